@@ -1,0 +1,67 @@
+"""The feasible set lb ≤ x ≤ ub, and the checks on what users give as bounds."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+Bound = float | Tensor
+
+
+class Box(NamedTuple):
+    """Bounds on a flat vector: two numbers, or two vectors of its length and dtype."""
+
+    lower: Bound
+    upper: Bound
+
+    def clip_(self, x: Tensor) -> Tensor:
+        return x.clamp_(self.lower, self.upper)  # type: ignore[arg-type]
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The precision that arithmetic on `dtype` data is done in."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
+    """Check the bounds on `like`, and round them inwards to numbers that its dtype holds."""
+    lower = _as_tensor(lb, "lb", -math.inf, like.shape)
+    upper = _as_tensor(ub, "ub", math.inf, like.shape)
+    if (lower > upper).any():
+        raise ValueError("lb > ub: the lower bound is above the upper bound, so no point is feasible")
+    if (lower == math.inf).any() or (upper == -math.inf).any():
+        raise ValueError("lb = +inf or ub = -inf leaves no finite point")
+    inner_lower, inner_upper = _round_up(lower, like.dtype), -_round_up(-upper, like.dtype)
+    # lb = ub = 0.1 holds no float32 at all; the nearest one is what was meant.
+    empty = inner_lower > inner_upper
+    lower = torch.where(empty, lower.to(like.dtype), inner_lower)
+    upper = torch.where(empty, lower, inner_upper)
+    if lower.numel() == 1:
+        return Box(lower.item(), upper.item())
+    dtype = working_dtype(like.dtype)
+    return Box(*(bound.to(like.device, dtype).expand(like.shape).flatten().contiguous() for bound in (lower, upper)))
+
+
+def _as_tensor(bound: Any, name: str, default: float, shape: torch.Size) -> Tensor:
+    try:
+        if isinstance(bound, Tensor):
+            tensor = bound.detach().cpu().double()
+        else:
+            tensor = torch.tensor(default if bound is None else bound, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be None, a number or a tensor, not {type(bound).__name__}") from error
+    if tensor.isnan().any():
+        raise ValueError(f"{name} contains NaN; use None or an infinity for no bound")
+    try:
+        tensor.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to the shape {tuple(shape)}"
+        ) from None
+    return tensor
+
+
+def _round_up(values: Tensor, dtype: torch.dtype) -> Tensor:
+    nearest = values.to(dtype)
+    return torch.where(nearest.double() < values, nearest.nextafter(torch.full_like(nearest, math.inf)), nearest)

@@ -1,0 +1,65 @@
+"""Chooses among plain torch (any device), Numba (CPU) and Triton (CUDA) kernels."""
+
+import functools
+import importlib
+import importlib.util
+import os
+import warnings
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+
+_MODULES = {"torch": "plain", "numba": "cpu", "triton": "cuda"}
+BACKENDS = ("auto", *_MODULES)
+
+
+class VectorKernels(Protocol):
+    """plain.py documents these."""
+
+    def split(self, centre: Tensor, h: Tensor, t: float, box: Box) -> list[float]: ...
+
+    def move(
+        self, out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box
+    ) -> None: ...
+
+    def mix(
+        self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box
+    ) -> list[float]: ...
+
+
+def choose_backend(backend: str, device: torch.device, package: str = __name__) -> str:
+    """The backend that will run the kernels of `package` on `device`."""
+    if backend not in BACKENDS:
+        raise ValueError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
+    if backend == "auto":
+        has_triton = device.type == "cuda" and importlib.util.find_spec("triton") is not None
+        backend = "numba" if device.type == "cpu" else "triton" if has_triton else "torch"
+    if backend == "numba" and device.type != "cpu":
+        raise ValueError(f"the numba backend runs on the CPU, but the data is on {device}")
+    if backend == "triton":
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError(f"the triton backend runs on CUDA, but the data is on {device}")
+        if not all(_triton_works(name, device) for name in {__name__, package}):
+            return "torch"
+    return backend
+
+
+def load_kernels(backend: str, package: str) -> object:
+    return importlib.import_module(f"{package}.{_MODULES[backend]}")
+
+
+def vector_kernels(backend: str) -> VectorKernels:
+    return cast(VectorKernels, load_kernels(backend, __name__))
+
+
+@functools.cache
+def _triton_works(package: str, device: torch.device) -> bool:
+    try:
+        importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device)
+    except Exception as error:  # A missing compiler, an old driver and a wrong result all mean the same here.
+        warnings.warn(f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2)
+        return False
+    return True

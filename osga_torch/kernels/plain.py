@@ -1,0 +1,47 @@
+"""The optimizer's vector passes in plain torch: the definition that the fused kernels are tested against.
+
+Vectors are flat. With the centre c and the model's slope h, d(t) = clip(c − t·h) − c.
+"""
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+
+
+def total(terms: Tensor) -> Tensor:
+    """A sum accumulated in float64, which Apple's GPUs lack."""
+    return (terms.cpu() if terms.is_mps else terms).sum(dtype=torch.float64)
+
+
+def _step(h: Tensor, t: float) -> Tensor:
+    # t may be infinite, and a coordinate with no slope must still stay where it is.
+    return torch.where(h == 0, 0, h * -t)
+
+
+def _split(centre: Tensor, h: Tensor, t: float, box: Box) -> list[Tensor]:
+    step = _step(h, t)
+    d = step.clamp(box.lower - centre, box.upper - centre)
+    free, slope = d == step, h * d
+    return [total(slope.where(free, 0)), total(slope.where(~free, 0)), total((d * d).where(~free, 0))]
+
+
+def split(centre: Tensor, h: Tensor, t: float, box: Box) -> list[float]:
+    """Σ h·d over the free coordinates, then Σ h·d and Σ d² over the clipped ones."""
+    return torch.stack(_split(centre, h, t, box)).tolist()
+
+
+def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box) -> None:
+    """out = base + α·(clip(c − t·h) − base), clipped against rounding. `out` may be `base`."""
+    box.clip_(torch.lerp(base, box.clip_(_step(h, t).add_(centre)), alpha, out=out))
+
+
+def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
+    """Overwrite the subgradient g with h̄ = h + α·(g − μ·(x − c) − h).
+
+    Returns ⟨g, x − c⟩, ⟨h, x − c⟩, ‖x − c‖², Σ|g|·(|x| + |x − c|), and `split` of h̄.
+    """
+    offset = x - centre
+    sums = [total(terms) for terms in (g * offset, h * offset, offset * offset, g.abs() * (x.abs() + offset.abs()))]
+    torch.lerp(h, g.sub_(offset, alpha=mu), alpha, out=g)
+    return torch.stack(sums + _split(centre, g, t, box)).tolist()

@@ -1,0 +1,148 @@
+"""Runs Numba kernels on the OpenMP threads that torch already has.
+
+Numba's own threading layers change torch's thread count, break forked workers or abort when two Python
+threads call them, and a second pool would fight torch's for the cores. Joining torch's team costs about two
+microseconds and has none of those faults. Where torch has no OpenMP runtime, kernels run on one thread.
+"""
+
+import contextlib
+import ctypes
+import os
+import types as python_types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Which part of the work this is, how many there are, and the thread's own index into scratch arrays.
+Part = tuple[int, int, int]
+
+_OPTIONS: dict[str, Any] = {
+    # Reassociation lets sums vectorise; infinities and NaNs must keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    # Kernels allocate nothing, and reference counts shared between threads would cost more than the loops.
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_ELEMENTS_PER_PART = 16384
+_MOST_PARTS = 64
+_OMP_PAUSE_SOFT = 1
+
+# Decorators for functions that only kernels call: compiled once, or into each caller.
+subroutine: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
+
+
+def _find_openmp() -> int:
+    """The address of GOMP_parallel in torch's OpenMP runtime, or 0."""
+    try:
+        runtime = ctypes.CDLL(torch._C.__file__)
+        address = ctypes.cast(runtime.GOMP_parallel, ctypes.c_void_p).value
+    except (OSError, AttributeError):
+        return 0
+    if hasattr(runtime, "omp_pause_resource_all") and hasattr(os, "register_at_fork"):
+        # A forked child would wait for ever on pool threads that it did not inherit.
+        os.register_at_fork(before=lambda: runtime.omp_pause_resource_all(_OMP_PAUSE_SOFT))
+    return address or 0
+
+
+_GOMP_PARALLEL = _find_openmp()
+
+
+def thread_count() -> int:
+    return torch.get_num_threads() if _GOMP_PARALLEL else 1
+
+
+def part_count(elements: int, most: int = _MOST_PARTS) -> int:
+    """How many parts to cut work into. It ignores the thread count, so that results do too."""
+    return max(1, min(elements // _ELEMENTS_PER_PART, most, _MOST_PARTS))
+
+
+@helper
+def share(part: Part, count: int) -> tuple[int, int]:
+    """The range of `count` items that falls to `part`."""
+    index, parts, _ = part
+    return count * index // parts, count * (index + 1) // parts
+
+
+@intrinsic
+def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, arguments: Any) -> Any:
+    """Call kernel((index, parts, slot), *arguments) for every index; each thread takes a slot's run of them."""
+    part_type = types.UniTuple(types.intp, 3)
+    kernel_types = (part_type, *arguments)
+    kernel.dispatcher.compile(kernel_types)
+    compiled = kernel.dispatcher.overloads[kernel_types]
+    frame_type = types.Tuple([threads, parts, arguments])
+
+    def define_worker(context: Any, module: Any, worker_type: Any, shared_type: Any) -> Any:
+        worker = ir.Function(module, worker_type, module.get_unique_name("worker"))
+        worker.linkage = "internal"
+        builder = ir.IRBuilder(worker.append_basic_block())
+        shared = builder.bitcast(worker.args[0], shared_type.as_pointer())
+        frame = builder.load(cgutils.gep_inbounds(builder, shared, 0, 1))
+        slots, count, packed = cgutils.unpack_tuple(builder, frame)
+        one = slots.type(1)
+        claim, work, done = (worker.append_basic_block() for _ in range(3))
+        builder.branch(claim)
+        builder.position_at_end(claim)
+        slot = builder.atomic_rmw("add", cgutils.gep_inbounds(builder, shared, 0, 0), one, "monotonic")
+        builder.cbranch(builder.icmp_signed("<", slot, slots), work, done)
+        builder.position_at_end(work)
+        start, stop = (builder.sdiv(builder.mul(count, edge), slots) for edge in (slot, builder.add(slot, one)))
+        with cgutils.for_range_slice(builder, start, stop, one) as (index, _):
+            part = context.make_tuple(builder, part_type, (index, count, slot))
+            values = [part, *cgutils.unpack_tuple(builder, packed)]
+            context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, values)
+        builder.branch(claim)
+        builder.position_at_end(done)
+        builder.ret_void()
+        return worker
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        _, address, slots, count, packed = values
+        context.add_linking_libs([compiled.library])
+        frame = context.make_tuple(builder, frame_type, (slots, count, packed))
+        state = cgutils.make_anonymous_struct(builder, (slots.type(0), frame))
+        shared = builder.bitcast(cgutils.alloca_once_value(builder, state), cgutils.voidptr_t)
+        worker_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        worker = define_worker(context, builder.module, worker_type, state.type)
+        int32 = cgutils.int32_t
+        team_type = ir.FunctionType(ir.VoidType(), [worker_type.as_pointer(), cgutils.voidptr_t, int32, int32])
+        with builder.if_else(builder.icmp_signed(">", slots, slots.type(1))) as (team, alone):
+            with team:
+                run_team = builder.inttoptr(address, team_type.as_pointer())
+                builder.call(run_team, [worker, shared, builder.trunc(slots, int32), int32(0)])
+            with alone:
+                builder.call(worker, [shared])
+        return context.get_dummy_value()
+
+    return types.none(kernel, openmp, threads, parts, arguments), generate
+
+
+def _launcher(openmp: int, threads: int, parts: int, *arguments: Any) -> None:
+    _fork_join(KERNEL, openmp, threads, parts, arguments)  # type: ignore[name-defined, call-arg]  # noqa: F821
+
+
+def parallel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile `function(part, *arguments)`, and return `run(parts, *arguments)`, which takes tensors too."""
+    # Numba cannot cache a closure over a kernel, so each kernel gets its own copy of the launcher,
+    # filed under the kernel's name and source file: editing that file then invalidates the cache.
+    name, source = f"launch_{function.__name__}", function.__code__.co_filename
+    code = _launcher.__code__.replace(co_name=name, co_qualname=name, co_filename=source, co_firstlineno=1)
+    scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": subroutine(function)}
+    launch = numba.njit(nogil=True, no_cfunc_wrapper=True)(python_types.FunctionType(code, scope))
+    with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
+        launch.enable_caching()
+
+    def run(parts: int, *arguments: Any) -> None:
+        arrays = [value.numpy() if type(value) is torch.Tensor else value for value in arguments]
+        launch(_GOMP_PARALLEL, min(parts, thread_count()), parts, *arrays)
+
+    return run

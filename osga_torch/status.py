@@ -1,0 +1,32 @@
+"""Why a run stopped."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Compares equal to its string. Only `converged` claims a proof."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    TARGET = "target"
+    STALLED = "stalled"
+    SETTLED = "settled"
+    MAX_ITER = "max_iter"
+    MAX_EVAL = "max_eval"
+    CALLBACK = "callback"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Further steps may lower the objective.",
+    Status.CONVERGED: "The lower bound proves the objective optimal, to the tolerance or to rounding.",
+    Status.TARGET: "The objective reached f_target.",
+    Status.STALLED: "The objective stopped falling, but no bound proves it optimal.",
+    Status.SETTLED: "More work would not show in the picture; no gap is proven.",
+    Status.MAX_ITER: "The iteration limit was reached; raise max_iter to go on.",
+    Status.MAX_EVAL: "The evaluation limit was reached; raise max_eval to go on.",
+    Status.CALLBACK: "The callback asked to stop.",
+}
