@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from osga_torch.space import Space
+from osga_torch.space import CutSums, Space
 from osga_torch.state import Stateful
 from osga_torch.subproblem import Subproblem, subproblem_method
 
@@ -26,7 +26,16 @@ class Cut(NamedTuple):
     support: float  # Equal to the value for a subgradient, and below it for a smoothed one.
 
 
+class LowerBound(NamedTuple):
+    """f* ≥ value − rounding."""
+
+    value: float
+    rounding: float
+
+
 class Oracle(Protocol):
+    precision: float  # The machine epsilon of the arithmetic behind its answers.
+
     def value(self, x: Tensor, /) -> float: ...
 
     def cut(self, x: Tensor, slope_out: Tensor, /) -> Cut: ...
@@ -62,10 +71,14 @@ class Settings:
                 raise ValueError(rule)
 
 
+def _rounding(oracle: Oracle, cut: Cut, sums: CutSums) -> float:
+    return _ROUNDING_ULPS * oracle.precision * (abs(cut.support) + sums.magnitude)
+
+
 class Recurrence(Stateful):
     """Five vectors and a few numbers. The state is consistent whenever the oracle is called."""
 
-    saved = ("best", "best_value", "centre", "h", "beta", "rounding", "q0", "eta", "alpha", "overshoot")
+    saved = ("best", "best_value", "centre", "h", "beta", "rounding", "q0", "eta", "alpha")
 
     def __init__(self, space: Space, settings: Settings, start: Tensor) -> None:
         """`start` must lie in the box, and becomes this object's own. Call `restart` before `step`."""
@@ -74,8 +87,6 @@ class Recurrence(Stateful):
         self.centre, self.h, self._trial, self._next_h = (torch.empty_like(start) for _ in range(4))
         self.beta, self.q0, self.eta, self.alpha = -math.inf, 1.0, math.inf, settings.alpha_max
         self.rounding = 0.0  # How far rounding may have lifted the model.
-        self.overshoot = 0.0  # How far the model stood above the last cut's value: 0 for a convex f.
-        self.ulp = _ROUNDING_ULPS * torch.finfo(start.dtype).eps
         self._maximum = subproblem_method(settings.subproblem)
 
     @property
@@ -95,7 +106,7 @@ class Recurrence(Stateful):
         self.best_value, self.alpha = cut.value, self.settings.alpha_max
         self.q0 = q0 or self.settings.q0 or self._default_q0()
         self.beta = cut.support - self.settings.mu * self.q0
-        self.rounding = self.ulp * (abs(cut.support) + sums.magnitude)
+        self.rounding = _rounding(oracle, cut, sums)
         subproblem = Subproblem(self.space, self.centre, self.h, self.q0, split)
         self.eta = self._maximum(subproblem, self.beta - self.best_value) - self.settings.mu
         return True
@@ -122,7 +133,6 @@ class Recurrence(Stateful):
             return
 
         mu_q = mu * (self.q0 + sums.square_distance / 2)
-        self.overshoot = max(0.0, self.beta + sums.model_slope + mu_q - cut.value)
         beta = self.beta + alpha * (cut.support - mu_q - sums.cut_slope + mu * sums.square_distance - self.beta)
         subproblem = Subproblem(space, self.centre, self._next_h, self.q0, split, self.settings.subproblem_tolerance)
         e = self._maximum(subproblem, beta - self.best_value)
@@ -134,7 +144,7 @@ class Recurrence(Stateful):
         self._adapt_alpha(e - mu)
         if e - mu < self.eta:
             self.h, self._next_h, self.beta, self.eta = self._next_h, self.h, beta, e - mu
-            self.rounding += alpha * (self.ulp * (abs(cut.support) + sums.magnitude) - self.rounding)
+            self.rounding += alpha * (_rounding(oracle, cut, sums) - self.rounding)
 
     def _keep_better(self, trial_value: float) -> bool:
         better = -math.inf < trial_value < self.best_value
@@ -161,10 +171,23 @@ class Recurrence(Stateful):
             self.best.copy_(x)
             self.best_value = value
 
-    def lower_bound(self) -> float:
-        """The model's minimum over the box, less what rounding may have added to it."""
+    def lower_bound(self) -> LowerBound:
+        """The model's minimum over the box."""
         mu = self.settings.mu
         split = self.space.split(self.centre, self.h, 1 / mu if mu else math.inf)
         mu_q = mu * (self.q0 + split.half_square) if mu else 0.0
-        bound = self.beta + split.slope + mu_q - self.rounding - self.ulp * abs(split.slope)
-        return -math.inf if math.isnan(bound) else bound
+        rounding = self.rounding + _ROUNDING_ULPS * torch.finfo(self.h.dtype).eps * abs(split.slope)
+        return _finite_bound(self.beta + split.slope + mu_q, rounding)
+
+    def tangent_bound(self, gradient: Tensor, precision: float) -> LowerBound:
+        """The minimum over the box of the tangent at the best point, which is tight where f is smooth."""
+        mu = self.settings.mu
+        split = self.space.split(self.best, gradient, 1 / mu if mu else math.inf)
+        drop = split.slope + (mu * split.half_square if mu else 0.0)
+        magnitude = self.space.chord(self.best, gradient, self.best, gradient)[2] / 4
+        rounding = _ROUNDING_ULPS * precision * (abs(self.best_value) + abs(drop) + magnitude)
+        return _finite_bound(self.best_value + drop, rounding)
+
+
+def _finite_bound(value: float, rounding: float) -> LowerBound:
+    return LowerBound(value, rounding) if math.isfinite(value + rounding) else LowerBound(-math.inf, 0.0)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from osga_torch.box import Box
 from osga_torch.kernels import VectorKernels
 
-Reduce = Callable[[list[float]], list[float]]
+Combine = Callable[[Tensor], Tensor]
 
 
 class Split(NamedTuple):
@@ -36,7 +37,6 @@ class CutSums(NamedTuple):
     """What `mix` measures at the point x with subgradient g."""
 
     cut_slope: float  # ⟨g, x − c⟩
-    model_slope: float  # ⟨h, x − c⟩
     square_distance: float  # ‖x − c‖²
     magnitude: float  # Σ|g|·(|x| + |x − c|): rounding moves the cut by about this many ulps
 
@@ -45,7 +45,13 @@ class CutSums(NamedTuple):
 class Space:
     box: Box
     kernels: VectorKernels
-    reduce: Reduce = list  # Turns this process's sums into those of the whole vector.
+    combine: Combine | None = None  # Turns this process's sums into those that all processes share.
+
+    def shared(self, sums: Tensor) -> Tensor:
+        return sums if self.combine is None else self.combine(sums)
+
+    def reduce(self, sums: list[float]) -> list[float]:
+        return sums if self.combine is None else self.combine(torch.tensor(sums, dtype=torch.float64)).tolist()
 
     def split(self, centre: Tensor, h: Tensor, t: float) -> Split:
         return Split(t, *self.reduce(self.kernels.split(centre, h, t, self.box)))
@@ -61,10 +67,16 @@ class Space:
         self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float
     ) -> tuple[CutSums, Split]:
         sums = self.reduce(self.kernels.mix(g, h, x, centre, alpha, mu, t, self.box))
-        return CutSums(*sums[:4]), Split(t, *sums[4:])
+        return CutSums(*sums[:3]), Split(t, *sums[3:])
+
+    def chord(self, x: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> list[float]:
+        return self.reduce(self.kernels.chord(x, g, other, other_g))
+
+    def checksum(self, x: Tensor) -> float:
+        return self.reduce([self.kernels.checksum(x)])[0]
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        return self.reduce([a.dot(b).item() for a, b in pairs])
+        return self.reduce(torch.stack([a.dot(b) for a, b in pairs]).tolist())
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         return self.dots((a, b))[0]

@@ -29,6 +29,10 @@ class VectorKernels(Protocol):
         self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box
     ) -> list[float]: ...
 
+    def chord(self, x: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> list[float]: ...
+
+    def checksum(self, x: Tensor) -> float: ...
+
 
 def choose_backend(backend: str, device: torch.device, package: str = __name__) -> str:
     """The backend that will run the kernels of `package` on `device`."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from osga_torch.box import Box
+from osga_torch.kernels.plain import HASH_FACTORS
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share
 
 Array = NDArray[Any]
@@ -76,18 +77,16 @@ def _move(
 
 @helper
 def _mix_block(g: Array, h: Array, x: Array, centre: Array, alpha: Any, mu: Any, sums: Array) -> None:
-    cut_slope = model_slope = distance = magnitude = h.dtype.type(0)
+    cut_slope = distance = magnitude = h.dtype.type(0)
     for i in range(h.size):
         offset = x[i] - centre[i]
         cut_slope += g[i] * offset
-        model_slope += h[i] * offset
         distance += offset * offset
         magnitude += abs(g[i]) * (abs(x[i]) + abs(offset))
         g[i] = h[i] + alpha * (g[i] - mu * offset - h[i])
     sums[0] += cut_slope
-    sums[1] += model_slope
-    sums[2] += distance
-    sums[3] += magnitude
+    sums[1] += distance
+    sums[2] += magnitude
 
 
 @parallel
@@ -108,7 +107,32 @@ def _mix(
     for first in range(start, stop, BLOCK):
         at = slice(first, min(first + BLOCK, stop))
         _mix_block(g[at], h[at], x[at], centre[at], alpha, mu, sums[part[0]])
-        _split_block(centre[at], g[at], t, _pick(lower, at), _pick(upper, at), sums[part[0]][4:])
+        _split_block(centre[at], g[at], t, _pick(lower, at), _pick(upper, at), sums[part[0]][3:])
+
+
+@parallel
+def _chord(part: Part, sums: Array, x: Array, g: Array, other: Array, other_g: Array) -> None:
+    start, stop = share(part, x.size)
+    for first in range(start, stop, BLOCK):
+        slope = other_slope = magnitude = x.dtype.type(0)
+        for i in range(np.uintp(first), np.uintp(min(first + BLOCK, stop))):
+            slope += g[i] * (x[i] - other[i])
+            other_slope += other_g[i] * (x[i] - other[i])
+            magnitude += (abs(g[i]) + abs(other_g[i])) * (abs(x[i]) + abs(other[i]))
+        sums[part[0], 0] += slope
+        sums[part[0], 1] += other_slope
+        sums[part[0], 2] += magnitude
+
+
+@parallel
+def _checksum(part: Part, sums: Array, words: Array) -> None:
+    start, stop = share(part, words.size)
+    total = 0
+    for i in range(np.uintp(start), np.uintp(stop)):
+        mixed = np.int32(words[i] ^ (np.int32(i) * HASH_FACTORS[0]))
+        mixed = np.int32((mixed ^ (mixed >> 15)) * HASH_FACTORS[1])
+        total += np.int32((mixed ^ (mixed >> 15)) * HASH_FACTORS[2])  # type: ignore[assignment]
+    sums[part[0], 0] = total
 
 
 def new_sums(parts: int) -> Array:
@@ -130,4 +154,16 @@ def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: 
 def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
     sums = new_sums(part_count(h.numel()))
     _mix(len(sums), sums, g, h, x, centre, (alpha, mu, t), *box)
-    return sums.sum(0)[:7].tolist()
+    return sums.sum(0)[:6].tolist()
+
+
+def chord(x: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> list[float]:
+    sums = new_sums(part_count(x.numel()))
+    _chord(len(sums), sums, x, g, other, other_g)
+    return sums.sum(0)[:3].tolist()
+
+
+def checksum(x: Tensor) -> float:
+    sums = new_sums(part_count(x.numel()))
+    _checksum(len(sums), sums, x.numpy().view(np.int32))
+    return float(sums[:, 0].sum())

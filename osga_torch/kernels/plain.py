@@ -8,6 +8,8 @@ from torch import Tensor
 
 from osga_torch.box import Box
 
+HASH_FACTORS = (0x1E3779B1, 0x7FEB352D, 0x046CA68B)
+
 
 def total(terms: Tensor) -> Tensor:
     """A sum accumulated in float64, which Apple's GPUs lack."""
@@ -39,9 +41,24 @@ def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: 
 def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
     """Overwrite the subgradient g with h̄ = h + α·(g − μ·(x − c) − h).
 
-    Returns ⟨g, x − c⟩, ⟨h, x − c⟩, ‖x − c‖², Σ|g|·(|x| + |x − c|), and `split` of h̄.
+    Returns ⟨g, x − c⟩, ‖x − c‖², Σ|g|·(|x| + |x − c|), and `split` of h̄.
     """
     offset = x - centre
-    sums = [total(terms) for terms in (g * offset, h * offset, offset * offset, g.abs() * (x.abs() + offset.abs()))]
+    sums = [total(terms) for terms in (g * offset, offset * offset, g.abs() * (x.abs() + offset.abs()))]
     torch.lerp(h, g.sub_(offset, alpha=mu), alpha, out=g)
     return torch.stack(sums + _split(centre, g, t, box)).tolist()
+
+
+def chord(x: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> list[float]:
+    """Both points' slopes along x − other, and Σ(|g| + |other_g|)·(|x| + |other|), which sizes their rounding."""
+    step, magnitude = x - other, (g.abs() + other_g.abs()) * (x.abs() + other.abs())
+    return torch.stack([total(g * step), total(other_g * step), total(magnitude)]).tolist()
+
+
+def checksum(x: Tensor) -> float:
+    """A hash of the bits of x and their places, in wrapping 32-bit arithmetic."""
+    words = x.view(torch.int32)
+    mixed = words ^ (torch.arange(len(words), device=x.device).int() * HASH_FACTORS[0])
+    for factor in HASH_FACTORS[1:]:
+        mixed = (mixed ^ (mixed >> 15)) * factor
+    return float(mixed.sum().item())

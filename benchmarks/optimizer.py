@@ -1,0 +1,99 @@
+"""OSGA against SciPy's L-BFGS-B and a clamped Adam, and the cost of one of its steps."""
+
+import contextlib
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import optimize
+
+from benchmarks.convex_problems import ConvexProblem, convex_problems
+from benchmarks.report import show
+from osga_torch import OSGA, minimize
+
+EVALUATIONS = 1000
+_ADAM_RATES = (1.0, 1e-1, 1e-2, 1e-3)
+_FLOOR = 1e-9
+
+
+def lbfgsb(problem: ConvexProblem) -> float:
+    values: list[float] = []
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        if len(values) == EVALUATIONS:
+            raise StopIteration
+        x = torch.tensor(point, requires_grad=True)
+        value = problem(x)
+        values.append(value.item())
+        return values[-1], torch.autograd.grad(value, x)[0].numpy()
+
+    options = {"maxfun": EVALUATIONS, "maxiter": EVALUATIONS, "ftol": 0, "gtol": 0}
+    bounds = optimize.Bounds(problem.lb, problem.ub)
+    with contextlib.suppress(StopIteration):
+        optimize.minimize(evaluate, problem.start().numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return min(values)
+
+
+def adam(problem: ConvexProblem, rate: float) -> float:
+    x, best = problem.start().requires_grad_(), math.inf
+    optimizer = torch.optim.Adam([x], lr=rate)
+    for _ in range(EVALUATIONS):
+        optimizer.zero_grad()
+        value = problem(x)
+        value.backward()
+        best = min(best, value.item())
+        optimizer.step()
+        x.data.clamp_(problem.lb, problem.ub)
+    return best
+
+
+def accuracy(seed: int = 0) -> None:
+    rows = []
+    for problem in convex_problems(seed):
+        optimum, start = problem.optimum(), problem(problem.start()).item()
+        ours = minimize(problem, problem.start(), problem.lb, problem.ub, max_eval=EVALUATIONS)
+        values = ours.fun, lbfgsb(problem), min(adam(problem, rate) for rate in _ADAM_RATES)
+        deltas = [max((value - optimum) / (start - optimum), _FLOOR) for value in values]
+        kind = "smooth" if problem.smooth else "nonsmooth"
+        rows.append([problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])])
+    show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
+
+
+def _numbers_in(state: Any) -> int:
+    if isinstance(state, dict):
+        return sum(map(_numbers_in, state.values()))
+    return state.numel() if isinstance(state, torch.Tensor) else 0
+
+
+def step_cost(size: int = 10**7) -> None:
+    """The optimizer's own time: a step, less the time inside the closure."""
+    target, weight = torch.rand(size) * 1.4 - 0.2, torch.rand(size) ** 4
+    rows: list[list[Any]] = []
+    for name, steps, make in (
+        ("Adam", 12, lambda x: torch.optim.Adam([x], lr=0.01)),
+        ("OSGA, history_size=0", 12, lambda x: OSGA([x], 0, 1, history_size=0)),
+        ("OSGA, default", 3, lambda x: OSGA([x], 0, 1)),
+    ):
+        x = torch.full((size,), 0.5, requires_grad=True)
+        optimizer, inside, own = make(x), [], []
+
+        def closure(x: torch.Tensor = x, inside: list[float] = inside) -> torch.Tensor:
+            begin = time.perf_counter()
+            residual = x.detach() - target
+            x.grad = weight * residual
+            loss = (x.grad * residual).sum() / 2
+            del residual
+            inside.append(time.perf_counter() - begin)
+            return loss
+
+        for _ in range(steps):
+            inside.clear()
+            begin = time.perf_counter()
+            optimizer.step(closure)
+            own.append((time.perf_counter() - begin - sum(inside), len(inside)))
+        seconds, calls = sorted(own[1:])[(steps - 1) // 2]
+        vectors = _numbers_in(optimizer.state_dict()["state"]) / size
+        rows.append([name, seconds * 1e3, seconds * 1e3 / rows[0][1] if rows else 1.0, calls, round(vectors)])
+    show(f"One step on {size:,} float32 parameters", ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"], rows)

@@ -1,0 +1,74 @@
+"""Subgradient steps with momentum and a scale for each coordinate, whose length tunes itself.
+
+Where kinks are dense a line search stops at the first one, but steps of a fixed length pass over them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osga_torch.black_box import BlackBox
+from osga_torch.recurrence import Recurrence
+from osga_torch.state import Stateful
+
+_EPOCH = 19  # Steps; their mean is evaluated too.
+_MOMENTUM, _SCALE_MEMORY = 0.9, 0.94
+_LONGER, _SHORTER = 1.5, 0.5
+
+
+class Momentum(Stateful):
+    """After each epoch it compares the progress of the steps' mean with the height at which they hover above it."""
+
+    saved = ("x", "velocity", "squares", "mean", "count", "age", "rate", "value", "mean_value", "level")
+
+    def __init__(self, recurrence: Recurrence, black_box: BlackBox, size: int) -> None:
+        self._recurrence, self._black_box, self._space, self._size = recurrence, black_box, recurrence.space, size
+        self.x = recurrence.best.clone()
+        self.velocity, self.squares, self.mean = (torch.zeros_like(self.x) for _ in range(3))
+        self.count = self.age = 0
+        self.rate = self.level = 0.0
+        self.value = self.mean_value = math.inf  # The best on this search's own path, and the last epoch's mean.
+
+    def move_to_best(self) -> None:
+        recurrence = self._recurrence
+        if recurrence.best_value < self.value:
+            jump = recurrence.best - self.x
+            distance = math.sqrt(self._space.dot(jump, jump) / self._size)
+            self.rate = max(self.rate, 0.03 * distance) or 0.03
+            self.x.copy_(recurrence.best)
+            self.value = self.mean_value = recurrence.best_value
+            self.age = 0
+
+    def _found(self, x: Tensor, value: float) -> None:
+        self._recurrence.offer(x, value)
+        if -math.inf < value < self.value:
+            self.value = value
+
+    def _end_epoch(self) -> None:
+        value = self._black_box.value(self._space.box.clip_(self.mean))
+        self._found(self.mean, value)
+        progress, hover = self.mean_value - value, self.level - value
+        self.rate *= _LONGER if progress > hover else 1 if progress > hover / 3 else _SHORTER
+        self.mean_value, self.age = value, 0
+
+    def advance(self) -> bool:
+        if self.age == _EPOCH:
+            self._end_epoch()
+            return True
+        x, g = self.x.clone(), torch.empty_like(self.x)  # Steps too small for half precision must still add up.
+        value, support = self._black_box.cut(x, g)
+        self._found(x, value)
+        if not math.isnan(support):
+            self.count, self.age = self.count + 1, self.age + 1
+            self.level += (value - self.level) / self.age
+            self.mean.lerp_(x, 1 / self.age)
+            self.velocity.lerp_(g, 1 - _MOMENTUM)
+            self.squares.lerp_(g.square_(), max(1 - _SCALE_MEMORY, 1 / self.count))
+        elif not math.isfinite(value) or self.count == 0:
+            self.rate /= 2
+            self.x.copy_(self._recurrence.best)
+            return True
+        direction = (self.velocity / self.squares.sqrt()).nan_to_num_(0.0, 0.0, 0.0)
+        self._space.box.clip_(self.x.sub_(direction, alpha=self.rate))
+        return True
