@@ -32,7 +32,9 @@ def lbfgsb(problem: ConvexProblem) -> float:
     options = {"maxfun": EVALUATIONS, "maxiter": EVALUATIONS, "ftol": 0, "gtol": 0}
     bounds = optimize.Bounds(problem.lb, problem.ub)
     with contextlib.suppress(StopIteration):
-        optimize.minimize(evaluate, problem.start().numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        optimize.minimize(
+            evaluate, problem.start().numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
     return min(values)
 
 
@@ -57,8 +59,14 @@ def accuracy(seed: int = 0) -> None:
         values = ours.fun, lbfgsb(problem), min(adam(problem, rate) for rate in _ADAM_RATES)
         deltas = [max((value - optimum) / (start - optimum), _FLOOR) for value in values]
         kind = "smooth" if problem.smooth else "nonsmooth"
-        rows.append([problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])])
-    show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
+        rows.append(
+            [problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])]
+        )
+    show(
+        "δ within 1,000 evaluations",
+        ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"],
+        rows,
+    )
 
 
 def _numbers_in(state: Any) -> int:
@@ -96,4 +104,8 @@ def step_cost(size: int = 10**7) -> None:
         seconds, calls = sorted(own[1:])[(steps - 1) // 2]
         vectors = _numbers_in(optimizer.state_dict()["state"]) / size
         rows.append([name, seconds * 1e3, seconds * 1e3 / rows[0][1] if rows else 1.0, calls, round(vectors)])
-    show(f"One step on {size:,} float32 parameters", ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"], rows)
+    show(
+        f"One step on {size:,} float32 parameters",
+        ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"],
+        rows,
+    )

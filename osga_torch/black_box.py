@@ -34,7 +34,16 @@ class BudgetSpent(Exception):
 class BlackBox(Stateful):
     """Evaluates no point twice. It keeps the subgradient at the best point, and only values elsewhere."""
 
-    saved = ("n_eval", "n_request", "values", "best_key", "best_gradient", "start_value", "convex", "precision")
+    saved = (
+        "n_eval",
+        "n_request",
+        "values",
+        "best_key",
+        "best_gradient",
+        "start_value",
+        "convex",
+        "precision",
+    )
     function: Function
 
     def __init__(self, recurrence: Recurrence, max_eval: float) -> None:
@@ -102,7 +111,9 @@ class BlackBox(Stateful):
 
     def require_at_most(self, excess: float, magnitude: float = 0.0) -> None:
         """For a fixed convex function `excess` is at most 0, up to the rounding of numbers of that magnitude."""
-        noise = _LOCAL_NOISE * (magnitude + abs(self._recurrence.best_value)) + _START_NOISE * abs(self.start_value)
+        noise = _LOCAL_NOISE * (magnitude + abs(self._recurrence.best_value)) + _START_NOISE * abs(
+            self.start_value
+        )
         if self.convex and excess > self.precision * noise:
             self.convex = False
             warnings.warn(

@@ -64,6 +64,8 @@ def _triton_works(package: str, device: torch.device) -> bool:
     try:
         importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device)
     except Exception as error:  # A missing compiler, an old driver and a wrong result all mean the same here.
-        warnings.warn(f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2)
+        warnings.warn(
+            f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2
+        )
         return False
     return True

@@ -1,0 +1,43 @@
+"""Total-variation deblurring, denoising and inpainting."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from restoration.api import deblur, denoise, inpaint
+    from restoration.errors import InputError, RestorationWarning
+    from restoration.metrics import isnr, psnr, ssim
+    from restoration.modules import TotalVariation
+    from restoration.result import Restoration
+
+__all__ = [
+    "InputError",
+    "Restoration",
+    "RestorationWarning",
+    "TotalVariation",
+    "deblur",
+    "denoise",
+    "inpaint",
+    "isnr",
+    "psnr",
+    "ssim",
+]
+_HOMES = {
+    "api": ("deblur", "denoise", "inpaint"),
+    "errors": ("InputError", "RestorationWarning"),
+    "metrics": ("isnr", "psnr", "ssim"),
+    "modules": ("TotalVariation",),
+    "result": ("Restoration",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Names load on first use, so that `osga --help` need not import torch."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"restoration.{module}"), name)
+    raise AttributeError(f"module 'restoration' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,175 @@
+"""The command line's grammar. Nothing heavy may be imported here, so that `--help` is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from restoration import options
+from restoration.errors import InputError
+
+_SIGNED = r"-(\d|\.\d|inf)"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(_SIGNED)  # Else -1e-3 and -1,1 would be taken for flags.
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _lam(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or auto, not {text!r}") from None
+
+
+def _numbers(text: str) -> list[float | None]:
+    try:
+        return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers separated by commas, not {text!r}") from None
+
+
+def _bounds(text: str) -> Any:
+    return "auto" if text == "auto" else None if text == "none" else _numbers(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        help="the result (default: NAME-restored beside the input), or a folder for many",
+    )
+    if command == "deblur":
+        add("--psf", help=f"a file, or {options.PSF_FORMS}")
+    else:
+        add(
+            "--spatial-dims",
+            type=int,
+            choices=(2, 3),
+            help="3 for a volume (default: 3 if the file has a Z axis)",
+        )
+    add(
+        "--mask",
+        type=Path,
+        required=command == "inpaint",
+        help="an image that is not black where pixels are missing",
+    )
+
+    add = parser.add_argument_group("model").add_argument
+    add("--lam", type=_lam, default="auto", help="the regularizer's weight λ (default: auto)")
+    add(
+        "--noise",
+        choices=options.NOISES,
+        default="gaussian",
+        help="picks the best model for it (default: gaussian)",
+    )
+    add("--loss", choices=options.LOSSES, help="ask for exactly this plain model instead")
+    add("--regularizer", choices=options.REGULARIZERS, default="itv", help="default: itv")
+    add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
+    add("--bounds", type=_bounds, default="auto", metavar="LB,UB", help="the box, or none (default: auto)")
+    add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size (default: from the file)")
+    add("--channel-axis", type=int, metavar="AXIS", help="the colour axis (default: from the file)")
+
+    add = parser.add_argument_group("solver").add_argument
+    add(
+        "--solver", choices=options.SOLVER_NAMES, help=f"default: {'osga' if command == 'deblur' else 'admm'}"
+    )
+    add("--max-iter", type=int, metavar="N", help="run N iterations (default: until more would not show)")
+    add("--tol", type=float, help="stop at this proven relative gap")
+    add("--backend", choices=options.BACKENDS, default="auto", help="default: fused kernels")
+    add("--device", default="auto", help="default: CUDA if there is one")
+
+    add = parser.add_argument_group(
+        "experiment: degrade a clean image, restore it, and score it"
+    ).add_argument
+    add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
+    add(
+        "--level",
+        type=float,
+        help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)",
+    )
+    add("--seed", type=int, help="of the noise (default: 0)")
+
+    add = parser.add_argument_group("large jobs").add_argument
+    add(
+        "--tile",
+        type=_count,
+        metavar="N",
+        help="restore in tiles of side N (default: only if memory is short)",
+    )
+    add("--workers", type=_count, metavar="N", help="start N local Dask workers")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--reference", type=Path, metavar="CLEAN", help="score the result against this image")
+    add("--figure", type=Path, metavar="FILE", help="save before, after and the objective's history")
+    add("--json", action="store_true", help="print one JSON object a result")
+
+
+def _build() -> argparse.ArgumentParser:
+    parser = _Parser(prog="osga", description="Total-variation image restoration.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in (
+        ("deblur", "sharpen a blurred image"),
+        ("denoise", "remove noise"),
+        ("inpaint", "fill in missing pixels"),
+        ("reproduce", "rerun the tables and figures of the OSGA paper"),
+    ):
+        command = commands.add_parser(
+            name, help=summary, description=summary.capitalize().replace("osga", "OSGA") + "."
+        )
+        if name == "reproduce":
+            command.add_argument(
+                "-o", "--output", type=Path, default=Path("results"), metavar="DIR", help="default: results"
+            )
+            command.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+            command.add_argument("--fingerprint", type=Path, metavar="FILE", help="default: synthetic ridges")
+        else:
+            _add_restoration(command, name)
+        command.add_argument("--force", action="store_true", help="replace outputs that exist")
+        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words = list(argv) or ["--help"]
+    if "--bounds" in words[:-2]:  # People also write `--bounds 0 1`.
+        first = words.index("--bounds") + 1
+        if all(re.fullmatch(r"-?([\d.]+(e[-+]?\d+)?|inf)", word) for word in words[first : first + 2]):
+            words[first : first + 2] = [",".join(words[first : first + 2])]
+    arguments, extra = _build().parse_known_args(words)
+    if unknown := [word for word in extra if word.startswith("-") or arguments.command == "reproduce"]:
+        raise InputError(f"unknown argument {unknown[0]} (see osga {arguments.command} --help)")
+    if arguments.command != "reproduce":
+        arguments.inputs += map(Path, extra)
+        _check_combination(arguments)
+    return arguments
+
+
+def _check_combination(arguments: argparse.Namespace) -> None:
+    if bool(arguments.inputs) == bool(arguments.image):
+        raise InputError("give either an input file to restore, or --image NAME for a simulated experiment")
+    if arguments.workers and arguments.scheduler:
+        raise InputError("give --workers or --scheduler, not both")
+    for flag in ("reference", "tile", "workers", "scheduler") if arguments.image else ("level", "seed"):
+        if getattr(arguments, flag) is not None:
+            raise InputError(
+                f"--{flag} {'does not apply' if arguments.image else 'applies only'} to an --image experiment"
+            )
+    if arguments.command == "deblur" and not (arguments.psf or arguments.image):
+        raise InputError(f"say how the image is blurred, with --psf: a file, or {options.PSF_FORMS}")

@@ -1,0 +1,41 @@
+"""Picking the part of a large image on which its settings are chosen."""
+
+import itertools
+import math
+
+import numpy as np
+from torch import Tensor
+
+from restoration.kernels.interface import Shape
+
+Window = tuple[slice, ...]
+
+_CROP_PIXELS = 320**2
+
+
+def candidate_windows(shape: Shape, psf_shape: Shape, pixels: int = _CROP_PIXELS) -> list[Window]:
+    """Up to 3 crops along each axis, of about `pixels` each; or the whole image, if it is not much larger."""
+    sides: dict[int, int] = {}
+    for done, axis in enumerate(np.argsort(shape).tolist()):
+        even = round((pixels / math.prod(sides.values())) ** (1 / (len(shape) - done)))
+        sides[axis] = min(shape[axis], max(even, 3 * psf_shape[axis]))
+    if 1.5 * math.prod(sides.values()) >= math.prod(shape):
+        return [tuple(slice(0, size) for size in shape)]
+    starts = [sorted({(size - sides[axis]) * k // 6 for k in (1, 3, 5)}) for axis, size in enumerate(shape)]
+    return [
+        tuple(slice(start, start + sides[axis]) for axis, start in enumerate(corner))
+        for corner in itertools.product(*starts)
+    ]
+
+
+def most_telling(crops: list[Tensor]) -> int:
+    """The crop at the upper quartile of detail: not blank, and not the one busy corner either."""
+
+    def detail(crop: Tensor) -> float:
+        lag = min(4, crop.shape[-1] // 2) or 1
+        return (crop[..., lag:] - crop[..., :-lag]).abs().nanmean().nan_to_num(-1).item()
+
+    details = [detail(crop) for crop in crops]
+    order = sorted(range(len(crops)), key=details.__getitem__)
+    order = [index for index in order if details[index] > 0] or order
+    return order[len(order) * 3 // 4]

@@ -1,0 +1,1 @@
+"""Reading and writing images and PSFs. Files are known by their content, not their name."""

@@ -1,0 +1,21 @@
+"""The image kernels of the backend that osga_torch chooses."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+
+from osga_torch.kernels import VectorKernels, choose_backend, load_kernels, vector_kernels
+from restoration.kernels.interface import ImageKernels
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    image: ImageKernels
+    vector: VectorKernels
+
+
+def select_backend(name: str, device: torch.device) -> Backend:
+    name = choose_backend(name, device, __name__)
+    return Backend(name, cast(ImageKernels, load_kernels(name, __name__)), vector_kernels(name))

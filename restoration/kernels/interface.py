@@ -1,0 +1,107 @@
+"""What the image kernels take and give. Images are contiguous (channels, depth, height, width) tensors."""
+
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from osga_torch.box import Box
+
+Shape = tuple[int, ...]  # Always (depth, height, width).
+TINY = 1e-18  # Its square is still a float32.
+
+
+class LossKind(IntEnum):
+    L2 = 0
+    L1 = 1
+    POISSON = 2
+
+
+class Differences(NamedTuple):
+    """Which total variation: forward differences times `weights`, one for each of the last axes."""
+
+    weights: tuple[float, ...]
+    isotropic: bool
+
+    @property
+    def square_norm(self) -> float:
+        """A bound on ‖∇‖²."""
+        return 4 * sum(weight**2 for weight in self.weights)
+
+
+class Blend(NamedTuple):
+    """The coefficients of one splitting step for a term g(Kx).
+
+    With s = state + gain·Kx, z = prox(s) and u = s − z, the step stores state_z·z + state_u·u,
+    and passes on the flux flux_z·z + flux_u·u.
+    """
+
+    gain: float
+    state_z: float
+    state_u: float
+    flux_z: float
+    flux_u: float
+
+
+class Fourier(Protocol):
+    """Circular convolution on one grid. Spectra are complex, in an order of the implementation's own."""
+
+    def spectrum(self, kernel: Tensor) -> Tensor:
+        """The transform of a real (depth, height, width) array of the grid's shape."""
+
+    def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
+        """Pad x with zeros to the grid, multiply its transform by `spectrum`, and crop the result to `out`."""
+
+
+class ImageKernels(Protocol):
+    """plain.py documents these. Sums come back as float64 tensors, so that a GPU is not kept waiting."""
+
+    def fourier(self, grid: Shape, like: Tensor) -> Fourier: ...
+
+    def prefers_direct(self, taps: int) -> bool: ...
+
+    def separable(
+        self, x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor
+    ) -> None: ...
+
+    def loss(self, predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float) -> Tensor: ...
+
+    def total_variation(
+        self, x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None
+    ) -> Tensor: ...
+
+    def split_loss(
+        self, predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
+    ) -> None: ...
+
+    def split_box(
+        self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor
+    ) -> None: ...
+
+    def split_variation(
+        self,
+        x: Tensor,
+        state: Tensor,
+        differences: Differences,
+        radius: float,
+        scene: Shape,
+        blend: Blend,
+        out: Tensor,
+    ) -> None: ...
+
+
+def radices(length: int) -> list[int] | None:
+    """The butterfly sizes whose product is `length`, or None if it has a prime factor above 5."""
+    found = []
+    for radix in (5, 3, 4, 2):
+        while length % radix == 0:
+            found.append(radix)
+            length //= radix
+    return found if length == 1 else None
+
+
+def fast_length(length: int) -> int:
+    """The shortest FFT length from `length` on that has `radices`."""
+    while radices(length) is None:
+        length += 1
+    return length

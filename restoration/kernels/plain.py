@@ -1,0 +1,163 @@
+"""The image kernels in plain torch: the definition that the fused ones are tested against."""
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+from osga_torch.kernels.plain import total
+from restoration.kernels.interface import TINY, Blend, Differences, Fourier, LossKind, Shape
+
+
+class _TorchFourier:
+    def __init__(self, grid: Shape) -> None:
+        self._axes = [axis for axis in (-3, -2) if grid[axis] > 1] + [-1]
+        self._sizes = [grid[axis] for axis in self._axes]
+
+    def spectrum(self, kernel: Tensor) -> Tensor:
+        return torch.fft.rfftn(kernel, self._sizes, self._axes)
+
+    def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
+        product = self.spectrum(x).mul_(spectrum.conj() if conjugate else spectrum)
+        out.copy_(crop(torch.fft.irfftn(product, self._sizes, self._axes), out.shape[1:]))
+
+
+def fourier(grid: Shape, like: Tensor) -> Fourier:
+    return _TorchFourier(grid)
+
+
+def crop(x: Tensor, shape: Shape) -> Tensor:
+    """The leading corner of the last three axes."""
+    return x[..., : shape[0], : shape[1], : shape[2]]
+
+
+def prefers_direct(taps: int) -> bool:
+    """Whether two 1-D passes with this many taps in all beat an FFT pair."""
+    return taps <= 2
+
+
+def separable(
+    x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor
+) -> None:
+    """out[i] = Σₖ taps[k]·x[i + origin − k] down the columns, then along the rows; outside, x wraps or is 0."""
+    for axis, taps, start in ((2, column, origin[0]), (3, row, origin[1])):
+        size = x.shape[axis]
+        index = torch.arange(start - len(taps) + 1, start + out.shape[axis], device=x.device)
+        extended = x.index_select(axis, index % size)
+        if not wrap:
+            extended = extended * ((index >= 0) & (index < size)).view(-1, *[1] * (3 - axis))
+        x = extended.unfold(axis, len(taps), 1) @ taps.flip(0)
+    out.copy_(x)
+
+
+def loss(predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float) -> Tensor:
+    """Overwrite `predicted` with the loss's slope, and return its value and support. NaN marks a missing pixel.
+
+    `l1` takes Huber's slope within `smoothing` of its kink; `poisson` follows its tangent below `smoothing`.
+    """
+    if kind == LossKind.POISSON:
+        positive = predicted.clamp(min=max(smoothing, TINY))
+        slope = 1 - observed / positive
+        terms = positive - observed * positive.log() + slope * (predicted - positive)
+        missing = observed.isnan()
+        predicted.copy_(slope.masked_fill_(missing, 0))
+        return total(terms.masked_fill_(missing, 0)).expand(2)
+    residual = predicted.sub_(observed).masked_fill_(observed.isnan(), 0)
+    if kind == LossKind.L2:
+        return (total(residual.square()) / 2).expand(2)
+    size = residual.abs()
+    slope = residual.div_(size.clamp(min=max(smoothing, TINY)))
+    return torch.stack([total(size), total(size * slope.abs())])
+
+
+def gradient(x: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """Weighted forward differences along the last axes, zero at the last index; stacked on a new first axis."""
+    field = x.new_zeros(len(weights), *x.shape)
+    for axis, weight in enumerate(weights, -len(weights)):
+        field[axis].narrow(axis, 0, x.shape[axis] - 1).add_(x.diff(dim=axis), alpha=weight)
+    return field
+
+
+def add_gradient_adjoint(field: Tensor, weights: tuple[float, ...], out: Tensor) -> Tensor:
+    """out += ∇ᵀ field."""
+    for axis, weight in enumerate(weights, -len(weights)):
+        inner = out.shape[axis] - 1
+        flux = field[axis].narrow(axis, 0, inner)
+        out.narrow(axis, 0, inner).sub_(flux, alpha=weight)
+        out.narrow(axis, 1, inner).add_(flux, alpha=weight)
+    return out
+
+
+def magnitude(field: Tensor, isotropic: bool) -> Tensor:
+    """One norm a pixel over axes and channels, or each entry's absolute value."""
+    return field.square().sum((0, 1), keepdim=True).sqrt_() if isotropic else field.abs()
+
+
+def project(field: Tensor, radius: float, isotropic: bool) -> Tensor:
+    """The nearest field whose magnitude is at most `radius` everywhere."""
+    return field * (radius / magnitude(field, isotropic).clamp_(min=max(radius, TINY)))
+
+
+def total_variation(
+    x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None
+) -> Tensor:
+    """Return λ·TV(x) and the support λ·⟨p, ∇x⟩, where p = ∇x / max(|∇x|, smoothing); add λ·∇ᵀp to `slope`."""
+    field = gradient(x, differences.weights)
+    size = magnitude(field, differences.isotropic)
+    value = lam * total(size)
+    if slope is None:
+        return value.expand(2)
+    factor = lam / size.clamp(min=max(smoothing, TINY))
+    add_gradient_adjoint(field.mul_(factor), differences.weights, slope)
+    return torch.stack([value, total(size * factor * size)])
+
+
+def prox_loss(s: Tensor, observed: Tensor, kind: LossKind, step: float) -> Tensor:
+    """The minimiser z of step·loss(z) + ½‖z − s‖²."""
+    if kind == LossKind.L2:
+        z = (s + step * observed) / (1 + step)
+    elif kind == LossKind.L1:
+        z = s - (s - observed).clamp(-step, step)
+    else:
+        z = (s - step + ((s - step).square() + 4 * step * observed).sqrt()) / 2
+    return torch.where(observed.isnan(), s, z)
+
+
+def _blend(z: Tensor, u: Tensor, blend: Blend, state: Tensor) -> Tensor:
+    torch.add(blend.state_z * z, u, alpha=blend.state_u, out=state)
+    return torch.add(blend.flux_z * z, u, alpha=blend.flux_u)
+
+
+def split_loss(
+    predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
+) -> None:
+    """A splitting step for the loss; its flux overwrites `predicted`."""
+    s = state.add(predicted, alpha=blend.gain)
+    z = prox_loss(s, observed, kind, step)
+    predicted.copy_(_blend(z, s - z, blend, state))
+
+
+def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None:
+    """A splitting step for the box; out = base + flux."""
+    s = state.add(x, alpha=blend.gain)
+    z = box.clip_(s.clone())
+    torch.add(base, _blend(z, s - z, blend, state), out=out)
+
+
+def split_variation(
+    x: Tensor, state: Tensor, differences: Differences, radius: float, scene: Shape, blend: Blend, out: Tensor
+) -> None:
+    """A splitting step for radius·TV with periodic differences; out += ∇ᵀ flux.
+
+    Only differences between two pixels of the leading corner `scene` are penalised, which is exactly its TV.
+    """
+    axes = list(enumerate(differences.weights, -len(differences.weights)))
+    s = state + torch.stack([(x.roll(-1, axis) - x) * (weight * blend.gain) for axis, weight in axes])
+    penalised = torch.zeros_like(s)
+    for axis, _ in axes:
+        inner = list(scene)
+        inner[axis] -= 1
+        crop(penalised[axis], tuple(inner)).copy_(crop(s[axis], tuple(inner)))
+    u = project(penalised, radius, differences.isotropic)
+    flux = _blend(s - u, u, blend, state)
+    for axis, weight in axes:
+        out.add_(flux[axis].roll(1, axis) - flux[axis], alpha=weight)

@@ -1,0 +1,142 @@
+"""Users' arrays, to and from a batch of (channels, depth, height, width) tensors."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from osga_torch.box import working_dtype
+from restoration.errors import InputError
+
+
+def is_dask(array: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(array, module.Array)
+
+
+def _dtype_name(dtype: Any) -> str:
+    return str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else np.dtype(dtype).name
+
+
+def full_scale(dtype: Any) -> int:
+    """What values of this type are divided by."""
+    return {"uint8": 255, "uint16": 65535}.get(_dtype_name(dtype), 1)
+
+
+def is_unit_range(dtype: Any) -> bool:
+    return _dtype_name(dtype) in ("bool", "uint8", "uint16")
+
+
+def as_float(array: Any, name: str = "the image") -> Tensor:
+    """A new float32 or float64 tensor on the array's device."""
+    if isinstance(array, Tensor):
+        if array.is_complex() or array.layout != torch.strided:
+            raise InputError(f"{name} must be a dense tensor of real numbers")
+        values = array.detach().to(
+            working_dtype(array.dtype), memory_format=torch.contiguous_format, copy=True
+        )
+    else:
+        missing, array = np.ma.getmask(array), np.asarray(array)
+        if array.dtype.kind not in "buif":
+            raise InputError(f"{name} must be an array of real numbers, not of {array.dtype}")
+        wide = array.dtype.kind == "f" and array.dtype.itemsize > 4
+        copy = np.array(array, np.float64 if wide else np.float32, order="C")
+        if missing is not np.ma.nomask:
+            copy[missing] = math.nan
+        values = torch.from_numpy(copy)
+    return values.div_(full_scale(array.dtype)) if full_scale(array.dtype) > 1 else values
+
+
+def like_input(values: Tensor, given: Any) -> Any:
+    return values if isinstance(given, Tensor) else values.numpy()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which axes are which; those that are neither spatial nor the channel axis are a batch."""
+
+    shape: tuple[int, ...]
+    spatial_axes: tuple[int, ...]
+    channel_axis: int | None
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], rank: int, channel_axis: int | None) -> "Layout":
+        """The spatial axes are the last `rank`, the channel axis aside."""
+        if channel_axis is None and len(shape) > rank >= 2 and shape[-1] in (3, 4) and shape[-2] > 4:
+            channel_axis = -1  # Nobody has a batch of images three pixels wide.
+        if channel_axis is not None:
+            if not isinstance(channel_axis, int | np.integer) or not -len(shape) <= channel_axis < len(shape):
+                raise InputError(f"channel_axis={channel_axis} is not an axis of an image of shape {shape}")
+            channel_axis %= len(shape)
+        if 0 in shape:
+            raise InputError(f"the image is empty: its shape is {shape}")
+        if len(shape) - (channel_axis is not None) < rank:
+            raise InputError(f"the PSF has rank {rank}, but an image of shape {shape} has fewer spatial axes")
+        return cls(
+            shape, tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-rank:], channel_axis
+        )
+
+    @property
+    def rank(self) -> int:
+        return len(self.spatial_axes)
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.channel_axis is None else self.shape[self.channel_axis]
+
+    @property
+    def volume(self) -> tuple[int, ...]:
+        """(depth, height, width)."""
+        return (1,) * (3 - self.rank) + tuple(self.shape[axis] for axis in self.spatial_axes)
+
+    def resized(self, shape: Sequence[int]) -> "Layout":
+        return Layout(tuple(shape), self.spatial_axes, self.channel_axis)
+
+    @property
+    def batch_axes(self) -> list[int]:
+        return [
+            axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, *self.spatial_axes)
+        ]
+
+    @property
+    def _order(self) -> list[int]:
+        return [
+            *self.batch_axes,
+            *([] if self.channel_axis is None else [self.channel_axis]),
+            *self.spatial_axes,
+        ]
+
+    def single(self) -> "Layout":
+        """That of one image of the batch."""
+        kept = [axis for axis in range(len(self.shape)) if axis not in self.batch_axes]
+        channel_axis = None if self.channel_axis is None else kept.index(self.channel_axis)
+        return Layout(
+            tuple(self.shape[axis] for axis in kept), tuple(map(kept.index, self.spatial_axes)), channel_axis
+        )
+
+    def split(self, values: Tensor) -> Tensor:
+        """(batch, channels, depth, height, width)."""
+        return values.permute(self._order).reshape(-1, self.channels, *self.volume).contiguous()
+
+    def join(self, batch: Tensor) -> Tensor:
+        ordered = batch.reshape([self.shape[axis] for axis in self._order])
+        return ordered.permute(np.argsort(self._order).tolist()).contiguous()
+
+    def fit_mask(self, mask: Any) -> Any:
+        """The mask with as many axes as the image. One for a single channel serves all."""
+        shape = tuple(mask.shape)
+        candidates = [(1,) * (len(self.shape) - len(shape)) + shape]
+        if self.channel_axis is not None and len(shape) < len(self.shape):
+            grey = candidates[0][1:]
+            candidates.insert(0, (*grey[: self.channel_axis], 1, *grey[self.channel_axis :]))
+        for fitted in candidates:
+            if len(fitted) == len(self.shape) and all(
+                a in (1, b) for a, b in zip(fitted, self.shape, strict=True)
+            ):
+                return mask.reshape(fitted)
+        raise InputError(f"the mask has shape {shape}, which does not fit an image of shape {self.shape}")

@@ -1,0 +1,1 @@
+"""The experiments of Ahookhosh and Neumaier's paper on bound-constrained OSGA."""

@@ -1,0 +1,221 @@
+"""Tables 1–4 and Figures 1–6 of the paper, with our figures beside the printed ones."""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+from restoration.degrade import blur
+from restoration.errors import InputError
+from restoration.files.outputs import atomic, check_output, make_folder
+from restoration.files.picture import Picture
+from restoration.files.reading import read_picture
+from restoration.files.writing import write_csv
+from restoration.layout import as_float
+from restoration.metrics import isnr, psnr
+from restoration.noise import add_noise
+from restoration.paper import laplace, published
+from restoration.plots import Chart, save_figure
+from restoration.problem import Model, Problem, blur_problem
+from restoration.psf import make_psf
+from restoration.samples import load_sample
+from restoration.solvers import SOLVERS, Run, solve
+from restoration.solvers.base import Solver
+from restoration.solvers.osga import PaperOsga
+
+Show = Callable[[str, Sequence[str], Sequence[Sequence[Any]]], None]
+
+_SOLVERS: dict[str, Callable[[Problem], Solver]] = {
+    **{
+        name: SOLVERS[name.lower().replace("-", "")]
+        for name in ("PSGA", "PSGA-2", "MFISTA", "ADMM", "DRPD-1", "DRPD-2")
+    },
+    "PSGA-1": SOLVERS["psga"],
+    "OSGA": PaperOsga,
+    "OSGA-1": functools.partial(PaperOsga, subproblem="breakpoints"),
+    "OSGA-2": functools.partial(PaperOsga, subproblem="root"),
+}
+_OUTPUTS = [f"table{number}.csv" for number in range(1, 5)] + [
+    f"figure{number}.png" for number in range(1, 7)
+]
+_QUICK_SIDE = 64
+_LUMA = torch.tensor([0.299, 0.587, 0.114], dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class _Report:
+    folder: Path
+    show: Show
+    quick: bool
+
+    @property
+    def tol(self) -> float:
+        return 1e-4 if self.quick else 1e-6
+
+    def table(self, number: int, title: str, header: list[str], rows: list[list[Any]]) -> None:
+        """The last two columns, f* and its proven gap, go to the file only."""
+        note = " (quick sizes: not comparable with the paper)" if self.quick else ""
+        self.show(f"Table {number}: {title}{note}", header[:-2], [row[:-2] for row in rows])
+        write_csv(self.folder / f"table{number}.csv", header, rows)
+
+    def figure(
+        self, number: int, title: str, images: dict[str, np.ndarray], charts: Sequence[Chart] = ()
+    ) -> None:
+        with atomic(self.folder / f"figure{number}.png") as temporary:
+            save_figure(temporary, "png", f"Figure {number}: {title}", images, charts)
+
+
+def _timed_run(
+    name: str, problem: Problem, iterations: int, watch: Callable[[Run], None] | None = None
+) -> tuple[Run, float]:
+    """The run, watched; and the seconds of a second one, when nothing watches and all kernels are loaded."""
+    run = solve(_SOLVERS[name](problem), iterations, watch=watch)
+    begin = time.perf_counter()
+    solve(_SOLVERS[name](problem), iterations)
+    return run, round(time.perf_counter() - begin, 2)
+
+
+def _deltas(history: list[float], optimum: float) -> list[float]:
+    """`optimum` is a lower bound, so these never understate the error."""
+    return [max((value - optimum) / (history[0] - optimum), 1e-12) for value in history]
+
+
+def _laplace_tables(report: _Report) -> None:
+    shift = float(np.random.default_rng(0).uniform(0, 0.1))
+    sizes = {printed: printed // 20 if report.quick else printed for printed in (2000, 5000)}
+    systems = {printed: laplace.laplace_system(n, shift) for printed, n in sizes.items()}
+    for number, objectives in enumerate((("L22L22R", "L22L1R"), ("L1L22R", "L1L1R")), 1):
+        rows, charts = [], []
+        for objective, printed in ((objective, printed) for objective in objectives for printed in sizes):
+            problem = laplace.laplace_problem(*systems[printed], objective)
+            low, high = laplace.bracket_optimum(*systems[printed], objective, report.tol)
+            curves = {}
+            for name, value, seconds in zip(
+                published.LAPLACE_SOLVERS, *published.LAPLACE[objective, printed], strict=True
+            ):
+                run, ours = _timed_run(name, problem, 100)
+                curves[name] = _deltas(run.history, low)
+                rows.append(
+                    [objective, sizes[printed], name, run.history[-1], value, ours, seconds, high, high - low]
+                )
+            charts.append(Chart(f"δ, {objective}, n = {sizes[printed]}", curves, log=True))
+        title = f"inverse Laplace, shift {shift:.4f}"
+        header = [
+            "problem",
+            "n",
+            "solver",
+            "f",
+            "paper f",
+            "seconds",
+            "paper seconds",
+            "optimum",
+            "proven gap",
+        ]
+        report.table(number, title, header, rows)
+        report.figure(number, title, {}, charts)
+
+
+def _image_table(
+    report: _Report,
+    number: int,
+    title: str,
+    truth: Tensor,
+    observed: Tensor,
+    model: Model,
+    names: Sequence[str],
+    printed: published.Table,
+) -> None:
+    rows, charts, images = [], [], {"original": truth.numpy(), "observed": observed.numpy()}
+    for lam, columns in printed.items():
+        # Every solver starts from the observation, as in the paper.
+        problem = replace(blur_problem(observed[None, None], model, lam), keep_start=True)
+        reference = solve(SOLVERS["admm"](problem), tol=report.tol)
+        low, high = reference.proven, reference.solver.best_value
+        deltas, gains = {}, {}
+        for name, paper_psnr, paper_value, paper_seconds in zip(names, *columns, strict=True):
+            gain = gains[name] = [isnr(problem.start[0, 0], observed, truth)]
+            run, seconds = _timed_run(
+                name,
+                problem,
+                50,
+                lambda run, gain=gain: gain.append(isnr(run.solver.best[0, 0], observed, truth)),
+            )  # type: ignore[misc]
+            restored, value, deltas[name] = run.solver.best[0, 0], run.history[-1], _deltas(run.history, low)
+            score = round(psnr(restored, truth), 2)
+            rows.append(
+                [lam, name, score, paper_psnr, value, paper_value, seconds, paper_seconds, high, high - low]
+            )
+            if lam == min(printed):
+                images[f"{name}: f = {value:.5g}, PSNR = {score:.2f} dB"] = restored.numpy()
+        charts += [Chart(f"δ, λ = {lam:g}", deltas, log=True), Chart(f"ISNR in dB, λ = {lam:g}", gains)]
+    header = [
+        "lam",
+        "solver",
+        "PSNR",
+        "paper PSNR",
+        "f",
+        "paper f",
+        "seconds",
+        "paper seconds",
+        "optimum",
+        "proven gap",
+    ]
+    report.table(number, title, header, rows)
+    report.figure(2 * number - 3, title, {}, charts)
+    report.figure(2 * number - 2, f"{title}, λ = {min(printed):g}", images)
+
+
+def _grey(picture: Picture, quick: bool) -> Tensor:
+    if picture.axes not in ("YX", "YXS"):
+        raise InputError(f"the fingerprint must be one grey or colour image, not of shape {picture.shape}")
+    image = as_float(picture.pixels).double()
+    if image.ndim == 3:
+        image = image[..., :3] @ _LUMA if image.shape[2] >= 3 else image[..., 0]
+    if not 0 <= image.min() <= image.max() <= 1 + 1e-6:
+        raise InputError("the fingerprint's values must lie in [0, 1], or be 8-bit or 16-bit")
+    top, left = (max(size - _QUICK_SIDE, 0) // 2 for size in image.shape)
+    return (image[top : top + _QUICK_SIDE, left : left + _QUICK_SIDE] if quick else image).contiguous()
+
+
+def reproduce(folder: Path, quick: bool, fingerprint: Path | None, force: bool, show: Show) -> None:
+    ridges = _grey(read_picture(fingerprint) if fingerprint else load_sample("ridges"), quick)
+    make_folder(folder)
+    # An experiment may replace its own outputs, and a table that this one wrote marks the folder as its own.
+    first = folder / _OUTPUTS[0]
+    ours = first.is_file() and first.read_bytes().startswith(b"problem,n,solver,f,paper f")
+    for name in _OUTPUTS:
+        check_output(folder / name, [fingerprint] if fingerprint else [], force or ours)
+    report = _Report(folder, show, quick)
+    _laplace_tables(report)
+    for number, title, truth, spec, noise, loss, names, printed in (
+        (
+            3,
+            "Barbara, l2 with TV",
+            _grey(load_sample("barbara"), quick),
+            "uniform:9",
+            ("gaussian", 10**-1.5),
+            "l2",
+            published.BARBARA_SOLVERS,
+            published.BARBARA,
+        ),
+        (
+            4,
+            f"{fingerprint.name if fingerprint else 'ridges (synthetic)'}, l1 with TV",
+            ridges,
+            "gaussian:5,7",
+            ("salt-pepper", 0.4),
+            "l1",
+            published.FINGERPRINT_SOLVERS,
+            published.FINGERPRINT,
+        ),
+    ):
+        observed = add_noise(blur(truth, spec, "periodic"), *noise, torch.Generator().manual_seed(0))
+        model = Model(make_psf(spec), "periodic", loss, box=Box(0.0, 1.0))
+        _image_table(report, number, title, truth, observed, model, names, printed)

@@ -1,0 +1,28 @@
+"""What a restoration returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from osga_torch import Status
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """For a batch, the objective, bound and history are sums, and what was estimated is a list by image."""
+
+    image: Any  # Of the input's kind, shape and device, in floating point.
+    objective: float  # The true, unsmoothed f.
+    lower_bound: float  # Proven not to exceed the minimum; −∞ when nothing is proven.
+    lam: Any
+    bounds: tuple[float, float]
+    motion: Any  # With psf="motion:auto": (length, degrees), or None if no such blur was found.
+    n_iter: int
+    status: Status
+    solver: str
+    backend: str
+    history: list[float] = field(repr=False)  # The best objective at the start and after each iteration.
+    advice: str = field(default="", repr=False)
+
+    @property
+    def message(self) -> str:
+        return f"{self.status.message} {self.advice}".strip()

@@ -1,0 +1,157 @@
+"""ADMM with the splittings z = ∇x, w = x in the box, and v = Ax unless the loss is a plain periodic `l2`.
+
+Each iteration is one fused pass a splitting, and one FFT solve of (ρ_v·AᵀA + ρ_z·∇ᵀ∇ + ρ_w)·x = Σ ρ·Kᵀ(z − u).
+A splitting keeps one array, u + (1 − relaxation)·z, from which the next Kx gives back both z and u.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from restoration.kernels.interface import Blend, LossKind
+from restoration.kernels.plain import crop
+from restoration.operators import circular_convolution
+from restoration.problem import Model, Problem
+from restoration.solvers.base import Solver, needs_variation
+from restoration.solvers.duality import dual_bound
+from restoration.solvers.filtered_start import filtered_start
+from restoration.solvers.grid import PeriodicGrid
+from restoration.starts import any_missing
+
+_RELAXATION = 1.75
+# Penalties for an image whose range is 1, measured over nine problems of different kinds (docs/method.md).
+_VARIATION_PER_LAM, _BOX_PER_VARIATION = 15.0, 0.06
+_MOST_BOX_PRESSURE = 0.3
+_LOSS_PENALTY = {LossKind.L2: 1.5, LossKind.L1: 20.0, LossKind.POISSON: 4.0}
+
+
+class _Penalties(NamedTuple):
+    loss: float
+    variation: float
+    box: float
+
+
+class Admm(Solver):
+    @staticmethod
+    def obstacle(model: Model) -> str | None:
+        reflects = model.boundary == "reflect" and model.psf.weights.size > 1
+        return needs_variation(model) or ("the reflect boundary" if reflects else None)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.model is not None
+        grid = self._grid = PeriodicGrid(problem)
+        if (guess := filtered_start(problem, grid)) is not None:
+            self.consider(guess)
+        self._x = grid.spread(self.best)
+        self._candidate = torch.empty_like(problem.start)
+        self._right_side, self._data_term, self._box_state = (torch.zeros_like(self._x) for _ in range(3))
+        self._variation_state = self._x.new_zeros(len(problem.variation.differences.weights), *self._x.shape)
+        covers_grid = problem.observed.shape == self._x.shape and not any_missing(problem.observed)
+        self._splits_loss = problem.loss != LossKind.L2 or not covers_grid
+        self._seen = self._box_boost = 1.0
+        if self._splits_loss:
+            self._seen = max(1 - problem.observed.isnan().float().mean().item(), 0.1)
+            self._observed = torch.full_like(self._x, math.nan)
+            crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
+            self._blur = circular_convolution(problem.model.psf, grid.origin, problem.backend.image, self._x)
+            self._loss_state, self._predicted = torch.zeros_like(self._x), torch.empty_like(self._x)
+        else:
+            problem.operator.adjoint(problem.observed, self._data_term)
+        self._inverse = torch.zeros_like(grid.blur)
+        self._penalties = self._adopt(self._scheduled_penalties())
+
+    def _scheduled_penalties(self) -> _Penalties:
+        """They change as the iteration count doubles, seven times: a finite number, so ADMM still converges.
+
+        Stiffer penalties bring the objective down sooner, and softer ones then let the duals catch up.
+        """
+        problem = self.problem
+        stage = min((self.n_iter // 8).bit_length(), 7)
+        variation = _VARIATION_PER_LAM * problem.variation.lam / problem.scale
+        loss = _LOSS_PENALTY[problem.loss]
+        if problem.loss == LossKind.L2:
+            loss *= min(max(variation, 1e-6), 1) ** 0.5 * self._seen**2.5
+        else:
+            loss /= problem.scale
+        variation = max(variation, 1e-6 * loss)
+        return _Penalties(
+            loss * 1.15**stage if self._splits_loss else 1.0,
+            variation * 1.23 ** min(stage, 8 - stage),
+            variation * _BOX_PER_VARIATION * 0.7 ** max(stage - 4, 0) * self._box_boost,
+        )
+
+    def _box_pressure(self) -> float:
+        """The box's scaled dual over the spread of the image. Where the box shapes the solution, it grows large."""
+        stride = self._x.numel() // 4096 | 1
+        s = self._box_state.view(-1)[::stride].add(self._x.view(-1)[::stride], alpha=self._gain)
+        z = self.problem.box.clip_(s.clone())
+        return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
+
+    def _adopt(self, penalties: _Penalties) -> _Penalties:
+        diagonal = (penalties.loss * self._grid.blur_power).add_(
+            self._grid.laplacian, alpha=penalties.variation
+        )
+        self._inverse.copy_(diagonal.add_(penalties.box).reciprocal_())
+        return penalties
+
+    @property
+    def _gain(self) -> float:
+        return _RELAXATION if self.n_iter else 1.0
+
+    def _split_loss(self, state: Tensor, blend: Blend) -> Tensor:
+        self._blur.forward(self._x, self._predicted)
+        problem = self.problem
+        step = 1 / self._penalties.loss
+        problem.backend.image.split_loss(self._predicted, state, self._observed, problem.loss, step, blend)
+        return self._predicted
+
+    def _split_variation(self, state: Tensor, blend: Blend) -> None:
+        variation = self.problem.variation
+        radius = variation.lam / self._penalties.variation
+        variation.kernels.split_variation(
+            self._x, state, variation.differences, radius, self._grid.scene, blend, self._right_side
+        )
+
+    def step(self) -> None:
+        if self.n_iter in (2, 4, 8, 16, 32, 64):
+            self._box_boost *= min(max(self._box_pressure() / _MOST_BOX_PRESSURE, 1.0), 30.0)
+        problem, penalties = self.problem, self._scheduled_penalties()
+        # When a penalty changes, the scaled dual u is rescaled so that the dual itself stays.
+        loss, variation, box = (
+            Blend(self._gain, 1 - _RELAXATION, old / new, new, -old)
+            for old, new in zip(self._penalties, penalties, strict=True)
+        )
+        if self._splits_loss:
+            self._blur.adjoint(self._split_loss(self._loss_state, loss), self._data_term)
+        problem.backend.image.split_box(
+            self._x, self._box_state, problem.box, box, self._data_term, self._right_side
+        )
+        self._split_variation(self._variation_state, variation)
+        if penalties != self._penalties:
+            self._penalties = self._adopt(penalties)
+        self._grid.fourier.filter(self._right_side, self._inverse, self._x)
+        torch.clamp(crop(self._x, self._grid.scene), *problem.box, out=self._candidate)  # type: ignore[arg-type]
+        value = problem.value(self._candidate)
+        if value < self.best_value:
+            self.best, self._candidate, self.best_value = self._candidate, self.best, value
+
+    def reweight(self, lam: float) -> None:
+        """Go on with another λ. The dual of TV scales with it, and the others are kept."""
+        ratio, self.problem.variation.lam = lam / self.problem.variation.lam, lam
+        self._penalties = self._adopt(self._penalties._replace(variation=self._penalties.variation * ratio))
+        self.best_value = math.inf
+
+    def lower_bound(self, thorough: bool = False) -> float:
+        problem, p = self.problem, self._variation_state.clone()
+        self._split_variation(p, Blend(self._gain, 0.0, self._penalties.variation, 0.0, 0.0))
+        if self._splits_loss:
+            q = self._split_loss(
+                self._loss_state.clone(), Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss)
+            )
+            q = crop(q, problem.observed.shape[1:]).contiguous()
+        else:
+            q = problem.predict(self._x).sub_(problem.observed)
+        return dual_bound(problem, q, crop(p, self._grid.scene), self.best, thorough)

@@ -1,0 +1,48 @@
+"""What all solvers share."""
+
+import math
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from restoration.problem import Model, Problem
+
+
+def needs_variation(model: Model) -> str | None:
+    return None if model.regularizer in ("itv", "atv") else "a regularizer other than itv or atv"
+
+
+class Solver(ABC):
+    """Holds the best feasible point so far, and its true objective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.best = problem.start.clone()
+        self.best_value = self.start_value = problem.value(self.best)
+        self.n_iter = 0
+
+    @staticmethod
+    def obstacle(model: Model) -> str | None:
+        """The feature of `model` that this solver cannot handle, if there is one."""
+        return None
+
+    @property
+    def exhausted(self) -> bool:
+        """No further step can help."""
+        return False
+
+    @abstractmethod
+    def step(self) -> None:
+        """One iteration; `n_iter` counts those before it."""
+
+    def lower_bound(self, thorough: bool = False) -> float:
+        """A number that the optimum is proven not to lie below. `thorough` spends more on a tighter one."""
+        return -math.inf
+
+    def consider(self, x: Tensor, value: float | None = None) -> float:
+        """Keep the feasible point x if it is the best yet, and return its objective."""
+        value = self.problem.value(x) if value is None else value
+        if value < self.best_value:
+            self.best.copy_(x)
+            self.best_value = value
+        return value

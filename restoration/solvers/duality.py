@@ -1,0 +1,66 @@
+"""Lower bounds from the dual of loss(Ax) + λ·TV(x) over a box.
+
+For any q, and any field p of magnitude at most λ, f* ≥ −loss*(q) + min over the box of ⟨Aᵀq + ∇ᵀp, x⟩.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osga_torch.kernels.plain import total
+from restoration.kernels.interface import LossKind
+from restoration.kernels.plain import add_gradient_adjoint, magnitude
+from restoration.problem import Problem
+
+
+def dual_bound(problem: Problem, q: Tensor, p: Tensor, near: Tensor, thorough: bool) -> float:
+    """The bound for q in the conjugate's domain and zero at missing pixels, and p as above.
+
+    `near` is a point near the optimum, which sizes the allowance for rounding.
+    """
+    slope = add_gradient_adjoint(p, problem.variation.differences.weights, problem.back_project(q))
+    bound = _evaluate(problem, q, slope, near)
+    if thorough and problem.variation.lam > 0:
+        bound = max(bound, _evaluate(problem, *_cancel_slope(problem, q, p, slope, near), near))
+    return bound
+
+
+def _evaluate(problem: Problem, q: Tensor, slope: Tensor, near: Tensor) -> float:
+    variation, y = problem.variation, problem.observed
+    if problem.loss == LossKind.POISSON:
+        conjugate = torch.xlogy(y, y) - y - torch.xlogy(y, (1 - q).clamp_(min=0))
+    else:
+        conjugate = y.add(q, alpha=0.5 if problem.loss == LossKind.L2 else 0).mul_(q)
+    # Only missing pixels give NaN.
+    conjugate.nan_to_num_(0.0, math.inf, -math.inf)
+    lowest = problem.space.lowest_slope(near.view(-1), slope.view(-1)) + total(slope.mul(near)).item()
+    low, high = near.aminmax()
+    slope_size = q.abs().sum() + 2 * sum(variation.differences.weights) * variation.lam * slope.numel()
+    rounding = torch.finfo(q.dtype).eps * (slope_size * max(-low, high) + conjugate.abs().sum()).item()
+    bound = lowest - total(conjugate).item() - rounding
+    return -math.inf if math.isnan(bound) else bound
+
+
+def _cancel_slope(
+    problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A nearby dual point, and its slope, that does not fall towards the farther side of the box.
+
+    Along an open side, the least such slope makes the plain bound −∞. A constant added to q cancels its sum,
+    running sums added to p cancel the rest, and shrinking both brings them back into their domains.
+    """
+    variation, box = problem.variation, problem.box
+    room = torch.where(slope > 0, near - box.lower, box.upper - near)
+    excess = slope.where(room > 0.01 * problem.scale, 0)
+    seen = (~problem.observed.isnan()).to(q.dtype)
+    shift = -excess.sum((1, 2, 3), keepdim=True) / seen.sum((1, 2, 3), keepdim=True).clamp(min=1) * seen
+    q, remainder, p = q + shift, excess + problem.back_project(shift), p.clone()
+    for axis in range(-1, -1 - len(p), -1):
+        mean = remainder.mean(axis, keepdim=True)
+        p[axis] += (remainder - mean).cumsum(axis) / variation.differences.weights[axis]
+        remainder = mean
+    shrink = max(1.0, magnitude(p, variation.differences.isotropic).max().item() / variation.lam)
+    if problem.loss != LossKind.L2:
+        shrink = max(shrink, (q.abs() if problem.loss == LossKind.L1 else q).max().item())
+    return q / shrink, (slope - excess) / shrink

@@ -1,0 +1,46 @@
+"""A start for TV problems from one linear filter: the minimiser with ½ρ‖∇x‖² in the place of λ·TV."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from restoration.kernels.interface import LossKind
+from restoration.kernels.plain import crop
+from restoration.problem import Problem
+from restoration.regularizers import Variation
+from restoration.solvers.grid import PeriodicGrid
+from restoration.starts import fill_missing
+
+# ρ·scale/λ. For `l2` it says that a typical difference is a fiftieth of the image's range.
+_STIFFNESS = {LossKind.L2: 50.0, LossKind.L1: 1.0}
+
+
+def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor | None:
+    """A feasible point that may or may not be better than the problem's own start, or None."""
+    model, regularizer = problem.model, problem.regularizer
+    if (
+        model is None
+        or problem.keep_start
+        or problem.loss not in _STIFFNESS
+        or not isinstance(regularizer, Variation)
+    ):
+        return None
+    grid, y = grid or PeriodicGrid(problem, exact=False), problem.observed
+    stiffness = _STIFFNESS[problem.loss] * regularizer.lam
+    if problem.loss == LossKind.L1:
+        low, high = problem.start.aminmax()
+        y = y.where((y > low) & (y < high), math.nan)  # A linear filter would smear impulses.
+    else:
+        stiffness /= problem.scale
+    gain = grid.blur_power.add(grid.laplacian, alpha=max(stiffness, 1e-6)).add_(1e-12).reciprocal_()
+    restoring, scene = grid.blur * gain, grid.spread(problem.start)
+    y = fill_missing(y)
+    if y.shape != scene.shape:
+        # The filter would ring at the frame's edge, unless what lies beyond is the blur of a like scene.
+        surround = torch.empty_like(scene)
+        grid.fourier.filter(scene, grid.blur, surround)
+        crop(surround, y.shape[1:]).copy_(y)
+        y = surround
+    grid.fourier.filter(y, restoring, scene, conjugate=True)
+    return problem.box.clip_(crop(scene, grid.scene).contiguous())

@@ -1,0 +1,66 @@
+"""OSGA on a restoration problem: as the paper has it, and tuned for images."""
+
+import torch
+from torch import Tensor
+
+from osga_torch.recurrence import Cut, Recurrence, Settings
+from restoration.problem import Problem
+from restoration.solvers.base import Solver
+from restoration.solvers.filtered_start import filtered_start
+
+
+class PaperOsga(Solver):
+    """The paper's method, parameters and start. It is also the recurrence's oracle."""
+
+    def __init__(self, problem: Problem, subproblem: str = "active-set") -> None:
+        super().__init__(problem)
+        self.precision = torch.finfo(problem.start.dtype).eps
+        self.recurrence = Recurrence(problem.space, self._prepare(subproblem), self.best.view(-1))
+        self.recurrence.restart(self)
+
+    def _prepare(self, subproblem: str) -> Settings:
+        return Settings(subproblem=subproblem)
+
+    def _smoothing(self) -> float:
+        return 0.0
+
+    def value(self, x: Tensor) -> float:
+        return self.problem.value(x.view_as(self.best))
+
+    def cut(self, x: Tensor, slope_out: Tensor) -> Cut:
+        return self.problem.cut(x.view_as(self.best), slope_out.view_as(self.best), self._smoothing())
+
+    @property
+    def exhausted(self) -> bool:
+        return self.recurrence.exhausted
+
+    def step(self) -> None:
+        self.recurrence.step(self)
+        self.best, self.best_value = self.recurrence.best.view_as(self.best), self.recurrence.best_value
+
+    def lower_bound(self, thorough: bool = False) -> float:
+        bound, rounding = self.recurrence.lower_bound()
+        return bound - rounding
+
+
+class Osga(PaperOsga):
+    """Starts from a linear filter, smooths the kinks ever less, and evaluates one point an iteration.
+
+    A smoothed slope still gives a linear function below the true f, so the lower model stays true.
+    docs/method.md gives the reason for each choice.
+    """
+
+    def _prepare(self, subproblem: str) -> Settings:
+        problem = self.problem
+        if (guess := filtered_start(problem)) is not None:
+            self.consider(guess)
+        q0 = 1e-3 * problem.scale**2 * self.best.numel()
+        return Settings(q0=q0, subproblem=subproblem, second_trial=False, subproblem_tolerance=0.1)
+
+    def _smoothing(self) -> float:
+        return 0.06 * self.problem.scale / (self.n_iter + 3)
+
+    def step(self) -> None:
+        # Smoothing keeps η from falling as fast as the step rule expects, which would shrink α to nothing.
+        self.recurrence.alpha = max(self.recurrence.alpha, 1 / (self.n_iter + 10))
+        super().step()

@@ -1,0 +1,72 @@
+"""torchvision `transforms.v2` transforms for (..., channels, height, width) images.
+
+They return floating point, and leave masks, boxes and labels alone.
+"""
+
+from typing import Any
+
+from PIL import Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from restoration.api import deblur
+from restoration.degrade import blur
+from restoration.errors import check_choice
+from restoration.layout import as_float
+from restoration.noise import add_noise, check_level
+from restoration.options import NOISES
+from restoration.psf import make_psf, no_blur, parse_psf
+
+__all__ = ["AddNoise", "Blur", "Restore"]
+
+
+class _ImageTransform(v2.Transform):
+    def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
+        raise NotImplementedError
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, Image.Image):
+            inpt = v2.functional.to_image(inpt)
+        wrapped = isinstance(inpt, tv_tensors.TVTensor)
+        if wrapped and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return inpt
+        changed = self._change(as_float(inpt.as_subclass(Tensor)), -3 if inpt.ndim >= 3 else None)
+        return tv_tensors.wrap(changed, like=inpt) if wrapped else changed
+
+
+class Blur(_ImageTransform):
+    def __init__(self, psf: Any, boundary: str = "reflect") -> None:
+        super().__init__()
+        self.psf, self.boundary = make_psf(psf), boundary
+
+    def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
+        return blur(image, self.psf, self.boundary, channel_axis)
+
+
+class AddNoise(_ImageTransform):
+    """Draws from torch's global generator, which a DataLoader seeds apart in each worker.
+
+    `level` is σ for `gaussian`, the share of pixels hit for `salt-pepper`, the photons at 1 for `poisson`.
+    """
+
+    def __init__(self, noise: str = "gaussian", level: float = 0.01) -> None:
+        super().__init__()
+        check_choice("noise", noise, NOISES)
+        check_level(noise, level)
+        self.noise, self.level = noise, level
+
+    def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
+        return add_noise(image, self.noise, self.level)
+
+
+class Restore(_ImageTransform):
+    """`deblur` with these arguments; with no PSF it denoises."""
+
+    def __init__(self, psf: Any = None, lam: float | str = "auto", **options: Any) -> None:
+        super().__init__()
+        self.psf = no_blur(2) if psf is None else parse_psf(psf) or psf
+        self.lam, self.options = lam, options
+
+    def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
+        return deblur(image, self.psf, self.lam, channel_axis=channel_axis, **self.options).image
