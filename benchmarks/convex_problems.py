@@ -23,9 +23,7 @@ _TORCH = SimpleNamespace(
     log_sum_exp=lambda r: torch.logsumexp(r, 0),
     huber=lambda r: 2 * torch.nn.functional.huber_loss(r, torch.zeros_like(r), reduction="none"),
 )
-_CVXPY = SimpleNamespace(
-    const=cp.Constant, **{name: getattr(cp, name) for name in vars(_TORCH) if name != "const"}
-)
+_CVXPY = SimpleNamespace(const=cp.Constant, **{name: getattr(cp, name) for name in vars(_TORCH) if name != "const"})
 
 
 @dataclass
@@ -59,9 +57,7 @@ class ConvexProblem:
 def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
     rng = np.random.default_rng(seed)
 
-    def data(
-        rows: int, columns: int, size: float = 1, spread: float = 0, condition: float = 0
-    ) -> tuple[Any, Any]:
+    def data(rows: int, columns: int, size: float = 1, spread: float = 0, condition: float = 0) -> tuple[Any, Any]:
         """Solutions of about `size`; column norms span 10^spread, and singular values 10^condition."""
         matrix = rng.standard_normal((rows, columns))
         if condition:
@@ -73,9 +69,7 @@ def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
 
     def labelled(rows: int, columns: int, spread: float = 0) -> tuple[Any, Any]:
         matrix, score = data(rows, columns, spread=spread)
-        return matrix * np.sign(score + 0.3 * score.std() * rng.standard_normal(rows))[:, None], np.zeros(
-            rows
-        )
+        return matrix * np.sign(score + 0.3 * score.std() * rng.standard_normal(rows))[:, None], np.zeros(rows)
 
     def squares(m: Any, x: Any, r: Any) -> Any:
         return m.sum_squares(r) / 2
@@ -107,9 +101,7 @@ def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
     yield ConvexProblem("least squares, solution 1e3", True, squares, *data(120, 100, 1e3, condition=2))
     yield ConvexProblem("bounded deconvolution", True, squares, blur, blurred, 0, 1)
     yield ConvexProblem("logistic, scales 1e2", True, logistic, *labelled(300, 60, 2), -2, 2)
-    yield ConvexProblem(
-        "Huber, solution 1e-3", True, lambda m, x, r: m.sum(m.huber(r)), *data(200, 60, 1e-3), 0
-    )
+    yield ConvexProblem("Huber, solution 1e-3", True, lambda m, x, r: m.sum(m.huber(r)), *data(200, 60, 1e-3), 0)
     yield ConvexProblem("log-sum-exp", True, lambda m, x, r: m.log_sum_exp(5 * r), *data(300, 50), -1, 1)
     yield ConvexProblem("least deviations", False, deviations, *data(200, 50), 0, 1)
     yield ConvexProblem("least deviations, 300 unknowns", False, deviations, *data(600, 300), -1, 1)
@@ -119,8 +111,6 @@ def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
     yield ConvexProblem("lasso, scales 1e2", False, lasso, *data(150, 80, spread=2))
     yield ConvexProblem("hinge loss", False, hinge, *labelled(300, 50), -1, 1)
     yield ConvexProblem("Chebyshev fit", False, lambda m, x, r: m.max(m.abs(r)), *data(150, 30), -1, 2)
-    yield ConvexProblem(
-        "TV denoising", False, variation, np.eye(300), steps + 0.1 * rng.standard_normal(300), 0, 1
-    )
+    yield ConvexProblem("TV denoising", False, variation, np.eye(300), steps + 0.1 * rng.standard_normal(300), 0, 1)
     yield ConvexProblem("TV deconvolution", False, variation, blur, blurred, 0, 1)
     yield ConvexProblem("group lasso", False, groups, *data(100, 60), -1, 1)

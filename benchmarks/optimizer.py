@@ -59,9 +59,7 @@ def accuracy(seed: int = 0) -> None:
         values = ours.fun, lbfgsb(problem), min(adam(problem, rate) for rate in _ADAM_RATES)
         deltas = [max((value - optimum) / (start - optimum), _FLOOR) for value in values]
         kind = "smooth" if problem.smooth else "nonsmooth"
-        rows.append(
-            [problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])]
-        )
+        rows.append([problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])])
     show(
         "δ within 1,000 evaluations",
         ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"],

@@ -1,7 +1,9 @@
 """Timing, and Markdown tables."""
 
+import ctypes
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 
@@ -24,3 +26,16 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> No
 
 def _cell(value: Any) -> str:
     return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+
+
+def peak_memory(work: Callable[[], Any]) -> int:
+    """How many bytes the work adds to this process at its peak. Linux only."""
+
+    def status(field: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+    ctypes.CDLL(None).malloc_trim(0)  # Memory that was freed earlier must not be reused unseen.
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+    before = status("VmRSS")
+    work()
+    return status("VmHWM") - before

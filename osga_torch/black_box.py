@@ -111,9 +111,7 @@ class BlackBox(Stateful):
 
     def require_at_most(self, excess: float, magnitude: float = 0.0) -> None:
         """For a fixed convex function `excess` is at most 0, up to the rounding of numbers of that magnitude."""
-        noise = _LOCAL_NOISE * (magnitude + abs(self._recurrence.best_value)) + _START_NOISE * abs(
-            self.start_value
-        )
+        noise = _LOCAL_NOISE * (magnitude + abs(self._recurrence.best_value)) + _START_NOISE * abs(self.start_value)
         if self.convex and excess > self.precision * noise:
             self.convex = False
             warnings.warn(

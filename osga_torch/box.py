@@ -40,9 +40,7 @@ def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
     if lower.numel() == 1:
         return Box(lower.item(), upper.item())
     dtype = working_dtype(like.dtype)
-    return Box(
-        *(bound.to(like.device, dtype).expand(like.shape).flatten().contiguous() for bound in (lower, upper))
-    )
+    return Box(*(bound.to(like.device, dtype).expand(like.shape).flatten().contiguous() for bound in (lower, upper)))
 
 
 def _as_tensor(bound: Any, name: str, default: float, shape: torch.Size) -> Tensor:
@@ -66,6 +64,4 @@ def _as_tensor(bound: Any, name: str, default: float, shape: torch.Size) -> Tens
 
 def _round_up(values: Tensor, dtype: torch.dtype) -> Tensor:
     nearest = values.to(dtype)
-    return torch.where(
-        nearest.double() < values, nearest.nextafter(torch.full_like(nearest, math.inf)), nearest
-    )
+    return torch.where(nearest.double() < values, nearest.nextafter(torch.full_like(nearest, math.inf)), nearest)

@@ -54,9 +54,7 @@ class Shard:
             mesh = tensor.device_mesh
             if mesh.size() != dist.get_world_size():
                 raise ValueError("OSGA needs the device mesh of each DTensor parameter to span all processes")
-            self._replica_groups = [
-                mesh.get_group(i) for i, p in enumerate(tensor.placements) if p.is_replicate()
-            ]
+            self._replica_groups = [mesh.get_group(i) for i, p in enumerate(tensor.placements) if p.is_replicate()]
         elif among_sharded:
             self._replica_groups = [dist.group.WORLD]
         owner = all(dist.get_rank(group) == 0 for group in self._replica_groups)
@@ -74,9 +72,7 @@ class Shard:
                 tensor.expand(self.tensor.shape).contiguous(), mesh, placements, src_data_rank=None
             )
         tensor = tensor.detach()
-        return (
-            tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
-        ).to_local()
+        return (tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)).to_local()
 
     def box(self, lb: Any, ub: Any) -> Box:
         if is_sharded(self.tensor):

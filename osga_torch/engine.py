@@ -26,9 +26,7 @@ def check_options(options: dict[str, Any]) -> Settings:
         raise ValueError(f"history_size must be a whole number, at least 0, or None, not {history_size!r}")
     if f_target is not None and math.isnan(f_target):
         raise ValueError("f_target must not be NaN")
-    return Settings(
-        **{field.name: options[field.name] for field in fields(Settings) if field.name in options}
-    )
+    return Settings(**{field.name: options[field.name] for field in fields(Settings) if field.name in options})
 
 
 class Engine(Stateful):
@@ -50,9 +48,7 @@ class Engine(Stateful):
         self.recurrence = Recurrence(space, check_options(options), space.box.clip_(start))
         self.black_box = BlackBox(self.recurrence, max_eval)
         history_size, f_target = options.get("history_size"), options.get("f_target")
-        self.searches = (
-            None if history_size == 0 else Portfolio(self.recurrence, self.black_box, history_size, size)
-        )
+        self.searches = None if history_size == 0 else Portfolio(self.recurrence, self.black_box, history_size, size)
         self._tol, self._target = tol, -math.inf if f_target is None else f_target
         self.n_iter, self.next_restart, self.proven, self.stop = (
             0,
@@ -80,12 +76,8 @@ class Engine(Stateful):
         if not self.recurrence.restart(box):
             value = next(iter(box.values.values()))
             box.values, box.best_key = {}, None
-            culprit = (
-                "the loss's gradient is NaN or infinite" if math.isfinite(value) else f"the loss is {value}"
-            )
-            raise ValueError(
-                f"{culprit} at the start point; start where both are finite (NaN cannot be minimised)"
-            )
+            culprit = "the loss's gradient is NaN or infinite" if math.isfinite(value) else f"the loss is {value}"
+            raise ValueError(f"{culprit} at the start point; start where both are finite (NaN cannot be minimised)")
         box.start_value = self.milestone_value = self.recurrence.best_value
         self.assess()
 
@@ -113,16 +105,12 @@ class Engine(Stateful):
         recurrence = self.recurrence
         moved = recurrence.best - recurrence.centre
         q0 = recurrence.space.dot(moved, moved) / 2
-        recurrence.restart(
-            self.black_box, recurrence.settings.q0 or (q0 if 0 < q0 < math.inf else recurrence.q0 / 4)
-        )
+        recurrence.restart(self.black_box, recurrence.settings.q0 or (q0 if 0 < q0 < math.inf else recurrence.q0 / 4))
         self.next_restart = max(self.next_restart, 2 * self.n_iter)
 
     def recheck(self, function: Function) -> None:
         """Evaluate the best point again, and withdraw any claim if its value has changed."""
-        self.black_box.require_at_most(
-            abs(function.evaluate(self.recurrence.best) - self.recurrence.best_value)
-        )
+        self.black_box.require_at_most(abs(function.evaluate(self.recurrence.best) - self.recurrence.best_value))
         if not self.black_box.convex and self.status == Status.CONVERGED:
             self.stop = Status.STALLED.value
 
@@ -153,7 +141,5 @@ class Engine(Stateful):
     def restore(self, state: dict[str, Any]) -> None:
         saved, best = state["recurrence"]["best"], self.recurrence.best
         if saved.shape != best.shape:
-            raise ValueError(
-                f"the checkpoint is for {len(saved)} trainable numbers, but there are {len(best)}"
-            )
+            raise ValueError(f"the checkpoint is for {len(saved)} trainable numbers, but there are {len(best)}")
         self.load(state, best)

@@ -53,9 +53,7 @@ class _UserFunction(Parameters):
         if self._jac:
             gradient = torch.as_tensor(self._output[1])
             if gradient.shape != self._x.shape:
-                raise ValueError(
-                    f"the subgradient has shape {tuple(gradient.shape)}, but x has {tuple(self._x.shape)}"
-                )
+                raise ValueError(f"the subgradient has shape {tuple(gradient.shape)}, but x has {tuple(self._x.shape)}")
             return [gradient]
         if not getattr(self._output, "requires_grad", False):
             raise TypeError("fun's value has no gradient: compute it with torch operations, or pass jac=True")
@@ -104,9 +102,7 @@ def minimize(
     def result(status: Status) -> Result:
         function.write(recurrence.best)
         counts = len(history) - 1, engine.black_box.n_eval
-        return Result(
-            x.clone(), recurrence.best_value, engine.lower_bound, recurrence.eta, *counts, status, history[:]
-        )
+        return Result(x.clone(), recurrence.best_value, engine.lower_bound, recurrence.eta, *counts, status, history[:])
 
     while engine.status == Status.RUNNING:
         if engine.black_box.n_eval == max_eval:
@@ -118,10 +114,6 @@ def minimize(
         except BudgetSpent:
             engine.assess()
         history.append(recurrence.best_value)
-        if (
-            callback is not None
-            and callback(result(engine.status)) is True
-            and engine.status == Status.RUNNING
-        ):
+        if callback is not None and callback(result(engine.status)) is True and engine.status == Status.RUNNING:
             return result(Status.CALLBACK)
     return result(engine.status)

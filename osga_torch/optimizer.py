@@ -101,9 +101,7 @@ class OSGA(Optimizer):
         Returns the loss at the best point. If the closure raises, the parameters go back to that point.
         """
         if not callable(closure):
-            raise TypeError(
-                "OSGA.step needs a closure that computes the loss, calls backward() and returns it"
-            )
+            raise TypeError("OSGA.step needs a closure that computes the loss, calls backward() and returns it")
         parameters, engine = self._current()
         parameters.closure = closure
         evaluations = engine.black_box.n_eval

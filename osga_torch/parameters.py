@@ -45,13 +45,9 @@ class Parameters:
         self._like = torch.empty(0, dtype=dtype, device=self._shards[0].local(tensors[0]).device)
         self.precision = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
         self.loss_dtype = dtype
-        box = self._join(
-            [shard.box(item.lb, item.ub) for shard, item in zip(self._shards, bounded, strict=True)]
-        )
+        box = self._join([shard.box(item.lb, item.ub) for shard, item in zip(self._shards, bounded, strict=True)])
         kernels = vector_kernels(choose_backend("auto", self._like.device))
-        self.space = Space(
-            box, kernels, sum_combiner(self.sharded, self._like.device) if distributed else None
-        )
+        self.space = Space(box, kernels, sum_combiner(self.sharded, self._like.device) if distributed else None)
 
     def _join(self, boxes: list[Box]) -> Box:
         if all(isinstance(box.lower, float) for box in boxes) and len(set(boxes)) == 1:
@@ -93,11 +89,7 @@ class Parameters:
             self.precision = max(self.precision, torch.finfo(loss.dtype).eps)
             loss = (loss.full_tensor() if is_sharded(loss) else loss).item()  # type: ignore[attr-defined]
         elif not isinstance(loss, int | float):
-            found = (
-                f"a {loss.dtype} tensor of shape {tuple(loss.shape)}"
-                if isinstance(loss, Tensor)
-                else repr(loss)
-            )
+            found = f"a {loss.dtype} tensor of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise TypeError(f"the loss must be one real number, but it is {found}")
         return averaged(loss, self._like.device) if self._distributed else float(loss)
 

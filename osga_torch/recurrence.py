@@ -133,12 +133,8 @@ class Recurrence(Stateful):
             return
 
         mu_q = mu * (self.q0 + sums.square_distance / 2)
-        beta = self.beta + alpha * (
-            cut.support - mu_q - sums.cut_slope + mu * sums.square_distance - self.beta
-        )
-        subproblem = Subproblem(
-            space, self.centre, self._next_h, self.q0, split, self.settings.subproblem_tolerance
-        )
+        beta = self.beta + alpha * (cut.support - mu_q - sums.cut_slope + mu * sums.square_distance - self.beta)
+        subproblem = Subproblem(space, self.centre, self._next_h, self.q0, split, self.settings.subproblem_tolerance)
         e = self._maximum(subproblem, beta - self.best_value)
         if self.settings.second_trial and 0 < e < math.inf:
             space.move(self._trial, old_best, alpha, self.centre, self._next_h, 1 / e)

@@ -51,9 +51,7 @@ class Space:
         return sums if self.combine is None else self.combine(sums)
 
     def reduce(self, sums: list[float]) -> list[float]:
-        return (
-            sums if self.combine is None else self.combine(torch.tensor(sums, dtype=torch.float64)).tolist()
-        )
+        return sums if self.combine is None else self.combine(torch.tensor(sums, dtype=torch.float64)).tolist()
 
     def split(self, centre: Tensor, h: Tensor, t: float) -> Split:
         return Split(t, *self.reduce(self.kernels.split(centre, h, t, self.box)))

@@ -125,9 +125,7 @@ def solve_subproblem(
     if not (math.isfinite(gamma) and h.isfinite().all() and x0.isfinite().all()):
         raise ValueError("gamma, h and x0 must be finite")
     dtype = working_dtype(torch.promote_types(h.dtype, x0.dtype))
-    centre, slope = (
-        v.detach().to(dtype).flatten().clone(memory_format=torch.contiguous_format) for v in (x0, h)
-    )
+    centre, slope = (v.detach().to(dtype).flatten().clone(memory_format=torch.contiguous_format) for v in (x0, h))
     space = Space(make_box(lb, ub, centre.view(x0.shape)), vector_kernels(choose_backend("auto", h.device)))
     space.box.clip_(centre)
     beta = float(gamma) + slope.cpu().double().dot(centre.cpu().double()).item()

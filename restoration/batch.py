@@ -47,16 +47,12 @@ def restore_array(
     with torch.no_grad():
         batch = observations(y, layout, mask)
         if any(any_missing(image) and image.isnan().all() for image in batch):
-            raise InputError(
-                "every pixel of the image is masked, NaN or infinite, so there is nothing to restore"
-            )
+            raise InputError("every pixel of the image is masked, NaN or infinite, so there is nothing to restore")
         request = with_type_bounds(request, y.dtype)
         one = layout.single()
 
         def watch(result: Restoration) -> bool | None:
-            return (
-                callback(replace(result, image=like_input(one.join(result.image), y))) if callback else None
-            )
+            return callback(replace(result, image=like_input(one.join(result.image), y))) if callback else None
 
         results = []
         for image in batch:

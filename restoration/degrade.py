@@ -13,19 +13,18 @@ from restoration.options import BOUNDARIES
 from restoration.psf import Psf, make_psf
 
 
-def blur(image: Any, psf: Any, boundary: str = "reflect", channel_axis: int | None = None) -> Any:
+def blur(
+    image: Any, psf: Any, boundary: str = "reflect", backend: str = "auto", channel_axis: int | None = None
+) -> Any:
     """A blurred copy of the same shape. To keep that shape, `unknown` takes the scene to be reflected."""
     check_choice("boundary", boundary, BOUNDARIES)
     psf, values = make_psf(psf), as_float(image)
-    return like_input(
-        blur_in_layout(values, Layout.of(tuple(values.shape), psf.rank, channel_axis), psf, boundary), image
-    )
+    layout = Layout.of(tuple(values.shape), psf.rank, channel_axis)
+    return like_input(blur_in_layout(values, layout, psf, boundary, backend), image)
 
 
 def blur_in_layout(values: Tensor, layout: Layout, psf: Psf, boundary: str, backend: str = "auto") -> Tensor:
     planes = layout.split(values).flatten(0, 1)
     blurred, kernels = torch.empty_like(planes), select_backend(backend, values.device).image
-    blur_operator(psf, "periodic" if boundary == "periodic" else "reflect", kernels, planes).forward(
-        planes, blurred
-    )
+    blur_operator(psf, "periodic" if boundary == "periodic" else "reflect", kernels, planes).forward(planes, blurred)
     return layout.join(blurred)

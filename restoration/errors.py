@@ -28,9 +28,7 @@ def require(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f"this needs {module}: install the extra, with pip install '.[large]' in a clone"
-        ) from None
+        raise InputError(f"this needs {module}: install the extra, with pip install '.[large]' in a clone") from None
 
 
 def printable(text: str) -> str:

@@ -37,9 +37,7 @@ def as_float(array: Any, name: str = "the image") -> Tensor:
     if isinstance(array, Tensor):
         if array.is_complex() or array.layout != torch.strided:
             raise InputError(f"{name} must be a dense tensor of real numbers")
-        values = array.detach().to(
-            working_dtype(array.dtype), memory_format=torch.contiguous_format, copy=True
-        )
+        values = array.detach().to(working_dtype(array.dtype), memory_format=torch.contiguous_format, copy=True)
     else:
         missing, array = np.ma.getmask(array), np.asarray(array)
         if array.dtype.kind not in "buif":
@@ -77,9 +75,7 @@ class Layout:
             raise InputError(f"the image is empty: its shape is {shape}")
         if len(shape) - (channel_axis is not None) < rank:
             raise InputError(f"the PSF has rank {rank}, but an image of shape {shape} has fewer spatial axes")
-        return cls(
-            shape, tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-rank:], channel_axis
-        )
+        return cls(shape, tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-rank:], channel_axis)
 
     @property
     def rank(self) -> int:
@@ -99,9 +95,7 @@ class Layout:
 
     @property
     def batch_axes(self) -> list[int]:
-        return [
-            axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, *self.spatial_axes)
-        ]
+        return [axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, *self.spatial_axes)]
 
     @property
     def _order(self) -> list[int]:
@@ -115,9 +109,7 @@ class Layout:
         """That of one image of the batch."""
         kept = [axis for axis in range(len(self.shape)) if axis not in self.batch_axes]
         channel_axis = None if self.channel_axis is None else kept.index(self.channel_axis)
-        return Layout(
-            tuple(self.shape[axis] for axis in kept), tuple(map(kept.index, self.spatial_axes)), channel_axis
-        )
+        return Layout(tuple(self.shape[axis] for axis in kept), tuple(map(kept.index, self.spatial_axes)), channel_axis)
 
     def split(self, values: Tensor) -> Tensor:
         """(batch, channels, depth, height, width)."""
@@ -135,8 +127,6 @@ class Layout:
             grey = candidates[0][1:]
             candidates.insert(0, (*grey[: self.channel_axis], 1, *grey[self.channel_axis :]))
         for fitted in candidates:
-            if len(fitted) == len(self.shape) and all(
-                a in (1, b) for a, b in zip(fitted, self.shape, strict=True)
-            ):
+            if len(fitted) == len(self.shape) and all(a in (1, b) for a, b in zip(fitted, self.shape, strict=True)):
                 return mask.reshape(fitted)
         raise InputError(f"the mask has shape {shape}, which does not fit an image of shape {self.shape}")

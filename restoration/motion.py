@@ -26,13 +26,7 @@ def _power_spectrum(image: Array, side: int) -> Array:
     """Welch's average, of the Laplacian: its flatter spectrum leaks less."""
     image = ndimage.laplace(image)
     taper = (
-        np.sin(
-            np.pi
-            * np.minimum(np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5, side / 3)
-            * 1.5
-            / side
-        )
-        ** 2
+        np.sin(np.pi * np.minimum(np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5, side / 3) * 1.5 / side) ** 2
     )
     tops, lefts = (
         np.linspace(0, size - side, min(math.ceil(2 * size / side) - 1, _MOST_WINDOWS)).astype(int)
@@ -70,9 +64,7 @@ class _Likelihood:
         self._noise = np.median(power[radius > 0.45])
         self._power, self._frequency = power[used], np.stack([up[used], right[used]], 1)
         log_radius, angle = np.log(radius[used] / 0.1), np.arctan2(up, right)[used]
-        terms = [log_radius**k for k in range(4)] + [
-            wave(k * angle) for k in (2, 4) for wave in (np.cos, np.sin)
-        ]
+        terms = [log_radius**k for k in range(4)] + [wave(k * angle) for k in (2, 4) for wave in (np.cos, np.sin)]
         # Straight edges in a scene are mostly upright or level, and light up the two axes.
         terms += [np.exp(-((f * side / 1.5) ** 2)) for f in self._frequency.T]
         self._terms = np.stack(terms, 1)
@@ -97,9 +89,7 @@ class _Likelihood:
             signal = np.exp(self._terms @ scene) * blur_power
             slopes = self._terms * (signal / (signal + self._noise))[:, None]
             weighted = slopes.T * self._weights
-            step = np.linalg.lstsq(weighted @ slopes, weighted @ (self._power / (signal + self._noise) - 1))[
-                0
-            ]
+            step = np.linalg.lstsq(weighted @ slopes, weighted @ (self._power / (signal + self._noise) - 1))[0]
             scene += step / max(1, np.abs(step).max())
         return self.cost(blur_power, scene), scene
 
@@ -127,9 +117,7 @@ def estimate_motion(observed: Tensor) -> tuple[float, float] | None:
     if not power.min() > 0:
         return None
     likelihood = _Likelihood(power, side)
-    candidates = sorted(
-        _cepstral_peaks(power, side), key=lambda peak: likelihood.fit(likelihood.blur_power(peak))[0]
-    )
+    candidates = sorted(_cepstral_peaks(power, side), key=lambda peak: likelihood.fit(likelihood.blur_power(peak))[0])
     if not candidates:
         return None
     cost, motion = min(map(likelihood.refine, candidates[:3]), key=lambda scored: scored[0])

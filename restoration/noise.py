@@ -27,11 +27,7 @@ def add_noise(image: Tensor, kind: str, level: float, generator: torch.Generator
 
 
 def check_level(kind: str, level: float) -> None:
-    if (
-        not 0 <= level < math.inf
-        or (kind == "salt-pepper" and level > 1)
-        or (kind == "poisson" and level == 0)
-    ):
+    if not 0 <= level < math.inf or (kind == "salt-pepper" and level > 1) or (kind == "poisson" and level == 0):
         allowed = {"gaussian": "at least 0", "salt-pepper": "from 0 to 1", "poisson": "positive"}[kind]
         raise InputError(f"the level of {kind} noise must be {allowed}, not {level}")
 
@@ -65,20 +61,14 @@ def find_impulses(image: Tensor) -> Tensor:
     reach = min(math.ceil((math.sqrt(math.log(1e-6) / math.log(density)) - 1) / 2), 5)
 
     def local_mean(values: Tensor) -> Tensor:
-        padded = functional.pad(
-            values, (reach,) * 4, mode="reflect" if min(values.shape[2:]) > reach else "replicate"
-        )
-        return functional.avg_pool2d(
-            functional.avg_pool2d(padded, (1, 2 * reach + 1), 1), (2 * reach + 1, 1), 1
-        )
+        padded = functional.pad(values, (reach,) * 4, mode="reflect" if min(values.shape[2:]) > reach else "replicate")
+        return functional.avg_pool2d(functional.avg_pool2d(padded, (1, 2 * reach + 1), 1), (2 * reach + 1, 1), 1)
 
     saturated = local_mean(ordinary) == 0
     if not saturated.any():
         return pepper | salt
     whiteness = local_mean(salt.to(image.dtype) - pepper.to(image.dtype))
-    white, black = (
-        local_mean((saturated & side).to(image.dtype)) for side in (whiteness > 0, whiteness <= 0)
-    )
+    white, black = (local_mean((saturated & side).to(image.dtype)) for side in (whiteness > 0, whiteness <= 0))
     return (salt & (white <= black)) | (pepper & (black <= white))
 
 
@@ -86,6 +76,4 @@ def _extreme(image: Tensor, sign: int, nominal: float) -> Tensor:
     """The pixels at the far end of the data; or at the nominal end, if other noise has carried a few beyond it."""
     farthest = image == sign * (sign * image).nan_to_num(-math.inf).max()
     at_nominal = image == nominal
-    return (
-        at_nominal if at_nominal.sum() > farthest.sum() and image.abs().nan_to_num().max() < 2 else farthest
-    )
+    return at_nominal if at_nominal.sum() > farthest.sum() and image.abs().nan_to_num().max() < 2 else farthest

@@ -42,9 +42,7 @@ class Dense:
 class _DirectConvolution:
     """out[i] = Σₖ psf[k]·x[i + origin − k] for a separable PSF."""
 
-    def __init__(
-        self, taps: tuple[Array, Array], origin: Shape, wrap: bool, kernels: ImageKernels, like: Tensor
-    ):
+    def __init__(self, taps: tuple[Array, Array], origin: Shape, wrap: bool, kernels: ImageKernels, like: Tensor):
         column, row = (like.new_tensor(values) for values in taps)
         self._kernels = kernels
         self._forward = column, row, (origin[1], origin[2]), wrap
@@ -85,9 +83,7 @@ class _Extended:
         self._borders = []  # The axis, a slab of the border, and the image indices that it repeats.
         for axis, (before, after) in enumerate(margins, 1):
             size = like.shape[axis]
-            source = torch.as_tensor(
-                np.pad(np.arange(size), (before, after), mode) + before, device=like.device
-            )  # type: ignore[call-overload]
+            source = torch.as_tensor(np.pad(np.arange(size), (before, after), mode) + before, device=like.device)  # type: ignore[call-overload]
             for start, length in ((0, before), (before + size, after)):
                 if length:
                     self._borders.append(
@@ -124,10 +120,7 @@ def pad_edges(image: Tensor, margins: Margins) -> Tensor:
 
 def on_grid(weights: Array, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
     """The weights wrapped round a periodic grid, with index `origin` at zero."""
-    axes = [
-        (np.arange(size) - start) % period
-        for size, start, period in zip(weights.shape, origin, grid, strict=True)
-    ]
+    axes = [(np.arange(size) - start) % period for size, start, period in zip(weights.shape, origin, grid, strict=True)]
     places = torch.as_tensor(np.ravel_multi_index(np.ix_(*axes), grid).ravel(), device=like.device)
     kernel = like.new_zeros(grid)
     kernel.view(-1).index_add_(0, places, like.new_tensor(weights.ravel()))
@@ -138,9 +131,7 @@ def fast_grid(shape: Shape) -> Shape:
     return tuple(fast_length(size) for size in shape)
 
 
-def _convolution(
-    psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: ImageKernels, like: Tensor
-) -> Operator:
+def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
     if psf.weights.size == 1:
         return Identity()
     taps = psf.separated()

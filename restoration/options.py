@@ -5,9 +5,7 @@ LOSSES = ("l2", "l1", "poisson")
 REGULARIZERS = ("itv", "atv", "l1", "l2")
 BOUNDARIES = ("unknown", "periodic", "reflect")
 SOLVER_NAMES = ("osga", "admm", "mfista", "psga", "psga2", "drpd1", "drpd2", "osga-paper")
-PSF_FORMS = (
-    "uniform:SIZE, gaussian:SIGMA, gaussian:SIGMA,SIZE, disk:RADIUS, motion:LENGTH,DEGREES or motion:auto"
-)
+PSF_FORMS = "uniform:SIZE, gaussian:SIGMA, gaussian:SIGMA,SIZE, disk:RADIUS, motion:LENGTH,DEGREES or motion:auto"
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 

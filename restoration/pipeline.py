@@ -76,14 +76,10 @@ def restore(observed: Tensor, request: Request, callback: Callback | None = None
     chosen = request.box or data_box(observed, request)
     box = make_box(*chosen, observed)
     psf, found = find_motion(observed) if request.psf is None else (request.psf, None)
-    model = Model(
-        psf, request.boundary, request.loss_name, request.regularizer, box, request.weights, request.backend
-    )
+    model = Model(psf, request.boundary, request.loss_name, request.regularizer, box, request.weights, request.backend)
     check_solver(request.solver, model)
     plan = _plan(observed, model, request)
-    problem = blur_problem(
-        observed.double() if request.needs_float64 else observed, model, plan.lam, plan.start
-    )
+    problem = blur_problem(observed.double() if request.needs_float64 else observed, model, plan.lam, plan.start)
     problem.keep_start |= plan.stop_at is not None
 
     def result(run: Run) -> Restoration:

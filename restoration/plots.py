@@ -59,9 +59,7 @@ def save_figure(
     for index, chart in enumerate(map(Chart._make, charts)):
         row, column = divmod(index, 2)
         bottom = 3.4 * (chart_rows - 1 - row) + 0.55
-        axes = figure.add_axes(
-            ((column + 0.15) / chart_columns, bottom / height, 0.8 / chart_columns, 2.45 / height)
-        )
+        axes = figure.add_axes(((column + 0.15) / chart_columns, bottom / height, 0.8 / chart_columns, 2.45 / height))
         _draw_chart(axes, chart)
         axes.set_title(chart.title, fontsize=11, parse_math=False)
     options = {"pil_kwargs": {"compress_level": 3}} if file_format == "png" else {}

@@ -27,9 +27,7 @@ class Psf:
     @property
     def margins(self) -> list[tuple[int, int]]:
         """How far the blur reaches before and after a pixel, along each axis."""
-        return [
-            (size - 1 - centre, centre) for size, centre in zip(self.weights.shape, self.centre, strict=True)
-        ]
+        return [(size - 1 - centre, centre) for size, centre in zip(self.weights.shape, self.centre, strict=True)]
 
     def separated(self) -> tuple[Array, Array] | None:
         """The column and the row whose outer product is this PSF, if there are such."""

@@ -37,12 +37,8 @@ class Request:
         check_choice("solver", self.solver, options.SOLVER_NAMES)
         check_choice("backend", self.backend, options.BACKENDS)
         if not (self.finds_lam or _is_size(self.lam)):
-            raise InputError(
-                f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}"
-            )
-        if self.max_iter is not None and not (
-            isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0
-        ):
+            raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}")
+        if self.max_iter is not None and not (isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0):
             raise InputError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}")
         if self.tol is not None and not _is_size(self.tol):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
@@ -93,9 +89,7 @@ class Request:
             return (1.0,) * self.rank
         steps = list(self.spacing) if hasattr(self.spacing, "__len__") else []
         if len(steps) != self.rank or not all(_is_size(step) and step > 0 for step in steps):
-            raise InputError(
-                f"spacing must be {self.rank} positive numbers, one a spatial axis, not {self.spacing!r}"
-            )
+            raise InputError(f"spacing must be {self.rank} positive numbers, one a spatial axis, not {self.spacing!r}")
         return tuple(float(min(steps) / step) for step in steps)
 
 

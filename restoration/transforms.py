@@ -41,7 +41,7 @@ class Blur(_ImageTransform):
         self.psf, self.boundary = make_psf(psf), boundary
 
     def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
-        return blur(image, self.psf, self.boundary, channel_axis)
+        return blur(image, self.psf, self.boundary, channel_axis=channel_axis)
 
 
 class AddNoise(_ImageTransform):

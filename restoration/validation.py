@@ -46,9 +46,7 @@ class HoldOut:
     """The image, or a crop of a large one, with some pixels hidden from the solver."""
 
     def __init__(self, observed: Tensor, model: Model) -> None:
-        crops = [
-            observed[:, *window] for window in candidate_windows(observed.shape[1:], model.psf.weights.shape)
-        ]
+        crops = [observed[:, *window] for window in candidate_windows(observed.shape[1:], model.psf.weights.shape)]
         self._crop = crops[most_telling(crops)].contiguous()
         self._is_whole = len(crops) == 1 and model.boundary != "reflect"
         self._model = model if self._is_whole else replace(model, boundary="unknown")
@@ -85,13 +83,9 @@ class HoldOut:
         attempt(0, None)
         while True:
             best = min(errors, key=errors.__getitem__)
-            untried = [
-                power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest
-            ]
+            untried = [power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest]
             if not untried:
-                return guess * _STEP ** (best + _vertex(errors, best)), solutions[
-                    best
-                ] if self._is_whole else None
+                return guess * _STEP ** (best + _vertex(errors, best)), solutions[best] if self._is_whole else None
             attempt(untried[0], solutions[best])
 
     def choose_iterations(self, lam: float) -> int | None:

@@ -21,9 +21,7 @@ class VectorKernels(Protocol):
 
     def split(self, centre: Tensor, h: Tensor, t: float, box: Box) -> list[float]: ...
 
-    def move(
-        self, out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box
-    ) -> None: ...
+    def move(self, out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box) -> None: ...
 
     def mix(
         self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box
@@ -46,7 +44,7 @@ def choose_backend(backend: str, device: torch.device, package: str = __name__) 
     if backend == "triton":
         if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError(f"the triton backend runs on CUDA, but the data is on {device}")
-        if not all(_triton_works(name, device) for name in {__name__, package}):
+        if not all(_triton_works(name, device) for name in (__name__, package)):
             return "torch"
     return backend
 
@@ -62,10 +60,9 @@ def vector_kernels(backend: str) -> VectorKernels:
 @functools.cache
 def _triton_works(package: str, device: torch.device) -> bool:
     try:
-        importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device)
+        for dtype in (torch.float32, torch.float64):
+            importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device, dtype)
     except Exception as error:  # A missing compiler, an old driver and a wrong result all mean the same here.
-        warnings.warn(
-            f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2
-        )
+        warnings.warn(f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2)
         return False
     return True

@@ -26,11 +26,7 @@ def _pick(bound: Any, where: Any) -> Any:
 
 @overload(_pick, strict=False, jit_options={"_nrt": False, "forceinline": True})
 def _compile_pick(bound: Any, where: Any) -> Any:
-    return (
-        (lambda bound, where: bound[where])
-        if isinstance(bound, types.Array)
-        else (lambda bound, where: bound)
-    )
+    return (lambda bound, where: bound[where]) if isinstance(bound, types.Array) else (lambda bound, where: bound)
 
 
 @helper
@@ -163,9 +159,7 @@ def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: 
     _move(part_count(h.numel()), out, None if base is out else base, alpha, centre, h, t, *box)
 
 
-def mix(
-    g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box
-) -> list[float]:
+def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
     sums = new_sums(part_count(h.numel()))
     _mix(len(sums), sums, g, h, x, centre, (alpha, mu, t), *box)
     return sums.sum(0)[:6].tolist()

@@ -38,9 +38,7 @@ def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: 
     box.clip_(torch.lerp(base, box.clip_(_step(h, t).add_(centre)), alpha, out=out))
 
 
-def mix(
-    g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box
-) -> list[float]:
+def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
     """Overwrite the subgradient g with h̄ = h + α·(g − μ·(x − c) − h).
 
     Returns ⟨g, x − c⟩, ‖x − c‖², Σ|g|·(|x| + |x − c|), and `split` of h̄.

@@ -95,9 +95,7 @@ def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, argum
         slot = builder.atomic_rmw("add", cgutils.gep_inbounds(builder, shared, 0, 0), one, "monotonic")
         builder.cbranch(builder.icmp_signed("<", slot, slots), work, done)
         builder.position_at_end(work)
-        start, stop = (
-            builder.sdiv(builder.mul(count, edge), slots) for edge in (slot, builder.add(slot, one))
-        )
+        start, stop = (builder.sdiv(builder.mul(count, edge), slots) for edge in (slot, builder.add(slot, one)))
         with cgutils.for_range_slice(builder, start, stop, one) as (index, _):
             part = context.make_tuple(builder, part_type, (index, count, slot))
             values = [part, *cgutils.unpack_tuple(builder, packed)]
@@ -116,9 +114,7 @@ def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, argum
         worker_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
         worker = define_worker(context, builder.module, worker_type, state.type)
         int32 = cgutils.int32_t
-        team_type = ir.FunctionType(
-            ir.VoidType(), [worker_type.as_pointer(), cgutils.voidptr_t, int32, int32]
-        )
+        team_type = ir.FunctionType(ir.VoidType(), [worker_type.as_pointer(), cgutils.voidptr_t, int32, int32])
         with builder.if_else(builder.icmp_signed(">", slots, slots.type(1))) as (team, alone):
             with team:
                 run_team = builder.inttoptr(address, team_type.as_pointer())
@@ -140,7 +136,8 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
     # filed under the kernel's name and source file: editing that file then invalidates the cache.
     name, source = f"launch_{function.__name__}", function.__code__.co_filename
     code = _launcher.__code__.replace(co_name=name, co_qualname=name, co_filename=source, co_firstlineno=1)
-    scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": subroutine(function)}
+    # Inlined, so that the code that runs after compiling is the very code that is cached, and gives the same bits.
+    scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": helper(function)}
     launch = numba.njit(nogil=True, no_cfunc_wrapper=True)(python_types.FunctionType(code, scope))
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
         launch.enable_caching()

@@ -25,9 +25,7 @@ class Portfolio(Stateful):
 
     saved = ("quasi_newton", "momentum", "payoffs", "idle")
 
-    def __init__(
-        self, recurrence: Recurrence, black_box: BlackBox, history_size: int | None, size: int
-    ) -> None:
+    def __init__(self, recurrence: Recurrence, black_box: BlackBox, history_size: int | None, size: int) -> None:
         self._recurrence = recurrence
         self.quasi_newton = QuasiNewton(recurrence, black_box, history_size, size)
         self.momentum = Momentum(recurrence, black_box, size)

@@ -55,22 +55,15 @@ class Curvature(Stateful):
         for first in range(0, len(free), _CHUNK):
             at = slice(first, first + _CHUNK)
             s, y, diagonal, step, mask = (
-                v[..., at].double()
-                for v in (self.steps[:pairs], self.changes[:pairs], self.diagonal, plain_step, free)
+                v[..., at].double() for v in (self.steps[:pairs], self.changes[:pairs], self.diagonal, plain_step, free)
             )
             with_changes = torch.cat([s, s * mask, y * (mask * diagonal), step[None]]) @ y.T
             with_steps = torch.cat([s * ((1 - mask) / diagonal), (step / diagonal)[None]]) @ s.T
             sums += torch.cat([with_changes, with_steps]).cpu()
-        sy, sy_free, yy_free, y_step, ss_held, s_step = self._space.shared(sums).split(
-            [pairs] * 3 + [1, pairs, 1]
-        )
+        sy, sy_free, yy_free, y_step, ss_held, s_step = self._space.shared(sums).split([pairs] * 3 + [1, pairs, 1])
         age = (torch.arange(pairs) - self.count) % pairs
         coupling = sy * (age[:, None] > age) - sy_free
-        matrix = torch.cat(
-            [torch.cat([ss_held, coupling], 1), torch.cat([coupling.T, -sy.diag().diag() - yy_free], 1)]
-        )
+        matrix = torch.cat([torch.cat([ss_held, coupling], 1), torch.cat([coupling.T, -sy.diag().diag() - yy_free], 1)])
         z = torch.linalg.solve_ex(matrix, torch.cat([s_step[0], y_step[0]]))[0].to(plain_step)
-        correction = (z[:pairs] @ self.steps[:pairs]).addcmul_(
-            self.diagonal, z[pairs:] @ self.changes[:pairs]
-        )
+        correction = (z[:pairs] @ self.steps[:pairs]).addcmul_(self.diagonal, z[pairs:] @ self.changes[:pairs])
         return correction.mul_(free).add_(plain_step)

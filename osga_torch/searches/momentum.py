@@ -33,9 +33,7 @@ class Momentum(Stateful):
         self.velocity, self.squares, self.mean = (torch.zeros_like(self.x) for _ in range(3))
         self.count = self.age = 0
         self.rate = self.level = 0.0
-        self.value = self.mean_value = (
-            math.inf
-        )  # The best on this search's own path, and the last epoch's mean.
+        self.value = self.mean_value = math.inf  # The best on this search's own path, and the last epoch's mean.
 
     def move_to_best(self) -> None:
         recurrence = self._recurrence

@@ -20,9 +20,7 @@ class QuasiNewton(Stateful):
 
     saved = ("curvature", "x", "g", "value", "direction", "t", "low", "high", "trials", "reach", "roughness")
 
-    def __init__(
-        self, recurrence: Recurrence, black_box: BlackBox, history_size: int | None, size: int
-    ) -> None:
+    def __init__(self, recurrence: Recurrence, black_box: BlackBox, history_size: int | None, size: int) -> None:
         self._recurrence, self._black_box, self._space = recurrence, black_box, recurrence.space
         self.curvature = Curvature(self._space, recurrence.best, history_size or default_history(size))
         self.x, self.g, self.direction = (torch.zeros_like(recurrence.best) for _ in range(3))

@@ -86,17 +86,13 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("--channel-axis", type=int, metavar="AXIS", help="the colour axis (default: from the file)")
 
     add = parser.add_argument_group("solver").add_argument
-    add(
-        "--solver", choices=options.SOLVER_NAMES, help=f"default: {'osga' if command == 'deblur' else 'admm'}"
-    )
+    add("--solver", choices=options.SOLVER_NAMES, help=f"default: {'osga' if command == 'deblur' else 'admm'}")
     add("--max-iter", type=int, metavar="N", help="run N iterations (default: until more would not show)")
     add("--tol", type=float, help="stop at this proven relative gap")
     add("--backend", choices=options.BACKENDS, default="auto", help="default: fused kernels")
     add("--device", default="auto", help="default: CUDA if there is one")
 
-    add = parser.add_argument_group(
-        "experiment: degrade a clean image, restore it, and score it"
-    ).add_argument
+    add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
     add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
     add(
         "--level",

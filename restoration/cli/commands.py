@@ -51,9 +51,7 @@ def dispatch(arguments: Namespace, drawer: Drawer) -> int:
         arguments.force,
     )
     runner = task_runner(arguments.workers, arguments.scheduler)
-    if len(arguments.inputs) > 1 or any(
-        path and path.is_dir() and not is_zarr(path) for path in (first, output)
-    ):
+    if len(arguments.inputs) > 1 or any(path and path.is_dir() and not is_zarr(path) for path in (first, output)):
         return restore_many(arguments, job, protected, runner, terminal)
     restore_one(arguments, job, protected, runner, terminal, drawer)
     return 0
@@ -69,15 +67,11 @@ def _psf_file(arguments: Namespace) -> Path | None:
 def _psf(arguments: Namespace) -> Psf | None:
     if arguments.command != "deblur":
         alone = len(arguments.inputs) == 1 and (arguments.inputs[0].is_file() or is_zarr(arguments.inputs[0]))
-        return no_blur(
-            arguments.spatial_dims or (3 if alone and "Z" in open_picture(arguments.inputs[0]).axes else 2)
-        )
+        return no_blur(arguments.spatial_dims or (3 if alone and "Z" in open_picture(arguments.inputs[0]).axes else 2))
     if (path := _psf_file(arguments)) is None:
         return parse_psf(arguments.psf or _PAPER_PSF)
     if not path.exists():
-        raise InputError(
-            f"the PSF {arguments.psf!r} is neither a file nor a spec such as gaussian:2 or motion:15,30"
-        )
+        raise InputError(f"the PSF {arguments.psf!r} is neither a file nor a spec such as gaussian:2 or motion:15,30")
     return make_psf(read_psf(path), f"the PSF in {path}")
 
 
@@ -95,8 +89,7 @@ def _request(arguments: Namespace) -> Request:
         arguments.boundary or (_PAPER_BOUNDARY if as_in_paper else "unknown"),
         arguments.bounds,
         arguments.spacing,
-        arguments.solver
-        or ("osga" if arguments.command == "deblur" else solver_without_blur(arguments.regularizer)),
+        arguments.solver or ("osga" if arguments.command == "deblur" else solver_without_blur(arguments.regularizer)),
         max_iter,
         arguments.tol,
         arguments.backend,

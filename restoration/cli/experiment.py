@@ -29,9 +29,7 @@ def run_experiment(
     if request.psf is None:
         raise InputError("an experiment needs a known blur to simulate; motion:auto is for blurred files")
     path = Path(arguments.image)
-    clean = Source.of(
-        path, load_sample(arguments.image), request.rank, arguments.channel_axis, arguments.mask
-    )
+    clean = Source.of(path, load_sample(arguments.image), request.rank, arguments.channel_axis, arguments.mask)
     request = with_type_bounds(request, clean.picture.dtype)
     protected = protected if arguments.image in NAMES else [*protected, path]
     suffix = ".png" if fits_photo(clean.picture) and clean.picture.dtype.kind == "u" else ".tif"

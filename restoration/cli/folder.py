@@ -66,9 +66,7 @@ class _Ledger:
 
     def __init__(self, folder: Path) -> None:
         self.journal = Journal(folder / ".osga-folder.jsonl")
-        self._entries = {
-            entry["output"]: entry for entry in self.journal.read() if entry["version"] == FOLDER_VERSION
-        }
+        self._entries = {entry["output"]: entry for entry in self.journal.read() if entry["version"] == FOLDER_VERSION}
 
     def finished(self, job: Job) -> Summary | None:
         entry = self._entries.get(job.output.name)
@@ -145,9 +143,7 @@ def restore_many(
     rows = [summaries[job.path] for job in jobs]
     write_csv(table, _COLUMNS, [[_cell(row.get(column)) for column in _COLUMNS] for row in rows])
     failed, skipped = [row for row in rows if "error" in row], sum("skipped" in row for row in rows)
-    terminal.say(
-        f"{len(rows) - len(failed) - skipped} restored, {skipped} skipped, {len(failed)} failed; see {table}"
-    )
+    terminal.say(f"{len(rows) - len(failed) - skipped} restored, {skipped} skipped, {len(failed)} failed; see {table}")
     return 0 if not failed else 2 if all(row["bad_input"] for row in failed) else 1
 
 

@@ -60,16 +60,12 @@ def restore_one(
 ) -> None:
     source, request = job.open()
     path = job.path.resolve() if not job.path.name else job.path
-    job = replace(
-        job, output=job.output or path.with_name(f"{output_stem(path)}-restored{output_suffix(path)}")
-    )
+    job = replace(job, output=job.output or path.with_name(f"{output_stem(path)}-restored{output_suffix(path)}"))
     check_output(job.output, protected, job.force)
     check_format(job.output, source.picture)
     if arguments.workers or arguments.scheduler or _needs_tiles(job, source, request):
         if arguments.reference or arguments.figure:
-            raise InputError(
-                "--reference and --figure need the whole image in memory, but this one goes in tiles"
-            )
+            raise InputError("--reference and --figure need the whole image in memory, but this one goes in tiles")
         with runner as run, terminal.progress("tiles") as advance:
             summary = _restore_tiled(job, source, request, run, advance)
     else:

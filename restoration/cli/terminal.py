@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from numba.core import event
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
@@ -51,6 +52,21 @@ def as_text(value: Any, digits: int = 6) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
+class _CompileNotice(event.Listener):
+    """Explains the wait, the first time that Numba has to compile."""
+
+    def __init__(self) -> None:
+        self._shown = False
+
+    def on_start(self, _: Any) -> None:
+        if not self._shown:
+            print("Compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
+        self._shown = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
 class Terminal:
     def __init__(self, quiet: bool, as_json: bool) -> None:
         self._json = as_json
@@ -86,6 +102,11 @@ class Terminal:
     def progress(self, unit: str) -> Iterator[Advance]:
         columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
         console = Console(stderr=True, markup=False, emoji=False, highlight=False)
-        with Progress(*columns, console=console, transient=True, disable=not self._shows_progress) as bar:
+        notice = (
+            event.install_listener("numba:compile", _CompileNotice())
+            if self._shows_progress
+            else contextlib.nullcontext()
+        )
+        with notice, Progress(*columns, console=console, transient=True, disable=not self._shows_progress) as bar:
             task = bar.add_task(unit, total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -61,9 +61,7 @@ def restore_whole(
             gains.append(psnr(result.image, truth) - before)
 
     begin, mask = time.perf_counter(), source.read_mask(source.whole)
-    result = restore_array(
-        observed.to(worker_device(device)), layout, request, mask, watch if advance else None
-    )
+    result = restore_array(observed.to(worker_device(device)), layout, request, mask, watch if advance else None)
     summary, restored = summarise(result, time.perf_counter() - begin, output), result.image.cpu().numpy()
     with contextlib.ExitStack() as stack:
         if sheet is not None:
@@ -105,6 +103,4 @@ def _start_figure(
     charts = [("objective", {"": result.history}, False)]
     if gains:
         charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
-    sheet.drawer.start(
-        path, sheet.path.suffix[1:].lower(), sheet.title, previews, charts, len(previews), limits
-    )
+    sheet.drawer.start(path, sheet.path.suffix[1:].lower(), sheet.title, previews, charts, len(previews), limits)

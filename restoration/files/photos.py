@@ -72,11 +72,7 @@ def _deep_colour(path: Path, image: Any) -> np.ndarray | None:
         decoder, _, offset, arguments = image.tile[0]
         if decoder == "ppm" and arguments[-1] > 255:
             values = np.fromfile(path, ">u2", image.height * image.width * 3, offset=offset)
-            return (
-                np.rint(values * (65535 / arguments[-1]))
-                .astype(np.uint16)
-                .reshape(image.height, image.width, 3)
-            )
+            return np.rint(values * (65535 / arguments[-1])).astype(np.uint16).reshape(image.height, image.width, 3)
     return None
 
 
@@ -107,13 +103,9 @@ def write_photo(path: Path, suffix: str, pixels: np.ndarray, like: Picture) -> N
         "JPEG": {"quality": 95, "subsampling": 0},
         "WEBP": {"lossless": True, "exact": True},
     }.get(name, {})  # type: ignore[assignment]
-    options |= {
-        key: value for key, value in (("icc_profile", like.icc_profile), ("exif", like.exif)) if value
-    }
+    options |= {key: value for key, value in (("icc_profile", like.icc_profile), ("exif", like.exif)) if value}
     if like.resolution and like.resolution_unit in (2, 3):
-        options["dpi"] = tuple(
-            density * (2.54 if like.resolution_unit == 3 else 1) for density in like.resolution
-        )
+        options["dpi"] = tuple(density * (2.54 if like.resolution_unit == 3 else 1) for density in like.resolution)
     if pixels.dtype == np.uint8 or pixels.ndim == 2:
         Image.fromarray(pixels).save(path, name, **options)
     elif name == "PPM":

@@ -78,14 +78,10 @@ def _number(cell: str) -> float | None:
 
 
 def _parse_text(text: str) -> np.ndarray:
-    lines = [
-        (number, _COMMENT.split(line)[0]) for number, line in enumerate(text.rstrip("\x1a").splitlines(), 1)
-    ]
+    lines = [(number, _COMMENT.split(line)[0]) for number, line in enumerate(text.rstrip("\x1a").splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line.strip().strip(",;\t \"'")]
     # Titles come first and hold a word; the e of an exponent, nan and inf are not words.
-    while lines and re.search(
-        r"[^\W\d]", re.sub(r"(?i)(?<=[\d.])e(?=[-+]?\d)|\b(nan|inf)\b", "", lines[0][1])
-    ):
+    while lines and re.search(r"[^\W\d]", re.sub(r"(?i)(?<=[\d.])e(?=[-+]?\d)|\b(nan|inf)\b", "", lines[0][1])):
         lines.pop(0)
     if not lines:
         raise InputError("it holds no rows of numbers")
@@ -101,7 +97,5 @@ def _parse_text(text: str) -> np.ndarray:
         if bad := [cell for cell in cells if _number(cell) is None]:
             raise InputError(f"line {number} has {bad[0]!r} where a number should be")
         if len(cells) != len(rows[0][1]):
-            raise InputError(
-                f"line {number} has {len(cells)} numbers, but line {rows[0][0]} has {len(rows[0][1])}"
-            )
+            raise InputError(f"line {number} has {len(cells)} numbers, but line {rows[0][0]} has {len(rows[0][1])}")
     return np.array([[_number(cell) for cell in cells] for _, cells in rows])

@@ -79,9 +79,7 @@ def open_picture(path: Path) -> Picture:
         else:
             picture = read_photo(path)
         if picture.dtype.kind not in "uif" or 0 in picture.shape or not picture.shape:
-            raise InputError(
-                f"it holds {picture.dtype} values of shape {picture.shape}, which is not an image"
-            )
+            raise InputError(f"it holds {picture.dtype} values of shape {picture.shape}, which is not an image")
         return picture
 
 

@@ -22,15 +22,11 @@ class Source:
     stand_in: np.ndarray | None = None  # Simulated pixels, read in the place of the file's own colours.
 
     @classmethod
-    def open(
-        cls, path: Path, rank: int, channel_axis: int | None = None, mask_path: Path | None = None
-    ) -> "Source":
+    def open(cls, path: Path, rank: int, channel_axis: int | None = None, mask_path: Path | None = None) -> "Source":
         return cls.of(path, open_picture(path), rank, channel_axis, mask_path)
 
     @classmethod
-    def of(
-        cls, path: Path, picture: Picture, rank: int, channel_axis: int | None, mask_path: Path | None
-    ) -> "Source":
+    def of(cls, path: Path, picture: Picture, rank: int, channel_axis: int | None, mask_path: Path | None) -> "Source":
         source = cls(path, picture, picture_layout(picture, rank, channel_axis), mask_path, None)
         if mask_path is None:
             return source
@@ -58,16 +54,10 @@ class Source:
         """True where the mask file is not black."""
         if self.mask is None or self.mask_path is None:
             return None
-        window = tuple(
-            part if size > 1 else slice(0, 1) for part, size in zip(window, self._mask_shape(), strict=True)
-        )
+        window = tuple(part if size > 1 else slice(0, 1) for part, size in zip(window, self._mask_shape(), strict=True))
         long_parts = (part for part, size in zip(window, self._mask_shape(), strict=True) if size > 1)
         key = tuple(
-            slice(0, size - self.mask.has_alpha)
-            if axis == "S"
-            else next(long_parts)
-            if size > 1
-            else slice(0, 1)
+            slice(0, size - self.mask.has_alpha) if axis == "S" else next(long_parts) if size > 1 else slice(0, 1)
             for size, axis in zip(self.mask.shape, self.mask.axes, strict=True)
         )
         with reading(self.mask_path):
@@ -95,9 +85,7 @@ class Source:
 def picture_layout(picture: Picture, rank: int, channel_axis: int | None) -> Layout:
     """Colour samples are coupled. Fluorescence channels, time points and, for a 2-D PSF, planes are a batch."""
     axes = picture.axes
-    shape = tuple(
-        size - (axis == "S" and picture.has_alpha) for size, axis in zip(picture.shape, axes, strict=True)
-    )
+    shape = tuple(size - (axis == "S" and picture.has_alpha) for size, axis in zip(picture.shape, axes, strict=True))
     if channel_axis is not None or len(shape) < 2:
         return Layout.of(shape, rank, channel_axis)
     spatial, colour = [axes.index("Y"), axes.index("X")][-rank:], axes.index("S") if "S" in axes else None

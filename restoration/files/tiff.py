@@ -20,18 +20,14 @@ _TILE = 512
 class TiffPixels:
     """The pixels of a TIFF, read when they are sliced. It holds no open file, so it can go to another process."""
 
-    def __init__(
-        self, path: Path, shape: tuple[int, ...], dtype: Any, offset: int | None, byte_order: str
-    ) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, offset: int | None, byte_order: str) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self._path, self._offset, self._byte_order = path.resolve(), offset, byte_order
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if self._offset is not None:
             stored = self.dtype.newbyteorder(self._byte_order)  # type: ignore[arg-type]
-            return np.memmap(self._path, stored, "r", self._offset, self.shape)[key].astype(
-                self.dtype, subok=False
-            )
+            return np.memmap(self._path, stored, "r", self._offset, self.shape)[key].astype(self.dtype, subok=False)
         with tifffile.TiffFile(self._path) as file:
             if key is Ellipsis or all(
                 part.indices(size) == (0, size, 1) for part, size in zip(key, self.shape, strict=True)
@@ -75,9 +71,7 @@ def _check_header(file: tifffile.TiffFile, series: Any, page: Any) -> None:
         check_size(page.chunks, MOST_SAMPLES_AT_ONCE)
         last = series.pages[-1]
         complete = last is not None and len(last.dataoffsets) >= math.prod(page.chunked)
-        end = (
-            max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))) if complete else math.inf
-        )
+        end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))) if complete else math.inf
     else:
         end = series.dataoffset + series.nbytes
     declared = (file.imagej_metadata or {}).get("images") or math.prod(
@@ -117,14 +111,10 @@ def _read_axis_sizes(picture: Picture, file: tifffile.TiffFile) -> None:
             picture.metadata["Channel"] = {"Name": [str(channel["Name"]) for channel in channels]}
         for axis in "ZYX":
             if step := pixels.get(f"PhysicalSize{axis}"):
-                picture.voxel[axis] = step * _MICROMETRES.get(
-                    pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0
-                )
+                picture.voxel[axis] = step * _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
     elif file.is_imagej and file.imagej_metadata:
         picture.flavour = "imagej"
-        picture.metadata = {
-            key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT
-        }
+        picture.metadata = {key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT}
         if picture.resolution and picture.metadata.get("spacing"):
             across, down = picture.resolution
             picture.voxel = {"Z": abs(picture.metadata["spacing"]), "Y": 1 / down, "X": 1 / across}
@@ -138,9 +128,7 @@ def write_tiff(path: Path, pixels: Any, like: Picture, tiled: bool = False) -> N
     if "S" in axes:
         options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
         if samples != 3:
-            options["extrasamples"] = [2 * like.has_alpha] * (
-                samples - (3 if options["photometric"] == "rgb" else 1)
-            )
+            options["extrasamples"] = [2 * like.has_alpha] * (samples - (3 if options["photometric"] == "rgb" else 1))
     if like.resolution:
         options |= {"resolution": like.resolution, "resolutionunit": like.resolution_unit}
     flavour = like.flavour if like.flavour in ("imagej", "ome") else None

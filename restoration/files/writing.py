@@ -80,8 +80,7 @@ def write_stored(path: Path, stored: Any, like: Picture) -> None:
         np.lib.format.open_memmap(temporary, "w+", like.dtype, like.shape)
         for block in np.ndindex(*stored.cdata_shape):
             place = tuple(
-                slice(index * size, (index + 1) * size)
-                for index, size in zip(block, stored.chunks, strict=True)
+                slice(index * size, (index + 1) * size) for index, size in zip(block, stored.chunks, strict=True)
             )
             np.lib.format.open_memmap(temporary, "r+")[place] = stored[place]
 
@@ -97,9 +96,7 @@ def _as_photo(path: Path, values: np.ndarray, like: Picture) -> np.ndarray:
     if dtype != like.dtype:
         low, high = min(values.min(), 0), max(values.max(), 1)
         mapping = "" if (low, high) == (0, 1) else f", with {low:.6g} as black and {high:.6g} as white"
-        warn(
-            f"{path.name} cannot hold {like.dtype} values and is saved as {dtype}{mapping}; use .tif to keep them"
-        )
+        warn(f"{path.name} cannot hold {like.dtype} values and is saved as {dtype}{mapping}; use .tif to keep them")
         values = (values - low) / (high - low)
     return quantize(values[..., 0] if values.shape[2] == 1 else values, dtype)
 

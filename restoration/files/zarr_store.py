@@ -20,21 +20,13 @@ def read_zarr(path: Path) -> Picture:
     else:
         attributes = node.attrs.get("ome", node.attrs)
         if not attributes.get("multiscales"):
-            raise InputError(
-                "it is a Zarr group but not an OME-Zarr image; give the path of one array inside it"
-            )
+            raise InputError("it is a Zarr group but not an OME-Zarr image; give the path of one array inside it")
         scales = attributes["multiscales"][0]
         level = scales["datasets"][0]
         picture = Picture(node[level["path"]], guess_axes(node[level["path"]].shape), flavour="zarr")
-        names = [
-            (axis["name"] if isinstance(axis, dict) else axis).upper() for axis in scales.get("axes", "tczyx")
-        ]
-        steps = next(
-            (step["scale"] for step in level.get("coordinateTransformations", ()) if "scale" in step), ()
-        )
-        picture.voxel = {
-            name: step for name, step in zip(names, steps, strict=False) if name in ("Z", "Y", "X")
-        }
+        names = [(axis["name"] if isinstance(axis, dict) else axis).upper() for axis in scales.get("axes", "tczyx")]
+        steps = next((step["scale"] for step in level.get("coordinateTransformations", ()) if "scale" in step), ())
+        picture.voxel = {name: step for name, step in zip(names, steps, strict=False) if name in ("Z", "Y", "X")}
         image = {**attributes, "multiscales": [{**scales, "datasets": [{**level, "path": "0"}]}]}
         picture.metadata = {"ome": image} if "ome" in node.attrs else image
     if len(names) == len(picture.shape) and {"Y", "X"} <= set(names):

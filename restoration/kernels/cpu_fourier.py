@@ -25,6 +25,8 @@ Plan = tuple[Array, Array, Array]
 _SIN_60 = math.sqrt(3) / 2
 _COS_72, _SIN_72 = math.cos(0.4 * math.pi), math.sin(0.4 * math.pi)
 _COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
+# Numba would compile a function again for each plain constant that it is called with.
+_NO, _YES, _FIRST, _NEXT = np.False_, np.True_, np.intp(0), np.intp(WIDTH)
 _SPECTRUM, _FILTER, _FILTER_CONJUGATE = range(3)
 
 
@@ -54,9 +56,7 @@ def _write(line: Array, at: int, roots: Array, power: int, turn: bool, value: An
 
 
 @helper
-def _butterfly(
-    line: Array, at: int, gap: int, radix: int, roots: Array, power: int, before: bool, after: bool
-) -> None:
+def _butterfly(line: Array, at: int, gap: int, radix: int, roots: Array, power: int, before: bool, after: bool) -> None:
     """A DFT of `radix` points in place; point k is turned by root k·power, before or after."""
     a, b = load(line, at), _read(line, at + gap, roots, power, before)
     if radix == 2:
@@ -90,13 +90,11 @@ def _butterfly(
 
 
 @helper
-def _butterflies(
-    line: Array, first: int, stride: int, span: int, radix: int, roots: Array, back: bool
-) -> None:
+def _butterflies(line: Array, first: int, stride: int, span: int, radix: int, roots: Array, back: bool) -> None:
     count, groups = span // radix, len(roots) // span
     for group in range(groups):
         at = first + group * span * stride
-        _butterfly(line, at, count * stride, radix, roots, 0, False, False)
+        _butterfly(line, at, count * stride, radix, roots, np.intp(0), _NO, _NO)
         for j in range(1, count):
             _butterfly(line, at + j * stride, count * stride, radix, roots, j * groups, back, not back)
 
@@ -120,7 +118,7 @@ def _transform(line: Array, first: int, stride: int, plan: Plan) -> None:
     stages, roots, _ = plan
     span = len(roots)
     for radix in stages:
-        _stage(line, first, stride, span, radix, roots, False)
+        _stage(line, first, stride, span, radix, roots, _NO)
         span //= radix
 
 
@@ -128,10 +126,10 @@ def _transform(line: Array, first: int, stride: int, plan: Plan) -> None:
 def _transform_back(line: Array, first: int, stride: int, plan: Plan) -> None:
     """The same DFT from digit-reversed to natural order. On conjugated data it is the inverse."""
     stages, roots, _ = plan
-    span = 1
+    span = np.intp(1)
     for radix in stages[::-1]:
         span *= radix
-        _stage(line, first, stride, span, radix, roots, True)
+        _stage(line, first, stride, span, radix, roots, _YES)
 
 
 @helper
@@ -156,7 +154,7 @@ def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Arr
                 store(line, i * WIDTH, lanes.zeros(line))
                 for j in range(columns if i < rows else 0):
                     line[i * WIDTH + j] = x[plane, i, column + j]
-        _transform(line, 0, WIDTH, plan)
+        _transform(line, _FIRST, _NEXT, plan)
         for k in range(height // 2 + 1):
             value, mirror = load(line, places[k] * WIDTH), conjugate(load(line, places[-k] * WIDTH))
             at = _bin_offset(work, k, plane, column)
@@ -173,7 +171,7 @@ def _filter_rows(part: Part, work: Array, across: Plan, through: Plan, spectrum:
     for index in range(start, stop):
         block = work[index]
         for plane in range(depth):
-            _transform(block, plane * padded * WIDTH, WIDTH, across)
+            _transform(block, plane * padded * WIDTH, _NEXT, across)
         for column in range(width if depth > 1 else 0):
             _transform(block, column * WIDTH, padded * WIDTH, through)
         if mode == _SPECTRUM:
@@ -185,7 +183,7 @@ def _filter_rows(part: Part, work: Array, across: Plan, through: Plan, spectrum:
         for column in range(width if depth > 1 else 0):
             _transform_back(block, column * WIDTH, padded * WIDTH, through)
         for plane in range(depth):
-            _transform_back(block, plane * padded * WIDTH, WIDTH, across)
+            _transform_back(block, plane * padded * WIDTH, _NEXT, across)
 
 
 @parallel
@@ -201,7 +199,7 @@ def _columns_back(part: Part, work: Array, out: Array, plan: Plan, scale: float,
             left, right = lanes.load_across(work, at), times_i(lanes.load_across(work, at + HALF * WIDTH))
             store(line, places[-k] * WIDTH, conjugate(left + right))
             store(line, places[k] * WIDTH, left - right)
-        _transform_back(line, 0, WIDTH, plan)
+        _transform_back(line, _FIRST, _NEXT, plan)
         for i in range(rows):
             value = conjugate(load(line, i * WIDTH)) * scale
             if column + WIDTH <= width:
@@ -232,6 +230,15 @@ class LaneFourier:
     def spectrum(self, kernel: Tensor) -> Tensor:
         self._forward(kernel.contiguous().numpy(), self._work.view(-1), _SPECTRUM)
         return torch.complex(self._work[..., :HALF], self._work[..., HALF:])
+
+    def frequencies(self) -> list[Tensor]:
+        blocks, _, padded, _ = self._work.shape
+        bins = (
+            np.argsort(self._through[2])[:, None, None],
+            np.arange(blocks * HALF).reshape(blocks, 1, 1, HALF),
+            np.resize(np.argsort(self._across[2]), padded)[:, None],
+        )
+        return [self._work.new_tensor(index / size) for index, size in zip(bins, self._grid, strict=True)]
 
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         gains, scale = torch.view_as_real(spectrum).view(-1), 1 / math.prod(self._grid)

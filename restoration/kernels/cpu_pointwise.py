@@ -63,9 +63,7 @@ def _prox_loss(s: Any, observed: Any, kind: int, step: Any, real: Any) -> Any:
 
 
 @helper
-def _split_loss_block(
-    predicted: Array, state: Array, observed: Array, kind: int, step: Any, blend: Array
-) -> None:
+def _split_loss_block(predicted: Array, state: Array, observed: Array, kind: int, step: Any, blend: Array) -> None:
     gain, state_z, state_u, flux_z, flux_u = blend[0], blend[1], blend[2], blend[3], blend[4]
     for i in range(len(state)):
         s = state[i] + gain * predicted[i]
@@ -107,9 +105,7 @@ def loss(predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float) 
     return torch.from_numpy(sums.sum(0)[:2])
 
 
-def split_loss(
-    predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
-) -> None:
+def split_loss(predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend) -> None:
     arrays = _flat(predicted, state, observed)
     _split_loss(part_count(state.numel()), *arrays, int(kind), step, np.array(blend, arrays[0].dtype))
 

@@ -58,7 +58,7 @@ def _separable(
     start, stop = share(part, out.shape[0] * out.shape[1])
     for item in range(start, stop):
         plane, i = divmod(item, out.shape[1])
-        count = 0
+        count = np.intp(0)
         for k in range(len(column)):
             source = i + origin[0] - k
             inside = 0 <= source < height
@@ -72,9 +72,7 @@ def _separable(
         _weighted_sum(line, shifts, row, len(row), out[plane, i])
 
 
-def separable(
-    x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor
-) -> None:
+def separable(x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor) -> None:
     source, target = x.numpy(), out.numpy().reshape(-1, *out.shape[2:])
     taps = column.numel() + row.numel()
     # The spare entries keep two threads' scratch off one cache line.

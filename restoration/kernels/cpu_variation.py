@@ -128,9 +128,7 @@ def _advance(here: Array, ahead: Array, gain: Any, count: int, s: Array, norms: 
 
 
 @helper
-def _blend(
-    s: Array, factors: Array, count: int, weight: Any, blend: Array, flux: Array, target: Array
-) -> None:
+def _blend(s: Array, factors: Array, count: int, weight: Any, blend: Array, flux: Array, target: Array) -> None:
     """Here u = factor·s and z = s − u; past `count` nothing is penalised, so the factor is 0."""
     state_z, state_gap = blend[1], blend[2] - blend[1]
     flux_z, flux_gap = weight * blend[3], weight * (blend[4] - blend[3])
@@ -206,9 +204,7 @@ def _prepare(x: Array, differences: Differences) -> tuple[Array, int, Array, Arr
     )
 
 
-def total_variation(
-    x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None
-) -> Tensor:
+def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None) -> Tensor:
     image = x.numpy()
     weights, group, carries, scratch = _prepare(image, differences)
     sums, target = new_sums(len(carries)), image[:0] if slope is None else slope
@@ -224,7 +220,5 @@ def split_variation(
     image = x.numpy()
     weights, group, carries, scratch = _prepare(image, differences)
     factors = np.array(blend, image.dtype)
-    _split_variation(
-        len(carries), image, state, weights, group, radius, scene, factors, out, carries, scratch
-    )
+    _split_variation(len(carries), image, state, weights, group, radius, scene, factors, out, carries, scratch)
     _add_carries(1, carries, out)

@@ -49,6 +49,9 @@ class Fourier(Protocol):
     def spectrum(self, kernel: Tensor) -> Tensor:
         """The transform of a real (depth, height, width) array of the grid's shape."""
 
+    def frequencies(self) -> list[Tensor]:
+        """Along depth, height and width, in cycles a pixel; they broadcast to a spectrum's shape."""
+
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         """Pad x with zeros to the grid, multiply its transform by `spectrum`, and crop the result to `out`."""
 
@@ -74,9 +77,7 @@ class ImageKernels(Protocol):
         self, predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
     ) -> None: ...
 
-    def split_box(
-        self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor
-    ) -> None: ...
+    def split_box(self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None: ...
 
     def split_variation(
         self,

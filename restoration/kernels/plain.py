@@ -9,12 +9,19 @@ from restoration.kernels.interface import TINY, Blend, Differences, Fourier, Los
 
 
 class _TorchFourier:
-    def __init__(self, grid: Shape) -> None:
+    def __init__(self, grid: Shape, like: Tensor) -> None:
+        self._grid, self._like = grid, like.new_empty(0)
         self._axes = [axis for axis in (-3, -2) if grid[axis] > 1] + [-1]
         self._sizes = [grid[axis] for axis in self._axes]
 
     def spectrum(self, kernel: Tensor) -> Tensor:
         return torch.fft.rfftn(kernel, self._sizes, self._axes)
+
+    def frequencies(self) -> list[Tensor]:
+        depth, height, width = (
+            torch.arange(size, device=self._like.device).to(self._like) / size for size in self._grid
+        )
+        return [depth[:, None, None], height[:, None], width[: len(width) // 2 + 1]]
 
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         product = self.spectrum(x).mul_(spectrum.conj() if conjugate else spectrum)
@@ -22,7 +29,7 @@ class _TorchFourier:
 
 
 def fourier(grid: Shape, like: Tensor) -> Fourier:
-    return _TorchFourier(grid)
+    return _TorchFourier(grid, like)
 
 
 def crop(x: Tensor, shape: Shape) -> Tensor:
@@ -35,9 +42,7 @@ def prefers_direct(taps: int) -> bool:
     return taps <= 2
 
 
-def separable(
-    x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor
-) -> None:
+def separable(x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor) -> None:
     """out[i] = Σₖ taps[k]·x[i + origin − k] down the columns, then along the rows; outside, x wraps or is 0."""
     for axis, taps, start in ((2, column, origin[0]), (3, row, origin[1])):
         size = x.shape[axis]
@@ -97,9 +102,7 @@ def project(field: Tensor, radius: float, isotropic: bool) -> Tensor:
     return field * (radius / magnitude(field, isotropic).clamp_(min=max(radius, TINY)))
 
 
-def total_variation(
-    x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None
-) -> Tensor:
+def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None) -> Tensor:
     """Return λ·TV(x) and the support λ·⟨p, ∇x⟩, where p = ∇x / max(|∇x|, smoothing); add λ·∇ᵀp to `slope`."""
     field = gradient(x, differences.weights)
     size = magnitude(field, differences.isotropic)
@@ -127,9 +130,7 @@ def _blend(z: Tensor, u: Tensor, blend: Blend, state: Tensor) -> Tensor:
     return torch.add(blend.flux_z * z, u, alpha=blend.flux_u)
 
 
-def split_loss(
-    predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
-) -> None:
+def split_loss(predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend) -> None:
     """A splitting step for the loss; its flux overwrites `predicted`."""
     s = state.add(predicted, alpha=blend.gain)
     z = prox_loss(s, observed, kind, step)

@@ -38,9 +38,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     for index, window in enumerate(tiles.image_windows(layout)):
         settled.append(_settle(values, window, layout, request))
         padded = overlap(values[window], depth, "none")
-        solved = padded.map_blocks(
-            _restore_block, layout, settled[-1][0], meta=np.empty((0,) * y.ndim, values.dtype)
-        )
+        solved = padded.map_blocks(_restore_block, layout, settled[-1][0], meta=np.empty((0,) * y.ndim, values.dtype))
         restored[index] = trim_internal(solved, depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
 
@@ -83,11 +81,7 @@ def _block_box(block: np.ndarray, layout: Layout, request: Request) -> tuple[flo
 
 def _calibrate(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Any:
     request = replace(request, bounds=enclosing(boxes)) if boxes else request
-    return (
-        tiles.calibrate([tiles.observe(crop, None, layout) for crop in crops], request)
-        if crops
-        else (request, None)
-    )
+    return tiles.calibrate([tiles.observe(crop, None, layout) for crop in crops], request) if crops else (request, None)
 
 
 def _restore_block(block: np.ndarray, layout: Layout, request: Request) -> np.ndarray:

@@ -37,12 +37,8 @@ class JobRecord:
             raise InputError(
                 f"the unfinished job has format version {version}, and this release reads {JOB_VERSION}; {advice}"
             )
-        if changed := [
-            key for key, value in json.loads(json.dumps(identity)).items() if stored.get(key) != value
-        ]:
-            raise InputError(
-                f"the unfinished job had other settings or input ({', '.join(changed)}); {advice}"
-            )
+        if changed := [key for key, value in json.loads(json.dumps(identity)).items() if stored.get(key) != value]:
+            raise InputError(f"the unfinished job had other settings or input ({', '.join(changed)}); {advice}")
         # Without the store, the journal would vouch for tiles that are gone.
         return header["settled"] if self.store.is_dir() else None
 
@@ -53,20 +49,16 @@ class JobRecord:
 
     def begin(self, identity: dict[str, Any], settled: dict[str, Any]) -> None:
         with atomic(self._header) as temporary:
-            temporary.write_text(
-                json.dumps({"version": JOB_VERSION, "identity": identity, "settled": settled})
-            )
+            temporary.write_text(json.dumps({"version": JOB_VERSION, "identity": identity, "settled": settled}))
 
 
 @contextlib.contextmanager
 def job_record(output: Path) -> Iterator[JobRecord]:
     """Holds the record against other processes, and removes it unless there is work in it to resume."""
     folder = output.resolve().with_name(output.name + ".unfinished")
-    if folder.exists() and not (folder / "lock").exists() and not (folder / "job.json").exists():
-        if folder.is_file() or any(folder.iterdir()):
-            raise InputError(
-                f"{folder} is in the way of this job's record; move it, or choose another output"
-            )
+    names = {entry.name for entry in folder.iterdir()} if folder.is_dir() else set()
+    if folder.is_file() or (names and not names & {"lock", "job.json"}):
+        raise InputError(f"{folder} is in the way of this job's record; move it, or choose another output")
     folder.mkdir(exist_ok=True)
     lock = FileLock(folder / "lock")
     try:

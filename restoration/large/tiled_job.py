@@ -112,9 +112,7 @@ def restore_in_tiles(
     require("zarr")
     tiles.check_tileable(request)
     layout = source.layout
-    tiling = tiles.Tiling(
-        layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, request)
-    )
+    tiling = tiles.Tiling(layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, request))
     identity = {**job.identity(), "tile": tiling.side}
     with job_record(job.output) as record:
         try:
@@ -129,9 +127,7 @@ def restore_in_tiles(
             settled = {**_settle(tasks, tiling, request, run), "halos": tiling.halos}
             chunks = [
                 size if axis == "S" and source.picture.has_alpha else chunk
-                for size, axis, chunk in zip(
-                    source.picture.shape, source.picture.axes, tiling.chunks, strict=True
-                )
+                for size, axis, chunk in zip(source.picture.shape, source.picture.axes, tiling.chunks, strict=True)
             ]
             create_zarr(record.store, source.picture, tuple(chunks))
             record.begin(identity, settled)
@@ -168,9 +164,7 @@ def _summarise(entries: list[dict[str, Any]], settled: dict[str, Any], request: 
         enclosing(settled["bounds"]),
         settled["motion"][0] if single or request.psf else settled["motion"],
         max(entry["n_iter"] for entry in entries),
-        Status.SETTLED
-        if status == Status.CONVERGED
-        else status,  # A gap in each tile proves none for the whole.
+        Status.SETTLED if status == Status.CONVERGED else status,  # A gap in each tile proves none for the whole.
         request.solver,
         entries[0]["backend"],
         [],

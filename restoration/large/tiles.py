@@ -29,9 +29,7 @@ class Tile(NamedTuple):
 
     @property
     def core_in_window(self) -> Window:
-        return tuple(
-            slice(c.start - w.start, c.stop - w.start) for c, w in zip(self.core, self.window, strict=True)
-        )
+        return tuple(slice(c.start - w.start, c.stop - w.start) for c, w in zip(self.core, self.window, strict=True))
 
 
 def check_tileable(request: Request) -> None:
@@ -43,9 +41,7 @@ def halos(layout: Layout, request: Request) -> list[int]:
     """For each axis of the array: twice the PSF's width, since deblurring reaches further than the blur."""
     sizes = (1, _LONGEST_MOTION, _LONGEST_MOTION) if request.psf is None else request.psf.weights.shape
     spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
-    return [
-        2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))
-    ]
+    return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
 
 
 def default_side(layout: Layout, request: Request) -> int:
@@ -62,11 +58,7 @@ class Tiling:
     def chunks(self) -> tuple[int, ...]:
         layout = self.layout
         return tuple(
-            min(size, self.side)
-            if axis in layout.spatial_axes
-            else size
-            if axis == layout.channel_axis
-            else 1
+            min(size, self.side) if axis in layout.spatial_axes else size if axis == layout.channel_axis else 1
             for axis, size in enumerate(layout.shape)
         )
 
@@ -79,12 +71,9 @@ class Tiling:
 
     def __getitem__(self, number: int) -> Tile:
         place, shape = [int(index) for index in np.unravel_index(number, self._counts)], self.layout.shape
-        core = [
-            slice(i * n, min((i + 1) * n, size)) for i, n, size in zip(place, self.chunks, shape, strict=True)
-        ]
+        core = [slice(i * n, min((i + 1) * n, size)) for i, n, size in zip(place, self.chunks, shape, strict=True)]
         window = [
-            slice(max(c.start - h, 0), min(c.stop + h, n))
-            for c, h, n in zip(core, self.halos, shape, strict=True)
+            slice(max(c.start - h, 0), min(c.stop + h, n)) for c, h, n in zip(core, self.halos, shape, strict=True)
         ]
         image = 0
         for axis in self.layout.batch_axes:

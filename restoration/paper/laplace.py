@@ -44,15 +44,13 @@ def laplace_system(n: int, shift: float) -> tuple[Tensor, Tensor]:
     s, kept = 10 * np.arange(1, n + 1) / n, nodes <= _LAST_NODE
     exponents = np.outer(1 - s, nodes[kept]) + log_weights[kept]
     matrix = np.zeros((n, n))
-    matrix[:, kept] = np.exp(
-        np.where(exponents < -300, -np.inf, exponents)
-    )  # Denormal products are very slow.
+    matrix[:, kept] = np.exp(np.where(exponents < -300, -np.inf, exponents))  # Denormal products are very slow.
     return torch.from_numpy(matrix), torch.from_numpy(1 / (s + 0.5) + shift)
 
 
-def laplace_problem(matrix: Tensor, target: Tensor, objective: str) -> Problem:
+def laplace_problem(matrix: Tensor, target: Tensor, objective: str, backend_name: str = "torch") -> Problem:
     loss, penalty = OBJECTIVES[objective]
-    backend, start = select_backend("auto", matrix.device), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
+    backend, start = select_backend(backend_name, matrix.device), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
     regularizer = Norm(1.0, penalty, backend.image, start)
     return Problem(Dense(matrix), target.view_as(start), loss, regularizer, Box(LOWER, UPPER), start, backend)
 
@@ -64,9 +62,7 @@ def bracket_optimum(matrix: Tensor, target: Tensor, objective: str, tol: float) 
     """
     loss, penalty = OBJECTIVES[objective]
     problem = laplace_problem(matrix, target, objective)
-    sketch = torch.randn(len(matrix), min(_RANK, len(matrix)), generator=torch.Generator().manual_seed(0)).to(
-        matrix
-    )
+    sketch = torch.randn(len(matrix), min(_RANK, len(matrix)), generator=torch.Generator().manual_seed(0)).to(matrix)
     left = torch.linalg.qr(matrix @ sketch).Q
     right = left.T @ matrix
     x, low, high = problem.start.flatten(), -math.inf, math.inf
@@ -91,9 +87,7 @@ def bracket_optimum(matrix: Tensor, target: Tensor, objective: str, tol: float) 
             else torch.full_like(x, UPPER).masked_fill(slope > -1, LOWER)
         )
         size = lowest @ lowest / 2 if penalty == LossKind.L2 else lowest.sum()
-        low = max(
-            low, (slope @ lowest + size - q @ target - (q @ q / 2 if loss == LossKind.L2 else 0)).item()
-        )
+        low = max(low, (slope @ lowest + size - q @ target - (q @ q / 2 if loss == LossKind.L2 else 0)).item())
         high = min(high, problem.value(x.view_as(problem.start)))
         if high - low <= tol * high:
             break

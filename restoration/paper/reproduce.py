@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from restoration.degrade import blur
-from restoration.errors import InputError
+from restoration.errors import InputError, printable
 from restoration.files.outputs import atomic, check_output, make_folder
 from restoration.files.picture import Picture
 from restoration.files.reading import read_picture
@@ -42,11 +42,24 @@ _SOLVERS: dict[str, Callable[[Problem], Solver]] = {
     "OSGA-1": functools.partial(PaperOsga, subproblem="breakpoints"),
     "OSGA-2": functools.partial(PaperOsga, subproblem="root"),
 }
-_OUTPUTS = [f"table{number}.csv" for number in range(1, 5)] + [
-    f"figure{number}.png" for number in range(1, 7)
-]
+_OUTPUTS = [f"table{number}.csv" for number in range(1, 5)] + [f"figure{number}.png" for number in range(1, 7)]
 _QUICK_SIDE = 64
 _LUMA = torch.tensor([0.299, 0.587, 0.114], dtype=torch.float64)
+
+
+class _ImageCase(NamedTuple):
+    table: int
+    psf: str
+    noise: tuple[str, float]
+    loss: str
+    solvers: Sequence[str]
+    printed: published.Table
+
+
+_BARBARA = _ImageCase(3, "uniform:9", ("gaussian", 10**-1.5), "l2", published.BARBARA_SOLVERS, published.BARBARA)
+_FINGERPRINT = _ImageCase(
+    4, "gaussian:5,7", ("salt-pepper", 0.4), "l1", published.FINGERPRINT_SOLVERS, published.FINGERPRINT
+)
 
 
 @dataclass(frozen=True)
@@ -59,15 +72,17 @@ class _Report:
     def tol(self) -> float:
         return 1e-4 if self.quick else 1e-6
 
+    @property
+    def backend(self) -> str:
+        return "torch" if self.quick else "auto"  # Compiling would take longer than the quick sizes do.
+
     def table(self, number: int, title: str, header: list[str], rows: list[list[Any]]) -> None:
         """The last two columns, f* and its proven gap, go to the file only."""
         note = " (quick sizes: not comparable with the paper)" if self.quick else ""
         self.show(f"Table {number}: {title}{note}", header[:-2], [row[:-2] for row in rows])
         write_csv(self.folder / f"table{number}.csv", header, rows)
 
-    def figure(
-        self, number: int, title: str, images: dict[str, np.ndarray], charts: Sequence[Chart] = ()
-    ) -> None:
+    def figure(self, number: int, title: str, images: dict[str, np.ndarray], charts: Sequence[Chart] = ()) -> None:
         with atomic(self.folder / f"figure{number}.png") as temporary:
             save_figure(temporary, "png", f"Figure {number}: {title}", images, charts)
 
@@ -94,7 +109,7 @@ def _laplace_tables(report: _Report) -> None:
     for number, objectives in enumerate((("L22L22R", "L22L1R"), ("L1L22R", "L1L1R")), 1):
         rows, charts = [], []
         for objective, printed in ((objective, printed) for objective in objectives for printed in sizes):
-            problem = laplace.laplace_problem(*systems[printed], objective)
+            problem = laplace.laplace_problem(*systems[printed], objective, report.backend)
             low, high = laplace.bracket_optimum(*systems[printed], objective, report.tol)
             curves = {}
             for name, value, seconds in zip(
@@ -102,9 +117,7 @@ def _laplace_tables(report: _Report) -> None:
             ):
                 run, ours = _timed_run(name, problem, 100)
                 curves[name] = _deltas(run.history, low)
-                rows.append(
-                    [objective, sizes[printed], name, run.history[-1], value, ours, seconds, high, high - low]
-                )
+                rows.append([objective, sizes[printed], name, run.history[-1], value, ours, seconds, high, high - low])
             charts.append(Chart(f"δ, {objective}, n = {sizes[printed]}", curves, log=True))
         title = f"inverse Laplace, shift {shift:.4f}"
         header = [
@@ -122,16 +135,12 @@ def _laplace_tables(report: _Report) -> None:
         report.figure(number, title, {}, charts)
 
 
-def _image_table(
-    report: _Report,
-    number: int,
-    title: str,
-    truth: Tensor,
-    observed: Tensor,
-    model: Model,
-    names: Sequence[str],
-    printed: published.Table,
-) -> None:
+def _image_table(report: _Report, case: _ImageCase, subject: str, truth: Tensor) -> None:
+    number, printed, names, title = case.table, case.printed, case.solvers, f"{subject}, {case.loss} with TV"
+    observed = add_noise(
+        blur(truth, case.psf, "periodic", report.backend), *case.noise, torch.Generator().manual_seed(0)
+    )
+    model = Model(make_psf(case.psf), "periodic", case.loss, box=Box(0.0, 1.0), backend=report.backend)
     rows, charts, images = [], [], {"original": truth.numpy(), "observed": observed.numpy()}
     for lam, columns in printed.items():
         # Every solver starts from the observation, as in the paper.
@@ -149,9 +158,7 @@ def _image_table(
             )  # type: ignore[misc]
             restored, value, deltas[name] = run.solver.best[0, 0], run.history[-1], _deltas(run.history, low)
             score = round(psnr(restored, truth), 2)
-            rows.append(
-                [lam, name, score, paper_psnr, value, paper_value, seconds, paper_seconds, high, high - low]
-            )
+            rows.append([lam, name, score, paper_psnr, value, paper_value, seconds, paper_seconds, high, high - low])
             if lam == min(printed):
                 images[f"{name}: f = {value:.5g}, PSNR = {score:.2f} dB"] = restored.numpy()
         charts += [Chart(f"δ, λ = {lam:g}", deltas, log=True), Chart(f"ISNR in dB, λ = {lam:g}", gains)]
@@ -194,28 +201,5 @@ def reproduce(folder: Path, quick: bool, fingerprint: Path | None, force: bool, 
         check_output(folder / name, [fingerprint] if fingerprint else [], force or ours)
     report = _Report(folder, show, quick)
     _laplace_tables(report)
-    for number, title, truth, spec, noise, loss, names, printed in (
-        (
-            3,
-            "Barbara, l2 with TV",
-            _grey(load_sample("barbara"), quick),
-            "uniform:9",
-            ("gaussian", 10**-1.5),
-            "l2",
-            published.BARBARA_SOLVERS,
-            published.BARBARA,
-        ),
-        (
-            4,
-            f"{fingerprint.name if fingerprint else 'ridges (synthetic)'}, l1 with TV",
-            ridges,
-            "gaussian:5,7",
-            ("salt-pepper", 0.4),
-            "l1",
-            published.FINGERPRINT_SOLVERS,
-            published.FINGERPRINT,
-        ),
-    ):
-        observed = add_noise(blur(truth, spec, "periodic"), *noise, torch.Generator().manual_seed(0))
-        model = Model(make_psf(spec), "periodic", loss, box=Box(0.0, 1.0))
-        _image_table(report, number, title, truth, observed, model, names, printed)
+    _image_table(report, _BARBARA, "Barbara", _grey(load_sample("barbara"), quick))
+    _image_table(report, _FINGERPRINT, printable(fingerprint.name) if fingerprint else "ridges (synthetic)", ridges)

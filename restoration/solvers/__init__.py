@@ -55,13 +55,11 @@ class _Settling:
 
     def __init__(self, solver: Solver, visible: float) -> None:
         self._solver, self._visible = solver, visible
-        self._next_check, self._value = 24, solver.start_value
+        self.next_check, self._value = 24, solver.start_value
         self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
 
     def __call__(self) -> bool:
         solver = self._solver
-        if solver.n_iter < self._next_check:
-            return False
         picture = solver.problem.picture(solver.best)
         change = self._picture.sub_(picture).abs_().mean().item() / value_range(picture)
         decrease = self._value - solver.best_value
@@ -70,7 +68,7 @@ class _Settling:
         # A solver that has found nothing better since the last check may be on a plateau; give it longer.
         settled = (change <= self._visible or negligible) and (decrease > 0 or solver.n_iter >= 50)
         self._picture.copy_(picture)
-        self._next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
+        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
         return settled
 
 
@@ -97,12 +95,16 @@ def solve(
             break
         solver.step()
         solver.n_iter += 1
+        proof_due = tol is not None and solver.n_iter >= min(next_proof, max_iter)
+        check_due = settled is not None and solver.n_iter >= settled.next_check
+        if proof_due or check_due or watch is not None or solver.n_iter == max_iter:
+            solver.catch_up()
         run.history.append(solver.best_value)
-        if tol is not None and solver.n_iter >= min(next_proof, max_iter):
+        if tol is not None and proof_due:
             next_proof += max(10, solver.n_iter // 20)
             if solver.best_value - run.prove(True) <= tol * abs(solver.best_value):
                 run.status = Status.CONVERGED
-        if settled is not None and settled():
+        if settled is not None and check_due and settled():
             run.status = Status.SETTLED
         if watch is not None and watch(run) is True and run.status == Status.RUNNING:
             run.status = Status.CALLBACK

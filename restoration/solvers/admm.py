@@ -21,6 +21,7 @@ from restoration.solvers.grid import PeriodicGrid
 from restoration.starts import any_missing
 
 _RELAXATION = 1.75
+_SCORE_EVERY = 10  # The iteration does not need the objective, which costs half as much again.
 # Penalties for an image whose range is 1, measured over nine problems of different kinds (docs/method.md).
 _VARIATION_PER_LAM, _BOX_PER_VARIATION = 15.0, 0.06
 _MOST_BOX_PRESSURE = 0.3
@@ -43,7 +44,8 @@ class Admm(Solver):
         super().__init__(problem)
         assert problem.model is not None
         grid = self._grid = PeriodicGrid(problem)
-        if (guess := filtered_start(problem, grid)) is not None:
+        # For `l2`, the first iteration is already such a filter.
+        if problem.loss != LossKind.L2 and (guess := filtered_start(problem, grid)) is not None:
             self.consider(guess)
         self._x = grid.spread(self.best)
         self._candidate = torch.empty_like(problem.start)
@@ -51,6 +53,7 @@ class Admm(Solver):
         self._variation_state = self._x.new_zeros(len(problem.variation.differences.weights), *self._x.shape)
         covers_grid = problem.observed.shape == self._x.shape and not any_missing(problem.observed)
         self._splits_loss = problem.loss != LossKind.L2 or not covers_grid
+        self._unscored = False
         self._seen = self._box_boost = 1.0
         if self._splits_loss:
             self._seen = max(1 - problem.observed.isnan().float().mean().item(), 0.1)
@@ -91,9 +94,7 @@ class Admm(Solver):
         return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
 
     def _adopt(self, penalties: _Penalties) -> _Penalties:
-        diagonal = (penalties.loss * self._grid.blur_power).add_(
-            self._grid.laplacian, alpha=penalties.variation
-        )
+        diagonal = (penalties.loss * self._grid.blur_power).add_(self._grid.laplacian, alpha=penalties.variation)
         self._inverse.copy_(diagonal.add_(penalties.box).reciprocal_())
         return penalties
 
@@ -126,17 +127,21 @@ class Admm(Solver):
         )
         if self._splits_loss:
             self._blur.adjoint(self._split_loss(self._loss_state, loss), self._data_term)
-        problem.backend.image.split_box(
-            self._x, self._box_state, problem.box, box, self._data_term, self._right_side
-        )
+        problem.backend.image.split_box(self._x, self._box_state, problem.box, box, self._data_term, self._right_side)
         self._split_variation(self._variation_state, variation)
         if penalties != self._penalties:
             self._penalties = self._adopt(penalties)
         self._grid.fourier.filter(self._right_side, self._inverse, self._x)
-        torch.clamp(crop(self._x, self._grid.scene), *problem.box, out=self._candidate)  # type: ignore[arg-type]
-        value = problem.value(self._candidate)
-        if value < self.best_value:
-            self.best, self._candidate, self.best_value = self._candidate, self.best, value
+        self._unscored = True
+        if self.n_iter % _SCORE_EVERY == _SCORE_EVERY - 1:
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        if self._unscored:
+            torch.clamp(crop(self._x, self._grid.scene), *self.problem.box, out=self._candidate)  # type: ignore[arg-type]
+            value, self._unscored = self.problem.value(self._candidate), False
+            if value < self.best_value:
+                self.best, self._candidate, self.best_value = self._candidate, self.best, value
 
     def reweight(self, lam: float) -> None:
         """Go on with another λ. The dual of TV scales with it, and the others are kept."""
@@ -148,9 +153,7 @@ class Admm(Solver):
         problem, p = self.problem, self._variation_state.clone()
         self._split_variation(p, Blend(self._gain, 0.0, self._penalties.variation, 0.0, 0.0))
         if self._splits_loss:
-            q = self._split_loss(
-                self._loss_state.clone(), Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss)
-            )
+            q = self._split_loss(self._loss_state.clone(), Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss))
             q = crop(q, problem.observed.shape[1:]).contiguous()
         else:
             q = problem.predict(self._x).sub_(problem.observed)

@@ -35,6 +35,9 @@ class Solver(ABC):
     def step(self) -> None:
         """One iteration; `n_iter` counts those before it."""
 
+    def catch_up(self) -> None:  # noqa: B027
+        """Bring `best` up to date, for a solver that does not score every iterate."""
+
     def lower_bound(self, thorough: bool = False) -> float:
         """A number that the optimum is proven not to lie below. `thorough` spends more on a tighter one."""
         return -math.inf

@@ -44,9 +44,7 @@ class _PrimalDual(Solver):
     def _ascend(self, v: Dual, x: Tensor) -> Dual:
         """v + σ·Lx."""
         field = gradient(x, self.problem.variation.differences.weights)
-        return v[0].add(self.problem.predict(x), alpha=self._sigmas[0]), v[1].add(
-            field, alpha=self._sigmas[1]
-        )
+        return v[0].add(self.problem.predict(x), alpha=self._sigmas[0]), v[1].add(field, alpha=self._sigmas[1])
 
     def _prox_conjugates(self, v: Dual, sigma: float) -> Dual:
         problem, s = self.problem, v[0] / sigma

@@ -12,6 +12,7 @@ from osga_torch.kernels.plain import total
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import add_gradient_adjoint, magnitude
 from restoration.problem import Problem
+from restoration.starts import any_missing
 
 
 def dual_bound(problem: Problem, q: Tensor, p: Tensor, near: Tensor, thorough: bool) -> float:
@@ -27,24 +28,25 @@ def dual_bound(problem: Problem, q: Tensor, p: Tensor, near: Tensor, thorough: b
 
 
 def _evaluate(problem: Problem, q: Tensor, slope: Tensor, near: Tensor) -> float:
-    variation, y = problem.variation, problem.observed
+    variation, space, zero = problem.variation, problem.space, torch.zeros_like(near).view(-1)
+    y = (problem.observed.nan_to_num(0.0) if any_missing(problem.observed) else problem.observed).view(-1)
+    q, slope, near = q.reshape(-1), slope.view(-1), near.view(-1)
+    # A chord from zero gives two inner products with float64 sums, and their size, in one pass.
+    square, linear, size = space.chord(q, q, zero[: len(q)], y)
     if problem.loss == LossKind.POISSON:
-        conjugate = torch.xlogy(y, y) - y - torch.xlogy(y, (1 - q).clamp_(min=0))
+        terms = torch.xlogy(y, y) - y - torch.xlogy(y, (1 - q).clamp_(min=0))
+        conjugate, size = total(terms).item(), size + total(terms.abs()).item()
     else:
-        conjugate = y.add(q, alpha=0.5 if problem.loss == LossKind.L2 else 0).mul_(q)
-    # Only missing pixels give NaN.
-    conjugate.nan_to_num_(0.0, math.inf, -math.inf)
-    lowest = problem.space.lowest_slope(near.view(-1), slope.view(-1)) + total(slope.mul(near)).item()
-    low, high = near.aminmax()
-    slope_size = q.abs().sum() + 2 * sum(variation.differences.weights) * variation.lam * slope.numel()
-    rounding = torch.finfo(q.dtype).eps * (slope_size * max(-low, high) + conjugate.abs().sum()).item()
-    bound = lowest - total(conjugate).item() - rounding
+        conjugate = linear + (square / 2 if problem.loss == LossKind.L2 else 0)
+    at_near, _, slope_size = space.chord(near, slope, zero, zero)
+    # Each entry of the slope is a rounded sum of about |q| and a λ for each neighbour.
+    spread = math.sqrt(square * len(q)) + 2 * sum(variation.differences.weights) * variation.lam * len(slope)
+    rounding = torch.finfo(q.dtype).eps * (size + slope_size + spread * max(abs(end.item()) for end in near.aminmax()))
+    bound = at_near + space.lowest_slope(near, slope) - conjugate - rounding
     return -math.inf if math.isnan(bound) else bound
 
 
-def _cancel_slope(
-    problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor
-) -> tuple[Tensor, Tensor]:
+def _cancel_slope(problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
     """A nearby dual point, and its slope, that does not fall towards the farther side of the box.
 
     Along an open side, the least such slope makes the plain bound −∞. A constant added to q cancels its sum,

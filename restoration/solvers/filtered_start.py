@@ -17,14 +17,12 @@ _STIFFNESS = {LossKind.L2: 50.0, LossKind.L1: 1.0}
 
 
 def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor | None:
-    """A feasible point that may or may not be better than the problem's own start, or None."""
+    """A feasible point that may or may not be better than the problem's own start, or None.
+
+    To save memory it builds its filter in `grid.blur`, which is spent afterwards.
+    """
     model, regularizer = problem.model, problem.regularizer
-    if (
-        model is None
-        or problem.keep_start
-        or problem.loss not in _STIFFNESS
-        or not isinstance(regularizer, Variation)
-    ):
+    if model is None or problem.keep_start or problem.loss not in _STIFFNESS or not isinstance(regularizer, Variation):
         return None
     grid, y = grid or PeriodicGrid(problem, exact=False), problem.observed
     stiffness = _STIFFNESS[problem.loss] * regularizer.lam
@@ -33,14 +31,19 @@ def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor
         y = y.where((y > low) & (y < high), math.nan)  # A linear filter would smear impulses.
     else:
         stiffness /= problem.scale
-    gain = grid.blur_power.add(grid.laplacian, alpha=max(stiffness, 1e-6)).add_(1e-12).reciprocal_()
-    restoring, scene = grid.blur * gain, grid.spread(problem.start)
     y = fill_missing(y)
-    if y.shape != scene.shape:
-        # The filter would ring at the frame's edge, unless what lies beyond is the blur of a like scene.
-        surround = torch.empty_like(scene)
-        grid.fourier.filter(scene, grid.blur, surround)
-        crop(surround, y.shape[1:]).copy_(y)
-        y = surround
-    grid.fourier.filter(y, restoring, scene, conjugate=True)
-    return problem.box.clip_(crop(scene, grid.scene).contiguous())
+    if y.shape[1:] != grid.shape:
+        y = _surround(y, problem.start, grid)
+    gain = grid.blur_power.add(grid.laplacian, alpha=max(stiffness, 1e-6)).add_(1e-12).reciprocal_()
+    torch.view_as_real(grid.blur).mul_(gain[..., None])
+    guess = torch.empty_like(problem.start)
+    grid.fourier.filter(y, grid.blur, guess, conjugate=True)
+    return problem.box.clip_(guess)
+
+
+def _surround(y: Tensor, scene: Tensor, grid: PeriodicGrid) -> Tensor:
+    """The filter would ring at the frame's edge, unless what lies beyond is the blur of a like scene."""
+    blurred = grid.spread(scene)
+    grid.fourier.filter(blurred, grid.blur, blurred)
+    crop(blurred, y.shape[1:]).copy_(y)
+    return blurred

@@ -1,6 +1,7 @@
 """A blur problem laid on a periodic grid, where the blur and the differences are both diagonal under the FFT."""
 
-import numpy as np
+import math
+
 from torch import Tensor
 
 from restoration.operators import fast_grid, on_grid, pad_edges, valid_origin
@@ -21,10 +22,12 @@ class PeriodicGrid:
         self.fourier = problem.backend.image.fourier(self.shape, like)
         self.blur = self.fourier.spectrum(on_grid(model.psf.weights, self.origin, self.shape, like))
         self.blur_power = self.blur.real.square().addcmul_(self.blur.imag, self.blur.imag)
-        stencil = _laplacian(problem.variation.differences.weights)
-        self.laplacian = self.fourier.spectrum(on_grid(stencil, (1, 1, 1), self.shape, like)).real.clamp(
-            min=0
+        weights = (0.0, 0.0, *problem.variation.differences.weights)[-3:]
+        depth, height, width = (
+            (2 * weight * (math.pi * frequency).sin()).square()
+            for weight, frequency in zip(weights, self.fourier.frequencies(), strict=True)
         )
+        self.laplacian = depth + height + width  # The eigenvalues of ∇ᵀ∇.
 
     def padding(self, image: Tensor) -> list[tuple[int, int]]:
         return [(0, period - size) for period, size in zip(self.shape, image.shape[1:], strict=True)]
@@ -32,11 +35,3 @@ class PeriodicGrid:
     def spread(self, image: Tensor) -> Tensor:
         """The image continued over the whole grid by its edge values."""
         return pad_edges(image, self.padding(image))
-
-
-def _laplacian(weights: tuple[float, ...]) -> np.ndarray:
-    """The stencil of ∇ᵀ∇."""
-    stencil = np.zeros((3, 3, 3))
-    for axis, weight in enumerate(weights, -len(weights)):
-        np.moveaxis(stencil, axis, 0)[:, 1, 1] += weight**2 * np.array([-1, 2, -1])
-    return stencil

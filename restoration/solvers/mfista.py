@@ -49,14 +49,10 @@ class Mfista(Solver):
 
     def step(self) -> None:
         previous, t, next_t = self.best.clone(), self._t, _next_momentum(self._t)
-        z = self._denoise(
-            self._point - self.problem.back_project(self._residual(self._point)) / self._lipschitz
-        )
+        z = self._denoise(self._point - self.problem.back_project(self._residual(self._point)) / self._lipschitz)
         self.consider(z)
         self._point = self.best + t / next_t * (z - self.best) + (t - 1) / next_t * (self.best - previous)
         self._t = next_t
 
     def lower_bound(self, thorough: bool = False) -> float:
-        return dual_bound(
-            self.problem, self._residual(self.best), self._lipschitz * self._dual, self.best, thorough
-        )
+        return dual_bound(self.problem, self._residual(self.best), self._lipschitz * self._dual, self.best, thorough)

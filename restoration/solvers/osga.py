@@ -54,13 +54,21 @@ class Osga(PaperOsga):
         problem = self.problem
         if (guess := filtered_start(problem)) is not None:
             self.consider(guess)
-        q0 = 1e-3 * problem.scale**2 * self.best.numel()
-        return Settings(q0=q0, subproblem=subproblem, second_trial=False, subproblem_tolerance=0.1)
+        return Settings(
+            q0=5.6e-4 * problem.scale**2 * self.best.numel(),
+            delta=0.82,
+            alpha_max=0.56,
+            kappa=0.41,
+            kappa_prime=0.16,
+            subproblem=subproblem,
+            second_trial=False,
+            subproblem_tolerance=0.1,
+        )
 
     def _smoothing(self) -> float:
-        return 0.06 * self.problem.scale / (self.n_iter + 3)
+        return 0.07 * self.problem.scale / (self.n_iter + 3.5)
 
     def step(self) -> None:
         # Smoothing keeps η from falling as fast as the step rule expects, which would shrink α to nothing.
-        self.recurrence.alpha = max(self.recurrence.alpha, 1 / (self.n_iter + 10))
+        self.recurrence.alpha = max(self.recurrence.alpha, 0.2 / (self.n_iter + 10))
         super().step()

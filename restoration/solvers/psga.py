@@ -22,9 +22,7 @@ class Psga(Solver):
         return 5 * unit / norm if norm else 0.0
 
     def step(self) -> None:
-        self.problem.box.clip_(
-            self._x.sub_(self._slope, alpha=self._first_step() / math.sqrt(self.n_iter + 1))
-        )
+        self.problem.box.clip_(self._x.sub_(self._slope, alpha=self._first_step() / math.sqrt(self.n_iter + 1)))
         self.consider(self._x, self.problem.cut(self._x, self._slope).value)
 
 

@@ -1,0 +1,78 @@
+"""Tiles against the whole image, and how tiled jobs scale on local workers."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import psutil
+import tifffile
+from scipy import ndimage
+
+from benchmarks import cases
+from benchmarks.report import show
+from restoration import deblur, psnr
+
+_ITERATIONS = 20
+
+
+def seams() -> None:
+    rows = []
+    for name, spec in (("camera", "motion:21,30"), ("astronaut", "disk:4"), ("barbara", "gaussian:2")):
+        case = cases.cropped_case(name, cases.sample(name), cases.kernel(spec), 0.01)
+        whole = deblur(case.observed, case.psf).image
+        tiled = deblur(da.from_array(case.observed, 128), case.psf).image.compute(scheduler="synchronous")
+        scores = [psnr(image, case.truth) for image in (whole, tiled)]
+        rows.append([name, spec, *(f"{score:.3f}" for score in (*scores, scores[0] - scores[1]))])
+    show(
+        "Tiles of 128 against the whole image, with nothing given: PSNR in dB",
+        ["image", "PSF", "whole", "tiled", "lost"],
+        rows,
+    )
+
+
+def _write_slide(path: Path, side: int) -> None:
+    rng = np.random.default_rng(0)
+    blurred = ndimage.gaussian_filter(cases.sample("immunohistochemistry"), 2, mode="wrap")
+    band = np.tile(blurred, (1, -(-side // len(blurred))))[:, :side]
+    slide = tifffile.memmap(path, shape=(side, side), dtype=np.uint16)
+    for top in range(0, side, len(band)):
+        noisy = band + 0.01 * rng.standard_normal(band.shape, np.float32)
+        slide[top : top + len(band)] = (65535 * noisy.clip(0, 1))[: side - top]
+    slide.flush()
+
+
+def _run(source: Path, workers: int) -> tuple[float, float]:
+    """The job's seconds once its workers are up, and the most memory that any of them held, in GB."""
+    words = [sys.executable, "-m", "restoration.cli", "deblur", str(source), "--psf", "gaussian:2", "--tile", "1024"]
+    words += ["--max-iter", str(_ITERATIONS), "--workers", str(workers), "--json", "--force", "-o", f"{source}.zarr"]
+    job, peak = psutil.Popen(words, stdout=subprocess.PIPE, env=os.environ | {"OMP_NUM_THREADS": "1"}), 0
+    while job.poll() is None:
+        with contextlib.suppress(psutil.Error, OSError, IndexError):
+            for child in job.children(recursive=True):
+                peak = max(peak, int(Path(f"/proc/{child.pid}/status").read_text().split("VmHWM:")[1].split()[0]))
+        time.sleep(0.5)
+    return json.loads(job.stdout.read())["seconds"], peak / 1e6
+
+
+def scaling(side: int = 16384) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size, workers in ((round(side / 10**0.5), 2), (side, 2), (side, 1)):
+            source = Path(folder, f"{size}.tif")
+            if not source.exists():
+                _write_slide(source, size)
+            rows.append([f"{size}²", workers, *_run(source, workers)])
+    show(
+        f"A 16-bit TIFF to Zarr, {_ITERATIONS} iterations a tile, one thread a worker",
+        ["image", "workers", "seconds", "peak GB a worker"],
+        rows,
+    )
+    small, two, one = (float(row[2]) for row in rows)  # type: ignore[arg-type]
+    print(f"\nTen times the pixels: {two / small:.1f}× the time. Two workers: {one / two:.2f}× as fast as one.")

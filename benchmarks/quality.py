@@ -1,0 +1,110 @@
+"""How good the pictures are with nothing tuned."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from scipy import optimize
+from skimage import restoration as scikit
+
+from benchmarks import cases
+from benchmarks.report import seconds, show
+from restoration import deblur, psnr
+from restoration.psf import motion
+
+
+def _best(score: Callable[[float], float], low: float, high: float) -> float:
+    """The highest score for a parameter between the two."""
+    found = optimize.minimize_scalar(
+        lambda log: -score(np.exp(log)), bounds=np.log([low, high]), options={"xatol": 0.1}
+    )
+    return float(-found.fun)
+
+
+def _shake_row(case: cases.Case) -> list[Any]:
+    auto = deblur(case.observed, case.psf)
+    ratio = seconds(lambda: deblur(case.observed, case.psf), 2) / seconds(
+        lambda: deblur(case.observed, case.psf, auto.lam), 2
+    )
+    best = _best(
+        lambda lam: psnr(deblur(case.observed, case.psf, lam, max_iter=300).image, case.truth),
+        auto.lam / 8,
+        auto.lam * 8,
+    )
+    margin, psf = 2 * max(case.psf.shape), case.psf / case.psf.sum()
+    padded = np.pad(case.observed, margin, mode="edge")
+
+    def score(image: np.ndarray) -> float:
+        return psnr(image[margin:-margin, margin:-margin].clip(0, 1), case.truth)
+
+    wiener = _best(lambda balance: score(scikit.wiener(padded, psf, balance)), 1e-4, 10)
+    lucy = max(score(scikit.richardson_lucy(padded, psf, count)) for count in (5, 10, 20, 40, 80))
+    return [case.name, psnr(case.observed, case.truth), psnr(auto.image, case.truth), best, wiener, lucy, ratio]
+
+
+def shake(data: Path | None) -> None:
+    rows = [_shake_row(case) for case in cases.shake_cases(data)]
+    rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
+    header = ["case", "blurred", "automatic λ", "best λ", "Wiener", "Richardson–Lucy", "time / one solve"]
+    show("Camera shake: PSNR in dB", header, [[row[0], *(f"{value:.2f}" for value in row[1:])] for row in rows])
+
+
+def _stack_correlations(data: Path | None) -> list[float]:
+    case = cases.stack_case(data)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in (("stack", case.observed), ("psf", case.psf)):
+            tifffile.imwrite(Path(folder, f"{name}.tif"), array)
+        words = [sys.executable, "-m", "restoration.cli", "deblur", "stack.tif", "--psf", "psf.tif", "--quiet"]
+        subprocess.run(words, cwd=folder, check=True)
+        restored = tifffile.imread(Path(folder, "stack-restored.tif"))
+    return [np.corrcoef(image.ravel(), case.truth.ravel())[0, 1] for image in (restored, case.observed)]
+
+
+def _best_psnr(case: cases.Case, low: float, high: float, channels_apart: bool = False, **options: Any) -> float:
+    y, truth = (np.moveaxis(image, -1, 0) if channels_apart else image for image in (case.observed, case.truth))
+    solve = functools.partial(deblur, y, case.psf, solver="admm", max_iter=40, **options)
+    return _best(lambda lam: psnr(solve(lam).image, truth), low, high)
+
+
+def models(data: Path | None) -> None:
+    impulses = cases.paper_cases(data)[1]
+    solve = functools.partial(deblur, cases.eight_bits(impulses.observed), impulses.psf)
+    results = solve(noise="salt-pepper"), solve(0.08, loss="l1", boundary="periodic", solver="osga-paper", max_iter=50)
+    rows = [
+        [
+            f"{impulses.name}, 40% impulses, dB",
+            "salt-pepper, no λ",
+            "the paper's l1",
+            *(psnr(r.image, impulses.truth) for r in results),
+        ]
+    ]
+    rows.append(["3-D stack, correlation", "the command, PSF only", "the input", *_stack_correlations(data)])
+    colour, photons = [], []
+    for image in cases.colour_images(data):
+        case = cases.cropped_case("", image, cases.kernel("gaussian:1.5"), 0.03)
+        colour.append([_best_psnr(case, 5e-4, 0.05, apart) for apart in (False, True)])
+        case = cases.cropped_case("", image.mean(2), case.psf, 0)
+        case.observed = (np.random.default_rng(0).poisson(30 * case.observed.clip(0)) / 30).astype(np.float32)
+        photons.append([_best_psnr(case, 3e-3, 1, loss=loss, bounds=(0, 1)) for loss in ("poisson", "l2")])
+    rows.append(["colour, best λ, dB", "coupled", "channel by channel", *np.mean(colour, axis=0)])
+    rows.append(["30 photons, best λ, dB", "poisson", "l2", *np.mean(photons, axis=0)])
+    header = ["case", "ours", "against", "our figure", "its figure"]
+    show("Models", header, [[*row[:3], *(f"{value:.{3 if value < 1 else 2}f}" for value in row[3:])] for row in rows])
+
+
+def motion_estimates(count: int = 60) -> None:
+    names = ("camera", "astronaut", "coffee", "chelsea", "rocket", "coins", "brick", "barbara", "grass", "motorcycle")
+    rng, right = np.random.default_rng(11), 0
+    for index in range(count):
+        length, degrees = rng.uniform(9, 41), rng.uniform(-90, 90)
+        case = cases.cropped_case("", cases.sample(names[index % len(names)]), motion(length, degrees), 0.01, index)
+        found = deblur(case.observed, "motion:auto", 0, max_iter=0).motion
+        right += found is not None and abs(found[0] - length) <= 2 and abs((found[1] - degrees + 90) % 180 - 90) <= 3
+    clock = deblur(cases.sample("clock"), "motion:auto", 0, max_iter=0).motion
+    show("motion:auto", ["within 2 pixels and 3°", "clock: pixels, degrees"], [[f"{right} of {count}", clock]])

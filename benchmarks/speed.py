@@ -1,0 +1,108 @@
+"""The fused path against plain torch and against its floor; growth with size; the command's start-up."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import torch
+
+from benchmarks.report import peak_memory, seconds, show
+from restoration import deblur
+from restoration.kernels import select_backend
+
+# Images read or written in one iteration, FFTs aside. OSGA: move 4, loss 3, TV 3, mix 5, and 2 a direct blur.
+# ADMM: box 5, TV 7.
+_TRAFFIC = {
+    ("osga", "uniform:9"): (19, 0),
+    ("osga", "disk:4"): (15, 2),
+    ("admm", "uniform:9"): (12, 1),
+    ("admm", "disk:4"): (12, 1),
+}
+
+
+def _image(side: int, device: str = "cpu") -> torch.Tensor:
+    generator = torch.Generator().manual_seed(0)
+    coarse = torch.rand(1, 1, side // 16, side // 16, generator=generator)
+    image = torch.nn.functional.interpolate(coarse, (side, side), mode="bilinear")[0, 0]
+    return image.add_(torch.randn(side, side, generator=generator), alpha=0.02).to(device)
+
+
+def _solve(y: torch.Tensor, psf: str, iterations: int, **options: Any) -> Any:
+    return deblur(y, psf, 4e-3, max_iter=iterations, bounds=(0, 1), **{"boundary": "periodic", **options})
+
+
+def fused(device: str = "cpu") -> None:
+    y, rows, floors = _image(512, device), [], []
+    backend = select_backend("auto", y.device)
+    for (solver, psf), (passes, filters) in _TRAFFIC.items():
+        solve = functools.partial(_solve, y, psf, solver=solver)
+        ours, plain = (seconds(functools.partial(solve, 50, backend=name)) for name in ("auto", "torch"))
+        rows.append([solver, psf, 1e3 * ours, 1e3 * plain, plain / ours])
+        if device == "cpu":
+            buffers, fourier = torch.rand(2, 4, 1, 512, 512), backend.image.fourier((1, 512, 512), y)
+            image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 50) / 8
+            pair = seconds(
+                functools.partial(fourier.filter, buffers[0, :1], fourier.spectrum(buffers[0, 0]), buffers[1, :1]), 50
+            )
+            each, floor = (ours - seconds(functools.partial(solve, 0))) / 50, passes * image_move + filters * pair
+            floors.append([solver, psf, 1e3 * each, 1e3 * floor, each / floor, y.nbytes / image_move / 1e9, 1e3 * pair])
+    show(
+        f"50 iterations at 512², {backend.name} against plain torch",
+        ["solver", "PSF", "fused, ms", "plain, ms", "×"],
+        rows,
+    )
+    if floors:
+        show(
+            "One iteration beside its floor",
+            ["solver", "PSF", "ms", "floor, ms", "/ floor", "GB/s", "FFT pair, ms"],
+            floors,
+        )
+        print(f"\ntorch's own FFT pair: {1e3 * seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(y)), 50):.2f} ms")
+
+
+def _measure_size(side: int, psf: str, boundary: str, solver: str) -> tuple[float, float]:
+    """Nanoseconds a pixel and iteration, and the peak memory in copies of the image; in a fresh process."""
+    _solve(_image(200), psf, 3, boundary=boundary, solver=solver)
+    y = _image(side)
+    solve = functools.partial(_solve, y, psf, 10, boundary=boundary, solver=solver)
+    copies = peak_memory(solve) / y.nbytes
+    return 1e9 * seconds(solve, 4 if side < 2000 else 1) / 10 / y.numel(), copies
+
+
+def growth() -> None:
+    rows = []
+    for solver, psf, boundary in (
+        ("osga", "uniform:9", "periodic"),
+        ("osga", "disk:4", "periodic"),
+        ("osga", "motion:21,30", "unknown"),
+        ("admm", "motion:21,30", "unknown"),
+    ):
+        for sides in ((1000, 3200), (1009, 3163)):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                small, large = (pool.submit(_measure_size, side, psf, boundary, solver).result() for side in sides)
+            rows.append(
+                [solver, psf, boundary, "{}², {}²".format(*sides), small[0], large[0], large[0] / small[0], large[1]]
+            )
+    header = ["solver", "PSF", "boundary", "sizes", "ns, 1 MP", "ns, 10 MP", "growth", "peak copies"]
+    show("10 iterations with set-up: time a pixel and iteration, and memory", header, rows)
+
+
+def command() -> None:
+    osga = [sys.executable, "-m", "restoration.cli"]
+    commands = {
+        'python -c "import torch"': [sys.executable, "-c", "import torch"],
+        "the Barbara command": [*osga, "deblur", "--image", "barbara", "--lam", "4e-3"],
+        "--help": [*osga, "deblur", "--help"],
+    }
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(3):
+            for name, words in commands.items():
+                times[name].append(
+                    seconds(functools.partial(subprocess.run, words, cwd=folder, check=True, capture_output=True), 1)
+                )
+    show("Whole commands", ["command", "seconds"], [[name, min(values)] for name, values in times.items()])

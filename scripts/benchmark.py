@@ -1,0 +1,49 @@
+"""Prints the tables of docs/benchmarks.md. Needs the `benchmark` extra."""
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+import torch
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+# Each part's module in benchmarks/, and the functions that it runs with the options that they take.
+PARTS = {
+    "fused": ("speed", {"fused": ()}),
+    "peers": ("race", {"race": ("data", "plot")}),
+    "growth": ("speed", {"growth": ()}),
+    "command": ("speed", {"command": ()}),
+    "optimizer": ("optimizer", {"accuracy": (), "step_cost": ()}),
+    "quality": ("quality", {"shake": ("data",), "models": ("data",), "motion_estimates": ()}),
+    "large": ("large", {"seams": (), "scaling": ()}),
+    "cuda": ("speed", {"fused": ("device",)}),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all that can run)"
+    )
+    parser.add_argument("--data", type=Path, help="a folder with paper/, shake/, microscope/ and colour/")
+    parser.add_argument("--plot", type=Path, default=Path("results/peers.png"), help="default: %(default)s")
+    parser.set_defaults(device="cuda")
+    arguments = parser.parse_args()
+    runnable = [part for part in PARTS if part != "cuda" or torch.cuda.is_available()]
+    if unknown := set(arguments.parts) - set(runnable):
+        parser.error(f"cannot run {min(unknown)!r}; this machine can run {', '.join(runnable)}")
+    if arguments.data and not arguments.data.is_dir():
+        parser.error(f"{arguments.data} is not a folder")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for part in arguments.parts or runnable:
+        module, functions = PARTS[part]
+        for name, options in functions.items():
+            getattr(importlib.import_module(f"benchmarks.{module}"), name)(
+                *(getattr(arguments, key) for key in options)
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Run in a process of its own by test_cuda.py, since Triton reads TRITON_INTERPRET when kernels are defined."""
+
+import inspect
+import sys
+import warnings
+
+import torch
+import triton
+import triton.language as tl
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from osga_torch.kernels import agreement as vector_agreement
+from osga_torch.kernels import cuda as vector
+from restoration import deblur
+from restoration.kernels import agreement as image_agreement
+from restoration.kernels import cuda as image
+
+
+def interpret():
+    warnings.filterwarnings("ignore", category=RuntimeWarning)
+    for dtype in (torch.float32, torch.float64):
+        vector_agreement.check(vector, torch.device("cpu"), dtype)
+        image_agreement.check(image, torch.device("cpu"), dtype)
+    y = torch.rand(20, 24, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    ours, twin = (deblur(y, "disk:2", 0.02, max_iter=8, backend=name) for name in ("triton", "torch"))
+    assert ours.backend == "triton"
+    torch.testing.assert_close(ours.image, twin.image)
+
+
+def compile_ahead():
+    scalar_box = {"lowers": None, "uppers": None}
+    variants = [
+        (kernel, box)
+        for kernel in (vector.split_kernel, vector.move_kernel, vector.mix_kernel)
+        for box in ({}, scalar_box)
+    ]
+    variants += [(image.loss_kernel, {"KIND": kind}) for kind in ("L2", "L1", "POISSON")]
+    variants += [
+        (image.variation_kernel, {"CHANNELS": 2, "ISOTROPIC": True}),
+        # Triton turns an argument of 1 into a constant.
+        (image.variation_kernel, {"CHANNELS": 1, "ISOTROPIC": False, "slope": None, "depth": 1}),
+    ]
+    for architecture, real in ((80, "fp32"), (90, "fp64")) if sys.argv[2] == "a" else ((80, "fp64"), (90, "fp32")):
+        for kernel, given in variants:
+            constants = {**given, "BLOCK": vector.BLOCK}
+            known = {"sums": "*fp64"} | dict.fromkeys(("count", "depth", "height", "width"), "i32")
+            known |= dict.fromkeys(constants, "constexpr")
+            signature = {
+                name: known.get(name, "fp64" if parameter.annotation is tl.float64 else f"*{real}")
+                for name, parameter in inspect.signature(kernel.fn).parameters.items()
+            }
+            compiled = triton.compile(ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32))
+            assert compiled.asm["cubin"]
+
+
+if __name__ == "__main__":
+    {"interpret": interpret, "compile": compile_ahead}[sys.argv[1]]()
