@@ -113,7 +113,7 @@ def _deepinv(case: Case, inner: int, iterations: int, watch: Watch) -> None:
         "FISTA",
         prior=deepinv.optim.TVPrior(n_it_max=inner),
         data_fidelity=deepinv.optim.L2(),
-        params_algo={"stepsize": 1.0, "lambda": case.lam},
+        params_algo={"stepsize": 1.0, "lambda": case.lam, "a": 3},
         max_iter=iterations,
         early_stop=False,
         custom_init=lambda *_: {"est": (x0, x0)},

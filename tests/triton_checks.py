@@ -1,6 +1,7 @@
 """Run in a process of its own by test_cuda.py, since Triton reads TRITON_INTERPRET when kernels are defined."""
 
 import inspect
+import itertools
 import sys
 import warnings
 
@@ -41,7 +42,7 @@ def compile_ahead():
         # Triton turns an argument of 1 into a constant.
         (image.variation_kernel, {"CHANNELS": 1, "ISOTROPIC": False, "slope": None, "depth": 1}),
     ]
-    for architecture, real in ((80, "fp32"), (90, "fp64")) if sys.argv[2] == "a" else ((80, "fp64"), (90, "fp32")):
+    for architecture, real in itertools.product((80, 90), ("fp32", "fp64")):
         for kernel, given in variants:
             constants = {**given, "BLOCK": vector.BLOCK}
             known = {"sums": "*fp64"} | dict.fromkeys(("count", "depth", "height", "width"), "i32")
