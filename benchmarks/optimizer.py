@@ -60,11 +60,7 @@ def accuracy(seed: int = 0) -> None:
         deltas = [max((value - optimum) / (start - optimum), _FLOOR) for value in values]
         kind = "smooth" if problem.smooth else "nonsmooth"
         rows.append([problem.name, kind, ours.n_eval, *(f"{d:.0e}" for d in deltas), deltas[0] / min(deltas[1:])])
-    show(
-        "δ within 1,000 evaluations",
-        ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"],
-        rows,
-    )
+    show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
 
 
 def _numbers_in(state: Any) -> int:
@@ -83,7 +79,8 @@ def step_cost(size: int = 10**7) -> None:
         ("OSGA, default", 3, lambda x: OSGA([x], 0, 1)),
     ):
         x = torch.full((size,), 0.5, requires_grad=True)
-        optimizer, inside, own = make(x), [], []
+        optimizer, own = make(x), []
+        inside: list[float] = []
 
         def closure(x: torch.Tensor = x, inside: list[float] = inside) -> torch.Tensor:
             begin = time.perf_counter()
@@ -103,7 +100,5 @@ def step_cost(size: int = 10**7) -> None:
         vectors = _numbers_in(optimizer.state_dict()["state"]) / size
         rows.append([name, seconds * 1e3, seconds * 1e3 / rows[0][1] if rows else 1.0, calls, round(vectors)])
     show(
-        f"One step on {size:,} float32 parameters",
-        ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"],
-        rows,
+        f"One step on {size:,} float32 parameters", ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"], rows
     )

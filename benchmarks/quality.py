@@ -68,22 +68,16 @@ def _stack_correlations(data: Path | None) -> list[float]:
 
 def _best_psnr(case: cases.Case, low: float, high: float, channels_apart: bool = False, **options: Any) -> float:
     y, truth = (np.moveaxis(image, -1, 0) if channels_apart else image for image in (case.observed, case.truth))
-    solve = functools.partial(deblur, y, case.psf, solver="admm", max_iter=40, **options)
-    return _best(lambda lam: psnr(solve(lam).image, truth), low, high)
+    options |= {"solver": "admm", "max_iter": 40}
+    return _best(lambda lam: psnr(deblur(y, case.psf, lam, **options).image, truth), low, high)
 
 
 def models(data: Path | None) -> None:
     impulses = cases.paper_cases(data)[1]
     solve = functools.partial(deblur, cases.eight_bits(impulses.observed), impulses.psf)
     results = solve(noise="salt-pepper"), solve(0.08, loss="l1", boundary="periodic", solver="osga-paper", max_iter=50)
-    rows = [
-        [
-            f"{impulses.name}, 40% impulses, dB",
-            "salt-pepper, no λ",
-            "the paper's l1",
-            *(psnr(r.image, impulses.truth) for r in results),
-        ]
-    ]
+    scores = [psnr(result.image, impulses.truth) for result in results]
+    rows: list[list[Any]] = [[f"{impulses.name}, 40% impulses, dB", "salt-pepper, no λ", "the paper's l1", *scores]]
     rows.append(["3-D stack, correlation", "the command, PSF only", "the input", *_stack_correlations(data)])
     colour, photons = [], []
     for image in cases.colour_images(data):

@@ -34,16 +34,7 @@ class BudgetSpent(Exception):
 class BlackBox(Stateful):
     """Evaluates no point twice. It keeps the subgradient at the best point, and only values elsewhere."""
 
-    saved = (
-        "n_eval",
-        "n_request",
-        "values",
-        "best_key",
-        "best_gradient",
-        "start_value",
-        "convex",
-        "precision",
-    )
+    saved = ("n_eval", "n_request", "values", "best_key", "best_gradient", "start_value", "convex", "precision")
     function: Function
 
     def __init__(self, recurrence: Recurrence, max_eval: float) -> None:

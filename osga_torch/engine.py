@@ -50,12 +50,7 @@ class Engine(Stateful):
         history_size, f_target = options.get("history_size"), options.get("f_target")
         self.searches = None if history_size == 0 else Portfolio(self.recurrence, self.black_box, history_size, size)
         self._tol, self._target = tol, -math.inf if f_target is None else f_target
-        self.n_iter, self.next_restart, self.proven, self.stop = (
-            0,
-            _FIRST_RESTART,
-            -math.inf,
-            Status.RUNNING.value,
-        )
+        self.n_iter, self.next_restart, self.proven, self.stop = (0, _FIRST_RESTART, -math.inf, Status.RUNNING.value)
         self.milestone_value, self.milestone_request, self.last_evaluation = math.inf, 0, 0
 
     @property

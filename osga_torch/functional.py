@@ -51,7 +51,7 @@ class _UserFunction(Parameters):
 
     def gradients(self) -> list[Tensor | None]:
         if self._jac:
-            gradient = torch.as_tensor(self._output[1])
+            gradient = torch.as_tensor(self._output[1], device=self._x.device)
             if gradient.shape != self._x.shape:
                 raise ValueError(f"the subgradient has shape {tuple(gradient.shape)}, but x has {tuple(self._x.shape)}")
             return [gradient]
@@ -90,7 +90,7 @@ def minimize(
         raise ValueError("max_iter must be at least 0, and max_eval at least 1")
     if max_iter is None and max_eval is None:
         max_iter = _DEFAULT_MAX_ITER
-    x = torch.as_tensor(x0).detach().clone()
+    x = (x0.detach() if isinstance(x0, Tensor) else torch.as_tensor(x0)).clone()
     if not (x.is_floating_point() or x.is_complex()):
         x = x.to(torch.get_default_dtype())
     check_parameter(x)

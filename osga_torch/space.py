@@ -51,7 +51,9 @@ class Space:
         return sums if self.combine is None else self.combine(sums)
 
     def reduce(self, sums: list[float]) -> list[float]:
-        return sums if self.combine is None else self.combine(torch.tensor(sums, dtype=torch.float64)).tolist()
+        if self.combine is None:
+            return sums
+        return self.combine(torch.tensor(sums, dtype=torch.float64, device="cpu")).tolist()
 
     def split(self, centre: Tensor, h: Tensor, t: float) -> Split:
         return Split(t, *self.reduce(self.kernels.split(centre, h, t, self.box)))

@@ -58,18 +58,7 @@ def deblur(
             In a batch it gets one image at a time.
     """
     request = Request(
-        parse_psf(psf),
-        lam,
-        noise,
-        loss,
-        regularizer,
-        boundary,
-        bounds,
-        spacing,
-        solver,
-        max_iter,
-        tol,
-        backend,
+        parse_psf(psf), lam, noise, loss, regularizer, boundary, bounds, spacing, solver, max_iter, tol, backend
     )
     y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
     if not isinstance(y, Tensor) and y.dtype.kind not in "buif":

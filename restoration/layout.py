@@ -99,11 +99,7 @@ class Layout:
 
     @property
     def _order(self) -> list[int]:
-        return [
-            *self.batch_axes,
-            *([] if self.channel_axis is None else [self.channel_axis]),
-            *self.spatial_axes,
-        ]
+        return [*self.batch_axes, *([] if self.channel_axis is None else [self.channel_axis]), *self.spatial_axes]
 
     def single(self) -> "Layout":
         """That of one image of the batch."""

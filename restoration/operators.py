@@ -46,12 +46,7 @@ class _DirectConvolution:
         column, row = (like.new_tensor(values) for values in taps)
         self._kernels = kernels
         self._forward = column, row, (origin[1], origin[2]), wrap
-        self._adjoint = (
-            column.flip(0),
-            row.flip(0),
-            (len(column) - 1 - origin[1], len(row) - 1 - origin[2]),
-            wrap,
-        )
+        self._adjoint = (column.flip(0), row.flip(0), (len(column) - 1 - origin[1], len(row) - 1 - origin[2]), wrap)
 
     def forward(self, x: Tensor, out: Tensor) -> None:
         self._kernels.separable(x, *self._forward, out)

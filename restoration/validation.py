@@ -38,7 +38,7 @@ def _hide(crop: Tensor, side: int) -> Tensor:
     """Squares of known pixels. Larger ones keep noise that neighbours share from passing for detail."""
     _, depth, height, width = crop.shape
     draw = torch.rand(depth, height, width, generator=torch.Generator().manual_seed(0), device="cpu")
-    squares = draw[:, torch.arange(height) // side][..., torch.arange(width) // side] < _HIDDEN_SHARE
+    squares = draw[:, np.arange(height) // side][..., np.arange(width) // side] < _HIDDEN_SHARE
     return squares.to(crop.device) & ~crop.isnan()
 
 

@@ -20,13 +20,13 @@ Array = NDArray[Any]
 BLOCK = 1024
 
 
-def _pick(bound: Any, where: Any) -> Any:
-    """bound[where] for a vector of bounds; a single number stands for every coordinate."""
+def _pick(bound: Any, i: int) -> Any:
+    """bound[i] for a vector of bounds; a single number stands for every coordinate."""
 
 
-@overload(_pick, strict=False, jit_options={"_nrt": False, "forceinline": True})
-def _compile_pick(bound: Any, where: Any) -> Any:
-    return (lambda bound, where: bound[where]) if isinstance(bound, types.Array) else (lambda bound, where: bound)
+@overload(_pick, strict=False, jit_options={"_nrt": False, "forceinline": True})  # type: ignore[typeddict-unknown-key]
+def _compile_pick(bound: Any, i: Any) -> Any:
+    return (lambda bound, i: bound[np.uintp(i)]) if isinstance(bound, types.Array) else (lambda bound, i: bound)
 
 
 @helper
@@ -36,12 +36,13 @@ def clip(value: Any, lower: Any, upper: Any) -> Any:
 
 
 @helper
-def _split_block(centre: Array, h: Array, t: Any, lower: Any, upper: Any, sums: Array) -> None:
+def _split_block(centre: Array, h: Array, t: Any, lower: Any, upper: Any, first: int, sums: Array) -> None:
+    """`centre` and `h` are the block itself, which starts at index `first` of the bounds."""
     real = h.dtype.type
     zero = free_slope = clipped_slope = clipped_square = real(0)
     for i in range(h.size):
         step = h[i] * -t if h[i] != zero else zero
-        d = clip(step, real(_pick(lower, i)) - centre[i], real(_pick(upper, i)) - centre[i])
+        d = clip(step, real(_pick(lower, first + i)) - centre[i], real(_pick(upper, first + i)) - centre[i])
         free = d if d == step else zero
         clipped = zero if d == step else d
         free_slope += h[i] * free
@@ -57,28 +58,20 @@ def _split(part: Part, sums: Array, centre: Array, h: Array, t: float, lower: An
     start, stop = share(part, h.size)
     for first in range(start, stop, BLOCK):
         at = slice(first, min(first + BLOCK, stop))
-        _split_block(centre[at], h[at], h.dtype.type(t), _pick(lower, at), _pick(upper, at), sums[part[0]])
+        _split_block(centre[at], h[at], h.dtype.type(t), lower, upper, first, sums[part[0]])
 
 
 @parallel
 def _move(
-    part: Part,
-    out: Array,
-    base: Array | None,
-    alpha: float,
-    centre: Array,
-    h: Array,
-    t: float,
-    lower: Any,
-    upper: Any,
+    part: Part, out: Array, base: Array | None, alpha: float, centre: Array, h: Array, t: float, lower: Any, upper: Any
 ) -> None:
     real = h.dtype.type
     start, stop = share(part, h.size)
     at = slice(start, stop)
-    out, centre, h, lower, upper = out[at], centre[at], h[at], _pick(lower, at), _pick(upper, at)
+    out, centre, h = out[at], centre[at], h[at]
     origin = out if base is None else base[at]
     for i in range(h.size):
-        low, high = real(_pick(lower, i)), real(_pick(upper, i))
+        low, high = real(_pick(lower, start + i)), real(_pick(upper, start + i))
         u = clip(centre[i] - real(t) * h[i] if h[i] != real(0) else centre[i], low, high)
         out[i] = clip(origin[i] + real(alpha) * (u - origin[i]), low, high)
 
@@ -115,7 +108,7 @@ def _mix(
     for first in range(start, stop, BLOCK):
         at = slice(first, min(first + BLOCK, stop))
         _mix_block(g[at], h[at], x[at], centre[at], alpha, mu, sums[part[0]])
-        _split_block(centre[at], g[at], t, _pick(lower, at), _pick(upper, at), sums[part[0]][3:])
+        _split_block(centre[at], g[at], t, lower, upper, first, sums[part[0]][3:])
 
 
 @parallel

@@ -99,7 +99,8 @@ def move_kernel(
 
 @triton.jit
 def mix_kernel(
-    sums: tl.tensor, gradients: tl.tensor, slopes: tl.tensor, points: tl.tensor, centres: tl.tensor, alpha: tl.float64, mu: tl.float64, t: tl.float64,
+    sums: tl.tensor, gradients: tl.tensor, slopes: tl.tensor, points: tl.tensor, centres: tl.tensor,
+    alpha: tl.float64, mu: tl.float64, t: tl.float64,
     lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     index, inside = block_indices(count, BLOCK)

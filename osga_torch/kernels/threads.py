@@ -31,6 +31,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
+_LAUNCH_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True}
 _ELEMENTS_PER_PART = 16384
 _MOST_PARTS = 64
 _OMP_PAUSE_SOFT = 1
@@ -138,7 +139,7 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
     code = _launcher.__code__.replace(co_name=name, co_qualname=name, co_filename=source, co_firstlineno=1)
     # Inlined, so that the code that runs after compiling is the very code that is cached, and gives the same bits.
     scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": helper(function)}
-    launch = numba.njit(nogil=True, no_cfunc_wrapper=True)(python_types.FunctionType(code, scope))
+    launch = numba.njit(**_LAUNCH_OPTIONS)(python_types.FunctionType(code, scope))
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
         launch.enable_caching()
 

@@ -61,7 +61,7 @@ class Curvature(Stateful):
             with_steps = torch.cat([s * ((1 - mask) / diagonal), (step / diagonal)[None]]) @ s.T
             sums += torch.cat([with_changes, with_steps]).cpu()
         sy, sy_free, yy_free, y_step, ss_held, s_step = self._space.shared(sums).split([pairs] * 3 + [1, pairs, 1])
-        age = (torch.arange(pairs) - self.count) % pairs
+        age = (torch.arange(pairs, device="cpu") - self.count) % pairs
         coupling = sy * (age[:, None] > age) - sy_free
         matrix = torch.cat([torch.cat([ss_held, coupling], 1), torch.cat([coupling.T, -sy.diag().diag() - yy_free], 1)])
         z = torch.linalg.solve_ex(matrix, torch.cat([s_step[0], y_step[0]]))[0].to(plain_step)

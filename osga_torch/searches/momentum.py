@@ -23,12 +23,7 @@ class Momentum(Stateful):
     saved = ("x", "velocity", "squares", "mean", "count", "age", "rate", "value", "mean_value", "level")
 
     def __init__(self, recurrence: Recurrence, black_box: BlackBox, size: int) -> None:
-        self._recurrence, self._black_box, self._space, self._size = (
-            recurrence,
-            black_box,
-            recurrence.space,
-            size,
-        )
+        self._recurrence, self._black_box, self._space, self._size = (recurrence, black_box, recurrence.space, size)
         self.x = recurrence.best.clone()
         self.velocity, self.squares, self.mean = (torch.zeros_like(self.x) for _ in range(3))
         self.count = self.age = 0
@@ -61,10 +56,7 @@ class Momentum(Stateful):
         if self.age == _EPOCH:
             self._end_epoch()
             return True
-        x, g = (
-            self.x.clone(),
-            torch.empty_like(self.x),
-        )  # Steps too small for half precision must still add up.
+        x, g = (self.x.clone(), torch.empty_like(self.x))  # Steps too small for half precision must still add up.
         value, support = self._black_box.cut(x, g)
         self._found(x, value)
         if not math.isnan(support):

@@ -48,36 +48,16 @@ def _count(text: str) -> int:
 def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        help="the result (default: NAME-restored beside the input), or a folder for many",
-    )
+    add("-o", "--output", type=Path, help="the result (default: NAME-restored beside the input), or a folder for many")
     if command == "deblur":
         add("--psf", help=f"a file, or {options.PSF_FORMS}")
     else:
-        add(
-            "--spatial-dims",
-            type=int,
-            choices=(2, 3),
-            help="3 for a volume (default: 3 if the file has a Z axis)",
-        )
-    add(
-        "--mask",
-        type=Path,
-        required=command == "inpaint",
-        help="an image that is not black where pixels are missing",
-    )
+        add("--spatial-dims", type=int, choices=(2, 3), help="3 for a volume (default: 3 if the file has a Z axis)")
+    add("--mask", type=Path, required=command == "inpaint", help="an image that is not black where pixels are missing")
 
     add = parser.add_argument_group("model").add_argument
     add("--lam", type=_lam, default="auto", help="the regularizer's weight λ (default: auto)")
-    add(
-        "--noise",
-        choices=options.NOISES,
-        default="gaussian",
-        help="picks the best model for it (default: gaussian)",
-    )
+    add("--noise", choices=options.NOISES, default="gaussian", help="picks the best model for it (default: gaussian)")
     add("--loss", choices=options.LOSSES, help="ask for exactly this plain model instead")
     add("--regularizer", choices=options.REGULARIZERS, default="itv", help="default: itv")
     add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
@@ -94,20 +74,11 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
 
     add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
     add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
-    add(
-        "--level",
-        type=float,
-        help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)",
-    )
+    add("--level", type=float, help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)")
     add("--seed", type=int, help="of the noise (default: 0)")
 
     add = parser.add_argument_group("large jobs").add_argument
-    add(
-        "--tile",
-        type=_count,
-        metavar="N",
-        help="restore in tiles of side N (default: only if memory is short)",
-    )
+    add("--tile", type=_count, metavar="N", help="restore in tiles of side N (default: only if memory is short)")
     add("--workers", type=_count, metavar="N", help="start N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
 

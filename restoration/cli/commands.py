@@ -32,10 +32,7 @@ def dispatch(arguments: Namespace, drawer: Drawer) -> int:
     if not arguments.scheduler:
         worker_device(arguments.device)
     request = _request(arguments)
-    protected = [
-        *arguments.inputs,
-        *filter(None, (_psf_file(arguments), arguments.mask, arguments.reference)),
-    ]
+    protected = [*arguments.inputs, *filter(None, (_psf_file(arguments), arguments.mask, arguments.reference))]
     if arguments.image:
         run_experiment(arguments, request, protected, terminal, drawer)
         return 0

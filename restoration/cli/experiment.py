@@ -26,7 +26,7 @@ _LEVELS = {"gaussian": 0.0316228, "salt-pepper": 0.4, "poisson": 30.0}
 def run_experiment(
     arguments: Namespace, request: Request, protected: list[Path], terminal: Terminal, drawer: Drawer
 ) -> None:
-    if request.psf is None:
+    if (psf := request.psf) is None:
         raise InputError("an experiment needs a known blur to simulate; motion:auto is for blurred files")
     path = Path(arguments.image)
     clean = Source.of(path, load_sample(arguments.image), request.rank, arguments.channel_axis, arguments.mask)
@@ -46,7 +46,7 @@ def run_experiment(
 
     truth = as_float(clean.read(clean.whole))
     generator = torch.Generator().manual_seed((arguments.seed or 0) % 2**63)
-    blurred = blur_in_layout(truth, clean.layout, request.psf, request.boundary, request.backend)
+    blurred = blur_in_layout(truth, clean.layout, psf, request.boundary, request.backend)
     observed = add_noise(blurred, request.noise, level, generator).numpy()
     if (mask := clean.read_mask(clean.whole)) is not None:
         observed *= ~mask

@@ -106,8 +106,7 @@ def restore_many(
         summaries[job.path] = summary = {"input": str(job.path), **summary}
         if "error" in summary:
             terminal.complain(
-                "error",
-                summary["error"] if job.path.name in summary["error"] else f"{job.path}: {summary['error']}",
+                "error", summary["error"] if job.path.name in summary["error"] else f"{job.path}: {summary['error']}"
             )
         else:
             terminal.emit(summary)

@@ -20,18 +20,7 @@ from restoration.result import Restoration
 Summary = dict[str, Any]
 Advance = Callable[[int, int | None], None]  # Takes how many are done, of how many.
 
-_REPORTED = (
-    "objective",
-    "lower_bound",
-    "lam",
-    "bounds",
-    "motion",
-    "n_iter",
-    "status",
-    "message",
-    "solver",
-    "backend",
-)
+_REPORTED = ("objective", "lower_bound", "lam", "bounds", "motion", "n_iter", "status", "message", "solver", "backend")
 _LABELS = {"lam": "λ", "n_iter": "iterations", "psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
 
 

@@ -70,11 +70,7 @@ def restore_whole(
         write_picture(output, source.with_alpha(restored, source.whole), source.picture)
         if truth is not None:
             after = psnr(restored, truth)
-            summary |= {
-                "psnr": after,
-                "isnr": after - before,
-                "ssim": ssim_of_planes(restored, truth, layout),
-            }
+            summary |= {"psnr": after, "isnr": after - before, "ssim": ssim_of_planes(restored, truth, layout)}
         if sheet is not None:
             sheet.drawer.finish()
             summary["figure"] = str(sheet.path)

@@ -59,5 +59,6 @@ def orient(picture: Picture, orientation: int) -> Picture:
         pixels = pixels.swapaxes(down, across)
         picture.resolution = picture.resolution and picture.resolution[::-1]
         picture.voxel = {{"X": "Y", "Y": "X"}.get(axis, axis): step for axis, step in picture.voxel.items()}
-    picture.pixels = np.flip(pixels, [across] * (orientation in (2, 3, 6, 7)) + [down] * (orientation in (3, 4, 7, 8)))
+    mirrored = (across,) * (orientation in (2, 3, 6, 7)) + (down,) * (orientation in (3, 4, 7, 8))
+    picture.pixels = np.flip(pixels, mirrored)
     return picture

@@ -26,7 +26,7 @@ class TiffPixels:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if self._offset is not None:
-            stored = self.dtype.newbyteorder(self._byte_order)  # type: ignore[arg-type]
+            stored = self.dtype.newbyteorder(self._byte_order)
             return np.memmap(self._path, stored, "r", self._offset, self.shape)[key].astype(self.dtype, subok=False)
         with tifffile.TiffFile(self._path) as file:
             if key is Ellipsis or all(

@@ -102,10 +102,7 @@ def _as_photo(path: Path, values: np.ndarray, like: Picture) -> np.ndarray:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with (
-        atomic(path) as temporary,
-        temporary.open("w", newline="", encoding="utf-8", errors="replace") as file,
-    ):
+    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8", errors="replace") as file:
         csv.writer(file).writerows([_inert(cell) for cell in row] for row in (header, *rows))
 
 

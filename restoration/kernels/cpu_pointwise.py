@@ -32,13 +32,13 @@ def _loss_block(predicted: Array, observed: Array, kind: int, floor: Any) -> tup
             support += slope * residual
             predicted[i] = slope
         return value, support
-    counts = 0.0  # The logarithm keeps this loop scalar, so it has no lanes to spread a float32 sum over.
+    counts = 0.0  # The logarithm keeps this loop scalar, so float64 costs little more.
     for i in range(len(observed)):
         slope = zero
         if observed[i] == observed[i]:
             positive = predicted[i] if predicted[i] > floor else floor
             slope = real(1) - observed[i] / positive
-            counts += positive - observed[i] * np.log(positive) + slope * (predicted[i] - positive)
+            counts += positive - observed[i] * np.log(np.float64(positive)) + slope * (predicted[i] - positive)
         predicted[i] = slope
     return counts, counts
 

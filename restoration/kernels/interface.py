@@ -80,14 +80,7 @@ class ImageKernels(Protocol):
     def split_box(self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None: ...
 
     def split_variation(
-        self,
-        x: Tensor,
-        state: Tensor,
-        differences: Differences,
-        radius: float,
-        scene: Shape,
-        blend: Blend,
-        out: Tensor,
+        self, x: Tensor, state: Tensor, differences: Differences, radius: float, scene: Shape, blend: Blend, out: Tensor
     ) -> None: ...
 
 

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 HALF = WIDTH // 2
 _INDEX = ir.IntType(32)
 _FUSED = ("contract", "nsz")
+intrinsic: Any = extending.intrinsic  # Numba's own types keep the typing context among the caller's arguments.
 
 
 class Lanes(types.Type):

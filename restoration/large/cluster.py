@@ -41,7 +41,8 @@ def _run_on_cluster(
     client: Any, threads: int, function: Callable[[Any], Any], items: Iterable[Any]
 ) -> Iterator[tuple[Any, Any]]:
     """Only a few tasks a worker are in flight, so that a million tiles cost the scheduler no more than ten."""
-    finished, waiting, pending = require("distributed").as_completed(), iter(items), {}
+    finished, waiting = require("distributed").as_completed(loop=client.loop), iter(items)
+    pending: dict[str, Any] = {}
 
     def top_up() -> None:
         room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(pending)

@@ -45,12 +45,13 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     def each(found: list[Any]) -> Any:
         return found if layout.batch_axes else found[0]
 
+    box: Any = request.box or dask.delayed(enclosing)([one[0].bounds for one in settled])
     return Restoration(
         da.block(blocks.tolist()),
         math.nan,
         -math.inf,
         each([one[0].lam for one in settled]) if request.finds_lam else float(request.lam),
-        request.box or dask.delayed(enclosing)([one[0].bounds for one in settled]),
+        box,
         each([one[1] for one in settled]) if request.psf is None else None,
         0,
         Status.RUNNING,

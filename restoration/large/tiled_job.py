@@ -93,11 +93,7 @@ def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunn
     found: list[Any] = [(request.lam, None)] * len(images)
     if request.finds_lam or request.psf is None:
         items = (
-            (
-                index,
-                tiles.sample_windows(tiling.layout, image, request),
-                replace(request, bounds=boxes[index]),
-            )
+            (index, tiles.sample_windows(tiling.layout, image, request), replace(request, bounds=boxes[index]))
             for index, image in enumerate(images)
         )
         for item, result in run(tasks.calibrate, items):

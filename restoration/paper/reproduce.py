@@ -120,17 +120,7 @@ def _laplace_tables(report: _Report) -> None:
                 rows.append([objective, sizes[printed], name, run.history[-1], value, ours, seconds, high, high - low])
             charts.append(Chart(f"δ, {objective}, n = {sizes[printed]}", curves, log=True))
         title = f"inverse Laplace, shift {shift:.4f}"
-        header = [
-            "problem",
-            "n",
-            "solver",
-            "f",
-            "paper f",
-            "seconds",
-            "paper seconds",
-            "optimum",
-            "proven gap",
-        ]
+        header = ["problem", "n", "solver", "f", "paper f", "seconds", "paper seconds", "optimum", "proven gap"]
         report.table(number, title, header, rows)
         report.figure(number, title, {}, charts)
 
@@ -142,6 +132,10 @@ def _image_table(report: _Report, case: _ImageCase, subject: str, truth: Tensor)
     )
     model = Model(make_psf(case.psf), "periodic", case.loss, box=Box(0.0, 1.0), backend=report.backend)
     rows, charts, images = [], [], {"original": truth.numpy(), "observed": observed.numpy()}
+
+    def record_isnr(gain: list[float], run: Run) -> None:
+        gain.append(isnr(run.solver.best[0, 0], observed, truth))
+
     for lam, columns in printed.items():
         # Every solver starts from the observation, as in the paper.
         problem = replace(blur_problem(observed[None, None], model, lam), keep_start=True)
@@ -150,12 +144,7 @@ def _image_table(report: _Report, case: _ImageCase, subject: str, truth: Tensor)
         deltas, gains = {}, {}
         for name, paper_psnr, paper_value, paper_seconds in zip(names, *columns, strict=True):
             gain = gains[name] = [isnr(problem.start[0, 0], observed, truth)]
-            run, seconds = _timed_run(
-                name,
-                problem,
-                50,
-                lambda run, gain=gain: gain.append(isnr(run.solver.best[0, 0], observed, truth)),
-            )  # type: ignore[misc]
+            run, seconds = _timed_run(name, problem, 50, functools.partial(record_isnr, gain))
             restored, value, deltas[name] = run.solver.best[0, 0], run.history[-1], _deltas(run.history, low)
             score = round(psnr(restored, truth), 2)
             rows.append([lam, name, score, paper_psnr, value, paper_value, seconds, paper_seconds, high, high - low])

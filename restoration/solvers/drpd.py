@@ -49,10 +49,7 @@ class _PrimalDual(Solver):
     def _prox_conjugates(self, v: Dual, sigma: float) -> Dual:
         problem, s = self.problem, v[0] / sigma
         loss_part = sigma * (s - prox_loss(s, problem.observed, problem.loss, 1 / sigma))
-        self._feasible = (
-            loss_part,
-            project(v[1], problem.variation.lam, problem.variation.differences.isotropic),
-        )
+        self._feasible = (loss_part, project(v[1], problem.variation.lam, problem.variation.differences.isotropic))
         return self._feasible
 
     def lower_bound(self, thorough: bool = False) -> float:

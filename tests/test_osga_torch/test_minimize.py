@@ -56,7 +56,8 @@ def test_iterates_are_those_of_the_papers_algorithm(subproblem, mu):
         return g, f(x) - mu * (q0 + (x - centre).square().sum().item() / 2) - (g @ x).item()
 
     centre = best = ZERO + 0.3
-    q0, alpha, (h, gamma), expected = centre.norm().item() / 2, 0.7, cut(centre), []
+    q0, alpha, expected = centre.norm().item() / 2, 0.7, []
+    h, gamma = cut(centre)
     u, e = solve_subproblem(gamma - f(best), h, centre, q0, -1, 1)
     for _ in range(15):
         x = best + alpha * (u - best)
@@ -111,7 +112,7 @@ def test_own_subgradient_and_tensor_bounds():
     x0, ub = torch.full((2, 3), 9.0), torch.tensor([0.1, 1.0, math.inf])
     result = minimize(lambda x: ((x - 2).square().sum().item(), 2 * (x - 2)), x0, None, ub, jac=True)
     assert result.x == pytest.approx(np.array([[0.1, 1, 2]] * 2), abs=1e-3)
-    assert result.x[0, 0].item() <= 0.1 and (x0 == 9).all()
+    assert (result.x <= ub).all() and (x0 == 9).all()
 
 
 def test_a_zero_gradient_and_a_pinned_box_are_optimal_at_once():

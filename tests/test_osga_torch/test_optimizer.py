@@ -39,8 +39,8 @@ def test_awkward_parameters_and_groups():
         torch.zeros(0),
     ]
     unused, frozen = torch.full((2,), 7.0, requires_grad=True), torch.full((2,), 7.0)
-    targets = [torch.rand(p.shape) * 3 - 1 for p in odd]
-    groups = [{"params": [p.requires_grad_() for p in odd[:2]], "ub": 0.5}, {"params": [*odd[2:], unused, frozen]}]
+    targets = [torch.rand(p.requires_grad_().shape) * 3 - 1 for p in odd]
+    groups = [{"params": odd[:2], "ub": 0.5}, {"params": [*odd[2:], unused, frozen]}]
     optimizer = OSGA(groups, lb=0, ub=1)
     run(optimizer, lambda: sum((p - t).square().sum() for p, t in zip(odd, targets, strict=True)), 10)
     for p, target, ub in zip(odd, targets, (0.5, 0.5, 1, 1), strict=True):

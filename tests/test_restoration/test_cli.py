@@ -43,7 +43,8 @@ def test_help_loads_nothing_heavy():
         capture_output=True,
         text=True,
     )
-    assert "--psf" in done.stdout and "torch" not in done.stderr and "numpy" not in done.stderr
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--psf" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
 
 
 def test_every_named_image_is_on_disk():

@@ -51,7 +51,7 @@ def tiff(**options):
             lambda path, pixels: Path(path).write_bytes(b"P6 14 12 65535\n" + pixels.astype(">u2").tobytes()),
             RGB16,
         ),
-        ("a.npy", np.save, GREY16.astype(np.float32) - 900),
+        ("a.npy", np.save, GREY16.astype(np.float32) - 50000),
         ("a.TIF", tiff(byteorder=">"), RGB16),
         ("a.tif", tiff(compression="lzw"), RGBA16),
         ("a.tif", tiff(compression="deflate"), GREY16.view(np.int16)),
