@@ -14,6 +14,7 @@ from torch import Tensor
 
 from osga_torch.kernels.cpu import Array, new_sums
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, thread_count
+from restoration.kernels.cpu_plane_variation import plane_variation
 from restoration.kernels.interface import TINY, Blend, Differences, Shape
 
 _ROWS_PER_BAND = 8
@@ -208,7 +209,9 @@ def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: 
     image = x.numpy()
     weights, group, carries, scratch = _prepare(image, differences)
     sums, target = new_sums(len(carries)), image[:0] if slope is None else slope
-    _variation(len(sums), sums, image, weights, group, lam, max(smoothing, TINY), target, carries, scratch)
+    is_plane = image.shape[:2] == (1, 1) and len(weights) == 2 and differences.isotropic
+    kernel = plane_variation if is_plane else _variation
+    kernel(len(sums), sums, image, weights, group, lam, max(smoothing, TINY), target, carries, scratch)
     if slope is not None:
         _add_carries(1, carries, slope)
     return torch.from_numpy(sums.sum(0)[:2])

@@ -20,7 +20,8 @@ from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.grid import PeriodicGrid
 from restoration.starts import any_missing
 
-_RELAXATION = 1.75
+# Over-relaxation makes early iterates swing, and speeds the late ones, so it rises from the first to the second.
+_RELAXATION, _RELAXATION_DELAY = (1.2, 1.9), 4
 _SCORE_EVERY = 10  # The iteration does not need the objective, which costs half as much again.
 # Penalties for an image whose range is 1, measured over nine problems of different kinds (docs/method.md).
 _VARIATION_PER_LAM, _BOX_PER_VARIATION = 15.0, 0.06
@@ -34,6 +35,11 @@ class _Penalties(NamedTuple):
     box: float
 
 
+def _relaxation(n_iter: int) -> float:
+    first, last = _RELAXATION
+    return last - (last - first) / (1 + n_iter / _RELAXATION_DELAY) if n_iter else 1.0
+
+
 class Admm(Solver):
     @staticmethod
     def obstacle(model: Model) -> str | None:
@@ -44,7 +50,8 @@ class Admm(Solver):
         super().__init__(problem)
         assert problem.model is not None
         grid = self._grid = PeriodicGrid(problem)
-        # For `l2`, the first iteration is already such a filter.
+        # For `l2`, a first iteration with z = 0 is such a filter already.
+        self._starts_flat = problem.loss == LossKind.L2 and not problem.keep_start
         if problem.loss != LossKind.L2 and (guess := filtered_start(problem, grid)) is not None:
             self.consider(guess)
         self._x = grid.spread(self.best)
@@ -100,7 +107,7 @@ class Admm(Solver):
 
     @property
     def _gain(self) -> float:
-        return _RELAXATION if self.n_iter else 1.0
+        return _relaxation(self.n_iter)
 
     def _split_loss(self, state: Tensor, blend: Blend) -> Tensor:
         self._blur.forward(self._x, self._predicted)
@@ -122,13 +129,14 @@ class Admm(Solver):
         problem, penalties = self.problem, self._scheduled_penalties()
         # When a penalty changes, the scaled dual u is rescaled so that the dual itself stays.
         loss, variation, box = (
-            Blend(self._gain, 1 - _RELAXATION, old / new, new, -old)
+            Blend(self._gain, 1 - _relaxation(self.n_iter + 1), old / new, new, -old)
             for old, new in zip(self._penalties, penalties, strict=True)
         )
         if self._splits_loss:
             self._blur.adjoint(self._split_loss(self._loss_state, loss), self._data_term)
         problem.backend.image.split_box(self._x, self._box_state, problem.box, box, self._data_term, self._right_side)
-        self._split_variation(self._variation_state, variation)
+        if self.n_iter or not self._starts_flat:
+            self._split_variation(self._variation_state, variation)
         if penalties != self._penalties:
             self._penalties = self._adopt(penalties)
         self._grid.fourier.filter(self._right_side, self._inverse, self._x)

@@ -18,7 +18,7 @@ BLEND = Blend(1.7, -0.7, 0.9, 0.3, -0.2)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("shape", [(2, 3, 101, 90), (1, 1, 1, 7), (1, 2, 5, 1)])
+@pytest.mark.parametrize("shape", [(2, 3, 101, 90), (1, 1, 203, 170), (1, 1, 1, 7), (1, 1, 5, 1), (1, 2, 5, 1)])
 def test_numba_equals_plain(dtype, shape):
     agreement.check(cpu, torch.device("cpu"), dtype, shape)
     x, state, observed, out = torch.rand(4, *shape, dtype=dtype)
