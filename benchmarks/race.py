@@ -23,7 +23,7 @@ from restoration.psf import make_psf
 from restoration.solvers import SOLVERS, solve
 
 LEVELS = (1e-2, 1e-3, 1e-4)
-_SECONDS_A_SETTING, _MOST_ITERATIONS = 5.0, 1500
+_SECONDS_A_SETTING, _MOST_ITERATIONS = 8.0, 1500
 Delta = Callable[[np.ndarray], float]
 
 

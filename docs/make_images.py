@@ -49,7 +49,7 @@ save(
     "inpainting",
     "Scratches and lost pixels",
     cat,
-    {"damaged": cat * ~mask[..., None], "filled": inpaint(cat, mask).image},
+    {"damaged": cat / 255 * ~mask[..., None], "filled": inpaint(cat, mask).image},
 )
 
 grid, shells = np.indices((48, 64, 96)), np.zeros((48, 64, 96), np.float32)

@@ -17,7 +17,11 @@ def check(kernels: Any, device: torch.device, dtype: torch.dtype, shape: tuple[i
     x[..., :4, :4] = 0.5
     for kind in LossKind:
         compare(kernels, plain, "loss", x, observed, kind, 0.1)
-    for differences in (Differences((0.5, 1.0, 0.8), True), Differences((0.7, 1.0), True), Differences((1.0, 1.0), False)):
+    for differences in (
+        Differences((0.5, 1.0, 0.8), True),
+        Differences((0.7, 1.0), True),
+        Differences((1.0, 1.0), False),
+    ):
         compare(kernels, plain, "total_variation", x, differences, 0.3, 0.0, None)
         for smoothing in (0.0, 0.4):
             compare(kernels, plain, "total_variation", x, differences, 0.3, smoothing, slope)

@@ -33,10 +33,8 @@ from restoration.solvers.osga import PaperOsga
 Show = Callable[[str, Sequence[str], Sequence[Sequence[Any]]], None]
 
 _SOLVERS: dict[str, Callable[[Problem], Solver]] = {
-    **{
-        name: SOLVERS[name.lower().replace("-", "")]
-        for name in ("PSGA", "PSGA-2", "MFISTA", "ADMM", "DRPD-1", "DRPD-2")
-    },
+    **{name: SOLVERS[name.lower().replace("-", "")] for name in ("PSGA-2", "MFISTA", "ADMM", "DRPD-1", "DRPD-2")},
+    "PSGA": SOLVERS["psga"],
     "PSGA-1": SOLVERS["psga"],
     "OSGA": PaperOsga,
     "OSGA-1": functools.partial(PaperOsga, subproblem="breakpoints"),
@@ -86,15 +84,16 @@ class _Report:
         with atomic(self.folder / f"figure{number}.png") as temporary:
             save_figure(temporary, "png", f"Figure {number}: {title}", images, charts)
 
-
-def _timed_run(
-    name: str, problem: Problem, iterations: int, watch: Callable[[Run], None] | None = None
-) -> tuple[Run, float]:
-    """The run, watched; and the seconds of a second one, when nothing watches and all kernels are loaded."""
-    run = solve(_SOLVERS[name](problem), iterations, watch=watch)
-    begin = time.perf_counter()
-    solve(_SOLVERS[name](problem), iterations)
-    return run, round(time.perf_counter() - begin, 2)
+    def timed_run(
+        self, name: str, problem: Problem, iterations: int, watch: Callable[[Run], None] | None = None
+    ) -> tuple[Run, float]:
+        """The run and its seconds. A full run is timed a second time, unwatched and with its kernels loaded."""
+        begin = time.perf_counter()
+        run = solve(_SOLVERS[name](problem), iterations // 2 if self.quick else iterations, watch=watch)
+        if not self.quick:
+            begin = time.perf_counter()
+            solve(_SOLVERS[name](problem), iterations)
+        return run, round(time.perf_counter() - begin, 2)
 
 
 def _deltas(history: list[float], optimum: float) -> list[float]:
@@ -115,7 +114,7 @@ def _laplace_tables(report: _Report) -> None:
             for name, value, seconds in zip(
                 published.LAPLACE_SOLVERS, *published.LAPLACE[objective, printed], strict=True
             ):
-                run, ours = _timed_run(name, problem, 100)
+                run, ours = report.timed_run(name, problem, 100)
                 curves[name] = _deltas(run.history, low)
                 rows.append([objective, sizes[printed], name, run.history[-1], value, ours, seconds, high, high - low])
             charts.append(Chart(f"δ, {objective}, n = {sizes[printed]}", curves, log=True))
@@ -144,7 +143,7 @@ def _image_table(report: _Report, case: _ImageCase, subject: str, truth: Tensor)
         deltas, gains = {}, {}
         for name, paper_psnr, paper_value, paper_seconds in zip(names, *columns, strict=True):
             gain = gains[name] = [isnr(problem.start[0, 0], observed, truth)]
-            run, seconds = _timed_run(name, problem, 50, functools.partial(record_isnr, gain))
+            run, seconds = report.timed_run(name, problem, 50, functools.partial(record_isnr, gain))
             restored, value, deltas[name] = run.solver.best[0, 0], run.history[-1], _deltas(run.history, low)
             score = round(psnr(restored, truth), 2)
             rows.append([lam, name, score, paper_psnr, value, paper_value, seconds, paper_seconds, high, high - low])

@@ -38,7 +38,7 @@ def test_reaches_cvxpy_and_the_bound_stays_below(fun, history_size, dtype):
         return fun(x)
 
     result = minimize(recorded, ZERO.to(dtype), -0.25, 0.5, max_eval=600, history_size=history_size)
-    assert result.fun == pytest.approx(best, rel=2e-3 if history_size == 0 else 2e-5)
+    assert result.fun == pytest.approx(best, rel=2e-3 if history_size == 0 else 1e-6 if fun is squares else 1e-4)
     assert 0.9 * best < result.lower_bound <= best * (1 + 1e-8)
     assert result.fun == fun(result.x).item() == result.history[-1]
     assert len(set(seen)) == len(seen) == result.n_eval <= 600

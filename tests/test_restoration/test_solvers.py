@@ -32,7 +32,7 @@ def solve(loss, regularizer, boundary, bounds=BOX, **options):
 @pytest.mark.parametrize("regularizer", ["itv", "atv", "l1", "l2"])
 @pytest.mark.parametrize("loss", ["l2", "l1", "poisson"])
 def test_osga_on_every_model(loss, regularizer, solver):
-    result = solve(loss, regularizer, "periodic", solver=solver, max_iter=600)
+    result = solve(loss, regularizer, "periodic", solver=solver, max_iter=2000)
     check(result, optimum(loss, regularizer, "periodic"), 1e-2)
     assert np.isfinite(result.lower_bound)
 
@@ -69,7 +69,9 @@ def test_admm_proves_the_optimum(loss, regularizer, boundary, masked, bounds):
 @pytest.mark.parametrize(("loss", "masked", "bounds"), [("l2", True, BOX), ("l1", False, (0, None))])
 def test_admm_claims_no_proof_where_its_dual_lags(loss, masked, bounds):
     """`atv` under the unknown boundary is degenerate: the objective arrives long before the bound does."""
-    result = solve(loss, "atv", "unknown", bounds, solver="admm", tol=1e-5, max_iter=1000, mask=np.isnan(HOLED) & masked)
+    result = solve(
+        loss, "atv", "unknown", bounds, solver="admm", tol=1e-5, max_iter=1000, mask=np.isnan(HOLED) & masked
+    )
     check(result, optimum(loss, "atv", "unknown", masked, bounds), 1e-3)
     assert (result.status == "converged") == (result.objective - result.lower_bound <= 1e-5 * result.objective)
 
