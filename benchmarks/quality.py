@@ -1,22 +1,24 @@
 """How good the pictures are with nothing tuned."""
 
 import functools
+import io
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
+from PIL import Image
 from scipy import optimize
 from skimage import restoration as scikit
 
 from benchmarks import cases
 from benchmarks.report import seconds, show
-from restoration import deblur, psnr
-from restoration.psf import motion
+from restoration import RestorationWarning, deblur, psnr
 
 
 def _best(score: Callable[[float], float], low: float, high: float) -> float:
@@ -92,13 +94,27 @@ def models(data: Path | None) -> None:
     show("Models", header, [[*row[:3], *(f"{value:.{3 if value < 1 else 2}f}" for value in row[3:])] for row in rows])
 
 
+def _found_motion(image: np.ndarray, file_format: str) -> Any:
+    file = io.BytesIO()
+    Image.fromarray(cases.eight_bits(image)).save(file, file_format, quality=85)
+    with warnings.catch_warnings(action="ignore", category=RestorationWarning):
+        return deblur(np.asarray(Image.open(file)), "motion:auto", 0, max_iter=0).motion
+
+
 def motion_estimates(count: int = 60) -> None:
     names = ("camera", "astronaut", "coffee", "chelsea", "rocket", "coins", "brick", "barbara", "grass", "motorcycle")
-    rng, right = np.random.default_rng(11), 0
-    for index in range(count):
-        length, degrees = rng.uniform(9, 41), rng.uniform(-90, 90)
-        case = cases.cropped_case("", cases.sample(names[index % len(names)]), motion(length, degrees), 0.01, index)
-        found = deblur(case.observed, "motion:auto", 0, max_iter=0).motion
-        right += found is not None and abs(found[0] - length) <= 2 and abs((found[1] - degrees + 90) % 180 - 90) <= 3
-    clock = deblur(cases.sample("clock"), "motion:auto", 0, max_iter=0).motion
-    show("motion:auto", ["within 2 pixels and 3°", "clock: pixels, degrees"], [[f"{right} of {count}", clock]])
+
+    def photographed(index: int, spec: str) -> np.ndarray:
+        return cases.cropped_case("", cases.sample(names[index % len(names)]), cases.kernel(spec), 0.01, index).observed
+
+    blurs, rows = np.random.default_rng(11).uniform((9, -90), (41, 90), (count, 2)), []
+    still = [photographed(i, spec) for i in range(len(names)) for spec in ("uniform:1", "gaussian:2", "disk:4")]
+    for file_format in ("PNG", "JPEG"):
+        right = 0
+        for index, (length, degrees) in enumerate(blurs):
+            if found := _found_motion(photographed(index, f"motion:{length},{degrees}"), file_format):
+                right += abs(found[0] - length) <= 2 and abs((found[1] - degrees + 90) % 180 - 90) <= 3
+        false = sum(_found_motion(image, file_format) is not None for image in still)
+        clock = _found_motion(cases.sample("clock"), file_format)
+        rows.append([file_format, f"{right} of {count}", f"{false} of {len(still)}", clock])
+    show("motion:auto", ["file", "within 2 pixels and 3°", "found where there is none", "clock: pixels, degrees"], rows)

@@ -1,14 +1,14 @@
 """Estimating a straight motion blur from the dark stripes that it leaves in the power spectrum.
 
 The cepstrum proposes a few blurs. Each is scored by how likely the spectrum is under
-scene(f)·sinc²(f·motion) + noise, with a smooth scene spectrum fitted to suit it, and the best is refined.
+scene(f)·sinc²(f·motion) + noise(f), with smooth spectra for scene and noise fitted to suit it. The best is refined.
 """
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage, optimize, special
 from torch import Tensor
 
 from restoration.starts import fill_missing
@@ -19,7 +19,8 @@ _WINDOW, _MOST_WINDOWS, _SMALLEST_IMAGE = 256, 5, 48
 _SHORTEST, _CANDIDATES = 4, 10
 _HIGHEST_FREQUENCY = 0.35
 _LEAKAGE = 0.03  # The window and an imperfect line keep the stripes from being black.
-_LEAST_EVIDENCE = 0.001  # How much likelier, in nats a frequency, stripes must be than a smooth spectrum.
+_FIT_STEPS, _DAMPING = 12, 0.1
+_LEAST_EVIDENCE = 0.004  # How much likelier, in nats a frequency, stripes must be than any rival.
 
 
 def _power_spectrum(image: Array, side: int) -> Array:
@@ -56,51 +57,73 @@ def _cepstral_peaks(power: Array, side: int) -> list[Array]:
     return list(np.stack([-down[troughs], right[troughs]], 1)[deepest])
 
 
+def _envelope(phase: Array) -> Array:
+    """sinc², averaged over its stripes."""
+    return 1 / (1 + 2 * (np.pi * phase) ** 2)
+
+
 class _Likelihood:
     def __init__(self, power: Array, side: int) -> None:
         up, right = _frequencies(side)
         radius = np.hypot(up, right)
         used = (radius > 3 / side) & (radius < _HIGHEST_FREQUENCY)
-        self._noise = np.median(power[radius > 0.45])
         self._power, self._frequency = power[used], np.stack([up[used], right[used]], 1)
-        log_radius, angle = np.log(radius[used] / 0.1), np.arctan2(up, right)[used]
-        terms = [log_radius**k for k in range(4)] + [wave(k * angle) for k in (2, 4) for wave in (np.cos, np.sin)]
-        # Straight edges in a scene are mostly upright or level, and light up the two axes.
-        terms += [np.exp(-((f * side / 1.5) ** 2)) for f in self._frequency.T]
-        self._terms = np.stack(terms, 1)
         self._weights = np.minimum(1, 0.1 / radius[used])
-        self._start = np.linalg.lstsq(self._terms, np.log(self._power))[0]
+        log_radius, angle = np.log(radius[used] / 0.1), np.arctan2(up, right)[used]
+        # Straight edges in a scene are mostly upright or level, and light up the two axes. So do JPEG's blocks.
+        axes = [np.exp(-((f * side / 1.5) ** 2)) for f in self._frequency.T]
+        waves = [wave(k * angle) for k in (2, 4) for wave in (np.cos, np.sin)]
+        self._scene_terms = np.stack([*(log_radius**k for k in range(4)), *waves, *axes], 1)
+        # Compression and demosaicing leave noise that is not white, and more of it than the highest frequencies show.
+        inwards = 1 - radius[used] / _HIGHEST_FREQUENCY
+        self._noise_terms = np.stack([inwards**0, inwards, inwards**2, sum(axes)], 1)
+        floor = np.log(np.median(self._power[inwards < 0.2]))
+        self._start = np.concatenate([np.linalg.lstsq(self._scene_terms, np.log(self._power))[0], [floor, 0, 0, 0]])
 
     def blur_power(self, motion: Array) -> Array:
         phase = self._frequency @ motion
-        envelope = 1 / (1 + 2 * (np.pi * phase) ** 2)
-        return (1 - _LEAKAGE) * np.sinc(phase) ** 2 + _LEAKAGE * envelope
+        return (1 - _LEAKAGE) * np.sinc(phase) ** 2 + _LEAKAGE * _envelope(phase)
 
-    def cost(self, blur_power: Array, scene: Array) -> float:
+    def rivals(self, motion: Array) -> list[Array]:
+        """No blur; the same fall without stripes; and defocus, with its first dark ring near the first stripe."""
+        rings = [3.83 * ratio * np.hypot(*self._frequency.T) * math.hypot(*motion) for ratio in (0.92, 1, 1.08)]
+        discs = [(1 - _LEAKAGE) * (2 * special.j1(r) / r) ** 2 + _LEAKAGE / (1 + r**3 / 2) for r in rings]
+        return [np.ones(()), _envelope(self._frequency @ motion), *discs]
+
+    def _spectra(self, coefficients: Array) -> tuple[Array, Array]:
+        """Those of the scene and of the noise."""
+        scene, noise = np.split(coefficients, [self._scene_terms.shape[1]])
+        return np.exp(self._scene_terms @ scene), np.exp(self._noise_terms @ noise)
+
+    def cost(self, blur_power: Array, scene: Array, noise: Array) -> float:
         """Whittle's negative log-likelihood, a frequency."""
-        model = np.exp(self._terms @ scene) * blur_power + self._noise
+        model = scene * blur_power + noise
         return float(np.average(np.log(model) + self._power / model, weights=self._weights))
 
-    def fit(self, blur_power: Array) -> tuple[float, Array]:
-        """The cost, and the scene spectrum's coefficients that give it, by Fisher scoring."""
-        scene = self._start.copy()
-        scene[0] -= np.log(blur_power).mean()
-        for _ in range(8):
-            signal = np.exp(self._terms @ scene) * blur_power
-            slopes = self._terms * (signal / (signal + self._noise))[:, None]
+    def fit(self, blur_power: Array) -> tuple[float, Array, Array]:
+        """The cost, and the spectra of scene and noise that give it, by damped Fisher scoring."""
+        coefficients = self._start.copy()
+        coefficients[0] -= np.log(blur_power).mean()
+        for _ in range(_FIT_STEPS):
+            scene, noise = self._spectra(coefficients)
+            model = scene * blur_power + noise
+            share = (noise / model)[:, None]
+            slopes = np.hstack([self._scene_terms * (1 - share), self._noise_terms * share])
             weighted = slopes.T * self._weights
-            step = np.linalg.lstsq(weighted @ slopes, weighted @ (self._power / (signal + self._noise) - 1))[0]
-            scene += step / max(1, np.abs(step).max())
-        return self.cost(blur_power, scene), scene
+            information = weighted @ slopes + _DAMPING * np.eye(len(coefficients))
+            step = np.linalg.solve(information, weighted @ np.minimum(self._power / model - 1, 20))
+            coefficients += step / max(1, np.abs(step).max() / 2)
+        scene, noise = self._spectra(coefficients)
+        return self.cost(blur_power, scene, noise), scene, noise
 
     def refine(self, motion: Array) -> tuple[float, Array]:
         for _ in range(2):
-            scene = self.fit(self.blur_power(motion))[1]
+            spectra = self.fit(self.blur_power(motion))[1:]
             simplex = motion + np.array([[0, 0], [0.5, 0], [0, 0.5]])
             motion = optimize.minimize(
-                lambda trial, scene: self.cost(self.blur_power(trial), scene),
+                lambda trial, *fixed: self.cost(self.blur_power(trial), *fixed),
                 motion,
-                (scene,),
+                spectra,
                 "Nelder-Mead",
                 options={"initial_simplex": simplex, "xatol": 0.05},
             ).x
@@ -121,7 +144,8 @@ def estimate_motion(observed: Tensor) -> tuple[float, float] | None:
     if not candidates:
         return None
     cost, motion = min(map(likelihood.refine, candidates[:3]), key=lambda scored: scored[0])
-    if likelihood.fit(np.ones(()))[0] - cost < _LEAST_EVIDENCE:
-        return None
     length, degrees = math.hypot(*motion), round(math.degrees(math.atan2(*motion)), 1)
+    evidence = min(likelihood.fit(rival)[0] for rival in likelihood.rivals(motion)) - cost
+    if not (evidence >= _LEAST_EVIDENCE and length < side / 2):
+        return None
     return round(length, 1), round(90 - (90 - degrees) % 180, 1)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from restoration.files.zarr_store import is_zarr
 
 MOST_PSF_SAMPLES = 2**27
 _IMAGE_MAGIC = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF|BM....\0\0|P[1-6]\s", re.DOTALL)
-_COMMENT = re.compile(r"#|%|//")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # A spreadsheet's #DIV/0! is no comment.
 
 
 def read_psf(path: Path) -> np.ndarray:
@@ -23,7 +24,7 @@ def read_psf(path: Path) -> np.ndarray:
             return _read_mat(path)
         if not (start.startswith((NPY_MAGIC, *TIFF_MAGIC)) or _IMAGE_MAGIC.match(start)):
             check_size((path.stat().st_size,), MOST_PSF_SAMPLES)
-            return _parse_text(_decode(path.read_bytes()))
+            return _parse_text(unicodedata.normalize("NFKC", _decode(path.read_bytes())))
     picture = open_picture(path)
     with reading(path):
         check_size(picture.shape, MOST_PSF_SAMPLES)
@@ -81,8 +82,9 @@ def _parse_text(text: str) -> np.ndarray:
     lines = [(number, _COMMENT.split(line)[0]) for number, line in enumerate(text.rstrip("\x1a").splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line.strip().strip(",;\t \"'")]
     # Titles come first and hold a word; the e of an exponent, nan and inf are not words.
+    titles = []
     while lines and re.search(r"[^\W\d]", re.sub(r"(?i)(?<=[\d.])e(?=[-+]?\d)|\b(nan|inf)\b", "", lines[0][1])):
-        lines.pop(0)
+        titles.append(lines.pop(0))
     if not lines:
         raise InputError("it holds no rows of numbers")
     body = "\n".join(line for _, line in lines)
@@ -91,6 +93,10 @@ def _parse_text(text: str) -> np.ndarray:
     if separator == "," and all(re.fullmatch(r"\s*-?0,\d+\s*", line) for _, line in lines):
         raise InputError("its commas could be decimal marks or separators; write decimal points")
     rows = [(number, _cells(line, separator)) for number, line in lines]
+    for number, line in titles[-1:]:
+        cells = _cells(line, separator)
+        if len(cells) >= max(len(rows[0][1]), 2) and [*map(_number, cells)].count(None) == 1:
+            rows.insert(0, (number, cells))  # Not a title, but a row with a bad cell.
     while all(cells[0] == "" for _, cells in rows):
         rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:
@@ -98,4 +104,7 @@ def _parse_text(text: str) -> np.ndarray:
             raise InputError(f"line {number} has {bad[0]!r} where a number should be")
         if len(cells) != len(rows[0][1]):
             raise InputError(f"line {number} has {len(cells)} numbers, but line {rows[0][0]} has {len(rows[0][1])}")
-    return np.array([[_number(cell) for cell in cells] for _, cells in rows])
+    weights = np.array([[_number(cell) for cell in cells] for _, cells in rows])
+    if weights.shape[1] > 2 and (np.diff(weights[0]) == 1).all() and 0 < weights[1:].sum() < 1.01:
+        raise InputError(f"line {rows[0][0]} looks like column numbers; remove it, or start it with #")
+    return weights

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import signal
 from skimage import data, metrics
 from support import LOPSIDED, blocks, photographed
@@ -131,9 +132,18 @@ def test_motion_auto(length, degrees):
     assert deblur(y, "motion:auto", 1e-3, max_iter=0).motion == pytest.approx((length, degrees), abs=2)
 
 
-def test_motion_auto_says_when_there_is_none():
+def test_motion_auto_on_a_jpeg(tmp_path):
+    y = signal.fftconvolve(data.camera(), make_psf("motion:17,-20").weights[0], "valid")
+    Image.fromarray(y.round().astype(np.uint8)).save(tmp_path / "a.jpg", quality=80)
+    found = deblur(np.asarray(Image.open(tmp_path / "a.jpg")), "motion:auto", 1e-3, max_iter=0).motion
+    assert found == pytest.approx((17, -20), abs=2)
+
+
+@pytest.mark.parametrize("psf", ["uniform:1", "disk:5"])
+def test_motion_auto_says_when_there_is_none(psf):
+    y = signal.fftconvolve(data.camera()[:300, :300], make_psf(psf).weights[0], "valid").round().astype(np.uint8)
     with pytest.warns(RestorationWarning, match="no straight motion"):
-        assert deblur(data.camera()[:256, :256], "motion:auto", 1e-3, max_iter=0).motion is None
+        assert deblur(y, "motion:auto", 1e-3, max_iter=0).motion is None
 
 
 def test_a_callback_sees_the_picture_and_can_stop():

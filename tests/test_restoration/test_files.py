@@ -187,7 +187,15 @@ def test_text_psfs(tmp_path, text, encoding):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1 2\n3", "line 2 has 1"), ("1 2\n3 x", "'x'"), ("0,5\n0,5", "decimal"), ("words", "no rows")],
+    [
+        ("1 2\n3", "line 2 has 1"),
+        ("1 2\n3 x", "'x'"),
+        ("0,5\n0,5", "decimal"),
+        ("words", "no rows"),
+        ("n/a,2\n3,4", "line 1 has 'n/a'"),
+        ("#DIV/0!,2\n3,4", "line 1 has '#DIV"),
+        ("0,1,2\n.2,.6,.2", "column numbers"),
+    ],
 )
 def test_unclear_text_psfs(tmp_path, text, message):
     (tmp_path / "psf.txt").write_text(text)
