@@ -25,6 +25,8 @@ _RELAXATION, _RELAXATION_DELAY = (1.2, 1.9), 4
 _SCORE_EVERY = 10  # The iteration does not need the objective, which costs half as much again.
 # Penalties for an image whose range is 1, measured over nine problems of different kinds (docs/method.md).
 _VARIATION_PER_LAM, _BOX_PER_VARIATION = 15.0, 0.06
+# Late on, weakly observed pixels settle best under soft penalties and the rest under stiff ones, so they take turns.
+_TURNS, _TURN_LENGTH, _TAKING_TURNS = (0.05, 1.0, 2.0, 1.0), 64, range(256, 8192)
 _MOST_BOX_PRESSURE = 0.3
 _LOSS_PENALTY = {LossKind.L2: 1.5, LossKind.L1: 20.0, LossKind.POISSON: 4.0}
 
@@ -74,7 +76,7 @@ class Admm(Solver):
         self._penalties = self._adopt(self._scheduled_penalties())
 
     def _scheduled_penalties(self) -> _Penalties:
-        """They change as the iteration count doubles, seven times: a finite number, so ADMM still converges.
+        """They change only a finite number of times, so ADMM still converges.
 
         Stiffer penalties bring the objective down sooner, and softer ones then let the duals catch up.
         """
@@ -87,6 +89,9 @@ class Admm(Solver):
         else:
             loss /= problem.scale
         variation = max(variation, 1e-6 * loss)
+        if self.n_iter in _TAKING_TURNS and problem.loss != LossKind.L1:  # With `l1` every change sets it back.
+            turn = _TURNS[self.n_iter // _TURN_LENGTH % len(_TURNS)]
+            loss, variation = turn * loss, turn * variation
         return _Penalties(
             loss * 1.15**stage if self._splits_loss else 1.0,
             variation * 1.23 ** min(stage, 8 - stage),

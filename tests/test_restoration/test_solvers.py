@@ -53,7 +53,7 @@ def test_the_other_solvers(solver, loss, delta, regularizer, boundary):
     [
         ("l2", "itv", "periodic", False, BOX),
         ("l2", "itv", "unknown", True, BOX),
-        ("l2", "atv", "periodic", True, BOX),
+        ("l2", "atv", "unknown", True, BOX),
         ("l2", "itv", "unknown", False, (None, None)),
         ("l1", "itv", "periodic", True, BOX),
         ("l1", "itv", "unknown", False, BOX),
@@ -66,13 +66,10 @@ def test_admm_proves_the_optimum(loss, regularizer, boundary, masked, bounds):
     assert result.status == "converged" and result.objective - result.lower_bound <= 1e-5 * abs(result.objective)
 
 
-@pytest.mark.parametrize(("loss", "masked", "bounds"), [("l2", True, BOX), ("l1", False, (0, None))])
-def test_admm_claims_no_proof_where_its_dual_lags(loss, masked, bounds):
-    """`atv` under the unknown boundary is degenerate: the objective arrives long before the bound does."""
-    result = solve(
-        loss, "atv", "unknown", bounds, solver="admm", tol=1e-5, max_iter=1000, mask=np.isnan(HOLED) & masked
-    )
-    check(result, optimum(loss, "atv", "unknown", masked, bounds), 1e-3)
+def test_admm_claims_no_proof_where_its_dual_lags():
+    """`l1` with `atv` is a degenerate linear program: the objective arrives long before the bound does."""
+    result = solve("l1", "atv", "unknown", (0, None), solver="admm", tol=1e-5, max_iter=1000)
+    check(result, optimum("l1", "atv", "unknown", False, (0, None)), 1e-3)
     assert (result.status == "converged") == (result.objective - result.lower_bound <= 1e-5 * result.objective)
 
 
