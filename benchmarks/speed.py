@@ -36,32 +36,30 @@ def _solve(y: torch.Tensor, psf: str, iterations: int, **options: Any) -> Any:
 
 
 def fused(device: str = "cpu") -> None:
-    y, rows, floors = _image(512, device), [], []
-    backend = select_backend("auto", y.device)
-    for (solver, psf), (passes, filters) in _TRAFFIC.items():
-        solve = functools.partial(_solve, y, psf, solver=solver)
-        ours, plain = (seconds(functools.partial(solve, 50, backend=name)) for name in ("auto", "torch"))
+    y, rows = _image(512, device), []
+    for solver, psf in _TRAFFIC:
+        solve = functools.partial(_solve, y, psf, 50, solver=solver)
+        ours, plain = (seconds(functools.partial(solve, backend=name)) for name in ("auto", "torch"))
         rows.append([solver, psf, 1e3 * ours, 1e3 * plain, plain / ours])
-        if device == "cpu":
-            buffers, fourier = torch.rand(2, 4, 1, 512, 512), backend.image.fourier((1, 512, 512), y)
-            image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 50) / 8
-            pair = seconds(
-                functools.partial(fourier.filter, buffers[0, :1], fourier.spectrum(buffers[0, 0]), buffers[1, :1]), 50
-            )
-            each, floor = (ours - seconds(functools.partial(solve, 0))) / 50, passes * image_move + filters * pair
-            floors.append([solver, psf, 1e3 * each, 1e3 * floor, each / floor, y.nbytes / image_move / 1e9, 1e3 * pair])
-    show(
-        f"50 iterations at 512², {backend.name} against plain torch",
-        ["solver", "PSF", "fused, ms", "plain, ms", "×"],
-        rows,
-    )
-    if floors:
-        show(
-            "One iteration beside its floor",
-            ["solver", "PSF", "ms", "floor, ms", "/ floor", "GB/s", "FFT pair, ms"],
-            floors,
-        )
-        print(f"\ntorch's own FFT pair: {1e3 * seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(y)), 50):.2f} ms")
+    title = f"50 iterations at 512², {select_backend('auto', y.device).name} against plain torch"
+    show(title, ["solver", "PSF", "fused, ms", "plain, ms", "×"], rows)
+
+
+def floor() -> None:
+    y, buffers, rows = _image(512), torch.rand(2, 4, 1, 512, 512), []
+    image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 200) / 8
+    fourier = select_backend("auto", y.device).image.fourier((1, 512, 512), y)
+    spectrum = fourier.spectrum(buffers[0, 0])
+    pair = seconds(lambda: fourier.filter(buffers[0, :1], spectrum, buffers[1, :1]), 200)
+    torch_pair = seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(y)), 200)
+    for (solver, psf), (passes, filters) in _TRAFFIC.items():
+        short, long = (seconds(functools.partial(_solve, y, psf, count, solver=solver), 10) for count in (10, 60))
+        each, least = (long - short) / 50, passes * image_move + filters * pair
+        rows.append([solver, psf, passes, filters, 1e3 * each, 1e3 * least, each / least])
+    header = ["solver", "PSF", "images moved", "FFT pairs", "ms", "floor, ms", "/ floor"]
+    show("One iteration at 512² beside its floor", header, rows)
+    print(f"\nCopying: {y.nbytes / image_move / 1e9:.0f} GB/s.", end=" ")
+    print(f"An FFT pair: {1e3 * pair:.2f} ms; torch's own: {1e3 * torch_pair:.2f} ms.")
 
 
 def _measure_size(side: int, psf: str, boundary: str, solver: str) -> tuple[float, float]:

@@ -37,13 +37,28 @@ class Curvature(Stateful):
         s, y = torch.mul(step, norm, out=self.steps[slot]), torch.mul(change, norm, out=self.changes[slot])
         self.count += 1
         # Gilbert and Lemaréchal's rule: scale the diagonal to the new pair, then take that of its BFGS update.
-        hessian = self.diagonal.reciprocal().mul_(space.dot(y, self.diagonal * y))
-        along_step = hessian * s
-        updated = hessian.addcmul(y, y).sub_(along_step.square().div_(space.dot(s, along_step)))
-        diagonal = torch.maximum(updated, hessian.mul_(1e-3)).reciprocal_()
-        diagonal.div_(space.dot(y, diagonal * y))
-        if 0 < space.dot(diagonal, self.diagonal.sign()) < math.inf:
+        scratch = self.diagonal * y
+        hessian = self.diagonal.reciprocal().mul_(space.dot(y, scratch))
+        along_step = torch.mul(hessian, s, out=scratch)
+        updated = along_step.div_(-space.dot(s, along_step)).mul_(s).add_(1).mul_(hessian).addcmul_(y, y)
+        diagonal = updated.clamp_(min=hessian.mul_(1e-3)).reciprocal_()
+        diagonal.div_(space.dot(y, torch.mul(diagonal, y, out=hessian)))
+        if 0 < space.reduce([diagonal.sum().item()])[0] < math.inf:
             self.diagonal = diagonal
+
+    def _products(self, pairs: int, plain_step: Tensor, free: Tensor) -> Tensor:
+        """The inner products that `newton_step` names, stacked; taken in chunks that stay in the cache."""
+        # Short vectors are cheap enough in float64. In long ones, rounding errors average out.
+        wide = len(free) <= _CHUNK and not free.is_mps
+        vectors = self.steps[:pairs], self.changes[:pairs], self.diagonal, plain_step, free
+        parts = []
+        for chunk in zip(*(vector.split(_CHUNK, -1) for vector in vectors), strict=True):
+            s, y, diagonal, step, mask = (v.to(torch.float64 if wide else plain_step.dtype) for v in chunk)
+            y_free, s_scaled = y * mask, s / diagonal
+            with_changes = [s @ y.T, s @ y_free.T, y_free.mul_(diagonal) @ y.T, (y @ step)[None]]
+            s_step = s_scaled @ step
+            parts.append(torch.cat([*with_changes, s_scaled.mul_(1 - mask) @ s.T, s_step[None]]))
+        return torch.stack(parts).cpu().sum(0, dtype=torch.float64)
 
     def newton_step(self, plain_step: Tensor, free: Tensor) -> Tensor:
         """The model's minimiser over the free coordinates, while the others take `plain_step`.
@@ -51,19 +66,11 @@ class Curvature(Stateful):
         On the free coordinates `plain_step` must be −B₀⁻¹·g.
         """
         pairs = min(self.count, self._capacity)
-        sums = torch.zeros(4 * pairs + 2, pairs, dtype=torch.float64, device="cpu")
-        for first in range(0, len(free), _CHUNK):
-            at = slice(first, first + _CHUNK)
-            s, y, diagonal, step, mask = (
-                v[..., at].double() for v in (self.steps[:pairs], self.changes[:pairs], self.diagonal, plain_step, free)
-            )
-            with_changes = torch.cat([s, s * mask, y * (mask * diagonal), step[None]]) @ y.T
-            with_steps = torch.cat([s * ((1 - mask) / diagonal), (step / diagonal)[None]]) @ s.T
-            sums += torch.cat([with_changes, with_steps]).cpu()
+        sums = self._products(pairs, plain_step, free)
         sy, sy_free, yy_free, y_step, ss_held, s_step = self._space.shared(sums).split([pairs] * 3 + [1, pairs, 1])
         age = (torch.arange(pairs, device="cpu") - self.count) % pairs
         coupling = sy * (age[:, None] > age) - sy_free
         matrix = torch.cat([torch.cat([ss_held, coupling], 1), torch.cat([coupling.T, -sy.diag().diag() - yy_free], 1)])
         z = torch.linalg.solve_ex(matrix, torch.cat([s_step[0], y_step[0]]))[0].to(plain_step)
-        correction = (z[:pairs] @ self.steps[:pairs]).addcmul_(self.diagonal, z[pairs:] @ self.changes[:pairs])
-        return correction.mul_(free).add_(plain_step)
+        correction = (z[pairs:] @ self.changes[:pairs]).mul_(self.diagonal).addmv_(self.steps[:pairs].T, z[:pairs])
+        return correction.masked_fill_(~free, 0).add_(plain_step)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from osga_torch.black_box import BlackBox
+from osga_torch.box import Box
 from osga_torch.recurrence import Recurrence
 from osga_torch.searches.curvature import Curvature, default_history
 from osga_torch.state import Stateful
@@ -44,18 +45,20 @@ class QuasiNewton(Stateful):
         if self.curvature.count == 0:
             square = space.dot(g, g)
             return g * (-self.reach * (abs(self.value) or 1.0) / square if square else 0.0)
-        descent = -self.curvature.diagonal * g
-        target = space.box.clip_(x + descent)
-        free, direction = target == x + descent, target - x
+        room = Box(space.box.lower - x, space.box.upper - x)
+        descent = (self.curvature.diagonal * g).neg_()
+        direction = plain_step = room.clip_(descent.clone())
+        free = plain_step == descent
         for _ in range(_NEWTON_ROUNDS):
-            wanted = self.curvature.newton_step(torch.where(free, descent, target - x), free).add_(x)
-            reached = space.box.clip_(wanted.clone())
-            if space.dot(g, reached - x) < 0:
-                direction = reached - x
-            blocked = free & (reached != wanted)
+            wanted = self.curvature.newton_step(plain_step, free)
+            reached = wanted.clamp(*room)  # type: ignore[arg-type]
+            if space.dot(g, reached) < 0:
+                direction = reached
+            blocked = (reached != wanted).logical_and_(free)
             if not space.reduce([float(blocked.any())])[0]:
                 break
-            target, free = torch.where(blocked, reached, target), free & ~blocked
+            plain_step = torch.where(blocked, reached, plain_step, out=descent)
+            free ^= blocked
         return direction
 
     def advance(self) -> bool:

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 
 from osga_torch.kernels import VectorKernels, choose_backend, load_kernels, vector_kernels
+from restoration.errors import InputError
 from restoration.kernels.interface import ImageKernels
 
 
@@ -17,5 +18,8 @@ class Backend:
 
 
 def select_backend(name: str, device: torch.device) -> Backend:
-    name = choose_backend(name, device, __name__)
+    try:
+        name = choose_backend(name, device, __name__)
+    except ValueError as error:
+        raise InputError(str(error)) from None
     return Backend(name, cast(ImageKernels, load_kernels(name, __name__)), vector_kernels(name))

@@ -86,6 +86,12 @@ def test_any_scale_from_zero_without_bounds(size, history_size):
     assert result.status == "stalled" and result.lower_bound == -math.inf
 
 
+def test_a_long_float32_vector():
+    target, weight = torch.rand(150_000) * 1.4 - 0.2, 0.05 + torch.rand(150_000)
+    result = minimize(lambda x: (weight * (x - target).square()).sum(), torch.zeros_like(target), 0, 1, max_eval=40)
+    assert (result.x - target.clamp(0, 1)).abs().max() < 0.01
+
+
 def test_strong_convexity_gives_a_bound_without_a_box():
     result = minimize(squares, ZERO, mu=2 * torch.linalg.svdvals(A)[-1].item() ** 2, tol=1e-8)
     assert result.status == "converged" and result.lower_bound <= np.linalg.lstsq(A, B)[1][0]

@@ -86,6 +86,7 @@ def test_denoise_and_inpaint_commands(osga):
         ("a.png --psf disk:1 -o nowhere/b.png", "does not exist"),
         ("a.png --psf disk:1 -o b.gif", "must end in"),
         ("a.png --psf disk:1 --device cuda:99", "not available"),
+        ("a.png --psf disk:1 --device cpu --backend triton", "runs on CUDA"),
         ("--image lena", "barbara, ridges"),
     ],
 )
