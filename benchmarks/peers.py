@@ -21,6 +21,7 @@ class Contender(NamedTuple):
     objective: str  # "box": ours. "free": ours without the box. "sporco": no box, periodic backward differences.
     settings: tuple[Any, ...]
     run: Callable[[Case, Any, int, Watch], Any]
+    even_pace: bool = True  # An iteration costs the same at every setting, so the fewest iterations win.
 
 
 def start(case: Case) -> np.ndarray:
@@ -165,7 +166,7 @@ def peers(case: Case) -> list[Contender]:
     if case.boundary == "periodic":
         found.insert(0, Contender("sporco", "sporco", rhos, _sporco))
     if case.loss == "l2":
-        found.append(Contender("deepinv", "free", (5, 20), _deepinv))
+        found.append(Contender("deepinv", "free", (5, 20), _deepinv, even_pace=False))
     if denoising:
         found.append(Contender("scikit-image", "free", (None,), _chambolle))
     return found

@@ -53,7 +53,7 @@ class _Enough(Exception):
 
 
 def _trace(contender: peers.Contender, case: Case, setting: Any, delta: Delta) -> tuple[list[float], float]:
-    """The best δ after each iteration, and the seconds that one takes."""
+    """The best δ after each iteration, and what one costs beside those of other settings."""
     deltas: list[float] = []
     pace = seconds(lambda: contender.run(case, setting, 10, None), 1) / 10
 
@@ -64,7 +64,7 @@ def _trace(contender: peers.Contender, case: Case, setting: Any, delta: Delta) -
 
     with contextlib.suppress(_Enough):
         contender.run(case, setting, _MOST_ITERATIONS, watch)
-    return deltas, pace
+    return deltas, 1.0 if contender.even_pace else pace
 
 
 def _reaches(deltas: list[float], level: float) -> float:
