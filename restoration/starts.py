@@ -13,15 +13,18 @@ def fill_missing(image: Tensor) -> Tensor:
     """Replace each NaN by the mean of its known neighbours, going to coarser grids where it has none."""
     if not any_missing(image):
         return image
-    known = (~image.isnan()).to(image.dtype)
     if max(image.shape[1:]) == 1:
         return image.nan_to_num(0.0)
-    values = image.nan_to_num(0.0)
-    filled = torch.where(known > 0, image, _tent(values) / _tent(known))
+    # Weights of 0 and 1 are several times as fast as a boolean mask.
+    values, known = image.nan_to_num(0.0), torch.eq(image, image, out=torch.empty_like(image))
+    filled = _tent(values).div_(_tent(known)).lerp_(values, known)
     if not any_missing(filled):
         return filled
     coarse = fill_missing(filled[:, ::2, ::2, ::2])
-    guess = functional.interpolate(coarse[None], image.shape[1:], mode="trilinear")[0]
+    if image.shape[1] == 1:
+        guess = functional.interpolate(coarse, image.shape[2:], mode="bilinear")
+    else:
+        guess = functional.interpolate(coarse[None], image.shape[1:], mode="trilinear")[0]
     return torch.where(filled.isnan(), guess, filled)
 
 

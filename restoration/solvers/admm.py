@@ -60,12 +60,10 @@ class Admm(Solver):
         self._candidate = torch.empty_like(problem.start)
         self._right_side, self._data_term, self._box_state = (torch.zeros_like(self._x) for _ in range(3))
         self._variation_state = self._x.new_zeros(len(problem.variation.differences.weights), *self._x.shape)
-        covers_grid = problem.observed.shape == self._x.shape and not any_missing(problem.observed)
-        self._splits_loss = problem.loss != LossKind.L2 or not covers_grid
-        self._unscored = False
-        self._seen = self._box_boost = 1.0
+        missing = problem.observed.isnan().float().mean().item() if any_missing(problem.observed) else 0.0
+        self._splits_loss = problem.loss != LossKind.L2 or missing > 0 or problem.observed.shape != self._x.shape
+        self._unscored, self._seen, self._box_boost = False, max(1 - missing, 0.1), 1.0
         if self._splits_loss:
-            self._seen = max(1 - problem.observed.isnan().float().mean().item(), 0.1)
             self._observed = torch.full_like(self._x, math.nan)
             crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
             self._blur = circular_convolution(problem.model.psf, grid.origin, problem.backend.image, self._x)
@@ -101,9 +99,10 @@ class Admm(Solver):
     def _box_pressure(self) -> float:
         """The box's scaled dual over the spread of the image. Where the box shapes the solution, it grows large."""
         stride = self._x.numel() // 4096 | 1
-        s = self._box_state.view(-1)[::stride].add(self._x.view(-1)[::stride], alpha=self._gain)
-        z = self.problem.box.clip_(s.clone())
-        return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
+        state, x = (image.view(-1)[::stride].cpu().numpy() for image in (self._box_state, self._x))
+        s = state.astype(float) + self._gain * x
+        z = s.clip(*self.problem.box)
+        return math.sqrt(((s - z) ** 2).mean() / (z.var() or math.inf))
 
     def _adopt(self, penalties: _Penalties) -> _Penalties:
         diagonal = (penalties.loss * self._grid.blur_power).add_(self._grid.laplacian, alpha=penalties.variation)
