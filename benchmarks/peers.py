@@ -158,7 +158,7 @@ def peers(case: Case) -> list[Contender]:
     """Those that can solve the case, each with a grid of settings around its best."""
     denoising, unit = case.psf.size == 1, case.lam / 4e-3
     rhos = tuple(case.lam * factor for factor in (6, 12, 25, 50, 100)) if case.loss == "l2" else (5, 10, 20, 40)
-    taus = tuple(factor / unit for factor in (0.3, 1, 3, 10)) if case.loss == "l2" else (0.03, 0.1, 0.3, 1)
+    taus = tuple(factor / unit for factor in (0.3, 1, 3, 10)) if case.loss == "l2" else (0.01, 0.03, 0.1, 0.3)
     found = [
         Contender("pyproximal", "free" if denoising else "box", taus, _pyproximal),
         Contender("Adam", "box", (0.002, 0.006, 0.02, 0.06), _adam),

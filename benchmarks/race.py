@@ -99,7 +99,7 @@ def _race(case: Case) -> tuple[dict[str, list[float]], dict[str, str], dict[str,
         for level in LEVELS:
             setting = min(
                 by_setting, key=lambda s: (_reaches(by_setting[s][0], level) * by_setting[s][1], by_setting[s][0][-1])
-            )  # noqa: B023
+            )
             if math.isfinite(count := _reaches(by_setting[setting][0], level)):
                 work[contender.name, level] = functools.partial(contender.run, case, setting, int(count), None)
                 picked.append(f"{count}" + (f" ({setting:.2g})" if isinstance(setting, int | float) else ""))
@@ -130,6 +130,7 @@ def race(data: Path | None, plot: Path) -> None:
     )
     rows, figure = [], Figure(figsize=(11, 7.5), layout="constrained")
     colours: dict[str, str] = {}
+    lines: dict[object, Any] = {}
     for case, axes in zip([*cases.paper_cases(data), shake, noisy], figure.subplots(2, 2).flat, strict=True):
         times, notes, curves = _race(case)
         fastest = np.min([row for name, row in times.items() if name not in ("OSGA", "ADMM")], axis=0)
@@ -143,7 +144,8 @@ def race(data: Path | None, plot: Path) -> None:
             rows.append([case.name, name, *cells, notes[name]])
             axes.loglog(*curves[name], label=name, color=colours.setdefault(name, f"C{len(colours)}"))
         axes.set(title=case.name, xlabel="seconds, at the mean pace", ylabel="δ", ylim=(5e-5, 1))
-        axes.legend(loc="lower left")
+        lines |= {line.get_label(): line for line in axes.get_lines()}
+    figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=len(lines))
     plot.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(plot, dpi=90)
     header = ["case", "solver", *(f"δ = {level:.0e}" for level in LEVELS), "iterations (best setting)"]
