@@ -16,6 +16,15 @@ from restoration.errors import InputError, require
 TaskRunner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[tuple[Any, Any]]]
 
 _QUEUED_PER_THREAD = 3
+_LOCAL_SETTINGS = {
+    # With no dashboard to show them, Dask's profiles and gauges only take cores from the workers.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    # Dask has glibc hand freed memory back at once, and every tile would fault its pages in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+}
 
 
 def worker_device(name: str) -> torch.device:
@@ -68,6 +77,7 @@ def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunn
         address, threads = scheduler, 1
         if workers is not None:
             threads = max(1, min(torch.get_num_threads(), os.cpu_count() or 1) // workers)
+            stack.enter_context(require("dask").config.set(_LOCAL_SETTINGS))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -76,6 +86,7 @@ def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunn
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
+                preload=["restoration.pipeline"],  # All at once, not each when its first task comes.
                 silence_logs=logging.CRITICAL,
             )
             address = stack.enter_context(cluster)
