@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -16,8 +17,9 @@ import tifffile
 from scipy import ndimage
 
 from benchmarks import cases
-from benchmarks.report import show
+from benchmarks.report import seconds, show
 from restoration import deblur, psnr
+from restoration.large.cluster import task_runner
 
 _ITERATIONS = 20
 
@@ -48,8 +50,9 @@ def _write_slide(path: Path, side: int) -> None:
     slide.flush()
 
 
-def _run(source: Path, workers: int) -> tuple[float, float]:
-    """The job's seconds once its workers are up, and the most memory that any of them held, in GB."""
+def _run(source: Path, workers: int) -> tuple[float, float, float]:
+    """The seconds of the job once its workers are up and of the whole command, and a worker's most memory in GB."""
+    begin = time.perf_counter()
     words = [sys.executable, "-m", "restoration.cli", "deblur", str(source), "--psf", "gaussian:2", "--tile", "1024"]
     words += ["--max-iter", str(_ITERATIONS), "--workers", str(workers), "--json", "--force", "-o", f"{source}.zarr"]
     job, peak = psutil.Popen(words, stdout=subprocess.PIPE, env=os.environ | {"OMP_NUM_THREADS": "1"}), 0
@@ -58,11 +61,11 @@ def _run(source: Path, workers: int) -> tuple[float, float]:
             for child in job.children(recursive=True):
                 peak = max(peak, int(Path(f"/proc/{child.pid}/status").read_text().split("VmHWM:")[1].split()[0]))
         time.sleep(0.5)
-    return json.loads(job.stdout.read())["seconds"], peak / 1e6
+    return json.loads(job.stdout.read())["seconds"], time.perf_counter() - begin, peak / 1e6
 
 
 def scaling(side: int = 16384) -> None:
-    rows = []
+    rows: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for size, workers in ((round(side / 10**0.5), 2), (side, 2), (side, 1)):
             source = Path(folder, f"{size}.tif")
@@ -71,8 +74,16 @@ def scaling(side: int = 16384) -> None:
             rows.append([f"{size}²", workers, *_run(source, workers)])
     show(
         f"A 16-bit TIFF to Zarr, {_ITERATIONS} iterations a tile, one thread a worker",
-        ["image", "workers", "seconds", "peak GB a worker"],
+        ["image", "workers", "job, s", "command, s", "peak GB a worker"],
         rows,
     )
-    small, two, one = (float(row[2]) for row in rows)  # type: ignore[arg-type]
-    print(f"\nTen times the pixels: {two / small:.1f}× the time. Two workers: {one / two:.2f}× as fast as one.")
+    for name, column in (("Job", 2), ("Command", 3)):
+        small, two, one = (row[column] for row in rows)
+        print(f"\n{name}: ten times the pixels take {two / small:.1f}× the time;", end=" ")
+        print(f"two workers are {one / two:.2f}× as fast as one.")
+
+
+def task_cost(count: int = 500) -> None:
+    with task_runner(2, None) as run:
+        each = seconds(lambda: list(run(abs, range(count))), 2) / count
+    print(f"\nAn empty task, with client, scheduler and workers sharing the cores: {1e3 * each:.1f} ms.")

@@ -17,7 +17,7 @@ PARTS = {
     "command": ("speed", {"command": ()}),
     "optimizer": ("optimizer", {"accuracy": (), "step_cost": ()}),
     "quality": ("quality", {"shake": ("data",), "models": ("data",), "motion_estimates": ()}),
-    "large": ("large", {"seams": (), "scaling": ()}),
+    "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
     "cuda": ("speed", {"fused": ("device",)}),
 }
 
