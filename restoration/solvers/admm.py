@@ -99,10 +99,9 @@ class Admm(Solver):
     def _box_pressure(self) -> float:
         """The box's scaled dual over the spread of the image. Where the box shapes the solution, it grows large."""
         stride = self._x.numel() // 4096 | 1
-        state, x = (image.view(-1)[::stride].cpu().numpy() for image in (self._box_state, self._x))
-        s = state.astype(float) + self._gain * x
-        z = s.clip(*self.problem.box)
-        return math.sqrt(((s - z) ** 2).mean() / (z.var() or math.inf))
+        s = self._box_state.view(-1)[::stride].add(self._x.view(-1)[::stride], alpha=self._gain)
+        z = self.problem.box.clip_(s.clone())
+        return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
 
     def _adopt(self, penalties: _Penalties) -> _Penalties:
         diagonal = (penalties.loss * self._grid.blur_power).add_(self._grid.laplacian, alpha=penalties.variation)
