@@ -17,7 +17,7 @@ import tifffile
 from scipy import ndimage
 
 from benchmarks import cases
-from benchmarks.report import seconds, show
+from benchmarks.report import memory_status, seconds, show
 from restoration import deblur, psnr
 from restoration.large.cluster import task_runner
 
@@ -59,9 +59,9 @@ def _run(source: Path, workers: int) -> tuple[float, float, float]:
     while job.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, IndexError):
             for child in job.children(recursive=True):
-                peak = max(peak, int(Path(f"/proc/{child.pid}/status").read_text().split("VmHWM:")[1].split()[0]))
+                peak = max(peak, memory_status("VmHWM", child.pid))
         time.sleep(0.5)
-    return json.loads(job.stdout.read())["seconds"], time.perf_counter() - begin, peak / 1e6
+    return json.loads(job.stdout.read())["seconds"], time.perf_counter() - begin, peak / 1e9
 
 
 def scaling(side: int = 16384) -> None:

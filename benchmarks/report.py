@@ -28,14 +28,15 @@ def _cell(value: Any) -> str:
     return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
 
 
+def memory_status(field: str, pid: int | str = "self") -> int:
+    """A memory field of a process's status, in bytes. Linux only."""
+    return 1024 * int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0])
+
+
 def peak_memory(work: Callable[[], Any]) -> int:
     """How many bytes the work adds to this process at its peak. Linux only."""
-
-    def status(field: str) -> int:
-        return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
-
     ctypes.CDLL(None).malloc_trim(0)  # Memory that was freed earlier must not be reused unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-    before = status("VmRSS")
+    before = memory_status("VmRSS")
     work()
-    return status("VmHWM") - before
+    return memory_status("VmHWM") - before
