@@ -130,7 +130,6 @@ def race(data: Path | None, plot: Path) -> None:
     )
     rows, figure = [], Figure(figsize=(11, 7.5), layout="constrained")
     colours: dict[str, str] = {}
-    lines: dict[object, Any] = {}
     for case, axes in zip([*cases.paper_cases(data), shake, noisy], figure.subplots(2, 2).flat, strict=True):
         times, notes, curves = _race(case)
         fastest = np.min([row for name, row in times.items() if name not in ("OSGA", "ADMM")], axis=0)
@@ -144,7 +143,7 @@ def race(data: Path | None, plot: Path) -> None:
             rows.append([case.name, name, *cells, notes[name]])
             axes.loglog(*curves[name], label=name, color=colours.setdefault(name, f"C{len(colours)}"))
         axes.set(title=case.name, xlabel="seconds, at the mean pace", ylabel="δ", ylim=(5e-5, 1))
-        lines |= {line.get_label(): line for line in axes.get_lines()}
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
     figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=len(lines))
     plot.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(plot, dpi=90)

@@ -21,7 +21,7 @@ def fill_missing(image: Tensor) -> Tensor:
     if not any_missing(filled):
         return filled
     coarse = fill_missing(filled[:, ::2, ::2, ::2])
-    if image.shape[1] == 1:
+    if image.shape[1] == 1:  # On one plane, trilinear takes three times as long.
         guess = functional.interpolate(coarse, image.shape[2:], mode="bilinear")
     else:
         guess = functional.interpolate(coarse[None], image.shape[1:], mode="trilinear")[0]
