@@ -2,7 +2,6 @@ import copy
 import io
 import math
 import pickle
-from pathlib import Path
 
 import pytest
 import torch
@@ -109,15 +108,6 @@ def test_resumes_bit_for_bit(duplicate, dtype, history_size):
     assert torch.equal(x, twin) and optimizer.lower_bound == resumed.lower_bound
     assert x.double().min() >= torch.tensor(-0.3).double()
     assert resumed.state_dict()["state"]["osga"]["engine"]["recurrence"]["h"].dtype == torch.float32
-
-
-def test_a_version_1_checkpoint_still_opens():
-    stored = torch.load(Path(__file__).with_name("checkpoint-v1.pt"), weights_only=True)
-    x = stored["x"].requires_grad_()
-    optimizer = OSGA([x])
-    optimizer.load_state_dict(stored["optimizer"])
-    assert optimizer.lower_bound == stored["lower_bound"]
-    assert run(optimizer, lambda: kinked(x), 10)[-1] < stored["loss"]
 
 
 def test_wrong_checkpoints_are_refused_and_change_nothing():

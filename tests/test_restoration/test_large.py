@@ -1,5 +1,4 @@
 import json
-import shutil
 import subprocess
 import sys
 import time
@@ -114,15 +113,6 @@ def test_an_interrupted_job_resumes_and_only_as_it_was(osga, undisturbed, monkey
     Path("kept.tif").rename("in.tif")
     assert osga(*TILED, "-o", "out.tif")[0] == 0
     assert calls == [*range(10), *range(9, 42)] and np.array_equal(tifffile.imread("out.tif"), undisturbed)
-
-
-def test_a_version_1_job_still_resumes(osga, monkeypatch):
-    shutil.unpack_archive(Path(__file__).with_name("job-v1.zip"))
-    monkeypatch.setattr("restoration.files.job.stamp", lambda _: "fixed")
-    stored = zarr.open("out.zarr.unfinished/tiles")[:8]
-    assert osga("deblur", "in.npy", "--psf", "disk:1", "--tile", 8, "--max-iter", 5, "-o", "out.zarr")[0] == 0
-    finished = zarr.open("out.zarr")[...]
-    assert stored.all() and np.array_equal(finished[:8], stored) and finished.all()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="kills processes")

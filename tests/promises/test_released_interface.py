@@ -1,0 +1,90 @@
+"""The released names, signatures, defaults, flags and JSON keys. Entries may be added here, and never changed."""
+
+import importlib
+import inspect
+import json
+
+import numpy as np
+import pytest
+
+from osga_torch import Status, minimize
+from restoration import InputError, RestorationWarning, deblur
+from restoration.cli.arguments import parse
+
+SIGNATURES = {
+    "osga_torch.OSGA": lambda params, lb=None, ub=None, *, history_size=None, f_target=None, q0=None, mu=0.0,
+    delta=0.9, alpha_max=0.7, kappa=0.5, kappa_prime=0.5, subproblem="active-set", distributed=True: None,
+    "osga_torch.minimize": lambda fun, x0, lb=None, ub=None, *, max_iter=None, max_eval=None, tol=None, jac=False,
+    callback=None, **options: None,
+    "osga_torch.solve_subproblem": lambda gamma, h, x0, q0, lb=None, ub=None, method="active-set": None,
+    "restoration.deblur": lambda y, psf, lam="auto", *, noise="gaussian", loss=None, regularizer="itv",
+    boundary="unknown", mask=None, bounds="auto", channel_axis=None, spacing=None, solver="osga", max_iter=None,
+    tol=None, backend="auto", callback=None: None,
+    "restoration.denoise": lambda y, lam="auto", *, spatial_dims=2, solver=None, **options: None,
+    "restoration.inpaint": lambda y, mask, lam="auto", **options: None,
+    "restoration.psnr": lambda x, truth: None,
+    "restoration.isnr": lambda x, y, truth: None,
+    "restoration.ssim": lambda x, truth, channel_axis=None: None,
+    "restoration.TotalVariation": lambda kind="itv", spatial_dims=2, channel_axis=None: None,
+    "restoration.transforms.Blur": lambda psf, boundary="reflect": None,
+    "restoration.transforms.AddNoise": lambda noise="gaussian", level=0.01: None,
+    "restoration.transforms.Restore": lambda psf=None, lam="auto", **options: None,
+}  # fmt: skip
+CHOICES = {
+    "--noise": "gaussian salt-pepper poisson",
+    "--loss": "l2 l1 poisson",
+    "--regularizer": "itv atv l1 l2",
+    "--boundary": "unknown periodic reflect",
+    "--solver": "osga admm mfista psga psga2 drpd1 drpd2 osga-paper",
+    "--backend": "auto torch numba triton",
+}
+FLAGS = (
+    "a.png -o b.png --output b.png --mask m.png --lam 1 --bounds 0,1 --spacing 1,1 --channel-axis 0 --max-iter 1"
+    " --tol 1 --device cpu --tile 8 --workers 1 --reference c.png --figure f.png --json --force --quiet",
+    "a.png --mask m.png --scheduler tcp://127.0.0.1:1",
+    "--image camera --mask m.png --level 0.1 --seed 1",
+)
+JSON_KEYS = "objective lower_bound lam bounds motion n_iter status message solver backend seconds output"
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_calls_still_bind_and_mean_the_same(name):
+    module, attribute = name.rsplit(".", 1)
+    now = inspect.signature(getattr(importlib.import_module(module), attribute)).parameters
+    released = inspect.signature(SIGNATURES[name]).parameters
+    for place, old in enumerate(released.values()):
+        assert now[old.name].kind == old.kind
+        assert old.default is old.empty or now[old.name].default == old.default
+        assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now)[place] == old.name
+    added = [now[key] for key in now if key not in released]
+    assert all(new.default is not new.empty or new.kind == new.VAR_KEYWORD for new in added)
+
+
+def test_results_statuses_and_errors():
+    restored, minimised = deblur(np.eye(8), "disk:1", 0.1, max_iter=1), minimize(lambda x: x @ x, [1.0], max_iter=1)
+    fields = "image objective lower_bound lam bounds motion n_iter status message solver backend history"
+    assert set(fields.split()) <= set(dir(restored))
+    assert {"x", "fun", "lower_bound", "eta", "n_iter", "n_eval", "status", "message", "history"} <= set(dir(minimised))
+    for status in ("running", "converged", "stalled", "settled", "target", "max_iter", "max_eval", "callback"):
+        assert Status[status.upper()] == status
+    assert issubclass(InputError, ValueError) and issubclass(RestorationWarning, UserWarning)
+
+
+@pytest.mark.parametrize("command", ["deblur --psf disk:1", "denoise --spatial-dims 3", "inpaint --spatial-dims 2"])
+def test_released_flags_still_parse(command):
+    choices = [f"a.png --mask m.png {flag} {value}" for flag, values in CHOICES.items() for value in values.split()]
+    assert all(parse(f"{command} {flags}".split()).command == command.split()[0] for flags in (*FLAGS, *choices))
+    assert parse(["reproduce", "-o", "d", "--quick", "--fingerprint", "f.png", "--force", "--quiet"]).quick
+
+
+@pytest.mark.parametrize(
+    ("command", "psf", "solver"), [("deblur --psf disk:1", "disk:1", "osga"), ("denoise", [[1]], "admm")]
+)
+def test_the_commands_defaults_and_json_keys(osga, command, psf, solver):
+    y = np.random.default_rng(0).random((20, 24), np.float32)
+    np.save("a.npy", y)
+    summary = json.loads(osga(*command.split(), "a.npy", "--reference", "a.npy", "--figure", "f.png", "--json")[1])
+    assert {*JSON_KEYS.split(), "psnr", "isnr", "ssim", "input", "figure"} <= set(summary)
+    expected = deblur(y, psf, noise="gaussian", regularizer="itv", boundary="unknown", solver=solver)
+    assert (summary["solver"], summary["output"]) == (solver, "a-restored.npy")
+    assert np.array_equal(np.load("a-restored.npy"), expected.image)
