@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage, signal
 
-from restoration.files.psfs import read_psf
-from restoration.files.reading import read_picture
-from restoration.layout import as_float
-from restoration.psf import make_psf
-from restoration.samples import load_sample
+from restoration.arrays.layout import as_float
+from restoration.evaluate.samples import load_sample
+from restoration.formats.psfs import read_psf
+from restoration.formats.reading import read_picture
+from restoration.psf.kernel import make_psf
 
 
 @dataclass

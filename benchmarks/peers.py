@@ -10,8 +10,8 @@ import torch
 from benchmarks.cases import Case
 from restoration import deblur
 from restoration.kernels import plain
-from restoration.operators import blur_operator, pad_edges
-from restoration.psf import make_psf
+from restoration.model.operators import blur_operator, pad_edges
+from restoration.psf.kernel import make_psf
 
 Watch = Callable[[Any], None] | None  # Gets each iterate.
 

@@ -18,8 +18,8 @@ from benchmarks import cases, peers
 from benchmarks.cases import Case
 from benchmarks.report import seconds, show
 from osga_torch.box import Box
-from restoration.problem import Model, blur_problem
-from restoration.psf import make_psf
+from restoration.model.problem import Model, blur_problem
+from restoration.psf.kernel import make_psf
 from restoration.solvers import SOLVERS, solve
 
 LEVELS = (1e-2, 1e-3, 1e-4)

@@ -8,9 +8,9 @@ from scipy import ndimage
 from skimage import data
 
 from restoration import deblur, inpaint, psnr
-from restoration.degrade import blur
-from restoration.noise import add_noise
-from restoration.plots import save_figure
+from restoration.choose.noise import add_noise
+from restoration.evaluate.degrade import blur
+from restoration.evaluate.plots import save_figure
 
 torch.manual_seed(0)
 

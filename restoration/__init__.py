@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from restoration.api import deblur, denoise, inpaint
     from restoration.errors import InputError, RestorationWarning
-    from restoration.metrics import isnr, psnr, ssim
-    from restoration.modules import TotalVariation
+    from restoration.evaluate.metrics import isnr, psnr, ssim
+    from restoration.model.autograd import TotalVariation
     from restoration.result import Restoration
 
 __all__ = [
@@ -25,8 +25,8 @@ __all__ = [
 _HOMES = {
     "api": ("deblur", "denoise", "inpaint"),
     "errors": ("InputError", "RestorationWarning"),
-    "metrics": ("isnr", "psnr", "ssim"),
-    "modules": ("TotalVariation",),
+    "evaluate.metrics": ("isnr", "psnr", "ssim"),
+    "model.autograd": ("TotalVariation",),
     "result": ("Restoration",),
 }
 

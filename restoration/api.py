@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from restoration.batch import restore_array
+from restoration.arrays.layout import Layout, is_dask
 from restoration.errors import InputError
-from restoration.layout import Layout, is_dask
 from restoration.options import solver_without_blur
-from restoration.pipeline import Callback
-from restoration.psf import no_blur, parse_psf
+from restoration.pipeline.batch import restore_array
+from restoration.pipeline.image import Callback
+from restoration.psf.kernel import no_blur, parse_psf
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -65,7 +65,7 @@ def deblur(
         raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
     layout = Layout.of(tuple(y.shape), request.rank, channel_axis)
     if is_dask(y):
-        from restoration.large.lazy import deblur_lazily
+        from restoration.jobs.tiled.lazy import deblur_lazily
 
         if callback is not None:
             raise InputError("a callback cannot follow the tiles of a Dask array")

@@ -8,7 +8,7 @@ from typing import Any
 from osga_torch.box import Box
 from restoration import options
 from restoration.errors import InputError, check_choice
-from restoration.psf import Psf
+from restoration.psf.kernel import Psf
 
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4

@@ -11,12 +11,12 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from restoration.api import deblur
-from restoration.degrade import blur
+from restoration.arrays.layout import as_float
+from restoration.choose.noise import add_noise, check_level
 from restoration.errors import check_choice
-from restoration.layout import as_float
-from restoration.noise import add_noise, check_level
+from restoration.evaluate.degrade import blur
 from restoration.options import NOISES
-from restoration.psf import make_psf, no_blur, parse_psf
+from restoration.psf.kernel import make_psf, no_blur, parse_psf
 
 __all__ = ["AddNoise", "Blur", "Restore"]
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from restoration.cli.arguments import parse
-from restoration.cli.drawing import Drawer
 from restoration.errors import InputError, RestorationWarning, printable
+from restoration.evaluate.drawing import Drawer
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

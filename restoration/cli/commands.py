@@ -3,19 +3,19 @@
 from argparse import Namespace
 from pathlib import Path
 
-from restoration.cli.drawing import Drawer
 from restoration.cli.experiment import run_experiment
 from restoration.cli.folder import restore_many
 from restoration.cli.single import restore_one
 from restoration.cli.terminal import Terminal
 from restoration.errors import InputError
-from restoration.files.job import Job
-from restoration.files.psfs import read_psf
-from restoration.files.reading import open_picture
-from restoration.files.zarr_store import is_zarr
-from restoration.large.cluster import task_runner, worker_device
+from restoration.evaluate.drawing import Drawer
+from restoration.formats.psfs import read_psf
+from restoration.formats.reading import open_picture
+from restoration.formats.zarr_store import is_zarr
+from restoration.jobs.cluster import task_runner, worker_device
+from restoration.jobs.job import Job
 from restoration.options import solver_without_blur
-from restoration.psf import Psf, is_spec, make_psf, no_blur, parse_psf
+from restoration.psf.kernel import Psf, is_spec, make_psf, no_blur, parse_psf
 from restoration.request import Request
 
 _PAPER_PSF, _PAPER_BOUNDARY, _PAPER_ITERATIONS = "uniform:9", "periodic", 50

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import torch
 
-from restoration.batch import with_type_bounds
-from restoration.cli.drawing import Drawer
+from restoration.arrays.layout import as_float
+from restoration.choose.noise import add_noise
 from restoration.cli.terminal import Terminal
 from restoration.cli.whole import Sheet, restore_whole
-from restoration.degrade import blur_in_layout
 from restoration.errors import InputError, printable
-from restoration.files.outputs import check_output
-from restoration.files.source import Source
-from restoration.files.writing import check_format, fits_photo
-from restoration.layout import as_float
-from restoration.noise import add_noise
+from restoration.evaluate.degrade import blur_in_layout
+from restoration.evaluate.drawing import Drawer
+from restoration.evaluate.samples import NAMES, load_sample
+from restoration.formats.outputs import check_output
+from restoration.formats.writing import check_format, fits_photo
+from restoration.jobs.source import Source
+from restoration.pipeline.batch import with_type_bounds
 from restoration.request import Request
-from restoration.samples import NAMES, load_sample
 
 _LEVELS = {"gaussian": 0.0316228, "salt-pepper": 0.4, "poisson": 30.0}
 

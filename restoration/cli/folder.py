@@ -11,12 +11,12 @@ from typing import Any
 from restoration.cli.single import output_stem, output_suffix, restore_quietly
 from restoration.cli.terminal import Summary, Terminal, as_text
 from restoration.errors import InputError, RestorationWarning
-from restoration.files.job import Job
-from restoration.files.journal import Journal, stamp
-from restoration.files.outputs import check_not_input, check_output, make_folder
-from restoration.files.writing import SUFFIXES, write_csv
-from restoration.files.zarr_store import is_zarr
-from restoration.large.cluster import TaskRunner
+from restoration.formats.outputs import check_not_input, check_output, make_folder
+from restoration.formats.writing import SUFFIXES, write_csv
+from restoration.formats.zarr_store import is_zarr
+from restoration.jobs.cluster import TaskRunner
+from restoration.jobs.job import Job
+from restoration.jobs.journal import Journal, stamp
 
 FOLDER_VERSION = 1
 _COLUMNS = ("input", "output", "status", "lam", "objective", "lower_bound", "n_iter", "seconds", "error")

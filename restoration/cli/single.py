@@ -6,16 +6,16 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
-from restoration.cli.drawing import Drawer
 from restoration.cli.terminal import Advance, Summary, Terminal, summarise
 from restoration.cli.whole import Sheet, restore_whole
 from restoration.errors import InputError, printable
-from restoration.files.job import Job
-from restoration.files.outputs import check_output
-from restoration.files.source import Source
-from restoration.files.writing import SUFFIXES, check_format
-from restoration.large.cluster import TaskRunner, run_here
-from restoration.large.memory import fits_in_memory
+from restoration.evaluate.drawing import Drawer
+from restoration.formats.outputs import check_output
+from restoration.formats.writing import SUFFIXES, check_format
+from restoration.jobs.cluster import TaskRunner, run_here
+from restoration.jobs.job import Job
+from restoration.jobs.memory import fits_in_memory
+from restoration.jobs.source import Source
 from restoration.request import Request
 
 
@@ -35,7 +35,7 @@ def _needs_tiles(job: Job, source: Source, request: Request) -> bool:
 
 
 def _restore_tiled(job: Job, source: Source, request: Request, run: TaskRunner, advance: Advance) -> Summary:
-    from restoration.large.tiled_job import restore_in_tiles
+    from restoration.jobs.tiled.file import restore_in_tiles
 
     begin = time.perf_counter()
     result = restore_in_tiles(job, source, request, run, advance)

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from restoration.batch import restore_array
-from restoration.cli.drawing import FIGURE_SUFFIXES, Drawer
+from restoration.arrays.layout import Layout, as_float
 from restoration.cli.terminal import Advance, Summary, summarise
 from restoration.errors import InputError
-from restoration.files.outputs import atomic, check_output
-from restoration.files.source import Source
-from restoration.files.writing import write_picture
-from restoration.large.cluster import worker_device
-from restoration.layout import Layout, as_float
-from restoration.metrics import psnr, ssim_of_planes
+from restoration.evaluate.drawing import FIGURE_SUFFIXES, Drawer
+from restoration.evaluate.metrics import psnr, ssim_of_planes
+from restoration.formats.outputs import atomic, check_output
+from restoration.formats.writing import write_picture
+from restoration.jobs.cluster import worker_device
+from restoration.jobs.source import Source
+from restoration.pipeline.batch import restore_array
 from restoration.request import Request
 from restoration.result import Restoration
 

@@ -11,9 +11,9 @@ from osga_torch import minimize
 from osga_torch.box import Box
 from restoration.kernels import select_backend
 from restoration.kernels.interface import LossKind
-from restoration.operators import Dense
-from restoration.problem import Problem
-from restoration.regularizers import Norm
+from restoration.model.operators import Dense
+from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Norm
 
 # The loss and the regularizer.
 OBJECTIVES = {

@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 
 from osga_torch.box import Box
-from restoration.degrade import blur
+from restoration.arrays.layout import as_float
+from restoration.choose.noise import add_noise
 from restoration.errors import InputError, printable
-from restoration.files.outputs import atomic, check_output, make_folder
-from restoration.files.picture import Picture
-from restoration.files.reading import read_picture
-from restoration.files.writing import write_csv
-from restoration.layout import as_float
-from restoration.metrics import isnr, psnr
-from restoration.noise import add_noise
+from restoration.evaluate.degrade import blur
+from restoration.evaluate.metrics import isnr, psnr
+from restoration.evaluate.plots import Chart, save_figure
+from restoration.evaluate.samples import load_sample
+from restoration.formats.outputs import atomic, check_output, make_folder
+from restoration.formats.picture import Picture
+from restoration.formats.reading import read_picture
+from restoration.formats.writing import write_csv
+from restoration.model.problem import Model, Problem, blur_problem
 from restoration.paper import laplace, published
-from restoration.plots import Chart, save_figure
-from restoration.problem import Model, Problem, blur_problem
-from restoration.psf import make_psf
-from restoration.samples import load_sample
+from restoration.psf.kernel import make_psf
 from restoration.solvers import SOLVERS, Run, solve
 from restoration.solvers.base import Solver
 from restoration.solvers.osga import PaperOsga

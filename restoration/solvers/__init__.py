@@ -9,7 +9,7 @@ from torch import Tensor
 from osga_torch import Status
 from restoration.errors import InputError
 from restoration.kernels.interface import LossKind
-from restoration.problem import Model, value_range
+from restoration.model.problem import Model, value_range
 from restoration.solvers.admm import Admm
 from restoration.solvers.base import Solver
 from restoration.solvers.drpd import Drpd1, Drpd2

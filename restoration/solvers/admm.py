@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from restoration.arrays.missing import any_missing
 from restoration.kernels.interface import Blend, LossKind
 from restoration.kernels.plain import crop
-from restoration.operators import circular_convolution
-from restoration.problem import Model, Problem
+from restoration.model.operators import circular_convolution
+from restoration.model.problem import Model, Problem
 from restoration.solvers.base import Solver, needs_variation
 from restoration.solvers.duality import dual_bound
 from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.grid import PeriodicGrid
-from restoration.starts import any_missing
 
 # Over-relaxation makes early iterates swing, and speeds the late ones, so it rises from the first to the second.
 _RELAXATION, _RELAXATION_DELAY = (1.2, 1.9), 4

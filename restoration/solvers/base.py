@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from restoration.problem import Model, Problem
+from restoration.model.problem import Model, Problem
 
 
 def needs_variation(model: Model) -> str | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project, prox_loss
-from restoration.problem import Problem
+from restoration.model.problem import Problem
 from restoration.solvers.base import Solver, needs_variation
 from restoration.solvers.duality import dual_bound
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from osga_torch.kernels.plain import total
+from restoration.arrays.missing import any_missing
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import add_gradient_adjoint, magnitude
-from restoration.problem import Problem
-from restoration.starts import any_missing
+from restoration.model.problem import Problem
 
 
 def dual_bound(problem: Problem, q: Tensor, p: Tensor, near: Tensor, thorough: bool) -> float:

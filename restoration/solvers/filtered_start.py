@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from restoration.arrays.missing import fill_missing
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import crop
-from restoration.problem import Problem
-from restoration.regularizers import Variation
+from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Variation
 from restoration.solvers.grid import PeriodicGrid
-from restoration.starts import fill_missing
 
 # ρ·scale/λ. For `l2` it says that a typical difference is a fiftieth of the image's range.
 _STIFFNESS = {LossKind.L2: 50.0, LossKind.L1: 1.0}

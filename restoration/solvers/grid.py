@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from restoration.operators import fast_grid, on_grid, pad_edges, valid_origin
-from restoration.problem import Problem
+from restoration.model.operators import fast_grid, on_grid, pad_edges, valid_origin
+from restoration.model.problem import Problem
 
 
 class PeriodicGrid:

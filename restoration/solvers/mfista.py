@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project
-from restoration.problem import Model, Problem
+from restoration.model.problem import Model, Problem
 from restoration.solvers.base import Solver, needs_variation
 from restoration.solvers.duality import dual_bound
 

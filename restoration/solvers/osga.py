@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from osga_torch.recurrence import Cut, Recurrence, Settings
-from restoration.problem import Problem
+from restoration.model.problem import Problem
 from restoration.solvers.base import Solver
 from restoration.solvers.filtered_start import filtered_start
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from restoration.problem import Problem
+from restoration.model.problem import Problem
 from restoration.solvers.base import Solver
 
 

@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 @pytest.fixture
 def unpack(osga, monkeypatch):
     """Unpacking changes a file's time, so the fixtures were made with this stamp in the place of the real one."""
-    monkeypatch.setattr("restoration.files.job.stamp", lambda _: "fixed")
+    monkeypatch.setattr("restoration.jobs.job.stamp", lambda _: "fixed")
     return lambda name: shutil.unpack_archive(HERE / name)
 
 

@@ -9,8 +9,8 @@ from skimage import data, metrics
 from support import LOPSIDED, blocks, photographed
 
 from restoration import InputError, RestorationWarning, TotalVariation, deblur, denoise, inpaint, isnr, psnr, ssim
-from restoration.noise import add_noise, find_impulses
-from restoration.psf import make_psf
+from restoration.choose.noise import add_noise, find_impulses
+from restoration.psf.kernel import make_psf
 
 TRUTH, Y = photographed((60, 70))
 DISK = np.pad(make_psf("disk:3").weights[0], 0)

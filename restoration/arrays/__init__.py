@@ -1,0 +1,1 @@
+"""Users' arrays: their axes, their types and their missing pixels."""

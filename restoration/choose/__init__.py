@@ -1,0 +1,1 @@
+"""All that is read off the data. `settle` is the way in."""

@@ -1,0 +1,115 @@
+"""Choosing λ with no clean reference: hide a tenth of the pixels, and take the λ that predicts them best."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from osga_torch import Status
+from restoration.arrays.missing import any_missing, fill_missing
+from restoration.choose.crops import candidate_windows, most_telling
+from restoration.choose.noise import estimate_sigma
+from restoration.model.problem import Model, Problem, blur_problem, value_range
+from restoration.solvers import Run, solve
+from restoration.solvers.admm import Admm
+from restoration.solvers.osga import Osga
+
+_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
+_STEP = 2.5  # The ratio of one try's λ to the next.
+_ITERATIONS = 16  # Of ADMM, a try.
+_QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
+
+
+def first_guess(observed: Tensor, model: Model) -> float:
+    filled = fill_missing(observed)
+    scale = value_range(filled)
+    if model.loss == "l1":
+        return 0.5 * float(np.linalg.norm(model.psf.weights)) / (scale if model.regularizer == "l2" else 1)
+    variance = max(estimate_sigma(observed), _QUIETEST * scale) ** 2
+    if model.loss == "poisson":
+        variance /= filled.mean().item() or scale
+    per_unit = {"itv": 5 * math.sqrt(len(observed)), "atv": 4, "l1": 1, "l2": 10 / scale}[model.regularizer]
+    return per_unit * variance / scale
+
+
+def _hide(crop: Tensor, side: int) -> Tensor:
+    """Squares of known pixels. Larger ones keep noise that neighbours share from passing for detail."""
+    _, depth, height, width = crop.shape
+    draw = torch.rand(depth, height, width, generator=torch.Generator().manual_seed(0), device="cpu")
+    squares = draw[:, np.arange(height) // side][..., np.arange(width) // side] < _HIDDEN_SHARE
+    return squares.to(crop.device) & ~crop.isnan()
+
+
+class HoldOut:
+    """The image, or a crop of a large one, with some pixels hidden from the solver."""
+
+    def __init__(self, observed: Tensor, model: Model) -> None:
+        crops = [observed[:, *window] for window in candidate_windows(observed.shape[1:], model.psf.weights.shape)]
+        self._crop = crops[most_telling(crops)].contiguous()
+        self._is_whole = len(crops) == 1 and model.boundary != "reflect"
+        self._model = model if self._is_whole else replace(model, boundary="unknown")
+        self._hidden = _hide(self._crop, 1 if model.psf.weights.size == 1 else 2)
+        self._training = self._crop.masked_fill(self._hidden, math.nan)
+        self._usable = self._hidden.sum().item() >= _FEWEST_HIDDEN
+
+    def _error(self, problem: Problem, x: Tensor) -> float:
+        residual = (problem.predict(x) - self._crop)[self._hidden].double()
+        return (residual.abs() if self._model.loss == "l1" else residual.square()).mean().item()
+
+    def choose_weight(self) -> tuple[float, Tensor | None]:
+        """λ, and a start for the whole problem if the search has solved one like it."""
+        model, guess = self._model, first_guess(self._crop, self._model)
+        if not self._usable:
+            return guess, None
+        problem = blur_problem(self._training, model, guess)
+        admm = None if Admm.obstacle(model) else Admm(problem)
+        errors: dict[int, float] = {}
+        solutions: dict[int, Tensor] = {}
+
+        def attempt(power: int, start: Tensor | None) -> None:
+            lam = guess * _STEP**power
+            if admm is None:
+                run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
+            else:
+                admm.reweight(lam)
+                run = solve(admm, admm.n_iter + _ITERATIONS * (2 if start is None else 1))
+            solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
+
+        # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
+        # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
+        lowest, highest = -8 if any_missing(self._crop) or model.loss == "l1" else -2, 5
+        attempt(0, None)
+        while True:
+            best = min(errors, key=errors.__getitem__)
+            untried = [power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest]
+            if not untried:
+                return guess * _STEP ** (best + _vertex(errors, best)), solutions[best] if self._is_whole else None
+            attempt(untried[0], solutions[best])
+
+    def choose_iterations(self, lam: float) -> int | None:
+        """Where OSGA from the plain start predicts best, if that is before it settles.
+
+        With many pixels missing and little noise, fine texture is at its best before TV has squared it off.
+        """
+        if not self._usable:
+            return None
+        problem = replace(blur_problem(self._training, self._model, lam), keep_start=True)
+        errors: dict[int, float] = {}
+
+        def past_the_best(run: Run) -> bool:
+            if run.solver.n_iter % 10 == 0:
+                errors[run.solver.n_iter] = self._error(problem, run.solver.best)
+            return bool(errors) and run.solver.n_iter >= 1.5 * min(errors, key=errors.__getitem__) + 20
+
+        overshot = solve(Osga(problem), watch=past_the_best).status == Status.CALLBACK
+        return min(errors, key=errors.__getitem__) if overshot else None
+
+
+def _vertex(errors: dict[int, float], best: int) -> float:
+    """Where the parabola through the best try and its neighbours is lowest, relative to the best."""
+    if best - 1 not in errors or best + 1 not in errors:
+        return 0.0
+    below, above = errors[best - 1] - errors[best], errors[best + 1] - errors[best]
+    return (below - above) / (2 * (below + above)) if below + above > 0 else 0.0

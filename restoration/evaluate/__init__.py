@@ -1,0 +1,1 @@
+"""Samples, simulated damage, scores and figures."""

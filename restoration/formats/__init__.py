@@ -1,0 +1,1 @@
+"""Bytes to pixels and metadata, and back. Nothing here imports torch."""

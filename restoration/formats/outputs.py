@@ -1,0 +1,60 @@
+"""Output paths: checked before the work starts, and never left half written."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from restoration.errors import InputError
+from restoration.formats.zarr_store import is_zarr
+
+
+def check_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    for source in inputs:
+        same = path.exists() and source.exists() and path.samefile(source)
+        if same or path.resolve() in source.resolve().parents or source.resolve() in path.resolve().parents:
+            raise InputError(f"the output {path} would overwrite the input {source}; choose another name")
+
+
+def check_output(path: Path, inputs: Iterable[Path], force: bool) -> None:
+    check_not_input(path, inputs)
+    if path.is_dir() and not is_zarr(path):
+        raise InputError(f"the output {path} is a folder; give a file name")
+    if path.exists() and not force:
+        raise InputError(f"{path} already exists; pass --force to replace it")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+
+
+def publish(finished: Path, path: Path) -> None:
+    """Rename a finished file or Zarr folder into place."""
+    if not (path.is_dir() or (finished.is_dir() and path.exists())):
+        os.replace(finished, path)
+        return
+    with tempfile.TemporaryDirectory(prefix=".replaced-", dir=path.parent) as old:
+        os.replace(path, Path(old, "old"))
+        os.replace(finished, path)
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` only if the block finishes."""
+    folder = Path(tempfile.mkdtemp(prefix=".writing-", dir=path.parent))
+    try:
+        yield folder / "partial"
+        publish(folder / "partial", path)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

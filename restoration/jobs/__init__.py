@@ -1,0 +1,1 @@
+"""Files, folders, tiles and workers."""

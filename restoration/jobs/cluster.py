@@ -1,0 +1,97 @@
+"""Running tasks here, on a local Dask cluster, or on one that is already up."""
+
+import contextlib
+import functools
+import itertools
+import logging
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+
+from restoration.errors import InputError, require
+
+# Gives (item, function(item)) for every item, in the order in which they finish.
+TaskRunner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[tuple[Any, Any]]]
+
+_QUEUED_PER_THREAD = 3
+_LOCAL_SETTINGS = {
+    # With no dashboard to show them, Dask's profiles and gauges only take cores from the workers.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    # Dask has glibc hand freed memory back at once, and every tile would fault its pages in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+}
+
+
+def worker_device(name: str) -> torch.device:
+    """The device of that name on the machine that runs the task; `auto` is CUDA if there is one."""
+    try:
+        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"the device {name!r} is not available") from None
+    return device
+
+
+def run_here(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    return ((item, function(item)) for item in items)
+
+
+def _on_worker(function: Callable[[Any], Any], threads: int, item: Any) -> Any:
+    torch.set_num_threads(threads)
+    return function(item)
+
+
+def _run_on_cluster(
+    client: Any, threads: int, function: Callable[[Any], Any], items: Iterable[Any]
+) -> Iterator[tuple[Any, Any]]:
+    """Only a few tasks a worker are in flight, so that a million tiles cost the scheduler no more than ten."""
+    finished, waiting = require("distributed").as_completed(loop=client.loop), iter(items)
+    pending: dict[str, Any] = {}
+
+    def top_up() -> None:
+        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(pending)
+        for item in itertools.islice(waiting, max(room, 0)):
+            future = client.submit(_on_worker, function, threads, item, pure=False)
+            pending[future.key] = item
+            finished.add(future)
+
+    top_up()
+    for future in finished:
+        yield pending.pop(future.key), future.result()
+        top_up()
+
+
+@contextlib.contextmanager
+def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunner]:
+    if workers is None and scheduler is None:
+        yield run_here
+        return
+    distributed = require("distributed")
+    with contextlib.ExitStack() as stack:
+        # Dask runs a task on each thread of a worker, so on a cluster that others set up a task gets one core.
+        address, threads = scheduler, 1
+        if workers is not None:
+            threads = max(1, min(torch.get_num_threads(), os.cpu_count() or 1) // workers)
+            stack.enter_context(require("dask").config.set(_LOCAL_SETTINGS))
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                preload=["restoration.pipeline.image"],  # All at once, not each when its first task comes.
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=15, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from None
+        yield functools.partial(_run_on_cluster, client, threads)

@@ -1,0 +1,90 @@
+"""`deblur` on a Dask array: a graph in which every chunk is a tile."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
+
+from osga_torch import Status
+from restoration.arrays.layout import Layout, as_float
+from restoration.choose.box import enclosing
+from restoration.jobs.cluster import worker_device
+from restoration.jobs.tiled import tiles
+from restoration.pipeline.batch import with_type_bounds
+from restoration.request import Request
+from restoration.result import Restoration
+
+
+def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restoration:
+    """Nothing is computed here. Whatever is left to be chosen from the data is a `dask.delayed` in the result."""
+    tiles.check_tileable(request)
+    request, halos = with_type_bounds(request, y.dtype), tiles.halos(layout, request)
+    values = y.map_blocks(_as_float, dtype=_as_float(np.empty(0, y.dtype)).dtype)
+    if mask is not None:
+        values = da.where(layout.fit_mask(da.asarray(mask)) != 0, values.dtype.type(math.nan), values)
+    chunks = []
+    for axis, (size, given) in enumerate(zip(y.shape, y.chunks, strict=True)):
+        spatial = ensure_minimum_chunksize(min(halos[axis], size), given)
+        chunks.append(spatial if axis in layout.spatial_axes else size if axis == layout.channel_axis else 1)
+    values = values.rechunk(tuple(chunks))
+    depth = {axis: halo if values.numblocks[axis] > 1 else 0 for axis, halo in enumerate(halos)}
+
+    restored, settled = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
+    for index, window in enumerate(tiles.image_windows(layout)):
+        settled.append(_settle(values, window, layout, request))
+        padded = overlap(values[window], depth, "none")
+        solved = padded.map_blocks(_restore_block, layout, settled[-1][0], meta=np.empty((0,) * y.ndim, values.dtype))
+        restored[index] = trim_internal(solved, depth, "none")
+    blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
+
+    def each(found: list[Any]) -> Any:
+        return found if layout.batch_axes else found[0]
+
+    box: Any = request.box or dask.delayed(enclosing)([one[0].bounds for one in settled])
+    return Restoration(
+        da.block(blocks.tolist()),
+        math.nan,
+        -math.inf,
+        each([one[0].lam for one in settled]) if request.finds_lam else float(request.lam),
+        box,
+        each([one[1] for one in settled]) if request.psf is None else None,
+        0,
+        Status.RUNNING,
+        request.solver,
+        request.backend,
+        [],
+    )
+
+
+def _as_float(block: np.ndarray) -> np.ndarray:
+    return as_float(block).numpy()
+
+
+def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
+    """What `tiles.calibrate` returns for one image, delayed."""
+    boxes, crops = [], []
+    if request.box is None:
+        box_of = dask.delayed(functools.partial(_block_box, layout=layout, request=request))
+        boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
+    if request.finds_lam or request.psf is None:
+        crops = [values[window] for window in tiles.sample_windows(layout, image, request)]
+    return dask.delayed(functools.partial(_calibrate, layout=layout, request=request))(boxes, crops)
+
+
+def _block_box(block: np.ndarray, layout: Layout, request: Request) -> tuple[float, float]:
+    return tiles.window_box(tiles.observe(block, None, layout), request)
+
+
+def _calibrate(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Any:
+    request = replace(request, bounds=enclosing(boxes)) if boxes else request
+    return tiles.calibrate([tiles.observe(crop, None, layout) for crop in crops], request) if crops else (request, None)
+
+
+def _restore_block(block: np.ndarray, layout: Layout, request: Request) -> np.ndarray:
+    observed = tiles.observe(block, None, layout, worker_device("auto"))
+    return tiles.restore_window(observed, layout.resized(block.shape), request)[0]

@@ -1,0 +1,127 @@
+"""Cutting an image into tiles that can be restored apart, with one λ, PSF and box for all of them."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from restoration.arrays.layout import Layout
+from restoration.choose.crops import Window, candidate_windows, most_telling
+from restoration.errors import InputError
+from restoration.pipeline.batch import observations
+from restoration.pipeline.image import data_box, find_motion, leave_out_impulses, restore
+from restoration.request import Request
+from restoration.result import Restoration
+
+_DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}
+_LONGEST_MOTION = 86
+_MOTION_CROP_PIXELS = 768**2
+_TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.
+
+
+class Tile(NamedTuple):
+    image: int  # Its place in the batch.
+    core: Window
+    window: Window  # The core with its halo.
+
+    @property
+    def core_in_window(self) -> Window:
+        return tuple(slice(c.start - w.start, c.stop - w.start) for c, w in zip(self.core, self.window, strict=True))
+
+
+def check_tileable(request: Request) -> None:
+    if request.boundary != "unknown":
+        raise InputError(f"tiles are solved under the unknown boundary, not {request.boundary!r}")
+
+
+def halos(layout: Layout, request: Request) -> list[int]:
+    """For each axis of the array: twice the PSF's width, since deblurring reaches further than the blur."""
+    sizes = (1, _LONGEST_MOTION, _LONGEST_MOTION) if request.psf is None else request.psf.weights.shape
+    spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
+    return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
+
+
+def default_side(layout: Layout, request: Request) -> int:
+    return max(_DEFAULT_SIDE[layout.rank], 2 * max(halos(layout, request)))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    layout: Layout
+    side: int
+    halos: list[int]
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        layout = self.layout
+        return tuple(
+            min(size, self.side) if axis in layout.spatial_axes else size if axis == layout.channel_axis else 1
+            for axis, size in enumerate(layout.shape)
+        )
+
+    @property
+    def _counts(self) -> list[int]:
+        return [math.ceil(size / chunk) for size, chunk in zip(self.layout.shape, self.chunks, strict=True)]
+
+    def __len__(self) -> int:
+        return math.prod(self._counts)
+
+    def __getitem__(self, number: int) -> Tile:
+        place, shape = [int(index) for index in np.unravel_index(number, self._counts)], self.layout.shape
+        core = [slice(i * n, min((i + 1) * n, size)) for i, n, size in zip(place, self.chunks, shape, strict=True)]
+        window = [
+            slice(max(c.start - h, 0), min(c.stop + h, n)) for c, h, n in zip(core, self.halos, shape, strict=True)
+        ]
+        image = 0
+        for axis in self.layout.batch_axes:
+            image = image * shape[axis] + place[axis]
+        return Tile(image, tuple(core), tuple(window))
+
+
+def image_windows(layout: Layout) -> list[Window]:
+    """The window of each image in the batch."""
+    ranges = [
+        [slice(i, i + 1) for i in range(size)] if axis in layout.batch_axes else [slice(0, size)]
+        for axis, size in enumerate(layout.shape)
+    ]
+    return list(itertools.product(*ranges))
+
+
+def sample_windows(layout: Layout, image: Window, request: Request) -> list[Window]:
+    """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
+    if request.psf is None:
+        crops = candidate_windows(layout.volume, (1, 1, 1), _MOTION_CROP_PIXELS)
+    else:
+        crops = candidate_windows(layout.volume, request.psf.weights.shape)
+    placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
+    return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
+
+
+def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device: Any = "cpu") -> Tensor:
+    """A window of one image, as (channels, depth, height, width)."""
+    return observations(pixels, layout.resized(pixels.shape), mask, quiet=True)[0].to(device)
+
+
+def window_box(observed: Tensor, request: Request) -> tuple[float, float]:
+    lower, upper = data_box(leave_out_impulses(observed, request), request)
+    return float(lower), float(upper)
+
+
+def calibrate(crops: list[Tensor], request: Request) -> tuple[Request, tuple[float, float] | None]:
+    """The request with its PSF and λ settled, and the motion that was found. Its bounds must be settled already."""
+    crop, motion = crops[most_telling(crops)], None
+    if request.psf is None:
+        psf, motion = find_motion(leave_out_impulses(crop, request))
+        request = replace(request, psf=psf)
+    if request.finds_lam:
+        request = replace(request, lam=restore(crop, replace(request, max_iter=0, tol=None)).lam)
+    return request, motion
+
+
+def restore_window(observed: Tensor, layout: Layout, request: Request) -> tuple[np.ndarray, Restoration]:
+    """`layout` is the window's own."""
+    result = restore(observed, request)
+    return layout.join(result.image).cpu().numpy(), replace(result, image=None, history=[])

@@ -1,0 +1,30 @@
+"""The image kernels fused with Numba. plain.py defines what each one computes."""
+
+from torch import Tensor
+
+from restoration.kernels import plain
+from restoration.kernels.cpu.direct_blur import separable
+from restoration.kernels.cpu.lane_fourier import LaneFourier
+from restoration.kernels.cpu.pointwise import loss, split_box, split_loss
+from restoration.kernels.cpu.variation import split_variation, total_variation
+from restoration.kernels.interface import Fourier, Shape, radices
+
+__all__ = [
+    "fourier",
+    "loss",
+    "prefers_direct",
+    "separable",
+    "split_box",
+    "split_loss",
+    "split_variation",
+    "total_variation",
+]
+
+
+def fourier(grid: Shape, like: Tensor) -> Fourier:
+    suits_lanes = all(radices(size) is not None for size in grid)
+    return LaneFourier(grid, like) if suits_lanes else plain.fourier(grid, like)
+
+
+def prefers_direct(taps: int) -> bool:
+    return taps <= 64

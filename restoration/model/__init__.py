@@ -1,0 +1,1 @@
+"""What is minimised: operators, losses, regularizers, and the problem that joins them."""

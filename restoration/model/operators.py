@@ -1,0 +1,164 @@
+"""Linear operators with exact adjoints, on (channels, depth, height, width) images."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from restoration.kernels.interface import ImageKernels, Shape, fast_length
+from restoration.psf.kernel import Array, Psf
+
+Margins = list[tuple[int, int]]
+
+
+class Operator(Protocol):
+    def forward(self, x: Tensor, out: Tensor) -> None: ...
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None: ...
+
+
+class Identity:
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        out.copy_(x)
+
+    adjoint = forward
+
+
+@dataclass
+class Dense:
+    """A matrix acting on the flattened image."""
+
+    matrix: Tensor
+
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        torch.mv(self.matrix, x.view(-1), out=out.view(-1))
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        torch.mv(self.matrix.T, r.view(-1), out=out.view(-1))
+
+
+class _DirectConvolution:
+    """out[i] = Σₖ psf[k]·x[i + origin − k] for a separable PSF."""
+
+    def __init__(self, taps: tuple[Array, Array], origin: Shape, wrap: bool, kernels: ImageKernels, like: Tensor):
+        column, row = (like.new_tensor(values) for values in taps)
+        self._kernels = kernels
+        self._forward = column, row, (origin[1], origin[2]), wrap
+        self._adjoint = (column.flip(0), row.flip(0), (len(column) - 1 - origin[1], len(row) - 1 - origin[2]), wrap)
+
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        self._kernels.separable(x, *self._forward, out)
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        self._kernels.separable(r, *self._adjoint, out)
+
+
+class _FourierConvolution:
+    """out[i] = Σₖ psf[k]·x[(i + origin − k) mod grid], with x padded by zeros to the grid."""
+
+    def __init__(self, weights: Array, origin: Shape, grid: Shape, kernels: ImageKernels, like: Tensor):
+        self._fourier = kernels.fourier(grid, like)
+        self._spectrum = self._fourier.spectrum(on_grid(weights, origin, grid, like))
+
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        self._fourier.filter(x, self._spectrum, out)
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        self._fourier.filter(r, self._spectrum, out, conjugate=True)
+
+
+class _Extended:
+    """Extends the image past its edges by one of numpy.pad's rules, and hands it to another operator."""
+
+    def __init__(self, inner: Operator, margins: Margins, mode: str, like: Tensor):
+        self._inner, self._scene = inner, like.new_zeros(len(like), *extended_shape(like.shape[1:], margins))
+        self._image = interior(self._scene, margins)
+        self._borders = []  # The axis, a slab of the border, and the image indices that it repeats.
+        for axis, (before, after) in enumerate(margins, 1):
+            size = like.shape[axis]
+            source = torch.as_tensor(np.pad(np.arange(size), (before, after), mode) + before, device=like.device)  # type: ignore[call-overload]
+            for start, length in ((0, before), (before + size, after)):
+                if length:
+                    self._borders.append(
+                        (axis, self._scene.narrow(axis, start, length), source[start : start + length])
+                    )
+
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        self._image.copy_(x)
+        for axis, border, source in self._borders:
+            border.copy_(self._scene.index_select(axis, source))
+        self._inner.forward(self._scene, out)
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        self._inner.adjoint(r, self._scene)
+        for axis, border, source in reversed(self._borders):
+            self._scene.index_add_(axis, source, border.clone())
+        out.copy_(self._image)
+
+
+def extended_shape(shape: Shape, margins: Margins) -> Shape:
+    return tuple(size + before + after for size, (before, after) in zip(shape, margins, strict=True))
+
+
+def interior(scene: Tensor, margins: Margins) -> Tensor:
+    for axis, (before, after) in enumerate(margins, 1):
+        scene = scene.narrow(axis, before, scene.shape[axis] - before - after)
+    return scene
+
+
+def pad_edges(image: Tensor, margins: Margins) -> Tensor:
+    widths = [width for pair in reversed(margins) for width in pair]
+    return torch.nn.functional.pad(image, widths, mode="replicate") if any(widths) else image.clone()
+
+
+def on_grid(weights: Array, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
+    """The weights wrapped round a periodic grid, with index `origin` at zero."""
+    axes = [(np.arange(size) - start) % period for size, start, period in zip(weights.shape, origin, grid, strict=True)]
+    places = torch.as_tensor(np.ravel_multi_index(np.ix_(*axes), grid).ravel(), device=like.device)
+    kernel = like.new_zeros(grid)
+    kernel.view(-1).index_add_(0, places, like.new_tensor(weights.ravel()))
+    return kernel
+
+
+def fast_grid(shape: Shape) -> Shape:
+    return tuple(fast_length(size) for size in shape)
+
+
+def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
+    if psf.weights.size == 1:
+        return Identity()
+    taps = psf.separated()
+    if taps is not None and kernels.prefers_direct(sum(map(len, taps))):
+        return _DirectConvolution(taps, origin, wrap, kernels, like)
+    return _FourierConvolution(psf.weights, origin, grid, kernels, like)
+
+
+def circular_convolution(psf: Psf, origin: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
+    """Convolution that wraps round images shaped as `like`, with the PSF's index `origin` at zero."""
+    shape = tuple(like.shape[1:])
+    taps = psf.separated()
+    if shape == fast_grid(shape) or (taps is not None and kernels.prefers_direct(sum(map(len, taps)))):
+        return _convolution(psf, origin, True, shape, kernels, like)
+    # An FFT of an awkward length costs several times that of a slightly longer one.
+    margins = [(size - 1 - start, start) for size, start in zip(psf.weights.shape, origin, strict=True)]
+    return _Extended(valid_convolution(psf, kernels, like), margins, "wrap", like)
+
+
+def valid_origin(psf: Psf) -> Shape:
+    return tuple(size - 1 for size in psf.weights.shape)
+
+
+def valid_convolution(psf: Psf, kernels: ImageKernels, like: Tensor) -> Operator:
+    """From a scene that is larger by the PSF's reach to the part of its blur that is shaped as `like`."""
+    grid = fast_grid(extended_shape(like.shape[1:], psf.margins))
+    return _convolution(psf, valid_origin(psf), False, grid, kernels, like)
+
+
+def blur_operator(psf: Psf, boundary: str, kernels: ImageKernels, like: Tensor) -> Operator:
+    """The blur that gives images shaped as `like`."""
+    if boundary == "periodic":
+        return circular_convolution(psf, psf.centre, kernels, like)
+    valid = valid_convolution(psf, kernels, like)
+    return valid if boundary == "unknown" else _Extended(valid, psf.margins, "symmetric", like)

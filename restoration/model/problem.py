@@ -1,0 +1,128 @@
+"""The problem that every solver sees: minimise loss(Ax − y) + λ·R(x) over a box."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+from osga_torch.recurrence import Cut
+from osga_torch.space import Space
+from restoration.arrays.missing import fill_missing
+from restoration.kernels import Backend, select_backend
+from restoration.kernels.interface import LossKind
+from restoration.model.operators import Margins, Operator, blur_operator, interior, pad_edges
+from restoration.model.regularizers.base import Regularizer, Variation, make_regularizer
+from restoration.psf.kernel import Psf
+
+# Poisson's logarithm is continued by its tangent below this fraction of the image's scale.
+_POISSON_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything about a deblurring problem but its pixels and λ."""
+
+    psf: Psf
+    boundary: str = "unknown"
+    loss: str = "l2"
+    regularizer: str = "itv"
+    box: Box = Box(0.0, 1.0)
+    weights: tuple[float, ...] | None = None  # Of the differences along each spatial axis.
+    backend: str = "auto"
+
+    @property
+    def margins(self) -> Margins:
+        """How much larger the unknown scene is than the observation."""
+        return self.psf.margins if self.boundary == "unknown" else [(0, 0)] * 3
+
+
+@dataclass
+class Problem:
+    operator: Operator
+    observed: Tensor  # NaN where a pixel is missing.
+    loss: LossKind
+    regularizer: Regularizer
+    box: Box
+    start: Tensor
+    backend: Backend
+    scale: float = 1.0  # The range of the image's values; solvers size their parameters by it.
+    model: Model | None = None  # None unless the operator is a blur.
+    keep_start: bool = False  # Solvers are not to look for a better one.
+    _residual: Tensor = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._residual = torch.empty_like(self.observed)
+
+    @property
+    def space(self) -> Space:
+        return Space(self.box, self.backend.vector)
+
+    @property
+    def variation(self) -> Variation:
+        assert isinstance(self.regularizer, Variation)
+        return self.regularizer
+
+    def value(self, x: Tensor) -> float:
+        return self.cut(x, None).value
+
+    def cut(self, x: Tensor, slope: Tensor | None, smoothing: float = 0.0) -> Cut:
+        """The true f(x), and a linear function below f. Its slope is a subgradient unless kinks are smoothed."""
+        self.operator.forward(x, self._residual)
+        floor = _POISSON_FLOOR * self.scale if self.loss == LossKind.POISSON else smoothing
+        sums = self.backend.image.loss(self._residual, self.observed, self.loss, floor)
+        if slope is not None:
+            self.operator.adjoint(self._residual, slope)
+        return Cut(*(sums + self.regularizer.evaluate(x, smoothing, slope)).tolist())
+
+    def predict(self, x: Tensor) -> Tensor:
+        """Ax, in a new tensor."""
+        predicted = torch.empty_like(self.observed)
+        self.operator.forward(x, predicted)
+        return predicted
+
+    def back_project(self, r: Tensor) -> Tensor:
+        """Aᵀr, in a new tensor."""
+        projected = torch.empty_like(self.start)
+        self.operator.adjoint(r, projected)
+        return projected
+
+    def square_blur_norm(self) -> float:
+        """A bound on ‖A‖²: the largest row sum of |A| times its largest column sum, which reflection raises."""
+        assert self.model is not None
+        psf, ones = self.model.psf, torch.ones_like(self.observed)
+        absolute = Psf(abs(psf.weights), psf.centre, psf.rank)
+        columns = torch.empty_like(self.start)
+        blur_operator(absolute, self.model.boundary, self.backend.image, ones).adjoint(ones, columns)
+        return float(absolute.weights.sum()) * columns.max().item()
+
+    def picture(self, x: Tensor) -> Tensor:
+        """The part of the scene x that lines up with the observation."""
+        return x if self.model is None else interior(x, self.model.margins)
+
+
+def blur_problem(observed: Tensor, model: Model, lam: float, warm_start: Tensor | None = None) -> Problem:
+    """The problem for one (channels, depth, height, width) image, started from the image itself."""
+    backend = select_backend(model.backend, observed.device)
+    start = model.box.clip_(pad_edges(fill_missing(observed), model.margins))
+    weights = model.weights or (1.0,) * model.psf.rank
+    return Problem(
+        blur_operator(model.psf, model.boundary, backend.image, observed),
+        observed,
+        LossKind[model.loss.upper()],
+        make_regularizer(model.regularizer, lam, weights, backend.image, start),
+        model.box,
+        start if warm_start is None else warm_start,
+        backend,
+        value_range(start),
+        model,
+        warm_start is not None,
+    )
+
+
+def value_range(image: Tensor) -> float:
+    """The spread of the values, without the extreme few; never zero."""
+    sample = image.reshape(-1)[:: image.numel() // 2048 | 1].sort().values
+    edge = len(sample) // 500
+    low, high = sample[[edge, -1 - edge]].tolist()
+    return high - low or (image.max() - image.min()).item() or abs(high) or 1.0

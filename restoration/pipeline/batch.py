@@ -1,0 +1,76 @@
+"""Restoring every image in a user's array, each as it would be alone."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from osga_torch import Status
+from restoration.arrays.layout import Layout, as_float, is_unit_range, like_input
+from restoration.arrays.missing import any_missing
+from restoration.choose.box import UNIT, enclosing
+from restoration.errors import InputError, warn
+from restoration.pipeline.image import Callback, restore
+from restoration.request import Request
+from restoration.result import Restoration
+
+LEAST_FINISHED_FIRST = (Status.CALLBACK, Status.MAX_ITER, Status.STALLED, Status.SETTLED, Status.CONVERGED)
+
+
+def warn_of_broken(count: int) -> None:
+    if count:
+        warn(f"{count:,} pixel values are NaN or infinite, and are treated as missing")
+
+
+def observations(y: Any, layout: Layout, mask: Any, quiet: bool = False) -> Tensor:
+    """The batch of images in y, with NaN at every pixel that is masked or not finite."""
+    values = as_float(y)
+    missing = None if mask is None else layout.fit_mask(as_float(mask, "the mask").to(values.device) != 0)
+    if not values.sum().isfinite():
+        broken = ~values.isfinite() if missing is None else ~(values.isfinite() | missing)
+        warn_of_broken(0 if quiet else int(broken.sum()))
+        values.masked_fill_(broken, math.nan)
+    if missing is not None:
+        values.masked_fill_(missing, math.nan)
+    return layout.split(values)
+
+
+def with_type_bounds(request: Request, dtype: Any) -> Request:
+    return replace(request, bounds=tuple(UNIT)) if request.box is None and is_unit_range(dtype) else request
+
+
+def restore_array(
+    y: Any, layout: Layout, request: Request, mask: Any = None, callback: Callback | None = None
+) -> Restoration:
+    with torch.no_grad():
+        batch = observations(y, layout, mask)
+        if any(any_missing(image) and image.isnan().all() for image in batch):
+            raise InputError("every pixel of the image is masked, NaN or infinite, so there is nothing to restore")
+        request = with_type_bounds(request, y.dtype)
+        one = layout.single()
+
+        def watch(result: Restoration) -> bool | None:
+            return callback(replace(result, image=like_input(one.join(result.image), y))) if callback else None
+
+        results = []
+        for image in batch:
+            result = restore(image, request, watch if callback else None)
+            results.append(replace(result, image=image.copy_(result.image)))
+        merged = _merge(results, request) if layout.batch_axes else results[0]
+        return replace(merged, image=like_input(layout.join(batch), y))
+
+
+def _merge(results: list[Restoration], request: Request) -> Restoration:
+    n_iter = max(result.n_iter for result in results)
+    return replace(
+        min(results, key=lambda result: LEAST_FINISHED_FIRST.index(result.status)),
+        objective=sum(result.objective for result in results),
+        lower_bound=sum(result.lower_bound for result in results),
+        lam=[result.lam for result in results] if request.finds_lam else results[0].lam,
+        bounds=enclosing([result.bounds for result in results]),
+        motion=[result.motion for result in results] if request.psf is None else None,
+        n_iter=n_iter,
+        history=[sum(result.history[min(k, result.n_iter)] for result in results) for k in range(n_iter + 1)],
+    )

@@ -1,0 +1,169 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import dask.array as da
+import distributed
+import numpy as np
+import psutil
+import pytest
+import tifffile
+import zarr
+from support import LOPSIDED, blocks, photographed
+
+from restoration import deblur, psnr
+from restoration.formats.reading import read_picture
+from restoration.jobs import memory
+from restoration.jobs.journal import Journal
+from restoration.jobs.tiled import file as tiled_job
+
+TRUTH, Y = photographed((130, 150), sigma=0.02)
+PIXELS = np.rint(65535 * Y.clip(0, 1)).astype(np.uint16)
+TILED = ("deblur", "in.tif", "--psf", "disk:2", "--lam", "2e-3", "--tile", "24", "--max-iter", "60", "--quiet")
+
+
+def test_a_dask_array_is_lazy_and_loses_nothing():
+    reads = []
+    lazy = da.from_array(Y, 50).map_blocks(lambda block: reads.append(1) or block, meta=Y[:0, :0])
+    result = deblur(lazy, LOPSIDED)
+    assert isinstance(result.image, da.Array) and not reads
+    whole, tiled = deblur(Y, LOPSIDED), result.image.compute(scheduler="synchronous")
+    assert result.lam.compute() == whole.lam
+    assert psnr(tiled, TRUTH) > psnr(whole.image, TRUTH) - 0.05
+
+
+def test_a_lazy_batch_with_colour_and_a_mask():
+    batch, mask = np.stack([np.dstack([Y[:60, :70]] * 3)] * 2), np.eye(60, 70, dtype=bool)
+    options = {"mask": mask, "solver": "admm", "max_iter": 150}
+    tiled = deblur(da.from_array(batch, (2, 35, 35, 1)), LOPSIDED, 5e-3, **options).image.compute(
+        scheduler="synchronous"
+    )
+    np.testing.assert_allclose(tiled, deblur(batch, LOPSIDED, 5e-3, **options).image, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "stored", "output"),
+    [
+        (PIXELS[:60, :70], {"bigtiff": True, "tile": (16, 16), "compression": "deflate"}, "out.zarr"),
+        (np.dstack([PIXELS[:60, :70]] * 4), {"rowsperstrip": 7, "compression": "lzw"}, "out.tif"),
+        (900 * blocks((45, 8, 44)).astype(np.float32), {"photometric": "minisblack"}, "out.npy"),
+    ],
+)
+def test_tiles_show_no_seam(osga, pixels, stored, output):
+    tifffile.imwrite("in.tif", pixels, **stored)
+    volume = pixels.dtype == np.float32
+    np.save("psf.npy", np.ones((2, 2, 2)) if volume else LOPSIDED)
+    words = (
+        "deblur",
+        "in.tif",
+        "--psf",
+        "psf.npy",
+        "--lam",
+        5 if volume else 5e-3,
+        "--solver",
+        "admm",
+        "--max-iter",
+        150,
+    )
+    assert osga(*words, "-o", "whole.tif")[0] == osga(*words, "--tile", 32, "-o", output)[0] == 0
+    tiled, whole = (read_picture(Path(name)).pixels.astype(float) for name in (output, "whole.tif"))
+    assert np.abs(tiled - whole).max() < 0.01 * whole.max()
+    assert sorted(map(str, Path().iterdir())) == sorted(["in.tif", "psf.npy", "whole.tif", output])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_ome_zarr_is_tiled_by_itself_when_memory_is_short(osga, monkeypatch, version):
+    level = {"path": "full", "coordinateTransformations": [{"type": "scale", "scale": [1, 0.5, 0.5]}]}
+    image = {"multiscales": [{"axes": [{"name": name} for name in "cyx"], "datasets": [level]}]}
+    group = zarr.create_group("in.zarr", zarr_format=version, attributes=image if version == 2 else {"ome": image})
+    group.create_array("full", data=np.stack([PIXELS, PIXELS // 2]))
+    monkeypatch.setattr(memory, "available_memory", lambda: 1000)
+    result = json.loads(osga("deblur", "in.zarr", "--psf", "disk:1", "--max-iter", 3, "--json")[1])
+    out = read_picture(Path("in-restored.zarr"))
+    assert result["objective"] is None and len(result["lam"]) == 2
+    assert (out.axes, out.voxel, out.dtype) == ("CYX", {"Y": 0.5, "X": 0.5}, np.uint16)
+
+
+@pytest.fixture
+def undisturbed(osga):
+    tifffile.imwrite("in.tif", PIXELS)
+    assert osga(*TILED, "-o", "undisturbed.tif")[0] == 0
+    return tifffile.imread("undisturbed.tif")
+
+
+def test_an_interrupted_job_resumes_and_only_as_it_was(osga, undisturbed, monkeypatch):
+    restore, calls = tiled_job._Tasks.restore, []
+
+    def interrupted(self, item):
+        calls.append(item[0])
+        if len(calls) == 10:
+            raise KeyboardInterrupt
+        return restore(self, item)
+
+    monkeypatch.setattr(tiled_job._Tasks, "restore", interrupted)
+    assert osga(*TILED, "-o", "out.tif")[0] == 1 and not Path("out.tif").exists()
+    with Path("out.tif.unfinished/finished.jsonl").open("a") as journal:
+        journal.write('\n{"tile": 9, "n_i')
+    status, _, error = osga(*TILED, "--lam", "1", "-o", "out.tif")
+    assert status == 2 and "other settings or input (lam)" in error
+    Path("in.tif").rename("kept.tif")
+    tifffile.imwrite("in.tif", PIXELS[::-1])
+    assert "(input)" in osga(*TILED, "-o", "out.tif")[2]
+    Path("kept.tif").rename("in.tif")
+    assert osga(*TILED, "-o", "out.tif")[0] == 0
+    assert calls == [*range(10), *range(9, 42)] and np.array_equal(tifffile.imread("out.tif"), undisturbed)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="kills processes")
+def test_a_killed_worker_and_a_killed_client_change_nothing(osga, undisturbed):
+    def client_part_way(output):
+        words = [
+            sys.executable,
+            "-m",
+            "restoration.cli",
+            *TILED,
+            "--scheduler",
+            cluster.scheduler_address,
+            "-o",
+            output,
+        ]
+        process, journal = subprocess.Popen(words), Journal(Path(f"{output}.unfinished/finished.jsonl"))
+        clients.append(process)
+        deadline = time.monotonic() + 150
+        while len(journal.read()) < 3:
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+        return process
+
+    clients, loopback = (
+        [],
+        {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"},
+    )
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+        try:
+            killed = client_part_way("client.tif")
+            killed.kill()
+            killed.wait()
+            assert not Path("client.tif").exists()
+            assert osga(*TILED, "--scheduler", cluster.scheduler_address, "-o", "client.tif")[0] == 0
+            survivor = client_part_way("worker.tif")
+            psutil.Process(cluster.workers[0].pid).kill()
+            assert not Path("worker.tif").exists() and survivor.wait(150) == 0
+        finally:
+            for process in clients:
+                process.kill()
+    assert all(np.array_equal(tifffile.imread(name), undisturbed) for name in ("client.tif", "worker.tif"))
+
+
+def test_local_workers_listen_on_loopback_only():
+    from restoration.jobs.cluster import task_runner
+
+    def listening():
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        return {c.laddr for process in processes for c in process.net_connections() if c.status == "LISTEN"}
+
+    before = listening()
+    with task_runner(1, None):
+        assert {address.ip for address in listening() - before} == {"127.0.0.1"}

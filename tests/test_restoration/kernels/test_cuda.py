@@ -1,0 +1,102 @@
+"""What can be checked of the CUDA path without a GPU, and the tests that run where there is one."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from support import LOPSIDED, photographed
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from osga_torch import kernels as choosing
+from osga_torch import minimize
+from osga_torch.box import Box
+from osga_torch.kernels import plain as vector
+from restoration import deblur
+from restoration.kernels import plain, select_backend
+from restoration.kernels.interface import Blend, Differences, LossKind
+from restoration.model.operators import blur_operator
+from restoration.model.problem import Model, blur_problem
+from restoration.psf.kernel import make_psf
+from restoration.solvers.osga import Osga
+
+needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+Y = torch.from_numpy(photographed((40, 50))[1])
+
+
+@needs_triton
+@pytest.mark.parametrize("check", ["interpret", "compile"])
+def test_triton_kernels(check, tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": str(int(check == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, Path(__file__).parents[2] / "triton_checks.py", check], env=environment, check=True)
+
+
+def test_no_kernel_or_operator_mixes_devices():
+    """Fake tensors have a device but no values, and raise where two devices meet."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x, y, out = (torch.empty(2, 1, 13, 17, device="cuda") for _ in range(3))
+        differences, blend = Differences((1.0, 1.0), True), Blend(1, 1, 1, 1, 1)
+        plain.fourier((1, 13, 17), x).filter(x, torch.empty(13, 9, dtype=torch.complex64, device="cuda"), out)
+        sums = [plain.loss(x, y, kind, 0.1) for kind in LossKind]
+        for kind in LossKind:
+            plain.split_loss(x, out, y, kind, 0.1, blend)
+        plain.split_box(x, out, Box(0.0, 1.0), blend, y, out)
+        vector.move(x, y, 0.5, y, y, 1.0, Box(y, y))
+        sums += vector._split(x, y, 1.0, Box(0.0, 1.0))
+        sums.append(plain.total_variation(x, differences, 1.0, 0.1, out))
+        plain.split_variation(x, torch.stack([x, y]), differences, 0.1, (1, 12, 12), blend, out)
+        for boundary in ("periodic", "reflect"):
+            operator = blur_operator(make_psf(LOPSIDED), boundary, plain, x)
+            operator.forward(x, out)
+            operator.adjoint(y, out)
+        assert {value.device.type for value in sums} == {"cuda"}
+
+
+@pytest.mark.parametrize("solver", ["osga", "admm", "mfista", "drpd1"])
+def test_no_tensor_is_made_on_the_default_device(solver):
+    """With the default moved to `meta`, a tensor made without naming its device would poison the result."""
+    options = {"noise": "salt-pepper", "solver": solver, "backend": "torch", "max_iter": 3}
+    expected = deblur(Y, LOPSIDED, **options).image
+    with torch.device("meta"):
+        assert torch.equal(deblur(Y, LOPSIDED, **options).image, expected)
+        assert minimize(lambda x: (x - Y[0]).abs().sum(), Y[1], 0, Y[2], max_iter=3).x.device == Y.device
+
+
+@needs_triton
+def test_failing_triton_kernels_fall_back_with_a_warning(monkeypatch):
+    broken = SimpleNamespace(**{**vars(vector), "split": lambda *_: [0.0] * 3})
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(choosing, "load_kernels", lambda *_: broken)
+    with pytest.warns(UserWarning, match="failed their check"):
+        assert select_backend("triton", Y.device).name == "torch"
+    choosing._triton_works.cache_clear()
+
+
+def test_an_osga_iteration_waits_for_the_device_fewer_than_three_times(monkeypatch):
+    solver, waits = Osga(blur_problem(Y[None, None], Model(make_psf(LOPSIDED), backend="torch"), 1e-3)), []
+    for name in ("tolist", "item", "__bool__", "__float__"):
+        read = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda self, read=read: waits.append(1) or read(self))
+    for solver.n_iter in range(100):
+        solver.step()
+    assert 200 <= len(waits) < 250
+
+
+@needs_gpu
+@pytest.mark.parametrize("solver", ["osga", "admm"])
+def test_a_gpu_gives_what_the_cpu_does(solver):
+    there, here = (deblur(y, LOPSIDED, 1e-3, solver=solver, max_iter=8) for y in (Y.double().cuda(), Y.double()))
+    assert there.backend == "triton" and there.image.is_cuda
+    torch.testing.assert_close(there.image.cpu(), here.image)
+
+
+@needs_gpu
+def test_minimize_on_a_gpu():
+    target = torch.linspace(-1, 2, 5000, device="cuda")
+    result = minimize(lambda x: (x - target).square().sum(), torch.zeros_like(target), 0, 1)
+    torch.testing.assert_close(result.x, target.clamp(0, 1), atol=1e-2, rtol=0)
