@@ -20,7 +20,8 @@ from benchmarks.report import seconds, show
 from osga_torch.box import Box
 from restoration.model.problem import Model, blur_problem
 from restoration.psf.kernel import make_psf
-from restoration.solvers import SOLVERS, solve
+from restoration.solvers import solver_type
+from restoration.solvers.loop import solve
 
 LEVELS = (1e-2, 1e-3, 1e-4)
 _SECONDS_A_SETTING, _MOST_ITERATIONS = 8.0, 1500
@@ -30,7 +31,7 @@ Delta = Callable[[np.ndarray], float]
 def _our_objective(case: Case, box: Box) -> tuple[Callable[[np.ndarray], float], float]:
     model = Model(make_psf(case.psf), case.boundary, case.loss, box=box)
     problem = blur_problem(torch.from_numpy(case.observed).double()[None, None], model, case.lam)
-    optimum = solve(SOLVERS["admm"](problem), 600).solver.best_value
+    optimum = solve(solver_type("admm")(problem), 600).solver.best_value
     return lambda x: problem.value(torch.from_numpy(np.array(x, np.float64))[None, None]), optimum
 
 

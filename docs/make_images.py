@@ -8,8 +8,7 @@ from scipy import ndimage
 from skimage import data
 
 from restoration import deblur, inpaint, psnr
-from restoration.choose.noise import add_noise
-from restoration.evaluate.degrade import blur
+from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.plots import save_figure
 
 torch.manual_seed(0)

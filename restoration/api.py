@@ -7,7 +7,7 @@ from torch import Tensor
 
 from restoration.arrays.layout import Layout, is_dask
 from restoration.errors import InputError
-from restoration.options import solver_without_blur
+from restoration.model.regularizers import fastest_solver
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
 from restoration.psf.kernel import no_blur, parse_psf
@@ -58,7 +58,18 @@ def deblur(
             In a batch it gets one image at a time.
     """
     request = Request(
-        parse_psf(psf), lam, noise, loss, regularizer, boundary, bounds, spacing, solver, max_iter, tol, backend
+        psf=parse_psf(psf),
+        lam=lam,
+        noise=noise,
+        loss=loss,
+        regularizer=regularizer,
+        boundary=boundary,
+        bounds=bounds,
+        spacing=spacing,
+        solver=solver,
+        max_iter=max_iter,
+        tol=tol,
+        backend=backend,
     )
     y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
     if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
@@ -79,7 +90,7 @@ def denoise(
     """`deblur` without a blur. Pass `spatial_dims=3` for a volume, or 1 for a signal."""
     if spatial_dims not in (1, 2, 3):
         raise InputError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
-    solver = solver or solver_without_blur(options.get("regularizer", "itv"))
+    solver = solver or fastest_solver(options.get("regularizer", "itv"))
     return deblur(y, no_blur(1 if np.ndim(y) == 1 else spatial_dims), lam, solver=solver, **options)
 
 

@@ -8,15 +8,18 @@ from typing import Any
 from osga_torch.box import Box
 from restoration import options
 from restoration.errors import InputError, check_choice
-from restoration.psf.kernel import Psf
+from restoration.model.losses import LOSSES, NOISES
+from restoration.model.regularizers import REGULARIZERS
+from restoration.psf.kernel import Psf, Unknown
+from restoration.solvers import SOLVERS
 
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    psf: Psf | None  # None: estimate a motion blur.
+    psf: Psf | Unknown
     lam: float | str = "auto"
     noise: str = "gaussian"
     loss: str | None = None
@@ -30,11 +33,11 @@ class Request:
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("noise", self.noise, options.NOISES)
-        check_choice("loss", self.loss_name, options.LOSSES)
-        check_choice("regularizer", self.regularizer, options.REGULARIZERS)
+        check_choice("noise", self.noise, NOISES)
+        check_choice("loss", self.loss_name, LOSSES)
+        check_choice("regularizer", self.regularizer, REGULARIZERS)
         check_choice("boundary", self.boundary, options.BOUNDARIES)
-        check_choice("solver", self.solver, options.SOLVER_NAMES)
+        check_choice("solver", self.solver, SOLVERS)
         check_choice("backend", self.backend, options.BACKENDS)
         if not (self.finds_lam or _is_size(self.lam)):
             raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}")
@@ -43,12 +46,16 @@ class Request:
         if self.tol is not None and not _is_size(self.tol):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
         box, _ = self.box, self.weights
-        if self.loss_name == "poisson" and box is not None and box.lower < 0:
+        if LOSSES[self.loss_name].counts_photons and box is not None and box.lower < 0:
             raise InputError("the poisson loss needs a lower bound of at least 0")
 
     @property
     def rank(self) -> int:
-        return 2 if self.psf is None else self.psf.rank
+        return self.psf.rank
+
+    @property
+    def finds_psf(self) -> bool:
+        return isinstance(self.psf, Unknown)
 
     @property
     def finds_lam(self) -> bool:
@@ -56,7 +63,7 @@ class Request:
 
     @property
     def loss_name(self) -> str:
-        return self.loss if self.loss is not None else "poisson" if self.noise == "poisson" else "l2"
+        return NOISES[self.noise] if self.loss is None else self.loss
 
     @property
     def drops_impulses(self) -> bool:

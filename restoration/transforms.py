@@ -12,10 +12,9 @@ from torchvision.transforms import v2
 
 from restoration.api import deblur
 from restoration.arrays.layout import as_float
-from restoration.choose.noise import add_noise, check_level
 from restoration.errors import check_choice
-from restoration.evaluate.degrade import blur
-from restoration.options import NOISES
+from restoration.evaluate.degrade import add_noise, blur, check_level
+from restoration.model.losses import NOISES
 from restoration.psf.kernel import make_psf, no_blur, parse_psf
 
 __all__ = ["AddNoise", "Blur", "Restore"]
@@ -65,7 +64,7 @@ class Restore(_ImageTransform):
 
     def __init__(self, psf: Any = None, lam: float | str = "auto", **options: Any) -> None:
         super().__init__()
-        self.psf = no_blur(2) if psf is None else parse_psf(psf) or psf
+        self.psf = no_blur(2) if psf is None else parse_psf(psf)
         self.lam, self.options = lam, options
 
     def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:

@@ -12,24 +12,12 @@ from torch import Tensor
 
 from osga_torch.box import working_dtype
 from restoration.errors import InputError
+from restoration.formats.depth import full_scale
 
 
 def is_dask(array: Any) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(array, module.Array)
-
-
-def _dtype_name(dtype: Any) -> str:
-    return str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype) else np.dtype(dtype).name
-
-
-def full_scale(dtype: Any) -> int:
-    """What values of this type are divided by."""
-    return {"uint8": 255, "uint16": 65535}.get(_dtype_name(dtype), 1)
-
-
-def is_unit_range(dtype: Any) -> bool:
-    return _dtype_name(dtype) in ("bool", "uint8", "uint16")
 
 
 def as_float(array: Any, name: str = "the image") -> Tensor:

@@ -30,6 +30,8 @@ def candidate_windows(shape: Shape, psf_shape: Shape, pixels: int = _CROP_PIXELS
 
 def most_telling(crops: list[Tensor]) -> int:
     """The crop at the upper quartile of detail: not blank, and not the one busy corner either."""
+    if len(crops) == 1:
+        return 0
 
     def detail(crop: Tensor) -> float:
         lag = min(4, crop.shape[-1] // 2) or 1

@@ -8,30 +8,33 @@ import torch
 from torch import Tensor
 
 from osga_torch import Status
+from restoration import progress
 from restoration.arrays.missing import any_missing, fill_missing
 from restoration.choose.crops import candidate_windows, most_telling
 from restoration.choose.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
-from restoration.solvers import Run, solve
+from restoration.solvers import obstacle
 from restoration.solvers.admm import Admm
+from restoration.solvers.loop import Run, solve
 from restoration.solvers.osga import Osga
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
 _STEP = 2.5  # The ratio of one try's λ to the next.
 _ITERATIONS = 16  # Of ADMM, a try.
+_ROBUST_WEIGHT = 0.5  # λ over the 2-norm of the PSF, near what the paper takes for its `l1` case.
 _QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
 
 
 def first_guess(observed: Tensor, model: Model) -> float:
     filled = fill_missing(observed)
     scale = value_range(filled)
-    if model.loss == "l1":
-        return 0.5 * float(np.linalg.norm(model.psf.weights)) / (scale if model.regularizer == "l2" else 1)
+    regularizer = model.regularizer_type
+    if model.loss_traits.is_robust:
+        return _ROBUST_WEIGHT * float(np.linalg.norm(model.psf.weights)) / scale ** (regularizer.degree - 1)
     variance = max(estimate_sigma(observed), _QUIETEST * scale) ** 2
-    if model.loss == "poisson":
+    if model.loss_traits.counts_photons:
         variance /= filled.mean().item() or scale
-    per_unit = {"itv": 5 * math.sqrt(len(observed)), "atv": 4, "l1": 1, "l2": 10 / scale}[model.regularizer]
-    return per_unit * variance / scale
+    return regularizer.weight_per_variance(len(observed)) * variance / scale**regularizer.degree
 
 
 def _hide(crop: Tensor, side: int) -> Tensor:
@@ -56,7 +59,7 @@ class HoldOut:
 
     def _error(self, problem: Problem, x: Tensor) -> float:
         residual = (problem.predict(x) - self._crop)[self._hidden].double()
-        return (residual.abs() if self._model.loss == "l1" else residual.square()).mean().item()
+        return (residual.abs() if self._model.loss_traits.is_robust else residual.square()).mean().item()
 
     def choose_weight(self) -> tuple[float, Tensor | None]:
         """λ, and a start for the whole problem if the search has solved one like it."""
@@ -64,11 +67,12 @@ class HoldOut:
         if not self._usable:
             return guess, None
         problem = blur_problem(self._training, model, guess)
-        admm = None if Admm.obstacle(model) else Admm(problem)
+        admm = None if obstacle("admm", model) else Admm(problem)
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
 
         def attempt(power: int, start: Tensor | None) -> None:
+            progress.advance("choosing λ", len(errors))
             lam = guess * _STEP**power
             if admm is None:
                 run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
@@ -79,7 +83,7 @@ class HoldOut:
 
         # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
         # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
-        lowest, highest = -8 if any_missing(self._crop) or model.loss == "l1" else -2, 5
+        lowest, highest = -8 if any_missing(self._crop) or model.loss_traits.is_robust else -2, 5
         attempt(0, None)
         while True:
             best = min(errors, key=errors.__getitem__)

@@ -7,11 +7,10 @@ from pathlib import Path
 import torch
 
 from restoration.arrays.layout import as_float
-from restoration.choose.noise import add_noise
 from restoration.cli.terminal import Terminal
 from restoration.cli.whole import Sheet, restore_whole
 from restoration.errors import InputError, printable
-from restoration.evaluate.degrade import blur_in_layout
+from restoration.evaluate.degrade import add_noise, blur_in_layout
 from restoration.evaluate.drawing import Drawer
 from restoration.evaluate.samples import NAMES, load_sample
 from restoration.formats.outputs import check_output

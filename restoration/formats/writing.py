@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from restoration.arrays.layout import as_float, full_scale
 from restoration.errors import InputError, require, warn
 from restoration.formats import photos
+from restoration.formats.depth import quantize, scaled
 from restoration.formats.outputs import atomic
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture
 from restoration.formats.zarr_store import create_zarr
@@ -40,14 +40,6 @@ def check_format(path: Path, like: Picture) -> None:
             raise InputError(f"{path} cannot hold so large an image; use .tif or .zarr")
 
 
-def quantize(values: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
-    """The inverse of the scaling that integers get on the way in."""
-    if dtype.kind == "f":
-        return values.astype(dtype)
-    limits = np.iinfo(dtype)
-    return np.rint(values * full_scale(dtype)).clip(limits.min, limits.max).astype(dtype)
-
-
 def write_picture(path: Path, values: np.ndarray, like: Picture) -> None:
     """`values` are floating point, on the scale that `deblur` returns, with the shape and axes of `like`."""
     suffix = path.suffix.lower()
@@ -69,7 +61,7 @@ def write_stored(path: Path, stored: Any, like: Picture) -> None:
     """Copy a Zarr array of finished pixels to another format; to TIFF and .npy, a piece at a time."""
     suffix = path.suffix.lower()
     if suffix in photos.FORMATS:
-        write_picture(path, as_float(stored[...]).numpy(), like)
+        write_picture(path, scaled(stored[...]), like)
         return
     with atomic(path) as temporary:
         if suffix in TIFF_SUFFIXES:

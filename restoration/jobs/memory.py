@@ -8,6 +8,7 @@ import psutil
 
 from restoration.arrays.layout import Layout
 from restoration.model.operators import extended_shape
+from restoration.psf.kernel import Psf
 from restoration.request import Request
 
 # Peak copies of one scene, with a margin over what docs/benchmarks.md measures; and of the whole batch.
@@ -27,7 +28,7 @@ def available_memory() -> float:
 
 
 def fits_in_memory(layout: Layout, request: Request, itemsize: int) -> bool:
-    margins = [(0, 0)] * 3 if request.psf is None else request.psf.margins
+    margins = request.psf.margins if isinstance(request.psf, Psf) else [(0, 0)] * 3
     scene = layout.channels * math.prod(extended_shape(layout.volume, margins))
     copies = _OSGA_COPIES if request.solver.startswith("osga") else _OTHER_COPIES
     width = 8 if itemsize > 4 or request.needs_float64 else 4

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from restoration.kernels.interface import ImageKernels, Shape, fast_length
-from restoration.psf.kernel import Array, Psf
+from restoration.psf.kernel import Psf
+from restoration.psf.shapes import Array
 
 Margins = list[tuple[int, int]]
 

@@ -11,8 +11,11 @@ from osga_torch.space import Space
 from restoration.arrays.missing import fill_missing
 from restoration.kernels import Backend, select_backend
 from restoration.kernels.interface import LossKind
+from restoration.model.losses import LOSSES, Loss
 from restoration.model.operators import Margins, Operator, blur_operator, interior, pad_edges
-from restoration.model.regularizers.base import Regularizer, Variation, make_regularizer
+from restoration.model.regularizers import regularizer_type
+from restoration.model.regularizers.base import Regularizer
+from restoration.model.regularizers.variation import Variation
 from restoration.psf.kernel import Psf
 
 # Poisson's logarithm is continued by its tangent below this fraction of the image's scale.
@@ -30,6 +33,14 @@ class Model:
     box: Box = Box(0.0, 1.0)
     weights: tuple[float, ...] | None = None  # Of the differences along each spatial axis.
     backend: str = "auto"
+
+    @property
+    def loss_traits(self) -> Loss:
+        return LOSSES[self.loss]
+
+    @property
+    def regularizer_type(self) -> type[Regularizer]:
+        return regularizer_type(self.regularizer)
 
     @property
     def margins(self) -> Margins:
@@ -107,16 +118,16 @@ def blur_problem(observed: Tensor, model: Model, lam: float, warm_start: Tensor 
     start = model.box.clip_(pad_edges(fill_missing(observed), model.margins))
     weights = model.weights or (1.0,) * model.psf.rank
     return Problem(
-        blur_operator(model.psf, model.boundary, backend.image, observed),
-        observed,
-        LossKind[model.loss.upper()],
-        make_regularizer(model.regularizer, lam, weights, backend.image, start),
-        model.box,
-        start if warm_start is None else warm_start,
-        backend,
-        value_range(start),
-        model,
-        warm_start is not None,
+        operator=blur_operator(model.psf, model.boundary, backend.image, observed),
+        observed=observed,
+        loss=LossKind[model.loss_traits.kernel],
+        regularizer=model.regularizer_type(lam, weights, backend.image, start),
+        box=model.box,
+        start=start if warm_start is None else warm_start,
+        backend=backend,
+        scale=value_range(start),
+        model=model,
+        keep_start=warm_start is not None,
     )
 
 

@@ -13,7 +13,7 @@ from restoration.kernels import select_backend
 from restoration.kernels.interface import LossKind
 from restoration.model.operators import Dense
 from restoration.model.problem import Problem
-from restoration.model.regularizers.base import Norm
+from restoration.model.regularizers.norms import Absolute, Square
 
 # The loss and the regularizer.
 OBJECTIVES = {
@@ -51,7 +51,7 @@ def laplace_system(n: int, shift: float) -> tuple[Tensor, Tensor]:
 def laplace_problem(matrix: Tensor, target: Tensor, objective: str, backend_name: str = "torch") -> Problem:
     loss, penalty = OBJECTIVES[objective]
     backend, start = select_backend(backend_name, matrix.device), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
-    regularizer = Norm(1.0, penalty, backend.image, start)
+    regularizer = (Square if penalty == LossKind.L2 else Absolute)(1.0, (), backend.image, start)
     return Problem(Dense(matrix), target.view_as(start), loss, regularizer, Box(LOWER, UPPER), start, backend)
 
 

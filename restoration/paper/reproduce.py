@@ -13,9 +13,8 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from restoration.arrays.layout import as_float
-from restoration.choose.noise import add_noise
 from restoration.errors import InputError, printable
-from restoration.evaluate.degrade import blur
+from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.metrics import isnr, psnr
 from restoration.evaluate.plots import Chart, save_figure
 from restoration.evaluate.samples import load_sample
@@ -26,16 +25,17 @@ from restoration.formats.writing import write_csv
 from restoration.model.problem import Model, Problem, blur_problem
 from restoration.paper import laplace, published
 from restoration.psf.kernel import make_psf
-from restoration.solvers import SOLVERS, Run, solve
+from restoration.solvers import solver_type
 from restoration.solvers.base import Solver
+from restoration.solvers.loop import Run, solve
 from restoration.solvers.osga import PaperOsga
 
 Show = Callable[[str, Sequence[str], Sequence[Sequence[Any]]], None]
 
 _SOLVERS: dict[str, Callable[[Problem], Solver]] = {
-    **{name: SOLVERS[name.lower().replace("-", "")] for name in ("PSGA-2", "MFISTA", "ADMM", "DRPD-1", "DRPD-2")},
-    "PSGA": SOLVERS["psga"],
-    "PSGA-1": SOLVERS["psga"],
+    **{name: solver_type(name.lower().replace("-", "")) for name in ("PSGA-2", "MFISTA", "ADMM", "DRPD-1", "DRPD-2")},
+    "PSGA": solver_type("psga"),
+    "PSGA-1": solver_type("psga"),
     "OSGA": PaperOsga,
     "OSGA-1": functools.partial(PaperOsga, subproblem="breakpoints"),
     "OSGA-2": functools.partial(PaperOsga, subproblem="root"),
@@ -138,7 +138,7 @@ def _image_table(report: _Report, case: _ImageCase, subject: str, truth: Tensor)
     for lam, columns in printed.items():
         # Every solver starts from the observation, as in the paper.
         problem = replace(blur_problem(observed[None, None], model, lam), keep_start=True)
-        reference = solve(SOLVERS["admm"](problem), tol=report.tol)
+        reference = solve(solver_type("admm")(problem), tol=report.tol)
         low, high = reference.proven, reference.solver.best_value
         deltas, gains = {}, {}
         for name, paper_psnr, paper_value, paper_seconds in zip(names, *columns, strict=True):

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from osga_torch import Status
-from restoration.arrays.layout import Layout, as_float, is_unit_range, like_input
+from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
-from restoration.choose.box import UNIT, enclosing
+from restoration.choose.box import UNIT
+from restoration.choose.choices import reported
+from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
-from restoration.pipeline.image import Callback, restore
+from restoration.formats.depth import is_unit_range
+from restoration.kernels import select_backend
+from restoration.model.losses import LOSSES
+from restoration.pipeline.image import Callback, restore_image
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -41,6 +46,12 @@ def with_type_bounds(request: Request, dtype: Any) -> Request:
     return replace(request, bounds=tuple(UNIT)) if request.box is None and is_unit_range(dtype) else request
 
 
+def check_image(observed: Tensor, request: Request) -> None:
+    select_backend(request.backend, observed.device)
+    if LOSSES[request.loss_name].counts_photons and (observed < 0).any():
+        raise InputError("the poisson loss needs photon counts, but the image has negative values")
+
+
 def restore_array(
     y: Any, layout: Layout, request: Request, mask: Any = None, callback: Callback | None = None
 ) -> Restoration:
@@ -54,23 +65,24 @@ def restore_array(
         def watch(result: Restoration) -> bool | None:
             return callback(replace(result, image=like_input(one.join(result.image), y))) if callback else None
 
-        results = []
+        results, choices = [], []
         for image in batch:
-            result = restore(image, request, watch if callback else None)
+            check_image(image, request)
+            choices.append(settle([image], request))
+            result = restore_image(image, request, choices[-1], watch if callback else None)
             results.append(replace(result, image=image.copy_(result.image)))
-        merged = _merge(results, request) if layout.batch_axes else results[0]
-        return replace(merged, image=like_input(layout.join(batch), y))
+            choices[-1] = replace(choices[-1], start=None)
+        merged = _merge(results) if layout.batch_axes else results[0]
+        used = reported(choices, request, is_batch=bool(layout.batch_axes))
+        return replace(merged, image=like_input(layout.join(batch), y), **used)
 
 
-def _merge(results: list[Restoration], request: Request) -> Restoration:
+def _merge(results: list[Restoration]) -> Restoration:
     n_iter = max(result.n_iter for result in results)
     return replace(
         min(results, key=lambda result: LEAST_FINISHED_FIRST.index(result.status)),
         objective=sum(result.objective for result in results),
         lower_bound=sum(result.lower_bound for result in results),
-        lam=[result.lam for result in results] if request.finds_lam else results[0].lam,
-        bounds=enclosing([result.bounds for result in results]),
-        motion=[result.motion for result in results] if request.psf is None else None,
         n_iter=n_iter,
         history=[sum(result.history[min(k, result.n_iter)] for result in results) for k in range(n_iter + 1)],
     )

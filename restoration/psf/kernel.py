@@ -1,19 +1,15 @@
-"""Point spread functions: the named ones, and the checks on any that a user brings."""
+"""A PSF as the solvers take it, and the checks on any that a user brings."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from restoration.errors import InputError, warn
-from restoration.options import PSF_FORMS
-
-Array = NDArray[np.float64]
-LARGEST_SPEC = 4097
+from restoration.psf import PSF_FORMS, build_shape
+from restoration.psf.shapes import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ def make_psf(psf: Any, name: str = "the PSF") -> Psf:
     """Check and normalise a spec or an array, whose centre is at index size // 2."""
     if isinstance(psf, Psf):
         return psf
-    weights = _from_spec(psf) if isinstance(psf, str) else _from_array(psf, name)
+    weights = build_shape(psf) if isinstance(psf, str) else _from_array(psf, name)
     rank = weights.ndim
     weights = weights.reshape((1,) * (3 - rank) + weights.shape) / weights.sum()
     _warn_if_off_centre(weights, name)
@@ -59,9 +55,21 @@ def make_psf(psf: Any, name: str = "the PSF") -> Psf:
     return Psf(weights[tuple(kept)].copy(), tuple(centre), rank)
 
 
-def parse_psf(psf: Any) -> Psf | None:
-    """As `make_psf`, with None for a motion blur that is still to be estimated."""
-    return None if isinstance(psf, str) and psf.replace(" ", "").lower() == "motion:auto" else make_psf(psf)
+class Unknown(Enum):
+    """A blur that is to be found from the picture, by its spec."""
+
+    MOTION = "motion:auto"
+
+    @property
+    def rank(self) -> int:
+        return 2
+
+
+def parse_psf(psf: Any) -> Psf | Unknown:
+    """As `make_psf`, for a blur that may still have to be found."""
+    if isinstance(psf, str) and (spec := psf.replace(" ", "").lower()) in [blur.value for blur in Unknown]:
+        return Unknown(spec)
+    return psf if isinstance(psf, Unknown) else make_psf(psf)
 
 
 def _from_array(psf: Any, name: str) -> Array:
@@ -95,64 +103,3 @@ def _warn_if_off_centre(weights: Array, name: str) -> None:
                 "if it was saved for an FFT, centre it with numpy.fft.fftshift"
             )
             return
-
-
-def _offsets(size: float) -> Array:
-    if size != int(size) or not 1 <= size <= LARGEST_SPEC:
-        raise ValueError(f"its size must be a whole number of pixels from 1 to {LARGEST_SPEC}")
-    return np.arange(int(size), dtype=np.float64) - int(size) // 2
-
-
-def _uniform(size: float) -> Array:
-    return np.ones((len(_offsets(size)),) * 2)
-
-
-def _gaussian(sigma: float, size: float | None = None) -> Array:
-    profile = np.exp(-0.5 * (_offsets(2 * math.ceil(3 * sigma) + 1 if size is None else size) / sigma) ** 2)
-    return np.outer(profile, profile)
-
-
-def _disk(radius: float) -> Array:
-    """Rim pixels count by about the part of them that the disk covers."""
-    offsets = _offsets(2 * math.ceil(radius) + 1)
-    return np.clip(radius + 0.5 - np.hypot(*np.ix_(offsets, offsets)), 0, 1)
-
-
-def motion(length: float, degrees: float = 0.0) -> Array:
-    """A line one pixel wide, anticlockwise from the horizontal as the image is displayed."""
-    offsets = _offsets(2 * math.ceil(length / 2) + 1)
-    up, right = -offsets[:, None], offsets[None, :]
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-    along, across = right * cos + up * sin, up * cos - right * sin
-    weights = np.clip((length + 1) / 2 - np.abs(along), 0, 1) * np.clip(1 - np.abs(across), 0, 1)
-    return np.where(weights > 1e-9, weights, 0)
-
-
-# Each name's builder, and the most numbers that it takes.
-_NAMED: dict[str, tuple[Callable[..., Array], int]] = {
-    "uniform": (_uniform, 1),
-    "gaussian": (_gaussian, 2),
-    "disk": (_disk, 1),
-    "motion": (motion, 2),
-}
-
-
-def is_spec(text: str) -> bool:
-    return text.partition(":")[0].strip().lower() in _NAMED
-
-
-def _from_spec(spec: str) -> Array:
-    name, _, arguments = spec.partition(":")
-    try:
-        build, most = _NAMED[name.strip().lower()]
-        numbers = [float(number) for number in arguments.split(",")]
-    except (KeyError, ValueError):
-        numbers, most = [], 0
-    if not 1 <= len(numbers) <= most:
-        raise InputError(f"bad PSF spec {spec!r}; write {PSF_FORMS}")
-    try:
-        if not (all(map(math.isfinite, numbers)) and numbers[0] > 0):
-            raise ValueError("its numbers must be finite, and the first one positive")
-        return build(*numbers)
-    except ValueError as error:
-        raise InputError(f"bad PSF spec {spec!r}: {error}") from None

@@ -1,111 +1,38 @@
-"""The solvers, and the one loop that runs any of them."""
+"""The table of solvers. Nothing heavy may be imported here: `osga --help` loads it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
-from osga_torch import Status
 from restoration.errors import InputError
-from restoration.kernels.interface import LossKind
-from restoration.model.problem import Model, value_range
-from restoration.solvers.admm import Admm
-from restoration.solvers.base import Solver
-from restoration.solvers.drpd import Drpd1, Drpd2
-from restoration.solvers.mfista import Mfista
-from restoration.solvers.osga import Osga, PaperOsga
-from restoration.solvers.psga import Psga, Psga2
 
-SOLVERS: dict[str, type[Solver]] = {
-    "osga": Osga,
-    "admm": Admm,
-    "mfista": Mfista,
-    "psga": Psga,
-    "psga2": Psga2,
-    "drpd1": Drpd1,
-    "drpd2": Drpd2,
-    "osga-paper": PaperOsga,
+if TYPE_CHECKING:
+    from restoration.model.problem import Model
+    from restoration.solvers.base import Solver
+
+SOLVERS = {
+    "osga": "osga:Osga",
+    "admm": "admm:Admm",
+    "mfista": "mfista:Mfista",
+    "psga": "psga:Psga",
+    "psga2": "psga:Psga2",
+    "drpd1": "drpd:Drpd1",
+    "drpd2": "drpd:Drpd2",
+    "osga-paper": "osga:PaperOsga",
 }
-_ITERATIONS_TO_SETTLE, _ITERATIONS_TO_PROVE = 1000, 5000
 
 
-@dataclass
-class Run:
-    """A solver at work. Its history is the best objective at the start and after each iteration."""
-
-    solver: Solver
-    status: Status = Status.RUNNING
-    history: list[float] = field(default_factory=list)
-    proven: float = float("-inf")
-
-    def prove(self, thorough: bool) -> float:
-        self.proven = min(max(self.proven, self.solver.lower_bound(thorough)), self.solver.best_value)
-        return self.proven
+def solver_type(name: str) -> "type[Solver]":
+    return resolve_name(f"{__name__}.{SOLVERS[name]}")
 
 
-def check_solver(name: str, model: Model) -> None:
-    if obstacle := SOLVERS[name].obstacle(model):
-        able = [other for other, solver in SOLVERS.items() if solver.obstacle(model) is None]
-        raise InputError(f"the {name} solver cannot take {obstacle}; these can: {', '.join(able)}")
+def obstacle(name: str, model: "Model") -> str | None:
+    """The feature of the model that this solver cannot take, if there is one."""
+    if name not in model.regularizer_type.solvers:
+        return f"the {model.regularizer} regularizer"
+    return solver_type(name).obstacle(model)
 
 
-class _Settling:
-    """Tells when the picture has stopped changing visibly: checks come at iterations that grow by a third."""
-
-    def __init__(self, solver: Solver, visible: float) -> None:
-        self._solver, self._visible = solver, visible
-        self.next_check, self._value = 24, solver.start_value
-        self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
-
-    def __call__(self) -> bool:
-        solver = self._solver
-        picture = solver.problem.picture(solver.best)
-        change = self._picture.sub_(picture).abs_().mean().item() / value_range(picture)
-        decrease = self._value - solver.best_value
-        # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
-        negligible = solver.problem.loss == LossKind.L2 and decrease <= self._visible / 2 * solver.best_value
-        # A solver that has found nothing better since the last check may be on a plateau; give it longer.
-        settled = (change <= self._visible or negligible) and (decrease > 0 or solver.n_iter >= 50)
-        self._picture.copy_(picture)
-        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
-        return settled
-
-
-@torch.no_grad()
-def solve(
-    solver: Solver,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    watch: Callable[[Run], bool | None] | None = None,
-    visible: float = 1e-3,
-) -> Run:
-    """Iterate to `max_iter`, or to a proven gap `tol`; with neither, until the mean change is not `visible`."""
-    settled = _Settling(solver, visible) if max_iter is None and tol is None else None
-    if max_iter is None:
-        max_iter = _ITERATIONS_TO_SETTLE if tol is None else _ITERATIONS_TO_PROVE
-    run, next_proof = Run(solver, history=[solver.start_value]), 10
-    while run.status == Status.RUNNING:
-        if solver.exhausted:
-            closed = solver.best_value - run.prove(False) <= (tol or 1e-5) * abs(solver.best_value)
-            run.status = Status.CONVERGED if closed else Status.STALLED
-            break
-        if solver.n_iter >= max_iter:
-            run.status = Status.MAX_ITER
-            break
-        solver.step()
-        solver.n_iter += 1
-        proof_due = tol is not None and solver.n_iter >= min(next_proof, max_iter)
-        check_due = settled is not None and solver.n_iter >= settled.next_check
-        if proof_due or check_due or watch is not None or solver.n_iter == max_iter:
-            solver.catch_up()
-        run.history.append(solver.best_value)
-        if tol is not None and proof_due:
-            next_proof += max(10, solver.n_iter // 20)
-            if solver.best_value - run.prove(True) <= tol * abs(solver.best_value):
-                run.status = Status.CONVERGED
-        if settled is not None and check_due and settled():
-            run.status = Status.SETTLED
-        if watch is not None and watch(run) is True and run.status == Status.RUNNING:
-            run.status = Status.CALLBACK
-    return run
+def check_solver(name: str, model: "Model") -> None:
+    if feature := obstacle(name, model):
+        able = [other for other in SOLVERS if obstacle(other, model) is None]
+        raise InputError(f"the {name} solver cannot take {feature}; these can: {', '.join(able)}")

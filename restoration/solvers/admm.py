@@ -15,7 +15,7 @@ from restoration.kernels.interface import Blend, LossKind
 from restoration.kernels.plain import crop
 from restoration.model.operators import circular_convolution
 from restoration.model.problem import Model, Problem
-from restoration.solvers.base import Solver, needs_variation
+from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.grid import PeriodicGrid
@@ -46,7 +46,7 @@ class Admm(Solver):
     @staticmethod
     def obstacle(model: Model) -> str | None:
         reflects = model.boundary == "reflect" and model.psf.weights.size > 1
-        return needs_variation(model) or ("the reflect boundary" if reflects else None)
+        return "the reflect boundary" if reflects else None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -8,10 +8,6 @@ from torch import Tensor
 from restoration.model.problem import Model, Problem
 
 
-def needs_variation(model: Model) -> str | None:
-    return None if model.regularizer in ("itv", "atv") else "a regularizer other than itv or atv"
-
-
 class Solver(ABC):
     """Holds the best feasible point so far, and its true objective."""
 
@@ -23,7 +19,7 @@ class Solver(ABC):
 
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        """The feature of `model` that this solver cannot handle, if there is one."""
+        """The loss or boundary of `model` that this solver cannot handle, if there is one."""
         return None
 
     @property

@@ -9,7 +9,7 @@ from torch import Tensor
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project, prox_loss
 from restoration.model.problem import Problem
-from restoration.solvers.base import Solver, needs_variation
+from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
 Dual = tuple[Tensor, Tensor]
@@ -19,8 +19,6 @@ _LOSS_SIGMA = {LossKind.L2: 0.3, LossKind.L1: 10.0, LossKind.POISSON: 3.0}
 
 
 class _PrimalDual(Solver):
-    obstacle = staticmethod(needs_variation)
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         variation, scale = problem.variation, problem.scale

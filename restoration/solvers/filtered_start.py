@@ -9,7 +9,7 @@ from restoration.arrays.missing import fill_missing
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import crop
 from restoration.model.problem import Problem
-from restoration.model.regularizers.base import Variation
+from restoration.model.regularizers.variation import Variation
 from restoration.solvers.grid import PeriodicGrid
 
 # ρ·scale/λ. For `l2` it says that a typical difference is a fiftieth of the image's range.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project
 from restoration.model.problem import Model, Problem
-from restoration.solvers.base import Solver, needs_variation
+from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
 _INNER_ITERATIONS = 10
@@ -20,7 +20,7 @@ def _next_momentum(t: float) -> float:
 class Mfista(Solver):
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        return needs_variation(model) or (None if model.loss == "l2" else f"the {model.loss} loss")
+        return None if model.loss == "l2" else f"the {model.loss} loss"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

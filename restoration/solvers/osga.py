@@ -8,6 +8,11 @@ from restoration.model.problem import Problem
 from restoration.solvers.base import Solver
 from restoration.solvers.filtered_start import filtered_start
 
+# For an image whose range is 1; docs/method.md says what they were chosen on.
+_Q0_PER_PIXEL = 5.6e-4
+_SMOOTHING, _SMOOTHING_DELAY = 0.07, 3.5  # Huber's width at iteration k is the first over k plus the second.
+_ALPHA_FLOOR, _ALPHA_DELAY = 0.2, 10  # Likewise, the shortest step.
+
 
 class PaperOsga(Solver):
     """The paper's method, parameters and start. It is also the recurrence's oracle."""
@@ -55,7 +60,7 @@ class Osga(PaperOsga):
         if (guess := filtered_start(problem)) is not None:
             self.consider(guess)
         return Settings(
-            q0=5.6e-4 * problem.scale**2 * self.best.numel(),
+            q0=_Q0_PER_PIXEL * problem.scale**2 * self.best.numel(),
             delta=0.82,
             alpha_max=0.56,
             kappa=0.41,
@@ -66,9 +71,9 @@ class Osga(PaperOsga):
         )
 
     def _smoothing(self) -> float:
-        return 0.07 * self.problem.scale / (self.n_iter + 3.5)
+        return _SMOOTHING * self.problem.scale / (self.n_iter + _SMOOTHING_DELAY)
 
     def step(self) -> None:
         # Smoothing keeps η from falling as fast as the step rule expects, which would shrink α to nothing.
-        self.recurrence.alpha = max(self.recurrence.alpha, 0.2 / (self.n_iter + 10))
+        self.recurrence.alpha = max(self.recurrence.alpha, _ALPHA_FLOOR / (self.n_iter + _ALPHA_DELAY))
         super().step()

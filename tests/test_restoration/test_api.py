@@ -9,7 +9,8 @@ from skimage import data, metrics
 from support import LOPSIDED, blocks, photographed
 
 from restoration import InputError, RestorationWarning, TotalVariation, deblur, denoise, inpaint, isnr, psnr, ssim
-from restoration.choose.noise import add_noise, find_impulses
+from restoration.choose.impulses import find_impulses
+from restoration.evaluate.degrade import add_noise
 from restoration.psf.kernel import make_psf
 
 TRUTH, Y = photographed((60, 70))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,23 @@ import numpy as np
 from torch import Tensor
 
 from osga_torch import Status
+from restoration import progress
 from restoration.choose.box import enclosing
+from restoration.choose.choices import Choices, reported
 from restoration.choose.crops import Window
+from restoration.choose.settle import data_bounds, settle
 from restoration.errors import InputError, require
+from restoration.formats.depth import quantize
 from restoration.formats.outputs import publish
-from restoration.formats.writing import quantize, write_stored
+from restoration.formats.writing import write_stored
 from restoration.formats.zarr_store import create_zarr, stored_array
 from restoration.jobs.cluster import TaskRunner, worker_device
 from restoration.jobs.job import Job
 from restoration.jobs.source import Source
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import job_record
+from restoration.jobs.tiled.stored_choices import from_record, to_record
 from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
-from restoration.pipeline.image import motion_psf
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -57,16 +60,16 @@ class _Tasks:
         )
 
     def box(self, item: tuple[tiles.Tile, Request]) -> tuple[float, float]:
-        return tiles.window_box(self._observe(item[0].core)[2], item[1])
+        return data_bounds(self._observe(item[0].core)[2], item[1])
 
-    def calibrate(self, item: tuple[int, list[Window], Request]) -> tuple[float, Any]:
-        request, motion = tiles.calibrate([self._observe(window)[2] for window in item[1]], item[2])
-        return float(request.lam), motion
+    def settle(self, item: tuple[int, list[Window], Request]) -> Choices:
+        _, windows, request = item
+        return settle([self._observe(window)[2] for window in windows], request, whole=False)
 
-    def restore(self, item: tuple[int, tiles.Tile, Request]) -> dict[str, Any]:
-        number, tile, request = item
+    def restore(self, item: tuple[int, tiles.Tile, Request, Choices]) -> dict[str, Any]:
+        number, tile, request, choices = item
         source, pixels, observed = self._observe(tile.window)
-        restored, result = tiles.restore_window(observed, source.layout.resized(pixels.shape), request)
+        restored, result = tiles.restore_window(observed, source.layout.resized(pixels.shape), request, choices)
         values = source.with_alpha(restored[tile.core_in_window], tile.core)
         place = tuple(
             slice(None) if axis == "S" and source.picture.has_alpha else part
@@ -83,27 +86,22 @@ class _Tasks:
         }
 
 
-def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> dict[str, Any]:
-    """One box, λ and motion for each image of the batch."""
+def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Choices]:
+    """Those of each image of the batch."""
     images = tiles.image_windows(tiling.layout)
     boxes: list[Any] = [request.box] * len(images)
     if request.box is None:
         for (tile, _), box in run(tasks.box, ((tiling[number], request) for number in range(len(tiling)))):
             boxes[tile.image] = enclosing([box, boxes[tile.image] or box])
-    found: list[Any] = [(request.lam, None)] * len(images)
-    if request.finds_lam or request.psf is None:
-        items = (
-            (index, tiles.sample_windows(tiling.layout, image, request), replace(request, bounds=boxes[index]))
-            for index, image in enumerate(images)
-        )
-        for item, result in run(tasks.calibrate, items):
-            found[item[0]] = result
-    return {"bounds": boxes, "lam": [lam for lam, _ in found], "motion": [motion for _, motion in found]}
+    items = (
+        (index, tiles.sample_windows(tiling.layout, image, request), replace(request, bounds=boxes[index]))
+        for index, image in enumerate(images)
+    )
+    found = {item[0]: choices for item, choices in run(tasks.settle, items)}
+    return [found[index] for index in range(len(images))]
 
 
-def restore_in_tiles(
-    job: Job, source: Source, request: Request, run: TaskRunner, progress: Callable[[int, int], None]
-) -> Restoration:
+def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner) -> Restoration:
     """The result has no image, and no objective: tiles overlap, so theirs do not add up to one."""
     require("zarr")
     tiles.check_tileable(request)
@@ -120,7 +118,7 @@ def restore_in_tiles(
         tasks = _Tasks(job, identity, record.store)
         if settled is None:
             record.clear()
-            settled = {**_settle(tasks, tiling, request, run), "halos": tiling.halos}
+            settled = {**to_record(_settle(tasks, tiling, request, run)), "halos": tiling.halos}
             chunks = [
                 size if axis == "S" and source.picture.has_alpha else chunk
                 for size, axis, chunk in zip(source.picture.shape, source.picture.axes, tiling.chunks, strict=True)
@@ -128,40 +126,35 @@ def restore_in_tiles(
             create_zarr(record.store, source.picture, tuple(chunks))
             record.begin(identity, settled)
         tiling = replace(tiling, halos=settled["halos"])
-        requests = [
-            replace(request, lam=lam, bounds=box, psf=request.psf or motion_psf(motion))
-            for lam, box, motion in zip(settled["lam"], settled["bounds"], settled["motion"], strict=True)
-        ]
+        choices = from_record(settled, request)
         done = {entry["tile"]: entry for entry in record.finished.read()}
         left = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
-        progress(len(done), len(tiling))
-        for _, entry in run(tasks.restore, ((number, tile, requests[tile.image]) for number, tile in left)):
+        progress.advance("tiles", len(done), len(tiling))
+        for _, entry in run(tasks.restore, ((number, tile, request, choices[tile.image]) for number, tile in left)):
             record.finished.append(entry)
             done[entry["tile"]] = entry
-            progress(len(done), len(tiling))
+            progress.advance("tiles", len(done), len(tiling))
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
         if job.output.suffix.lower() == ".zarr":
             publish(record.store, job.output)
         else:
             write_stored(job.output, stored_array(record.store, "r"), source.picture)
-    return _summarise(list(done.values()), settled, request)
+    return _summarise(list(done.values()), choices, request)
 
 
-def _summarise(entries: list[dict[str, Any]], settled: dict[str, Any], request: Request) -> Restoration:
+def _summarise(entries: list[dict[str, Any]], choices: list[Choices], request: Request) -> Restoration:
     warn_of_broken(sum(entry["broken"] for entry in entries))
     status = min((Status(entry["status"]) for entry in entries), key=LEAST_FINISHED_FIRST.index)
-    single = len(settled["lam"]) == 1
     return Restoration(
-        None,
-        math.nan,
-        -math.inf,
-        settled["lam"][0] if single or not request.finds_lam else settled["lam"],
-        enclosing(settled["bounds"]),
-        settled["motion"][0] if single or request.psf else settled["motion"],
-        max(entry["n_iter"] for entry in entries),
-        Status.SETTLED if status == Status.CONVERGED else status,  # A gap in each tile proves none for the whole.
-        request.solver,
-        entries[0]["backend"],
-        [],
+        image=None,
+        objective=math.nan,
+        lower_bound=-math.inf,
+        n_iter=max(entry["n_iter"] for entry in entries),
+        status=Status.SETTLED
+        if status == Status.CONVERGED
+        else status,  # A gap in each tile proves none for the whole.
+        backend=entries[0]["backend"],
+        history=[],
+        **reported(choices, request, is_batch=len(choices) > 1),
     )

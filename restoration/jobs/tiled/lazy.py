@@ -13,6 +13,8 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float
 from restoration.choose.box import enclosing
+from restoration.choose.choices import Choices, reported
+from restoration.choose.settle import data_bounds, settle
 from restoration.jobs.cluster import worker_device
 from restoration.jobs.tiled import tiles
 from restoration.pipeline.batch import with_type_bounds
@@ -38,26 +40,25 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     for index, window in enumerate(tiles.image_windows(layout)):
         settled.append(_settle(values, window, layout, request))
         padded = overlap(values[window], depth, "none")
-        solved = padded.map_blocks(_restore_block, layout, settled[-1][0], meta=np.empty((0,) * y.ndim, values.dtype))
+        solved = padded.map_blocks(
+            _restore_block, layout, request, settled[-1], meta=np.empty((0,) * y.ndim, values.dtype)
+        )
         restored[index] = trim_internal(solved, depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
 
-    def each(found: list[Any]) -> Any:
-        return found if layout.batch_axes else found[0]
-
-    box: Any = request.box or dask.delayed(enclosing)([one[0].bounds for one in settled])
+    used = dask.delayed(functools.partial(reported, request=request, is_batch=bool(layout.batch_axes)))(settled)
     return Restoration(
-        da.block(blocks.tolist()),
-        math.nan,
-        -math.inf,
-        each([one[0].lam for one in settled]) if request.finds_lam else float(request.lam),
-        box,
-        each([one[1] for one in settled]) if request.psf is None else None,
-        0,
-        Status.RUNNING,
-        request.solver,
-        request.backend,
-        [],
+        image=da.block(blocks.tolist()),
+        objective=math.nan,
+        lower_bound=-math.inf,
+        lam=used["lam"] if request.finds_lam else float(request.lam),
+        bounds=request.box or used["bounds"],
+        motion=used["motion"] if request.finds_psf else None,
+        n_iter=0,
+        status=Status.RUNNING,
+        solver=request.solver,
+        backend=request.backend,
+        history=[],
     )
 
 
@@ -66,25 +67,24 @@ def _as_float(block: np.ndarray) -> np.ndarray:
 
 
 def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
-    """What `tiles.calibrate` returns for one image, delayed."""
-    boxes, crops = [], []
+    """The `Choices` of one image, delayed."""
+    boxes = []
     if request.box is None:
-        box_of = dask.delayed(functools.partial(_block_box, layout=layout, request=request))
+        box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
         boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
-    if request.finds_lam or request.psf is None:
-        crops = [values[window] for window in tiles.sample_windows(layout, image, request)]
-    return dask.delayed(functools.partial(_calibrate, layout=layout, request=request))(boxes, crops)
+    crops = [values[window] for window in tiles.sample_windows(layout, image, request)]
+    return dask.delayed(functools.partial(_settle_on_crops, layout=layout, request=request))(boxes, crops)
 
 
-def _block_box(block: np.ndarray, layout: Layout, request: Request) -> tuple[float, float]:
-    return tiles.window_box(tiles.observe(block, None, layout), request)
+def _block_bounds(block: np.ndarray, layout: Layout, request: Request) -> tuple[float, float]:
+    return data_bounds(tiles.observe(block, None, layout), request)
 
 
-def _calibrate(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Any:
+def _settle_on_crops(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Choices:
     request = replace(request, bounds=enclosing(boxes)) if boxes else request
-    return tiles.calibrate([tiles.observe(crop, None, layout) for crop in crops], request) if crops else (request, None)
+    return settle([tiles.observe(crop, None, layout) for crop in crops], request, whole=False)
 
 
-def _restore_block(block: np.ndarray, layout: Layout, request: Request) -> np.ndarray:
+def _restore_block(block: np.ndarray, layout: Layout, request: Request, choices: Choices) -> np.ndarray:
     observed = tiles.observe(block, None, layout, worker_device("auto"))
-    return tiles.restore_window(observed, layout.resized(block.shape), request)[0]
+    return tiles.restore_window(observed, layout.resized(block.shape), request, choices)[0]

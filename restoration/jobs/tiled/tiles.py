@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from restoration import progress
 from restoration.arrays.layout import Layout
-from restoration.choose.crops import Window, candidate_windows, most_telling
+from restoration.choose.choices import Choices
+from restoration.choose.crops import Window, candidate_windows
 from restoration.errors import InputError
-from restoration.pipeline.batch import observations
-from restoration.pipeline.image import data_box, find_motion, leave_out_impulses, restore
+from restoration.pipeline.batch import check_image, observations
+from restoration.pipeline.image import restore_image
+from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -39,7 +42,7 @@ def check_tileable(request: Request) -> None:
 
 def halos(layout: Layout, request: Request) -> list[int]:
     """For each axis of the array: twice the PSF's width, since deblurring reaches further than the blur."""
-    sizes = (1, _LONGEST_MOTION, _LONGEST_MOTION) if request.psf is None else request.psf.weights.shape
+    sizes = request.psf.weights.shape if isinstance(request.psf, Psf) else (1, _LONGEST_MOTION, _LONGEST_MOTION)
     spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
     return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
 
@@ -92,10 +95,12 @@ def image_windows(layout: Layout) -> list[Window]:
 
 def sample_windows(layout: Layout, image: Window, request: Request) -> list[Window]:
     """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
-    if request.psf is None:
-        crops = candidate_windows(layout.volume, (1, 1, 1), _MOTION_CROP_PIXELS)
-    else:
+    if not needs_samples(request):
+        crops = [tuple(slice(0, 1) for _ in layout.volume)]
+    elif isinstance(request.psf, Psf):
         crops = candidate_windows(layout.volume, request.psf.weights.shape)
+    else:
+        crops = candidate_windows(layout.volume, (1, 1, 1), _MOTION_CROP_PIXELS)
     placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
     return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
 
@@ -105,23 +110,16 @@ def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device:
     return observations(pixels, layout.resized(pixels.shape), mask, quiet=True)[0].to(device)
 
 
-def window_box(observed: Tensor, request: Request) -> tuple[float, float]:
-    lower, upper = data_box(leave_out_impulses(observed, request), request)
-    return float(lower), float(upper)
+def needs_samples(request: Request) -> bool:
+    """Whether anything but the bounds is left to be read off the pixels."""
+    return request.finds_lam or request.finds_psf
 
 
-def calibrate(crops: list[Tensor], request: Request) -> tuple[Request, tuple[float, float] | None]:
-    """The request with its PSF and λ settled, and the motion that was found. Its bounds must be settled already."""
-    crop, motion = crops[most_telling(crops)], None
-    if request.psf is None:
-        psf, motion = find_motion(leave_out_impulses(crop, request))
-        request = replace(request, psf=psf)
-    if request.finds_lam:
-        request = replace(request, lam=restore(crop, replace(request, max_iter=0, tol=None)).lam)
-    return request, motion
-
-
-def restore_window(observed: Tensor, layout: Layout, request: Request) -> tuple[np.ndarray, Restoration]:
+def restore_window(
+    observed: Tensor, layout: Layout, request: Request, choices: Choices
+) -> tuple[np.ndarray, Restoration]:
     """`layout` is the window's own."""
-    result = restore(observed, request)
+    check_image(observed, request)
+    with progress.unheard():
+        result = restore_image(observed, request, choices)
     return layout.join(result.image).cpu().numpy(), replace(result, image=None, history=[])

@@ -1,1 +1,26 @@
-"""Regularizers."""
+"""The table of regularizers. Nothing heavy may be imported here: `osga --help` loads it."""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+from restoration.errors import check_choice
+
+if TYPE_CHECKING:
+    from restoration.model.regularizers.base import Regularizer
+
+REGULARIZERS = {
+    "itv": "variation:Isotropic",
+    "atv": "variation:Anisotropic",
+    "l1": "norms:Absolute",
+    "l2": "norms:Square",
+}
+
+
+def regularizer_type(name: str) -> "type[Regularizer]":
+    return resolve_name(f"{__name__}.{REGULARIZERS[name]}")
+
+
+def fastest_solver(name: str) -> str:
+    """The default for denoising and inpainting, where the regularizer is all of the difficulty."""
+    check_choice("regularizer", name, REGULARIZERS)
+    return regularizer_type(name).solvers[0]

@@ -1,0 +1,39 @@
+"""Finding salt and pepper."""
+
+import math
+
+from torch import Tensor
+from torch.nn import functional
+
+
+def find_impulses(image: Tensor) -> Tensor:
+    """Pixels at either extreme, but for those of areas that are truly saturated."""
+    pepper, salt = _extreme(image, -1, 0.0), _extreme(image, 1, 1.0)
+    ordinary = (~(pepper | salt | image.isnan())).to(image.dtype)
+    # The smallest window that chance leaves without an ordinary pixel less than once in a million.
+    density = min(max(1 - ordinary.mean().item(), 0.01), 0.9)
+    reach = min(math.ceil((math.sqrt(math.log(1e-6) / math.log(density)) - 1) / 2), 5)
+
+    def local_mean(values: Tensor) -> Tensor:
+        padded = functional.pad(values, (reach,) * 4, mode="reflect" if min(values.shape[2:]) > reach else "replicate")
+        return functional.avg_pool2d(functional.avg_pool2d(padded, (1, 2 * reach + 1), 1), (2 * reach + 1, 1), 1)
+
+    saturated = local_mean(ordinary) == 0
+    if not saturated.any():
+        return pepper | salt
+    whiteness = local_mean(salt.to(image.dtype) - pepper.to(image.dtype))
+    white, black = (local_mean((saturated & side).to(image.dtype)) for side in (whiteness > 0, whiteness <= 0))
+    return (salt & (white <= black)) | (pepper & (black <= white))
+
+
+def _extreme(image: Tensor, sign: int, nominal: float) -> Tensor:
+    """The pixels at the far end of the data; or at the nominal end, if other noise has carried a few beyond it."""
+    farthest = image == sign * (sign * image).nan_to_num(-math.inf).max()
+    at_nominal = image == nominal
+    return at_nominal if at_nominal.sum() > farthest.sum() and image.abs().nan_to_num().max() < 2 else farthest
+
+
+def without_impulses(image: Tensor) -> Tensor:
+    """With NaN in their place, unless that would leave nothing."""
+    kept = image.masked_fill(find_impulses(image), math.nan)
+    return image if kept.isnan().all() else kept

@@ -1,0 +1,97 @@
+"""The one loop that runs any solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from osga_torch import Status
+from restoration import progress
+from restoration.kernels.interface import LossKind
+from restoration.model.problem import value_range
+from restoration.solvers.base import Solver
+
+_ITERATIONS_TO_SETTLE, _ITERATIONS_TO_PROVE = 1000, 5000
+
+
+@dataclass
+class Run:
+    """A solver at work. Its history is the best objective at the start and after each iteration."""
+
+    solver: Solver
+    status: Status = Status.RUNNING
+    history: list[float] = field(default_factory=list)
+    proven: float = float("-inf")
+
+    def prove(self, thorough: bool) -> float:
+        self.proven = min(max(self.proven, self.solver.lower_bound(thorough)), self.solver.best_value)
+        return self.proven
+
+
+class _Settling:
+    """Tells when the picture has stopped changing visibly: checks come at iterations that grow by a third."""
+
+    def __init__(self, solver: Solver, visible: float) -> None:
+        self._solver, self._visible = solver, visible
+        self.next_check, self._value = 24, solver.start_value
+        self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
+
+    def __call__(self) -> bool:
+        solver = self._solver
+        picture = solver.problem.picture(solver.best)
+        change = self._picture.sub_(picture).abs_().mean().item() / value_range(picture)
+        decrease = self._value - solver.best_value
+        # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
+        negligible = solver.problem.loss == LossKind.L2 and decrease <= self._visible / 2 * solver.best_value
+        # A solver that has found nothing better since the last check may be on a plateau; give it longer.
+        settled = (change <= self._visible or negligible) and (decrease > 0 or solver.n_iter >= 50)
+        self._picture.copy_(picture)
+        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
+        return settled
+
+
+@torch.no_grad()
+def solve(
+    solver: Solver,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    watch: Callable[[Run], bool | None] | None = None,
+    visible: float = 1e-3,
+    stage: str | None = None,
+) -> Run:
+    """Iterate to `max_iter`, or to a proven gap `tol`; with neither, until the mean change is not `visible`.
+
+    If it is a `stage` of its own, it reports its progress under that name.
+    """
+    budget = max_iter
+    settled = _Settling(solver, visible) if max_iter is None and tol is None else None
+    if max_iter is None:
+        max_iter = _ITERATIONS_TO_SETTLE if tol is None else _ITERATIONS_TO_PROVE
+    run, next_proof = Run(solver, history=[solver.start_value]), 10
+    while run.status == Status.RUNNING:
+        if solver.exhausted:
+            closed = solver.best_value - run.prove(False) <= (tol or 1e-5) * abs(solver.best_value)
+            run.status = Status.CONVERGED if closed else Status.STALLED
+            break
+        if solver.n_iter >= max_iter:
+            run.status = Status.MAX_ITER
+            break
+        solver.step()
+        solver.n_iter += 1
+        if stage is not None:
+            progress.advance(stage, solver.n_iter, budget)
+        proof_due = tol is not None and solver.n_iter >= min(next_proof, max_iter)
+        check_due = settled is not None and solver.n_iter >= settled.next_check
+        if proof_due or check_due or watch is not None or solver.n_iter == max_iter:
+            solver.catch_up()
+        run.history.append(solver.best_value)
+        if tol is not None and proof_due:
+            next_proof += max(10, solver.n_iter // 20)
+            if solver.best_value - run.prove(True) <= tol * abs(solver.best_value):
+                run.status = Status.CONVERGED
+        if settled is not None and check_due and settled():
+            run.status = Status.SETTLED
+        if watch is not None and watch(run) is True and run.status == Status.RUNNING:
+            run.status = Status.CALLBACK
+    return run
