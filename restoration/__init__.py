@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from restoration.api import deblur, denoise, inpaint
     from restoration.errors import InputError, RestorationWarning
     from restoration.evaluate.metrics import isnr, psnr, ssim
+    from restoration.jobs.files import restore_file
     from restoration.model.autograd import TotalVariation
     from restoration.result import Restoration
 
@@ -20,6 +21,7 @@ __all__ = [
     "inpaint",
     "isnr",
     "psnr",
+    "restore_file",
     "ssim",
 ]
 _HOMES = {
@@ -27,6 +29,7 @@ _HOMES = {
     "errors": ("InputError", "RestorationWarning"),
     "evaluate.metrics": ("isnr", "psnr", "ssim"),
     "model.autograd": ("TotalVariation",),
+    "jobs.files": ("restore_file",),
     "result": ("Restoration",),
 }
 

@@ -1,36 +1,47 @@
 """The `osga` command. Exit status: 0, 2 for bad input, 1 for any other failure."""
 
+import atexit
+import contextlib
 import gc
-import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from restoration.cli.arguments import parse
 from restoration.errors import InputError, RestorationWarning, printable
-from restoration.evaluate.drawing import Drawer
+from restoration.evaluate.drawing import starting_ahead
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Importing torch makes a million objects and no garbage. Collecting them, now or at exit, costs a second."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def run(argv: Sequence[str]) -> int:
     try:
         arguments = parse(argv)
         draws = arguments.command != "reproduce" and bool(arguments.image or arguments.figure)
-        with warnings.catch_warnings(), Drawer(ahead=draws) as drawer:
+        with warnings.catch_warnings(), starting_ahead(draws):
             warnings.simplefilter("default", RestorationWarning)
             warnings.showwarning = _show_warning
-            # Importing torch makes a million objects and no garbage; collecting meanwhile costs a second.
-            gc.disable()
-            try:
+            with _without_collecting():
                 from restoration.cli.commands import dispatch
-            finally:
-                gc.freeze()
-                gc.enable()
-            return dispatch(arguments, drawer)
+            return dispatch(arguments)
     except InputError as error:
         message, status = str(error), 2
     except KeyboardInterrupt:
@@ -44,10 +55,5 @@ def run(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
-    status = run(sys.argv[1:] if argv is None else argv)
-    if "distributed" in sys.modules or "coverage" in sys.modules:
-        sys.exit(status)
-    # Every file is closed by now, and unloading torch and Numba would take most of a second.
-    sys.stdout.flush()
-    sys.stderr.flush()
-    os._exit(status)
+    """Run the command and raise SystemExit, which a caller may catch."""
+    sys.exit(run(sys.argv[1:] if argv is None else argv))

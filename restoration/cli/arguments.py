@@ -8,6 +8,10 @@ from typing import Any, NoReturn
 
 from restoration import options
 from restoration.errors import InputError
+from restoration.model.losses import LOSSES, NOISES
+from restoration.model.regularizers import REGULARIZERS
+from restoration.psf import PSF_FORMS
+from restoration.solvers import SOLVERS
 
 _SIGNED = r"-(\d|\.\d|inf)"
 
@@ -50,26 +54,27 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
     add("-o", "--output", type=Path, help="the result (default: NAME-restored beside the input), or a folder for many")
     if command == "deblur":
-        add("--psf", help=f"a file, or {options.PSF_FORMS}")
+        add("--psf", help=f"a file, or {PSF_FORMS}")
     else:
         add("--spatial-dims", type=int, choices=(2, 3), help="3 for a volume (default: 3 if the file has a Z axis)")
     add("--mask", type=Path, required=command == "inpaint", help="an image that is not black where pixels are missing")
 
-    add = parser.add_argument_group("model").add_argument
-    add("--lam", type=_lam, default="auto", help="the regularizer's weight λ (default: auto)")
-    add("--noise", choices=options.NOISES, default="gaussian", help="picks the best model for it (default: gaussian)")
-    add("--loss", choices=options.LOSSES, help="ask for exactly this plain model instead")
-    add("--regularizer", choices=options.REGULARIZERS, default="itv", help="default: itv")
+    # These are passed on only if they are given, so that their defaults stand in one place.
+    add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
+    add("--lam", type=_lam, help="the regularizer's weight λ (default: auto)")
+    add("--noise", choices=NOISES, help="picks the best model for it (default: gaussian)")
+    add("--loss", choices=LOSSES, help="ask for exactly this plain model instead")
+    add("--regularizer", choices=REGULARIZERS, help="default: itv")
     add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
-    add("--bounds", type=_bounds, default="auto", metavar="LB,UB", help="the box, or none (default: auto)")
+    add("--bounds", type=_bounds, metavar="LB,UB", help="the box, or none (default: auto)")
     add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size (default: from the file)")
-    add("--channel-axis", type=int, metavar="AXIS", help="the colour axis (default: from the file)")
+    add("--channel-axis", type=int, default=None, metavar="AXIS", help="the colour axis (default: from the file)")
 
-    add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=options.SOLVER_NAMES, help=f"default: {'osga' if command == 'deblur' else 'admm'}")
+    add = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS).add_argument
+    add("--solver", choices=SOLVERS, help=f"default: {'osga' if command == 'deblur' else 'admm'}")
     add("--max-iter", type=int, metavar="N", help="run N iterations (default: until more would not show)")
     add("--tol", type=float, help="stop at this proven relative gap")
-    add("--backend", choices=options.BACKENDS, default="auto", help="default: fused kernels")
+    add("--backend", choices=options.BACKENDS, help="default: fused kernels")
     add("--device", default="auto", help="default: CUDA if there is one")
 
     add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
@@ -131,12 +136,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _check_combination(arguments: argparse.Namespace) -> None:
     if bool(arguments.inputs) == bool(arguments.image):
         raise InputError("give either an input file to restore, or --image NAME for a simulated experiment")
-    if arguments.workers and arguments.scheduler:
-        raise InputError("give --workers or --scheduler, not both")
     for flag in ("reference", "tile", "workers", "scheduler") if arguments.image else ("level", "seed"):
         if getattr(arguments, flag) is not None:
             raise InputError(
                 f"--{flag} {'does not apply' if arguments.image else 'applies only'} to an --image experiment"
             )
     if arguments.command == "deblur" and not (arguments.psf or arguments.image):
-        raise InputError(f"say how the image is blurred, with --psf: a file, or {options.PSF_FORMS}")
+        raise InputError(f"say how the image is blurred, with --psf: a file, or {PSF_FORMS}")

@@ -1,93 +1,69 @@
-"""From parsed arguments to the work that they ask for."""
+"""From parsed arguments to the call that they stand for."""
 
 from argparse import Namespace
-from pathlib import Path
+from dataclasses import fields
+from typing import Any
 
-from restoration.cli.experiment import run_experiment
-from restoration.cli.folder import restore_many
-from restoration.cli.single import restore_one
+from restoration import progress
 from restoration.cli.terminal import Terminal
-from restoration.errors import InputError
-from restoration.evaluate.drawing import Drawer
-from restoration.formats.psfs import read_psf
 from restoration.formats.reading import open_picture
 from restoration.formats.zarr_store import is_zarr
-from restoration.jobs.cluster import task_runner, worker_device
-from restoration.jobs.job import Job
-from restoration.options import solver_without_blur
-from restoration.psf.kernel import Psf, is_spec, make_psf, no_blur, parse_psf
+from restoration.jobs.experiment import Experiment
+from restoration.jobs.files import restore_file
+from restoration.jobs.psf_argument import load_psf
+from restoration.model.regularizers import fastest_solver
+from restoration.psf.kernel import no_blur
 from restoration.request import Request
 
 _PAPER_PSF, _PAPER_BOUNDARY, _PAPER_ITERATIONS = "uniform:9", "periodic", 50
+_FILE_FLAGS = ("mask", "channel_axis", "reference", "figure", "device", "tile", "workers", "scheduler", "force")
 
 
-def dispatch(arguments: Namespace, drawer: Drawer) -> int:
-    terminal = Terminal(arguments.quiet, getattr(arguments, "json", False))
-    if arguments.command == "reproduce":
-        from restoration.paper.reproduce import reproduce
-
-        reproduce(arguments.output, arguments.quick, arguments.fingerprint, arguments.force, terminal.table)
-        terminal.say(f"Saved Tables 1–4 and Figures 1–6 in {arguments.output}")
-        return 0
-    if not arguments.scheduler:
-        worker_device(arguments.device)
-    request = _request(arguments)
-    protected = [*arguments.inputs, *filter(None, (_psf_file(arguments), arguments.mask, arguments.reference))]
-    if arguments.image:
-        run_experiment(arguments, request, protected, terminal, drawer)
-        return 0
-    first, output = arguments.inputs[0], arguments.output
-    job = Job(
-        first,
-        output,
-        request,
-        arguments.mask,
-        arguments.channel_axis,
-        arguments.device,
-        arguments.tile,
-        arguments.force,
-    )
-    runner = task_runner(arguments.workers, arguments.scheduler)
-    if len(arguments.inputs) > 1 or any(path and path.is_dir() and not is_zarr(path) for path in (first, output)):
-        return restore_many(arguments, job, protected, runner, terminal)
-    restore_one(arguments, job, protected, runner, terminal, drawer)
+def dispatch(arguments: Namespace) -> int:
+    """Returns the exit status."""
+    with Terminal(arguments.quiet, getattr(arguments, "json", False)) as terminal, progress.heard_by(terminal):
+        if arguments.command == "reproduce":
+            return _reproduce(arguments, terminal)
+        if arguments.image:
+            outcome = _experiment(arguments)
+        else:
+            flags = {name: getattr(arguments, name) for name in _FILE_FLAGS}
+            outcome = restore_file(arguments.inputs, arguments.output, _psf(arguments), **flags, **_options(arguments))
+    if isinstance(outcome, list):
+        failed = [row for row in outcome if "error" in row]
+        return 0 if not failed else 2 if all(row["bad_input"] for row in failed) else 1
+    terminal.result(outcome)
     return 0
 
 
-def _psf_file(arguments: Namespace) -> Path | None:
-    text = getattr(arguments, "psf", None)
-    if text is None or not (Path(text).exists() or (":" not in text and not is_spec(text))):
-        return None
-    return Path(text)
+def _reproduce(arguments: Namespace, terminal: Terminal) -> int:
+    from restoration.paper.reproduce import reproduce
+
+    reproduce(arguments.output, arguments.quick, arguments.fingerprint, arguments.force, terminal.table)
+    terminal.say(f"Saved Tables 1–4 and Figures 1–6 in {arguments.output}")
+    return 0
 
 
-def _psf(arguments: Namespace) -> Psf | None:
-    if arguments.command != "deblur":
-        alone = len(arguments.inputs) == 1 and (arguments.inputs[0].is_file() or is_zarr(arguments.inputs[0]))
-        return no_blur(arguments.spatial_dims or (3 if alone and "Z" in open_picture(arguments.inputs[0]).axes else 2))
-    if (path := _psf_file(arguments)) is None:
-        return parse_psf(arguments.psf or _PAPER_PSF)
-    if not path.exists():
-        raise InputError(f"the PSF {arguments.psf!r} is neither a file nor a spec such as gaussian:2 or motion:15,30")
-    return make_psf(read_psf(path), f"the PSF in {path}")
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """The model's and the solver's flags that were given, over the command's own defaults."""
+    names = [field.name for field in fields(Request) if field.name != "psf" and hasattr(arguments, field.name)]
+    given = {name: getattr(arguments, name) for name in names}
+    if arguments.command == "deblur":
+        return given
+    return {"solver": fastest_solver(given.get("regularizer", "itv")), **given}
 
 
-def _request(arguments: Namespace) -> Request:
-    as_in_paper = arguments.image and arguments.command == "deblur"
-    max_iter = arguments.max_iter
-    if as_in_paper and max_iter is None and arguments.tol is None:
-        max_iter = _PAPER_ITERATIONS
-    return Request(
-        _psf(arguments),
-        arguments.lam,
-        arguments.noise,
-        arguments.loss,
-        arguments.regularizer,
-        arguments.boundary or (_PAPER_BOUNDARY if as_in_paper else "unknown"),
-        arguments.bounds,
-        arguments.spacing,
-        arguments.solver or ("osga" if arguments.command == "deblur" else solver_without_blur(arguments.regularizer)),
-        max_iter,
-        arguments.tol,
-        arguments.backend,
-    )
+def _psf(arguments: Namespace) -> Any:
+    if arguments.command == "deblur":
+        return arguments.psf or _PAPER_PSF
+    alone = len(arguments.inputs) == 1 and (arguments.inputs[0].is_file() or is_zarr(arguments.inputs[0]))
+    return no_blur(arguments.spatial_dims or (3 if alone and "Z" in open_picture(arguments.inputs[0]).axes else 2))
+
+
+def _experiment(arguments: Namespace) -> dict[str, Any]:
+    psf, options = _psf(arguments), _options(arguments)
+    if arguments.command == "deblur":
+        options = {"boundary": _PAPER_BOUNDARY, "max_iter": None if "tol" in options else _PAPER_ITERATIONS, **options}
+    flags = {field.name: getattr(arguments, field.name) for field in fields(Experiment) if field.name != "blur"}
+    experiment = Experiment(blur=psf if isinstance(psf, str) else None, **flags)
+    return experiment.run(Request(psf=load_psf(psf), **options))

@@ -4,41 +4,21 @@ import contextlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from numba.core import event
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from restoration.errors import printable
-from restoration.result import Restoration
+from restoration.jobs.summary import Summary, as_json, as_text
+from restoration.progress import Listener
 
-Summary = dict[str, Any]
-Advance = Callable[[int, int | None], None]  # Takes how many are done, of how many.
-
-_REPORTED = ("objective", "lower_bound", "lam", "bounds", "motion", "n_iter", "status", "message", "solver", "backend")
 _LABELS = {"lam": "λ", "n_iter": "iterations", "psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
-
-
-def summarise(result: Restoration, seconds: float, output: Path) -> Summary:
-    return {name: getattr(result, name) for name in _REPORTED} | {"seconds": seconds, "output": str(output)}
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity or NaN."""
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def as_text(value: Any, digits: int = 6) -> str:
-    if isinstance(value, list | tuple):
-        return ", ".join(as_text(item, digits) for item in value[:6]) + ", …" * (len(value) > 6)
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 class _CompileNotice(event.Listener):
@@ -56,17 +36,48 @@ class _CompileNotice(event.Listener):
         pass
 
 
-class Terminal:
-    def __init__(self, quiet: bool, as_json: bool) -> None:
-        self._json = as_json
-        self._console = Console(stderr=as_json, quiet=quiet, markup=False, emoji=False, highlight=False)
+class Terminal(Listener, contextlib.AbstractContextManager["Terminal"]):
+    """Inside its `with` block it shows a bar for each stage."""
+
+    def __init__(self, quiet: bool, prints_json: bool) -> None:
+        self._json = prints_json
+        self._console = Console(stderr=prints_json, quiet=quiet, markup=False, emoji=False, highlight=False)
         self._shows_progress = not quiet and sys.stderr.isatty()
+        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        errors = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        self._bars = Progress(*columns, console=errors, transient=True, redirect_stdout=sys.stdout.isatty())
+        self._stages: dict[str, TaskID] = {}
+        self._open = contextlib.ExitStack()
+
+    def __enter__(self) -> "Terminal":
+        if self._shows_progress:
+            self._open.enter_context(event.install_listener("numba:compile", _CompileNotice()))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    def advance(self, stage: str, done: int, total: int | None) -> None:
+        if not self._shows_progress:
+            return
+        if not self._stages:
+            self._open.enter_context(self._bars)
+        if stage not in self._stages:
+            for earlier in self._bars.tasks:
+                self._bars.update(earlier.id, total=earlier.completed)
+            self._stages[stage] = self._bars.add_task(stage, total=total)
+        self._bars.update(self._stages[stage], completed=done, total=total)
 
     def say(self, text: str) -> None:
         self._console.print(printable(text), soft_wrap=True)
 
-    def complain(self, kind: str, text: str) -> None:
-        print(f"{kind}: {printable(text)}", file=sys.stderr)
+    def finished(self, summary: Summary) -> None:
+        if "error" not in summary:
+            self._emit(summary)
+            return
+        named = Path(summary["input"]).name in summary["error"]
+        text = summary["error"] if named else f"{summary['input']}: {summary['error']}"
+        print(f"error: {printable(text)}", file=sys.stderr)
 
     def table(self, title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         table = Table(*header, title=Text(title))
@@ -74,28 +85,17 @@ class Terminal:
             table.add_row(*(Text(printable(as_text(cell))) for cell in row))
         self._console.print(table)
 
-    def emit(self, summary: Summary) -> None:
+    def _emit(self, summary: Summary) -> None:
         if self._json:
-            print(json.dumps({key: _finite(value) for key, value in summary.items()}), flush=True)
+            print(json.dumps(as_json(summary)), flush=True)
 
     def result(self, summary: Summary) -> None:
-        self.emit(summary)
-        for key, value in () if self._json else summary.items():
-            if key == "motion" and isinstance(value, tuple):
+        self._emit(summary)
+        for key, value in () if self._json else as_json(summary).items():
+            if key == "motion" and value and isinstance(value[0], float):
                 value = f"{value[0]:g} pixels at {value[1]:g}°"
-            if _finite(value) is not None:
+            if key == "bounds":
+                value = [side * math.inf if end is None else end for side, end in zip((-1, 1), value, strict=True)]
+            if value is not None:
                 label = "" if key == "message" else _LABELS.get(key, key.replace("_", " "))
                 self.say(f"  {label:<12} {as_text(value, 7 if key in ('objective', 'lower_bound') else 4)}")
-
-    @contextlib.contextmanager
-    def progress(self, unit: str) -> Iterator[Advance]:
-        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
-        console = Console(stderr=True, markup=False, emoji=False, highlight=False)
-        notice = (
-            event.install_listener("numba:compile", _CompileNotice())
-            if self._shows_progress
-            else contextlib.nullcontext()
-        )
-        with notice, Progress(*columns, console=console, transient=True, disable=not self._shows_progress) as bar:
-            task = bar.add_task(unit, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -58,3 +59,21 @@ class Drawer(contextlib.AbstractContextManager["Drawer"]):
         if self._helper is not None:
             self._helper.kill()
             self._helper.join()
+
+
+_STARTED_AHEAD: list[Drawer] = []
+
+
+@contextlib.contextmanager
+def starting_ahead(wanted: bool) -> Iterator[None]:
+    """Start the helper now, for the one figure that is drawn inside this block."""
+    with Drawer(ahead=wanted) as drawer:
+        _STARTED_AHEAD.append(drawer)
+        try:
+            yield
+        finally:
+            _STARTED_AHEAD.clear()
+
+
+def take_drawer() -> Drawer:
+    return _STARTED_AHEAD.pop() if _STARTED_AHEAD else Drawer(ahead=False)

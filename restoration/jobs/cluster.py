@@ -6,6 +6,7 @@ import itertools
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -86,7 +87,7 @@ def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunn
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
-                preload=["restoration.pipeline.image"],  # All at once, not each when its first task comes.
+                preload=["restoration.pipeline.batch"],  # All at once, not each when its first task comes.
                 silence_logs=logging.CRITICAL,
             )
             address = stack.enter_context(cluster)
@@ -95,3 +96,18 @@ def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunn
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from None
         yield functools.partial(_run_on_cluster, client, threads)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where tasks are to run: on so many local workers, on a scheduler's, or with neither in this process."""
+
+    count: int | None = None
+    scheduler: str | None = None
+
+    @property
+    def are_wanted(self) -> bool:
+        return self.count is not None or self.scheduler is not None
+
+    def runner(self) -> contextlib.AbstractContextManager[TaskRunner]:
+        return task_runner(self.count, self.scheduler)

@@ -1,0 +1,107 @@
+"""Many files into one folder. A bad file does not stop the others, and a rerun skips what is finished."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from restoration import progress
+from restoration.errors import InputError, RestorationWarning, warn
+from restoration.formats.outputs import check_not_input, check_output, make_folder
+from restoration.formats.writing import SUFFIXES, write_csv
+from restoration.formats.zarr_store import is_zarr
+from restoration.jobs.cluster import Workers
+from restoration.jobs.job import Job
+from restoration.jobs.ledger import Ledger
+from restoration.jobs.single import output_stem, output_suffix, restore_one
+from restoration.jobs.summary import Summary, as_text
+
+_COLUMNS = ("input", "output", "status", "lam", "objective", "lower_bound", "n_iter", "seconds", "error")
+
+
+def _expand(inputs: list[Path], others: list[Path]) -> list[Path]:
+    """Folders give their image files, but for the PSF and the mask."""
+    skipped, files = {path.resolve() for path in others}, {}
+    for path in inputs:
+        is_folder = path.is_dir() and not is_zarr(path)
+        for file in sorted(path.iterdir()) if is_folder else [path]:
+            is_image = file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
+            if not is_folder or (is_image and file.resolve() not in skipped):
+                files[file.absolute()] = file
+    if not files:
+        raise InputError(f"there are no images in {', '.join(map(str, inputs))}")
+    return list(files.values())
+
+
+def _plan(template: Job, files: list[Path], protected: list[Path]) -> list[Job]:
+    jobs: dict[str, Job] = {}
+    for file in files:
+        job = replace(template, path=file, output=template.output / (output_stem(file) + output_suffix(file)))
+        check_not_input(job.output, [file, *protected])
+        if (other := jobs.setdefault(job.output.name.casefold(), job)) is not job:
+            raise InputError(f"{other.path} and {file} would both be saved as {job.output}")
+    return list(jobs.values())
+
+
+def _attempt(item: tuple[Job, Job]) -> tuple[Summary, list[str]]:
+    """Runs on a worker, so it gets absolute paths; failures and warnings come back as text."""
+    with warnings.catch_warnings(record=True) as caught, progress.unheard():
+        warnings.simplefilter("always", RestorationWarning)
+        try:
+            summary = restore_one(item[1], [], Workers()) | {"output": str(item[0].output)}
+        except Exception as error:
+            summary = {
+                "status": "failed",
+                "error": str(error) or repr(error),
+                "bad_input": isinstance(error, InputError),
+            }
+    return summary, [str(warning.message) for warning in caught if warning.category is RestorationWarning]
+
+
+def _with_absolute_paths(job: Job) -> Job:
+    return replace(job, path=job.path.absolute(), output=job.output.absolute(), mask=job.mask and job.mask.absolute())
+
+
+def restore_many(inputs: list[Path], template: Job, protected: list[Path], workers: Workers) -> list[Summary]:
+    """The template's output is the folder. `protected` lists the PSF's and the mask's files."""
+    jobs = _plan(template, _expand(inputs, protected), protected)
+    make_folder(template.output)
+    ledger, table = Ledger(template.output), template.output / "summary.csv"
+    check_output(table, protected, template.force or ledger.journal.path.exists())
+    ledger.journal.path.touch()
+    summaries: dict[Path, Summary] = {}
+
+    def report(job: Job, summary: Summary) -> None:
+        summaries[job.path] = {"input": str(job.path), **summary}
+        progress.listener().finished(summaries[job.path])
+        progress.advance("files", len(summaries), len(jobs))
+
+    def waiting() -> Iterator[tuple[Job, Job]]:
+        for job in jobs:
+            if (summary := ledger.finished(job)) is not None:
+                report(job, summary | {"skipped": True})
+            elif job.output.exists() and not job.force:
+                error = f"{job.output} already exists, and not from this input and settings; pass --force to replace it"
+                report(job, {"status": "failed", "error": error, "bad_input": True})
+            else:
+                ledger.begin(job)
+                yield job, _with_absolute_paths(job)
+
+    with workers.runner() as run:
+        progress.advance("files", 0, len(jobs))
+        for (job, _), (summary, cautions) in run(_attempt, waiting()):
+            for caution in cautions:
+                warn(f"{job.path}: {caution}")
+            if "error" not in summary:
+                ledger.record(job, summary)
+            report(job, summary)
+    rows = [summaries[job.path] for job in jobs]
+    write_csv(table, _COLUMNS, [[_cell(row.get(column)) for column in _COLUMNS] for row in rows])
+    failed, skipped = (sum(key in row for row in rows) for key in ("error", "skipped"))
+    progress.listener().say(f"{len(rows) - failed - skipped} restored, {skipped} skipped, {failed} failed; see {table}")
+    return rows
+
+
+def _cell(value: Any) -> Any:
+    return " ".join(map(as_text, value)) if isinstance(value, list) else value
