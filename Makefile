@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow test-all lint benchmark
 
 demo: .venv/.installed
 	$(BIN)/python scripts/deblur.py --image barbara --lam 4e-3
 
 test: .venv/.installed-test
-	$(BIN)/python -m pytest -n 2 -q
+	$(BIN)/python -m pytest -n 2 -q -m "not slow"
+
+test-slow: .venv/.installed-test
+	$(BIN)/python -m pytest -n 2 -q -m slow
+
+test-all: test test-slow
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
