@@ -5,7 +5,7 @@ import importlib
 import importlib.util
 import os
 import warnings
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -66,3 +66,8 @@ def _triton_works(package: str, device: torch.device) -> bool:
         warnings.warn(f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2)
         return False
     return True
+
+
+def curvature_kernels(device: torch.device) -> Any:
+    """plain_curvature.py documents these. On a GPU they are matrix products, which need no fusing."""
+    return importlib.import_module(f"{__name__}.{'cpu' if device.type == 'cpu' else 'plain'}_curvature")

@@ -20,11 +20,11 @@ Array = NDArray[Any]
 BLOCK = 1024
 
 
-def _pick(bound: Any, i: int) -> Any:
+def pick(bound: Any, i: int) -> Any:
     """bound[i] for a vector of bounds; a single number stands for every coordinate."""
 
 
-@overload(_pick, strict=False, jit_options={"_nrt": False, "forceinline": True})  # type: ignore[typeddict-unknown-key]
+@overload(pick, strict=False, jit_options={"_nrt": False, "forceinline": True})  # type: ignore[typeddict-unknown-key]
 def _compile_pick(bound: Any, i: Any) -> Any:
     return (lambda bound, i: bound[np.uintp(i)]) if isinstance(bound, types.Array) else (lambda bound, i: bound)
 
@@ -42,7 +42,7 @@ def _split_block(centre: Array, h: Array, t: Any, lower: Any, upper: Any, first:
     zero = free_slope = clipped_slope = clipped_square = real(0)
     for i in range(h.size):
         step = h[i] * -t if h[i] != zero else zero
-        d = clip(step, real(_pick(lower, first + i)) - centre[i], real(_pick(upper, first + i)) - centre[i])
+        d = clip(step, real(pick(lower, first + i)) - centre[i], real(pick(upper, first + i)) - centre[i])
         free = d if d == step else zero
         clipped = zero if d == step else d
         free_slope += h[i] * free
@@ -71,7 +71,7 @@ def _move(
     out, centre, h = out[at], centre[at], h[at]
     origin = out if base is None else base[at]
     for i in range(h.size):
-        low, high = real(_pick(lower, start + i)), real(_pick(upper, start + i))
+        low, high = real(pick(lower, start + i)), real(pick(upper, start + i))
         u = clip(centre[i] - real(t) * h[i] if h[i] != real(0) else centre[i], low, high)
         out[i] = clip(origin[i] + real(alpha) * (u - origin[i]), low, high)
 

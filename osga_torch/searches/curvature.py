@@ -1,19 +1,36 @@
 """A limited-memory BFGS model of the Hessian, on a diagonal that learns the scale of each coordinate."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from osga_torch.kernels import curvature_kernels
 from osga_torch.space import Space
 from osga_torch.state import Stateful
 
-_CHUNK = 1 << 15
+_ROUNDS = 2
+_CUT_THAT_MATTERS = 0.01  # Of the decrease: a step that the bounds cut by more is worked out again.
 
 
 def default_history(size: int) -> int:
-    """As many pairs as keep the O(m²·n) algebra cheap; small problems gain much from a long memory."""
-    return max(5, min(50, int(math.sqrt(2e7 / max(size, 1)))))
+    """Small problems gain much from a long memory. In large ones the O(m²·n) algebra must stay cheap."""
+    return max(5, min(50, int(math.sqrt(1e6 / max(size, 1)))))
+
+
+class Secant(NamedTuple):
+    """Sums over a step s and the change y that it made to the gradient g."""
+
+    slope: float  # ⟨g, s⟩
+    curvature: float  # ⟨s, y⟩
+    along_change: float  # yᵀD·y
+    along_step: float  # sᵀD⁻¹s
+
+
+class Aim(NamedTuple):
+    slope: float  # Along the direction.
+    visible: float  # The part of the promised decrease that does not rest on the last digits of x.
 
 
 class Curvature(Stateful):
@@ -22,55 +39,60 @@ class Curvature(Stateful):
     saved = ("steps", "changes", "count", "diagonal")
 
     def __init__(self, space: Space, like: Tensor, capacity: int) -> None:
-        self._space, self._capacity = space, capacity
+        self._space, self._kernels = space, curvature_kernels(like.device)
         self.steps, self.changes = (like.new_zeros(capacity, len(like)) for _ in range(2))
         self.count = 0
-        self.diagonal = torch.ones_like(like)  # B₀⁻¹
+        self.diagonal = torch.ones_like(like)  # D = B₀⁻¹
+        self._free, self._plain = torch.empty_like(like, dtype=torch.bool), torch.empty_like(like)
 
-    def learn(self, step: Tensor, change: Tensor) -> None:
-        """Take in a step s and the change y that it made to the gradient."""
-        space = self._space
-        curvature = space.dot(step, change)
-        if not 0 < curvature < math.inf:
+    def measure(self, x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor) -> Secant:
+        return Secant(*self._space.reduce(self._kernels.secant(x, g, next_x, next_g, self.diagonal)))
+
+    def learn(self, x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, secant: Secant | None = None) -> None:
+        _, curvature, along_change, along_step = secant or self.measure(x, g, next_x, next_g)
+        if not all(0 < term < math.inf for term in (curvature, along_change, along_step)):
             return
-        slot, norm = self.count % self._capacity, 1 / math.sqrt(curvature)
-        s, y = torch.mul(step, norm, out=self.steps[slot]), torch.mul(change, norm, out=self.changes[slot])
+        factors = 1 / math.sqrt(curvature), along_change / curvature, along_step / curvature
+        slot = self.count % self.steps.shape[0]
         self.count += 1
-        # Gilbert and Lemaréchal's rule: scale the diagonal to the new pair, then take that of its BFGS update.
-        scratch = self.diagonal * y
-        hessian = self.diagonal.reciprocal().mul_(space.dot(y, scratch))
-        along_step = torch.mul(hessian, s, out=scratch)
-        updated = along_step.div_(-space.dot(s, along_step)).mul_(s).add_(1).mul_(hessian).addcmul_(y, y)
-        diagonal = updated.clamp_(min=hessian.mul_(1e-3)).reciprocal_()
-        diagonal.div_(space.dot(y, torch.mul(diagonal, y, out=hessian)))
-        if 0 < space.reduce([diagonal.sum().item()])[0] < math.inf:
-            self.diagonal = diagonal
+        rows = self.steps[slot], self.changes[slot]
+        (excess,) = self._space.reduce([self._kernels.absorb(x, g, next_x, next_g, factors, *rows, self.diagonal)])
+        if 0 < excess < math.inf:
+            self.diagonal.div_(excess)
 
-    def _products(self, pairs: int, plain_step: Tensor, free: Tensor) -> Tensor:
-        """The inner products that `newton_step` names, stacked; taken in chunks that stay in the cache."""
-        # Short vectors are cheap enough in float64. In long ones, rounding errors average out.
-        wide = len(free) <= _CHUNK and not free.is_mps
-        vectors = self.steps[:pairs], self.changes[:pairs], self.diagonal, plain_step, free
-        parts = []
-        for chunk in zip(*(vector.split(_CHUNK, -1) for vector in vectors), strict=True):
-            s, y, diagonal, step, mask = (v.to(torch.float64 if wide else plain_step.dtype) for v in chunk)
-            y_free, s_scaled = y * mask, s / diagonal
-            with_changes = [s @ y.T, s @ y_free.T, y_free.mul_(diagonal) @ y.T, (y @ step)[None]]
-            s_step = s_scaled @ step
-            parts.append(torch.cat([*with_changes, s_scaled.mul_(1 - mask) @ s.T, s_step[None]]))
-        return torch.stack(parts).cpu().sum(0, dtype=torch.float64)
+    def loosen(self, stiff: Tensor, factor: float) -> None:
+        """Lengthen the steps of coordinates whose curvature was overrated."""
+        self.diagonal = torch.where(stiff, self.diagonal * factor, self.diagonal).nan_to_num_()
 
-    def newton_step(self, plain_step: Tensor, free: Tensor) -> Tensor:
-        """The model's minimiser over the free coordinates, while the others take `plain_step`.
+    def aim(self, x: Tensor, g: Tensor, resolution: float, direction: Tensor) -> Aim:
+        """Write Newton's step to `direction`, holding at their bounds the coordinates that would pass them."""
+        space, kernels, free, plain = self._space, self._kernels, self._free, self._plain
 
-        On the free coordinates `plain_step` must be −B₀⁻¹·g.
-        """
-        pairs = min(self.count, self._capacity)
-        sums = self._products(pairs, plain_step, free)
-        sy, sy_free, yy_free, y_step, ss_held, s_step = self._space.shared(sums).split([pairs] * 3 + [1, pairs, 1])
-        age = (torch.arange(pairs, device="cpu") - self.count) % pairs
-        coupling = sy * (age[:, None] > age) - sy_free
-        matrix = torch.cat([torch.cat([ss_held, coupling], 1), torch.cat([coupling.T, -sy.diag().diag() - yy_free], 1)])
-        z = torch.linalg.solve_ex(matrix, torch.cat([s_step[0], y_step[0]]))[0].to(plain_step)
-        correction = (z[pairs:] @ self.changes[:pairs]).mul_(self.diagonal).addmv_(self.steps[:pairs].T, z[:pairs])
-        return correction.masked_fill_(~free, 0).add_(plain_step)
+        def step(z: Tensor) -> list[float]:
+            vectors = self.steps, self.changes, z, x, g, self.diagonal
+            return space.reduce(kernels.newton_step(*vectors, resolution, space.box, free, plain, direction))
+
+        kernels.hold(x, g, self.diagonal, space.box, free, plain)
+        for _ in range(_ROUNDS if self.count else 0):
+            slope, visible, cut = step(self._solve())
+            if cut <= _CUT_THAT_MATTERS * -slope:
+                break
+        if self.count == 0 or not slope < 0:
+            kernels.hold(x, g, self.diagonal, space.box, free, plain)
+            slope, visible, _ = step(torch.zeros(0, dtype=torch.float64, device="cpu"))
+        return Aim(slope, visible)
+
+    def _solve(self) -> Tensor:
+        from scipy.linalg.lapack import dgesv  # A fraction of the overhead of torch's; SciPy is slow to import.
+
+        capacity = self.steps.shape[0]
+        pairs, newest = min(self.count, capacity), (self.count - 1) % capacity
+        sums = self._kernels.newton_system(
+            self.steps, self.changes, pairs, newest, self.diagonal, self._free, self._plain
+        )
+        system = self._space.shared(sums).numpy()
+        matrix = system[:, :-1] + system[:, :-1].T
+        diagonal = matrix.reshape(-1)[:: 2 * pairs + 1]
+        diagonal /= 2
+        diagonal[pairs:] -= 1  # Every pair has ⟨s, y⟩ = 1.
+        return torch.from_numpy(dgesv(matrix.T, system[:, -1], overwrite_a=True)[2])
