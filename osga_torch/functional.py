@@ -11,7 +11,7 @@ from torch import Tensor
 from osga_torch.black_box import BudgetSpent
 from osga_torch.distributed import in_process_group, is_sharded
 from osga_torch.parameters import Bounded, Parameters, check_parameter
-from osga_torch.status import Status
+from osga_torch.status import Status, asks_to_stop
 
 _DEFAULT_MAX_ITER = 1000
 
@@ -26,10 +26,8 @@ class Result:
     n_eval: int
     status: Status
     history: list[float] = field(repr=False)  # The best f at the start and after each iteration.
-
-    @property
-    def message(self) -> str:
-        return self.status.message
+    success: bool = False  # The gap is proven, or x is first-order optimal to rounding.
+    message: str = field(default="", repr=False)  # Which of the two; or else why the run stopped.
 
 
 class _UserFunction(Parameters):
@@ -51,7 +49,7 @@ class _UserFunction(Parameters):
 
     def gradients(self) -> list[Tensor | None]:
         if self._jac:
-            gradient = torch.as_tensor(self._output[1], device=self._x.device)
+            gradient = torch.as_tensor(self._output[1], dtype=self._x.dtype, device=self._x.device)
             if gradient.shape != self._x.shape:
                 raise ValueError(f"the subgradient has shape {tuple(gradient.shape)}, but x has {tuple(self._x.shape)}")
             return [gradient]
@@ -60,6 +58,7 @@ class _UserFunction(Parameters):
         return list(torch.autograd.grad(self._output, self._x, materialize_grads=True))
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def minimize(
     fun: Callable[[Tensor], Any],
@@ -80,12 +79,11 @@ def minimize(
         fun: maps a tensor shaped as x0 to a scalar tensor; with `jac=True`, to (value, subgradient).
         max_iter, max_eval: budgets. With neither, the limit is 1,000 iterations.
         tol: stop once fun − lower_bound ≤ tol·|fun| is proven, or on a stall. None asks for about as much as
-            the dtype allows. 0 runs to the budget, unless the optimum is proven or no new point is left.
+            the dtype allows, and also stops at a point that is first-order optimal to rounding.
+            0 runs to the budget, unless the optimum is proven or no new point is left.
         callback: gets the `Result` so far after each iteration, and may return True to stop.
         options: those of `OSGA`.
     """
-    if tol is not None and not tol >= 0:
-        raise ValueError(f"tol must be at least 0, not {tol}")
     if (max_iter is not None and max_iter < 0) or (max_eval is not None and max_eval < 1):
         raise ValueError("max_iter must be at least 0, and max_eval at least 1")
     if max_iter is None and max_eval is None:
@@ -95,14 +93,24 @@ def minimize(
         x = x.to(torch.get_default_dtype())
     check_parameter(x)
     function = _UserFunction(fun, jac, Bounded(x, lb, ub))
-    engine = function.engine(options, tol, max_eval or math.inf)
+    engine = function.engine({**options, "tol": tol}, max_eval or math.inf)
     engine.start(function)
     recurrence, history = engine.recurrence, [engine.recurrence.best_value]
 
     def result(status: Status) -> Result:
         function.write(recurrence.best)
-        counts = len(history) - 1, engine.black_box.n_eval
-        return Result(x.clone(), recurrence.best_value, engine.lower_bound, recurrence.eta, *counts, status, history[:])
+        return Result(
+            x=x.clone(),
+            fun=recurrence.best_value,
+            lower_bound=engine.lower_bound,
+            eta=recurrence.eta,
+            n_iter=len(history) - 1,
+            n_eval=engine.black_box.n_eval,
+            status=status,
+            history=history[:],
+            success=engine.success,
+            message=engine.message(status),
+        )
 
     while engine.status == Status.RUNNING:
         if engine.black_box.n_eval == max_eval:
@@ -114,6 +122,6 @@ def minimize(
         except BudgetSpent:
             engine.assess()
         history.append(recurrence.best_value)
-        if callback is not None and callback(result(engine.status)) is True and engine.status == Status.RUNNING:
+        if callback is not None and asks_to_stop(callback(result(engine.status))) and engine.status == Status.RUNNING:
             return result(Status.CALLBACK)
     return result(engine.status)

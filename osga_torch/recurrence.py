@@ -17,6 +17,7 @@ from osga_torch.subproblem import Subproblem, subproblem_method
 
 _SMALLEST_ALPHA = 1e-30
 _ROUNDING_ULPS = 2
+_SQUARES_FIT = 1e-25, 1e30  # Outside this range, float32 may have lost ‖h‖².
 
 
 class Cut(NamedTuple):
@@ -103,6 +104,8 @@ class Recurrence(Stateful):
             return False
         self.h, self._next_h = self._next_h, self.h
         self.centre.copy_(self.best)
+        if not _SQUARES_FIT[0] < -split.slope < _SQUARES_FIT[1] and (square := self.space.dot(self.h, self.h)):
+            split = self.space.split(self.centre, self.h, 1 / math.sqrt(square) if square < math.inf else 1.0)
         self.best_value, self.alpha = cut.value, self.settings.alpha_max
         self.q0 = q0 or self.settings.q0 or self._default_q0()
         self.beta = cut.support - self.settings.mu * self.q0
@@ -179,14 +182,13 @@ class Recurrence(Stateful):
         rounding = self.rounding + _ROUNDING_ULPS * torch.finfo(self.h.dtype).eps * abs(split.slope)
         return _finite_bound(self.beta + split.slope + mu_q, rounding)
 
-    def tangent_bound(self, gradient: Tensor, precision: float) -> LowerBound:
-        """The minimum over the box of the tangent at the best point, which is tight where f is smooth."""
+    def tangent_bound(self, x: Tensor, value: float, gradient: Tensor, precision: float) -> LowerBound:
+        """The minimum over the box of the tangent at x, which is tight where f is smooth."""
         mu = self.settings.mu
-        split = self.space.split(self.best, gradient, 1 / mu if mu else math.inf)
+        split = self.space.split(x, gradient, 1 / mu if mu else math.inf)
         drop = split.slope + (mu * split.half_square if mu else 0.0)
-        magnitude = self.space.chord(self.best, gradient, self.best, gradient)[2] / 4
-        rounding = _ROUNDING_ULPS * precision * (abs(self.best_value) + abs(drop) + magnitude)
-        return _finite_bound(self.best_value + drop, rounding)
+        magnitude = self.space.chord(x, gradient, x, gradient)[2] / 4
+        return _finite_bound(value + drop, _ROUNDING_ULPS * precision * (abs(value) + abs(drop) + magnitude))
 
 
 def _finite_bound(value: float, rounding: float) -> LowerBound:

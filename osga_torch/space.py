@@ -13,6 +13,8 @@ from osga_torch.kernels import VectorKernels
 
 Combine = Callable[[Tensor], Tensor]
 
+_FLOAT32_SAFE = 1e-25  # A smaller inner product may have lost terms to underflow.
+
 
 class Split(NamedTuple):
     """Sums over the free and the clipped coordinates of d = clip(c − t·h) − c."""
@@ -78,7 +80,14 @@ class Space:
         return self.reduce([self.kernels.checksum(x)])[0]
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        return self.reduce(torch.stack([a.dot(b) for a, b in pairs]).tolist())
+        return self.reduce([_dot(a, b) for a, b in pairs])
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         return self.dots((a, b))[0]
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    product = a.dot(b).item()
+    if a.dtype == torch.float32 and not _FLOAT32_SAFE < abs(product) < math.inf:
+        return a.cpu().double().dot(b.cpu().double()).item()
+    return product

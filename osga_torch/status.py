@@ -20,9 +20,13 @@ class Status(StrEnum):
         return _MESSAGES[self]
 
 
+GAP_PROVEN = "The lower bound proves the objective optimal, to the tolerance or to rounding."
+FIRST_ORDER_OPTIMAL = "The point is first-order optimal to rounding, though no bound proves the gap."
+UNBOUNDED = "The objective seems unbounded below: it still falls where the point has grown enormous. Add bounds."
+
 _MESSAGES = {
     Status.RUNNING: "Further steps may lower the objective.",
-    Status.CONVERGED: "The lower bound proves the objective optimal, to the tolerance or to rounding.",
+    Status.CONVERGED: GAP_PROVEN,
     Status.TARGET: "The objective reached f_target.",
     Status.STALLED: "The objective stopped falling, but no bound proves it optimal.",
     Status.SETTLED: "More work would not show in the picture; no gap is proven.",
@@ -30,3 +34,8 @@ _MESSAGES = {
     Status.MAX_EVAL: "The evaluation limit was reached; raise max_eval to go on.",
     Status.CALLBACK: "The callback asked to stop.",
 }
+
+
+def asks_to_stop(answer: object) -> bool:
+    """Whether a callback returned true: as a bool of Python, NumPy or torch, and not just any truthy value."""
+    return answer is True or (str(getattr(answer, "dtype", "")) in ("bool", "torch.bool") and bool(answer))

@@ -15,18 +15,21 @@ from osga_torch.state import Stateful
 _EPOCH = 19  # Steps; their mean is evaluated too.
 _MOMENTUM, _SCALE_MEMORY = 0.9, 0.94
 _LONGER, _SHORTER = 1.5, 0.5
+_WIDEST_RATIO = 1e8
 
 
 class Momentum(Stateful):
     """After each epoch it compares the progress of the steps' mean with the height at which they hover above it."""
 
-    saved = ("x", "velocity", "squares", "mean", "count", "age", "rate", "value", "mean_value", "level")
+    saved = ("x", "velocity", "squares", "mean", "count", "age", "rate", "value", "mean_value", "level", "unit")
 
     def __init__(self, recurrence: Recurrence, black_box: BlackBox, size: int) -> None:
         self._recurrence, self._black_box, self._space, self._size = (recurrence, black_box, recurrence.space, size)
         self.x = recurrence.best.clone()
         self.velocity, self.squares, self.mean = (torch.zeros_like(self.x) for _ in range(3))
         self.count = self.age = 0
+        self.unit = 1.0  # Gradients are divided by this, so that their squares fit in float32.
+        self._point, self._slope = torch.empty_like(self.x), torch.empty_like(self.x)
         self.rate = self.level = 0.0
         self.value = self.mean_value = math.inf  # The best on this search's own path, and the last epoch's mean.
 
@@ -39,6 +42,12 @@ class Momentum(Stateful):
             self.x.copy_(recurrence.best)
             self.value = self.mean_value = recurrence.best_value
             self.age = 0
+            gradient = self._black_box.best_gradient
+            typical = math.sqrt(self._space.dot(gradient, gradient) / self._size)
+            if 0 < typical < math.inf and not 1 / _WIDEST_RATIO < typical / self.unit < _WIDEST_RATIO:
+                self.unit, self.count = typical, 0
+                self.velocity.zero_()
+                self.squares.zero_()
 
     def _found(self, x: Tensor, value: float) -> None:
         self._recurrence.offer(x, value)
@@ -56,19 +65,19 @@ class Momentum(Stateful):
         if self.age == _EPOCH:
             self._end_epoch()
             return True
-        x, g = (self.x.clone(), torch.empty_like(self.x))  # Steps too small for half precision must still add up.
+        x, g = self._point.copy_(self.x), self._slope  # Steps too small for half precision must still add up.
         value, support = self._black_box.cut(x, g)
         self._found(x, value)
         if not math.isnan(support):
             self.count, self.age = self.count + 1, self.age + 1
             self.level += (value - self.level) / self.age
             self.mean.lerp_(x, 1 / self.age)
-            self.velocity.lerp_(g, 1 - _MOMENTUM)
+            self.velocity.lerp_(g.div_(self.unit), 1 - _MOMENTUM)
             self.squares.lerp_(g.square_(), max(1 - _SCALE_MEMORY, 1 / self.count))
         elif not math.isfinite(value) or self.count == 0:
             self.rate /= 2
             self.x.copy_(self._recurrence.best)
             return True
-        direction = (self.velocity / self.squares.sqrt()).nan_to_num_(0.0, 0.0, 0.0)
+        direction = torch.div(self.velocity, torch.sqrt(self.squares, out=g), out=g).nan_to_num_(0.0, 0.0, 0.0)
         self._space.box.clip_(self.x.sub_(direction, alpha=self.rate))
         return True
