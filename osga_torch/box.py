@@ -43,12 +43,19 @@ def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
     return Box(*(bound.to(like.device, dtype).expand(like.shape).flatten().contiguous() for bound in (lower, upper)))
 
 
+def fill_open(bound: Any, infinity: float) -> Any:
+    """None means no bound, alone or anywhere in nested lists."""
+    if isinstance(bound, list | tuple):
+        return [fill_open(item, infinity) for item in bound]
+    return infinity if bound is None else bound
+
+
 def _as_tensor(bound: Any, name: str, default: float, shape: torch.Size) -> Tensor:
     try:
         if isinstance(bound, Tensor):
             tensor = bound.detach().cpu().double()
         else:
-            tensor = torch.tensor(default if bound is None else bound, dtype=torch.float64, device="cpu")
+            tensor = torch.tensor(fill_open(bound, default), dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be None, a number or a tensor, not {type(bound).__name__}") from error
     if tensor.isnan().any():

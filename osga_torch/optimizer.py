@@ -1,6 +1,7 @@
 """OSGA as a `torch.optim.Optimizer`."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +11,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from osga_torch.distributed import Shard, in_process_group
+from osga_torch import checkpoints
+from osga_torch.box import fill_open
+from osga_torch.checkpoints import CHECKPOINT_VERSION, STATE_KEY
+from osga_torch.distributed import Shard, in_process_group, is_sharded
 from osga_torch.engine import OPTIONS, Engine, check_options
+from osga_torch.groups import Group, warn_of_idle_keys
 from osga_torch.parameters import Bounded, Parameters, check_parameter
 from osga_torch.status import Status
 
-CHECKPOINT_VERSION = 1
-# torch casts and rewrites the state that it finds under a parameter, but leaves that under any other key alone.
-_STATE_KEY: Any = "osga"
+_ACCUMULATED = (
+    "OSGA discards the gradients that were accumulated before step(), and minimises only what the closure computes. "
+    "Sum all batches inside the closure; under Lightning, set accumulate_grad_batches=1 and use one full batch."
+)
 
 
 class OSGA(Optimizer):
@@ -29,6 +35,8 @@ class OSGA(Optimizer):
     Args:
         params: tensors, or parameter groups, which may have their own `lb` and `ub`.
         lb, ub: None, numbers, or tensors that broadcast to each parameter.
+        tol: stop once loss − lower_bound ≤ tol·|loss| is proven. None asks for about as much as the dtype allows,
+            and also stops at a point that is first-order optimal to rounding.
         history_size: quasi-Newton pairs to keep. None picks 5 to 50 by the size of the problem;
             0 is the paper's method, with no searches beside it.
         f_target: stop when the loss is at most this.
@@ -45,6 +53,7 @@ class OSGA(Optimizer):
         lb: Any = None,
         ub: Any = None,
         *,
+        tol: float | None = None,
         history_size: int | None = None,
         f_target: float | None = None,
         q0: float | None = None,
@@ -59,7 +68,7 @@ class OSGA(Optimizer):
         arguments = locals()
         options = {name: _plain(arguments[name]) for name in OPTIONS}
         check_options(options)
-        super().__init__(params, {"lb": _plain(lb), "ub": _plain(ub), "distributed": distributed, **options})
+        super().__init__(params, {"lb": _plain(lb, -math.inf), "ub": _plain(ub), "distributed": distributed, **options})
 
     @property
     def lower_bound(self) -> float:
@@ -71,6 +80,20 @@ class OSGA(Optimizer):
         """`running`, or why steps no longer move the parameters: `converged`, `stalled` or `target`."""
         return self._current()[1].status if self._has_state() else Status.RUNNING
 
+    @property
+    def success(self) -> bool:
+        """Whether the gap is proven, or the parameters are first-order optimal to rounding."""
+        return self._has_state() and self._current()[1].success
+
+    @property
+    def message(self) -> str:
+        """Which of the two it is, or else what the status means."""
+        return self._current()[1].message(self.status) if self._has_state() else self.status.message
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._was_zeroed = True
+        super().zero_grad(set_to_none)
+
     def reset(self) -> None:
         """Forget the model and the best loss, and start from the parameters as they are now.
 
@@ -79,32 +102,38 @@ class OSGA(Optimizer):
         self._run: tuple[Parameters, Engine] | None = None
         self._loaded: dict[str, Any] | None = None
         self._built_for: list[Any] = []
+        self._was_zeroed, self._gradients_left = False, self._gradients()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The problem is then a new one, so this resets the optimizer."""
         super().add_param_group(param_group)
-        group = self.param_groups.pop()
+        group = Group(self.param_groups.pop())
+        warn_of_idle_keys(group, self.defaults)
         for name in (*OPTIONS, "distributed"):
             if group[name] != self.defaults[name]:
                 raise ValueError(f"{name} applies to the whole problem; a group may set only lb and ub")
-        group["lb"], group["ub"] = _plain(group["lb"]), _plain(group["ub"])
+        group["lb"], group["ub"] = _plain(group["lb"], -math.inf), _plain(group["ub"])
         for tensor in group["params"]:
             check_parameter(tensor)
             Shard(tensor, False).box(group["lb"], group["ub"])
         self.param_groups.append(group)
         self.reset()
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """One iteration. `closure` computes the loss, calls `backward` on it and returns it.
 
         Returns the loss at the best point. If the closure raises, the parameters go back to that point.
         """
+        if closure is None and checkpoints.called_by_distributed_checkpoint():
+            return torch.tensor(math.nan)  # It only wants the state to exist.
         if not callable(closure):
             raise TypeError("OSGA.step needs a closure that computes the loss, calls backward() and returns it")
         parameters, engine = self._current()
         parameters.closure = closure
         evaluations = engine.black_box.n_eval
+        accumulated, self._was_zeroed = self._gradients() not in ([], self._gradients_left), False
         try:
             if not engine.started:
                 engine.start(parameters)
@@ -117,13 +146,25 @@ class OSGA(Optimizer):
             del parameters.closure
             if not engine.started:
                 self.reset()
+        if accumulated and not self._was_zeroed:
+            warnings.warn(_ACCUMULATED, RuntimeWarning, stacklevel=2)
+        self._gradients_left = self._gradients()
         return parameters.loss(engine.recurrence.best_value)
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _gradients(self) -> list[Any]:
+        """Changes whenever a backward pass leaves something in the parameters."""
+        return [_identity(tensor.grad) for tensor in self._tensors() if tensor.grad is not None]
 
     def _has_state(self) -> bool:
         return self._run is not None or self._loaded is not None
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def _current(self) -> tuple[Parameters, Engine]:
-        """The run in progress; a new one if bounds were replaced, or parameters frozen, cast or moved."""
+        """The run in progress; a new one if bounds were changed, or parameters frozen, cast or moved."""
         bounded = [
             Bounded(tensor, group["lb"], group["ub"])
             for group in self.param_groups
@@ -132,7 +173,7 @@ class OSGA(Optimizer):
         ]
         if not bounded:
             raise ValueError("OSGA has nothing to optimise: no parameter has requires_grad=True")
-        signature = [(*map(_identity, item), item.tensor.dtype, item.tensor.device) for item in bounded]
+        signature = [(id(x), x.dtype, x.device, _identity(lb), _identity(ub)) for x, lb, ub in bounded]
         if self._run is None or signature != self._built_for:
             group = self.param_groups[0]
             parameters = Parameters(bounded, group["distributed"] and in_process_group())
@@ -153,16 +194,22 @@ class OSGA(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A versioned snapshot that loads with `weights_only=True`, and resumes bit for bit."""
-        self.state[_STATE_KEY] = self._snapshot()
+        if checkpoints.called_by_distributed_checkpoint():
+            first, *others = (tensor for tensor in self._tensors() if tensor.requires_grad)
+            self.state.update({tensor: {STATE_KEY: 0} for tensor in others})
+            self.state[first] = checkpoints.pack(self._snapshot(), any(map(is_sharded, self._tensors())))
+        else:
+            self.state[STATE_KEY] = self._snapshot()
         try:
             return super().state_dict()
         finally:
-            del self.state[_STATE_KEY]
+            self.state.clear()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         previous = self.__dict__.copy()
         try:
-            super().load_state_dict(state_dict)
+            snapshot = checkpoints.unpack(state_dict["state"], any(map(is_sharded, self._tensors())))
+            super().load_state_dict({**state_dict, "state": {STATE_KEY: snapshot}})
             if self._has_state():
                 self._current()
         except ValueError:
@@ -170,28 +217,29 @@ class OSGA(Optimizer):
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "state": {_STATE_KEY: self._snapshot()}}
+        return {**super().__getstate__(), "state": {STATE_KEY: self._snapshot()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickling, deepcopy and `load_state_dict` all arrive here."""
-        snapshot = state["state"].get(_STATE_KEY, {})
-        if snapshot.get("version") != CHECKPOINT_VERSION:
-            found = f"has version {snapshot['version']}" if "version" in snapshot else "is not from OSGA"
-            raise ValueError(f"this checkpoint {found}; this release reads version {CHECKPOINT_VERSION}")
-        super().__setstate__({**state, "state": defaultdict(dict)})
+        snapshot = checkpoints.migrated(state["state"].get(STATE_KEY, {}))
+        groups = [Group({"tol": None, **group}) for group in state["param_groups"]]  # Version 1 has no tol.
+        super().__setstate__({**state, "state": defaultdict(dict), "param_groups": groups})
         self.defaults.update({name: self.param_groups[0][name] for name in (*OPTIONS, "distributed")})
         self.reset()
         self._loaded = snapshot if "engine" in snapshot else None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, no_bound: float = math.inf) -> Any:
     """NumPy values and lists as numbers or tensors, which a checkpoint can hold without pickling."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray | list | tuple):
-        return torch.from_numpy(np.array(value, dtype=np.float64))
+        return torch.from_numpy(np.array(fill_open(value, no_bound), dtype=np.float64))
     return value
 
 
 def _identity(value: Any) -> Any:
-    return id(value) if isinstance(value, Tensor) else value
+    """For a tensor, it changes with every write in place too."""
+    if not isinstance(value, Tensor):
+        return value
+    return id(value), value.sum().item() if value.is_inference() else value._version

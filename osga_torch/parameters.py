@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,7 +44,7 @@ class Parameters:
         self.size = sum(tensor.numel() for tensor in tensors)
         dtype = functools.reduce(torch.promote_types, [working_dtype(tensor.dtype) for tensor in tensors])
         self._like = torch.empty(0, dtype=dtype, device=self._shards[0].local(tensors[0]).device)
-        self.precision = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+        self.precision = self.spacing = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
         self.loss_dtype = dtype
         box = self._join([shard.box(item.lb, item.ub) for shard, item in zip(self._shards, bounded, strict=True)])
         kernels = vector_kernels(choose_backend("auto", self._like.device))
@@ -61,7 +62,7 @@ class Parameters:
         return Box(lower, upper)
 
     def _pieces(self, x: Tensor) -> list[tuple[Shard, Tensor]]:
-        return list(zip(self._shards, x.split(self._sizes), strict=True))
+        return list(zip(self._shards, x.split(self._sizes) if len(self._sizes) > 1 else [x], strict=True))
 
     def read(self) -> Tensor:
         x = self._like.new_empty(sum(self._sizes))
@@ -82,8 +83,11 @@ class Parameters:
         self.write(x)
         for shard in self._shards:
             shard.tensor.grad = None
+        torch.clear_autocast_cache()  # It would go on serving half-precision copies of the last point.
         with torch.enable_grad():
             loss = self.closure()
+        if isinstance(loss, np.generic | np.ndarray):
+            loss = torch.from_numpy(np.array(loss))
         if isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point():
             self.loss_dtype = loss.dtype
             self.precision = max(self.precision, torch.finfo(loss.dtype).eps)
@@ -109,11 +113,11 @@ class Parameters:
     def loss(self, value: float) -> Tensor:
         return torch.tensor(value, dtype=self.loss_dtype, device=self._like.device)
 
-    def engine(self, options: dict[str, Any], tol: float | None = None, max_eval: float = math.inf) -> Engine:
+    def engine(self, options: dict[str, Any], max_eval: float = math.inf) -> Engine:
         """An engine that starts from the parameters as they are."""
         if self.sharded and options.get("subproblem") == "breakpoints":
             raise ValueError("the breakpoints method cannot sort across processes; use active-set or root")
         start = self.read()
         if start.isnan().any():
             raise ValueError("the start point contains NaN")
-        return Engine(self.space, start, self.size, options, tol, max_eval)
+        return Engine(self.space, start, self.size, options, max_eval)
