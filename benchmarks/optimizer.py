@@ -1,8 +1,10 @@
 """OSGA against SciPy's L-BFGS-B and a clamped Adam, and the cost of one of its steps."""
 
 import contextlib
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import torch
 from scipy import optimize
 
 from benchmarks.convex_problems import ConvexProblem, convex_problems
-from benchmarks.report import show
+from benchmarks.random_problems import KINDS, SMOOTH, judge, random_problem
+from benchmarks.report import seconds, show
 from osga_torch import OSGA, minimize
 
 EVALUATIONS = 1000
@@ -63,6 +66,66 @@ def accuracy(seed: int = 0) -> None:
     show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
 
 
+def claims(count: int = 5000) -> None:
+    verdicts: dict[str, list[Any]] = {kind: [] for kind in KINDS}
+    for seed in range(count):
+        problem = random_problem(seed)
+        verdicts[problem.kind].append(judge(problem, 1500 if problem.kind in SMOOTH else 400)[:4])
+    rows = [[kind, len(found), *np.sum(found, axis=0).tolist()] for kind, found in verdicts.items()]
+    show("Random problems", ["loss", "runs", "success", "false claims", "false bounds", "false warnings"], rows)
+
+
+def _scipy(loss: Callable[[torch.Tensor], torch.Tensor], x0: torch.Tensor, lb: Any, ub: Any, **settings: Any) -> Any:
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        x = torch.from_numpy(point).requires_grad_()
+        value = loss(x)
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    bounds = optimize.Bounds(lb, ub)
+    return optimize.minimize(evaluate, x0.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, **settings)
+
+
+def stopping(seeds: int = 3) -> None:
+    rows = []
+    for problem in (one for seed in range(seeds) for one in convex_problems(seed) if one.smooth):
+        ours, theirs = (solve(problem, problem.start(), problem.lb, problem.ub) for solve in (minimize, _scipy))
+        no_worse = ours.fun <= theirs.fun + 1e-12 * abs(theirs.fun)
+        rows.append(
+            [problem.name, ours.n_eval, theirs.nfev, ours.n_eval / (2 * theirs.nfev + 10), no_worse, ours.success]
+        )
+    show("Each to its own stop", ["problem", "OSGA", "L-BFGS-B", "/ (2× + 10)", "no worse", "success"], rows)
+
+
+def _time_to_target(size: int) -> list[Any]:
+    """A smoothing problem in a box: cheap to evaluate, so that the optimizers' own work shows."""
+    generator = torch.Generator().manual_seed(0)
+    target, weight = torch.rand(2, size, generator=generator, dtype=torch.float64)
+    x0, target, weight = torch.full_like(target, 0.5), 3 * target - 1, 0.01 + weight**4
+
+    def loss(x: torch.Tensor) -> torch.Tensor:
+        return (weight * (x - target).square()).sum() + x.diff().square().sum()
+
+    best = minimize(loss, x0, 0, 1).fun
+    level = best + 1e-6 * (loss(x0).item() - best)
+
+    def stop(intermediate_result: Any) -> None:
+        if intermediate_result.fun <= level:
+            raise StopIteration
+
+    ours = functools.partial(minimize, loss, x0, 0, 1, f_target=level)
+    theirs = functools.partial(_scipy, loss, x0, 0, 1, callback=stop, options={"ftol": 0, "gtol": 0})
+    times = [seconds(solve, 1 if size > 1e5 else 9) for solve in (ours, theirs)]
+    return [size, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]]
+
+
+def time_to_target() -> None:
+    show(
+        "Time to δ = 1e-6",
+        ["unknowns", "OSGA, ms", "L-BFGS-B, ms", "ratio"],
+        [*map(_time_to_target, (100, 10**4, 10**6))],
+    )
+
+
 def _numbers_in(state: Any) -> int:
     if isinstance(state, dict):
         return sum(map(_numbers_in, state.values()))
@@ -96,9 +159,12 @@ def step_cost(size: int = 10**7) -> None:
             begin = time.perf_counter()
             optimizer.step(closure)
             own.append((time.perf_counter() - begin - sum(inside), len(inside)))
-        seconds, calls = sorted(own[1:])[(steps - 1) // 2]
+        elapsed, calls = sorted(own[1:])[(steps - 1) // 2]
+        each = elapsed / calls
         vectors = _numbers_in(optimizer.state_dict()["state"]) / size
-        rows.append([name, seconds * 1e3, seconds * 1e3 / rows[0][1] if rows else 1.0, calls, round(vectors)])
+        rows.append([name, each * 1e3, each * 1e3 / rows[0][1] if rows else 1.0, calls, round(vectors)])
     show(
-        f"One step on {size:,} float32 parameters", ["optimizer", "ms", "/ Adam", "evaluations", "vectors saved"], rows
+        f"One step on {size:,} float32 parameters",
+        ["optimizer", "ms an evaluation", "/ Adam", "evaluations a step", "vectors saved"],
+        rows,
     )
