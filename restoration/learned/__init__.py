@@ -1,0 +1,1 @@
+"""The two small networks, their weights, and their training."""

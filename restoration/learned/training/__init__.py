@@ -1,0 +1,1 @@
+"""What scripts/train.py runs. Restoring imports none of it."""

@@ -1,0 +1,95 @@
+"""The prior's training loss: denoising, deblurring and inpainting, each through all of its stages."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+from torch import Tensor
+
+from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
+from restoration.learned.training import damage
+from restoration.learned.training.scenes import Scenes, log_uniform
+
+_SIDE = damage.SIDE + 1
+_DENOISING_ONLY = 1500  # Steps. They are five times as cheap as the others, and teach the first features.
+_FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
+
+
+def _random_psf(rng: np.random.Generator) -> np.ndarray:
+    kind = rng.random()
+    if kind < 0.7:
+        return damage.shake(rng, log_uniform(rng, 5, 45))
+    return damage.disk(log_uniform(rng, 1.2, 10)) if kind < 0.85 else damage.gaussian(log_uniform(rng, 0.6, 3.5))
+
+
+def _spectrum(psf: np.ndarray) -> np.ndarray:
+    return fft.rfft2(fft.ifftshift(np.pad(psf, (1, 0))))
+
+
+def _observe(rng: np.random.Generator, clean: np.ndarray, sigma: float) -> tuple[np.ndarray, float]:
+    """The noisy image, and its noise level as an estimate would have it."""
+    observed = damage.add_noise(rng, clean, sigma)
+    if sigma < 0.03 and rng.random() < 0.25:
+        observed = damage.compress(rng, observed)
+        sigma = float((observed - clean).std()) + 1e-3
+    return observed, sigma * math.exp(np.clip(rng.normal(0, 0.24), -0.5, 0.5))
+
+
+def _scene(rng: np.random.Generator, scenes: Scenes, colour: bool) -> np.ndarray:
+    patch = scenes.patch(rng, _SIDE) * np.float32(rng.uniform(0.8, 1.3))
+    return (patch if colour else patch.mean(0, keepdims=True)).clip(0, 1)
+
+
+def _denoising_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
+    return truth, *_observe(rng, truth, log_uniform(rng, 0.03 if rng.random() < 0.5 else 0.004, 0.25)), 1.0
+
+
+def _deblurring_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
+    psf = _random_psf(rng)
+    given = damage.misjudged(rng, psf) if rng.random() < 0.35 else psf
+    blurred, expected = (fft.irfft2(fft.rfft2(truth) * _spectrum(kernel)) for kernel in (psf, given))
+    observed, noise = _observe(rng, blurred, log_uniform(rng, 0.002, 0.04))
+    noise = math.hypot(noise, 0.5 * (blurred - expected).std())
+    return truth, observed, noise, float(np.linalg.norm(given)), _spectrum(given)
+
+
+def _inpainting_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
+    field = ndimage.gaussian_filter(rng.standard_normal((_SIDE, _SIDE)), rng.choice([0, 0, 1, 3]))
+    known = (np.abs(field) > np.quantile(np.abs(field), rng.uniform(0.05, 0.7))).astype(np.float32)[None]
+    observed, noise = _observe(rng, truth, log_uniform(rng, 0.002, 0.1))
+    weights, sums = (ndimage.gaussian_filter(part, (0, 0.7, 0.7), truncate=12) for part in (known, known * observed))
+    filled = np.where(known > 0, observed, sums / np.maximum(weights, 1e-30))
+    return truth, filled, noise, 1.0, known
+
+
+def _tensors(cases: list[tuple]) -> list[Tensor]:
+    columns = [torch.from_numpy(np.array(column)) for column in zip(*cases, strict=True)]
+    return [column.to(torch.complex64 if column.is_complex() else torch.float32) for column in columns]
+
+
+def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int) -> tuple[str, Tensor]:
+    """The task's name, and the mean error in dB. Blurs wrap round, which makes the data step exact and cheap."""
+    task = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=(0.25, 0.67, 0.08)))
+    make_case, stages, count = _TASKS[task]
+    colour = rng.random() < 0.45
+    truth, y, noise, psf_norm, *extra = _tensors([make_case(rng, _scene(rng, scenes, colour)) for _ in range(count)])
+    z = y
+    for number in stages:
+        stage = prior.stage(number, noise, psf_norm, torch.full_like(noise, colour))
+        if task == "deblur":
+            blur = extra[0][:, None]
+            misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
+            x = z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + stage.stiffness))
+        else:
+            x = z + extra[0] * (y - z) / (1 + stage.stiffness) if task == "inpaint" else y
+        z = prior(x, z, stage)
+    return task, 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
+
+
+# Each task's cases, its stages, and the patches in a step.
+_TASKS = {
+    "denoise": (_denoising_case, DENOISE_STAGES, 10),
+    "deblur": (_deblurring_case, DEBLUR_STAGES, 5),
+    "inpaint": (_inpainting_case, INPAINT_STAGES, 4),
+}

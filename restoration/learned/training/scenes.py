@@ -1,0 +1,50 @@
+"""Sharp patches from a folder of photos."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from restoration.errors import InputError
+
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
+_SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
+_SMALLEST_SIDE = 160
+
+
+class Scenes:
+    def __init__(self, folder: Path) -> None:
+        self._photos = []
+        for path in sorted(folder.iterdir()):
+            if path.suffix.lower() in _SUFFIXES:
+                with Image.open(path) as photo:
+                    sizes = [(round(photo.width * scale), round(photo.height * scale)) for scale in _SCALES]
+                    colour = photo.convert("RGB")
+                self._photos += [
+                    np.asarray(colour.resize(size, Image.Resampling.LANCZOS))
+                    for size in sizes
+                    if min(size) >= _SMALLEST_SIDE
+                ]
+        if not self._photos:
+            raise InputError(f"{folder} holds no photo of at least {_SMALLEST_SIDE} pixels a side")
+
+    def photo(self, rng: np.random.Generator) -> np.ndarray:
+        """(height, width, 3) bytes, turned and mirrored at random."""
+        photo = np.rot90(self._photos[rng.integers(len(self._photos))], rng.integers(4))
+        return photo[::-1] if rng.random() < 0.5 else photo
+
+    def patch(self, rng: np.random.Generator, side: int) -> np.ndarray:
+        """(3, side, side) in [0, 1]: the busier of two, since sky teaches little; darkened or brightened."""
+        crops = [crop(self.photo(rng), side, rng) for _ in range(2)]
+        busier = max(crops, key=lambda pixels: np.abs(np.diff(pixels[::2, ::2, 1].astype(np.int16))).mean())
+        channels = busier.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)]
+        return np.ascontiguousarray(channels / np.float32(255)) ** np.float32(log_uniform(rng, 0.65, 1.5))
+
+
+def crop(photo: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
+    top, left = (rng.integers(size - side + 1) for size in photo.shape[:2])
+    return photo[top : top + side, left : left + side]
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -1,0 +1,31 @@
+"""The trained networks. Their weights are plain arrays of half-precision numbers; nothing is unpickled."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+FOLDER = Path(__file__).parent
+
+
+def weights_file(network: nn.Module, folder: Path = FOLDER) -> Path:
+    return folder / f"{type(network).__name__.lower()}.npz"
+
+
+def save_weights(network: nn.Module, folder: Path) -> None:
+    arrays: dict[str, Any] = {name: values.half().numpy() for name, values in network.state_dict().items()}
+    np.savez(weights_file(network, folder), **arrays)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def trained(kind: type[nn.Module], device: torch.device) -> Any:
+    # Building a network draws random weights, which must not disturb the user's generator.
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        network = kind().float()
+    with np.load(weights_file(network), allow_pickle=False) as arrays:
+        network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays.files})
+    return network.requires_grad_(False).eval().to(device)

@@ -1,0 +1,48 @@
+"""Trains the learned prior and the blur gauge on a folder of sharp photos. Run it again to resume."""
+
+import argparse
+import multiprocessing
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from restoration.learned.gauge import Gauge
+from restoration.learned.network import Prior
+from restoration.learned.training.gauge_lessons import gauge_loss
+from restoration.learned.training.loop import train
+from restoration.learned.training.prior_lessons import prior_loss
+from restoration.learned.training.scenes import Scenes
+from restoration.learned.weights import save_weights
+
+# Each network, its loss, and the steps that made the weights in the package.
+RECIPES: dict[str, tuple[Any, Any, int]] = {"prior": (Prior, prior_loss, 12_000), "gauge": (Gauge, gauge_loss, 6_000)}
+
+
+def train_one(name: str, arguments: argparse.Namespace) -> None:
+    kind, lesson, steps = RECIPES[name]
+    torch.set_num_threads(1)
+    torch.manual_seed(arguments.seed)
+    network, checkpoint = kind(), arguments.output / f"{name}-checkpoint.pt"
+    train(network, lesson, Scenes(arguments.photos), arguments.steps or steps, arguments.seed, checkpoint)
+    save_weights(network, arguments.output)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photos", type=Path, help="a folder of sharp photos")
+    parser.add_argument("-o", "--output", type=Path, default=Path("results/weights"), help="default: %(default)s")
+    parser.add_argument("--only", choices=RECIPES, help="default: both, on one core each")
+    parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if not arguments.photos.is_dir():
+        parser.error(f"{arguments.photos} is not a folder")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    with multiprocessing.get_context("spawn").Pool(len(RECIPES)) as pool:
+        pool.starmap(train_one, [(name, arguments) for name in RECIPES if arguments.only in (None, name)])
+    print(f"Copy the .npz files in {arguments.output} to restoration/learned to use them.")
+
+
+if __name__ == "__main__":
+    main()
