@@ -1,4 +1,4 @@
-"""The losses and TV in Triton; cuFFT does the blur, and plain torch ADMM's steps. None makes the host wait."""
+"""The losses and TV in Triton; cuFFT does the blur, and plain torch the rest. None makes the host wait."""
 
 from typing import Any
 
@@ -9,11 +9,14 @@ from torch import Tensor
 from osga_torch.kernels.cuda import as_real, block_indices, launch, new_sums, store_sum
 from restoration.kernels.interface import TINY, Differences, LossKind
 from restoration.kernels.plain import fourier, prefers_direct, separable, split_box, split_loss, split_variation
+from restoration.kernels.plain_roughness import multiply, roughness
 
 __all__ = [
     "fourier",
     "loss",
+    "multiply",
     "prefers_direct",
+    "roughness",
     "separable",
     "split_box",
     "split_loss",

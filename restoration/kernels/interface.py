@@ -73,6 +73,22 @@ class ImageKernels(Protocol):
         self, x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None
     ) -> Tensor: ...
 
+    def roughness(
+        self, x: Tensor, weights: tuple[float, ...], lam: float, smoothing: float, slope: Tensor | None
+    ) -> Tensor: ...
+
+    def multiply(
+        self,
+        z: Tensor,
+        pull: Tensor,
+        seen: Tensor,
+        weights: tuple[float, ...],
+        lam: float,
+        box: Box,
+        momentum: float,
+        x: Tensor,
+    ) -> None: ...
+
     def split_loss(
         self, predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
     ) -> None: ...

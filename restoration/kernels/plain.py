@@ -6,6 +6,8 @@ from torch import Tensor
 from osga_torch.box import Box
 from osga_torch.kernels.plain import total
 from restoration.kernels.interface import TINY, Blend, Differences, Fourier, LossKind, Shape
+from restoration.kernels.plain_roughness import multiply as multiply
+from restoration.kernels.plain_roughness import roughness as roughness
 
 
 class _TorchFourier:

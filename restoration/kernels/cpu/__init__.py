@@ -4,6 +4,7 @@ from torch import Tensor
 
 from restoration.kernels import plain
 from restoration.kernels.cpu.direct_blur import separable
+from restoration.kernels.cpu.good_roughness import multiply, roughness
 from restoration.kernels.cpu.lane_fourier import LaneFourier
 from restoration.kernels.cpu.pointwise import loss, split_box, split_loss
 from restoration.kernels.cpu.variation import split_variation, total_variation
@@ -12,7 +13,9 @@ from restoration.kernels.interface import Fourier, Shape, radices
 __all__ = [
     "fourier",
     "loss",
+    "multiply",
     "prefers_direct",
+    "roughness",
     "separable",
     "split_box",
     "split_loss",

@@ -1,0 +1,50 @@
+"""Good's roughness, Σ‖∇√x‖², in plain torch: the definition that the fused kernels are tested against."""
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+from osga_torch.kernels.plain import total
+from restoration.kernels.interface import TINY
+
+LARGEST_RATIO = 2.0  # Of one iterate to the last, as far as momentum follows it.
+
+
+def _neighbour_sum(root: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """By the squared weights. Past an edge, a pixel is its own neighbour."""
+    summed = torch.zeros_like(root)
+    for axis, weight in enumerate(weights, -len(weights)):
+        inner = root.shape[axis] - 1
+        for target, source, count in ((0, 1, inner), (1, 0, inner), (0, 0, 1), (inner, inner, 1)):
+            summed.narrow(axis, target, count).add_(root.narrow(axis, source, count), alpha=weight**2)
+    return summed
+
+
+def roughness(x: Tensor, weights: tuple[float, ...], lam: float, smoothing: float, slope: Tensor | None) -> Tensor:
+    """Return λ·R(x) and the support ⟨p, x⟩, and add p to `slope`, where p is λ times R's gradient at x + smoothing.
+
+    R is convex and of degree 1, so its gradient at any point gives a linear function below it.
+    """
+    root = x.clamp(min=0).sqrt_()
+    axes = enumerate(weights, -len(weights))
+    value = lam * torch.stack([weight**2 * total(root.diff(dim=axis).square_()) for axis, weight in axes]).sum()
+    if slope is None:
+        return value.expand(2)
+    root = (x.clamp(min=0) + max(smoothing, TINY)).sqrt_()
+    p = lam * (2 * sum(weight**2 for weight in weights) - _neighbour_sum(root, weights) / root)
+    slope.add_(p)
+    return torch.stack([value, total(p * x)])
+
+
+def multiply(
+    z: Tensor, pull: Tensor, seen: Tensor, weights: tuple[float, ...], lam: float, box: Box, momentum: float, x: Tensor
+) -> None:
+    """x becomes the step from z, √z·(√z·pull + λ·neighbours) / (seen + λ·Σweights²); `pull` becomes the next z.
+
+    That is x times about (x / the old x)^momentum. The power is Padé's approximation, which is exact at 0 and 1.
+    """
+    root = z.sqrt()
+    step = root * (root * pull + lam * _neighbour_sum(root, weights)) / (seen + 2 * lam * sum(w**2 for w in weights))
+    ratio = (box.clip_(step) / x).clamp_(1 / LARGEST_RATIO, LARGEST_RATIO)
+    x.copy_(step)
+    box.clip_(torch.mul(step, (ratio + 1 + momentum * (ratio - 1)) / (ratio + 1 - momentum * (ratio - 1)), out=pull))

@@ -1,0 +1,23 @@
+"""Good's roughness, λ·Σ‖∇√x‖² (Good and Gaskins, 1971). It is convex, and keeps spots and filaments peaked."""
+
+from torch import Tensor
+
+from restoration.kernels.interface import ImageKernels
+from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
+
+
+class Roughness(Regularizer):
+    solvers = ("multiplicative", *SUBGRADIENT_SOLVERS)
+    needs_light = True
+
+    def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
+        super().__init__(lam, weights, kernels, like)
+        self._peak = like.max().item() or 1.0
+
+    @staticmethod
+    def weight_per_variance(channels: int) -> float:
+        return 50
+
+    def evaluate(self, x: Tensor, smoothing: float, slope: Tensor | None) -> Tensor:
+        # The slope is infinite at 0. It is the root that is smoothed, so the lift goes as the square.
+        return self.kernels.roughness(x, self.weights, self.lam, smoothing**2 / self._peak, slope)
