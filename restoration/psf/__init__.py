@@ -17,12 +17,16 @@ SHAPES = {
     "gaussian": Shape("restoration.psf.shapes:gaussian", ("SIGMA", "SIGMA,SIZE")),
     "disk": Shape("restoration.psf.shapes:disk", ("RADIUS",)),
     "motion": Shape("restoration.psf.shapes:motion", ("LENGTH", "LENGTH,DEGREES")),
+    "widefield": Shape("restoration.psf.optics:widefield", ("NA,NM", "NA,NM,INDEX")),
+    "confocal": Shape("restoration.psf.optics:confocal", ("NA,NM", "NA,NM,INDEX")),
 }
-PSF_FORMS = ", ".join(f"{name}:{form}" for name, shape in SHAPES.items() for form in shape.forms) + " or motion:auto"
+PSF_FORMS = (
+    ", ".join(f"{name}:{form}" for name, shape in SHAPES.items() for form in shape.forms) + ", motion:auto or auto"
+)
 
 
 def is_spec(text: str) -> bool:
-    return text.partition(":")[0].strip().lower() in SHAPES
+    return text.partition(":")[0].strip().lower() in (*SHAPES, "auto")
 
 
 def build_shape(spec: str) -> Any:

@@ -1,0 +1,81 @@
+"""Measured PSFs as they come from the camera: with a background, noise, off centre, or at another voxel size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from restoration.psf.shapes import Array
+
+_SMALLEST_BEAD = 9  # Pixels across. A smaller array has no rim from which to read a background.
+_MAD_TO_SIGMA = 1.4826
+_CLEAR_OF_NOISE = 3.0
+_HARMLESS_BACKGROUND = 0.05  # Of the PSF's sum.
+_MOST_RESAMPLING = 30
+
+
+def _rim(weights: Array) -> Array:
+    """The outermost rows and columns of every plane."""
+    return np.concatenate([weights[..., [0, -1], :].ravel(), weights[..., 1:-1, [0, -1]].ravel()])
+
+
+def without_background(weights: Array) -> tuple[Array, float] | None:
+    """The bead alone, and the level that was removed; None unless the rim is a flat pedestal or plain noise.
+
+    A computed PSF's tails reach the rim too, but they are smooth and fall away.
+    """
+    if weights.ndim < 2 or min(weights.shape[-2:]) < _SMALLEST_BEAD:
+        return None
+    rim = _rim(weights)
+    level = float(np.median(rim))
+    spread = _MAD_TO_SIGMA * float(np.median(np.abs(rim - level))) or float(rim.std())
+    edges = np.concatenate(
+        [np.diff(weights[..., [0, -1], :], 2, -1).ravel(), np.diff(weights[..., [0, -1]], 2, -2).ravel()]
+    )
+    noise = float(np.sqrt(np.mean(edges**2) / 6))
+    is_flat = spread <= 1.6 * noise and (rim != 0).mean() > 0.3 or spread <= 0.02 * level
+    stands_out = weights.max() - level > max(10 * noise, level / 2)
+    matters = np.abs(rim).mean() * weights.size > _HARMLESS_BACKGROUND * abs(weights.sum())
+    if not (is_flat and stands_out and matters):
+        return None
+    from scipy import ndimage  # SciPy is slow to import.
+
+    bead, kept = weights - level, np.zeros(weights.shape, bool)
+    cleaned = np.zeros_like(bead)
+    # Fainter parts are kept ever more smoothed, as far as they stay clear of the noise.
+    for sigma in (0, 1, 2):
+        sigmas = (0,) * (bead.ndim - 2) + (sigma, sigma)
+        smooth = ndimage.gaussian_filter(np.where(kept, cleaned, bead), sigmas)
+        is_clear = smooth > (2 if sigma == 0 else 1) * _CLEAR_OF_NOISE * noise / max(3.5 * sigma, 1) + 1e-9 * bead.max()
+        cleaned, kept = np.where(is_clear & ~kept, smooth, cleaned), kept | is_clear
+    labels, _ = ndimage.label(kept, np.ones((3,) * bead.ndim))
+    return np.where(labels == labels.flat[ndimage.uniform_filter(cleaned, 3).argmax()], cleaned, 0), level
+
+
+def bead_offset(weights: Array, centre: Sequence[int]) -> tuple[int, ...]:
+    """In whole voxels, how far a single compact spot lies from `centre`; zeros for any other shape, such as a shake."""
+    core = np.where(weights > weights.max() / 2, weights, 0)
+    places = np.argwhere(core)
+    middle = np.average(places, 0, core[core > 0])
+    offset = np.where(np.abs(middle - centre) > 0.75, np.rint(middle - centre), 0).astype(int)
+    fills_its_box = len(places) >= 0.4 * np.prod(np.ptp(places, axis=0) + 1)
+    of_all = np.average(np.argwhere(weights > 0), 0, weights[weights > 0])
+    is_spot = fills_its_box and np.linalg.norm(of_all - middle) < 0.6 * np.linalg.norm(offset)
+    return tuple(offset.tolist()) if is_spot else (0,) * weights.ndim
+
+
+def resampled(weights: Array, ratios: Sequence[float]) -> Array:
+    """For voxels that are `ratios` times as long, with the centre at index size // 2 as before."""
+    from scipy.interpolate import PchipInterpolator
+
+    if not all(1 / _MOST_RESAMPLING <= ratio <= _MOST_RESAMPLING for ratio in ratios):
+        raise ValueError(f"they differ by more than {_MOST_RESAMPLING} times")
+    for axis, ratio in enumerate(ratios):
+        size = weights.shape[axis]
+        if ratio != 1 and size > 1:
+            half = int(np.ceil((size // 2 + 0.5) / ratio - 0.5))
+            old_edges, new_edges = np.arange(size + 1) - size // 2 - 0.5, (np.arange(-half, half + 2) - 0.5) * ratio
+            # Interpolating the running sum keeps all of the light, and makes no value negative.
+            running = np.concatenate([np.zeros_like(weights.take([0], axis)), weights.cumsum(axis)], axis)
+            at_edges = PchipInterpolator(old_edges, running, axis)(new_edges.clip(old_edges[0], old_edges[-1]))
+            weights = np.diff(at_edges, axis=axis).clip(min(weights.min(), 0))
+    return weights
