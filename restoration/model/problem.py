@@ -11,6 +11,7 @@ from osga_torch.space import Space
 from restoration.arrays.missing import fill_missing
 from restoration.kernels import Backend, select_backend
 from restoration.kernels.interface import LossKind
+from restoration.model.light import Curve
 from restoration.model.losses import LOSSES, Loss
 from restoration.model.operators import Margins, Operator, blur_operator, interior, pad_edges
 from restoration.model.regularizers import regularizer_type
@@ -33,6 +34,11 @@ class Model:
     box: Box = Box(0.0, 1.0)
     weights: tuple[float, ...] | None = None  # Of the differences along each spatial axis.
     backend: str = "auto"
+    # Only a solver without an objective reads these; for the others, the pipeline has seen to them.
+    sigma: float = 0.0  # The noise's standard deviation.
+    contrast: float = 0.0  # The range of the whole image's values.
+    curve: Curve | None = None  # From stored values to the light that the blur acts on.
+    white: float | None = None  # Pixels from this value up are clipped.
 
     @property
     def loss_traits(self) -> Loss:
@@ -74,13 +80,17 @@ class Problem:
         assert isinstance(self.regularizer, Variation)
         return self.regularizer
 
+    @property
+    def poisson_floor(self) -> float:
+        return _POISSON_FLOOR * self.scale
+
     def value(self, x: Tensor) -> float:
         return self.cut(x, None).value
 
     def cut(self, x: Tensor, slope: Tensor | None, smoothing: float = 0.0) -> Cut:
         """The true f(x), and a linear function below f. Its slope is a subgradient unless kinks are smoothed."""
         self.operator.forward(x, self._residual)
-        floor = _POISSON_FLOOR * self.scale if self.loss == LossKind.POISSON else smoothing
+        floor = self.poisson_floor if self.loss == LossKind.POISSON else smoothing
         sums = self.backend.image.loss(self._residual, self.observed, self.loss, floor)
         if slope is not None:
             self.operator.adjoint(self._residual, slope)

@@ -18,6 +18,9 @@ SOLVERS = {
     "drpd1": "drpd:Drpd1",
     "drpd2": "drpd:Drpd2",
     "osga-paper": "osga:PaperOsga",
+    "multiplicative": "multiplicative:Multiplicative",
+    "richardson-lucy": "multiplicative:RichardsonLucy",
+    "unrolled": "unrolled:Unrolled",
 }
 
 
@@ -27,7 +30,7 @@ def solver_type(name: str) -> "type[Solver]":
 
 def obstacle(name: str, model: "Model") -> str | None:
     """The feature of the model that this solver cannot take, if there is one."""
-    if name not in model.regularizer_type.solvers:
+    if name not in model.regularizer_type.solvers and not solver_type(name).is_unregularized:
         return f"the {model.regularizer} regularizer"
     return solver_type(name).obstacle(model)
 

@@ -11,6 +11,11 @@ from restoration.model.problem import Model, Problem
 class Solver(ABC):
     """Holds the best feasible point so far, and its true objective."""
 
+    is_unregularized = False  # It has a loss of its own, the poisson one, and no regularizer.
+    visible = 1e-3  # The mean change, over the range, below which the picture has settled.
+    usual_iterations: int | None = None  # For a solver that never settles.
+    length: int | None = None  # Its number of iterations, if that is fixed.
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.best = problem.start.clone()

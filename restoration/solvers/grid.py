@@ -1,5 +1,6 @@
 """A blur problem laid on a periodic grid, where the blur and the differences are both diagonal under the FFT."""
 
+import functools
 import math
 
 from torch import Tensor
@@ -22,12 +23,16 @@ class PeriodicGrid:
         self.fourier = problem.backend.image.fourier(self.shape, like)
         self.blur = self.fourier.spectrum(on_grid(model.psf.weights, self.origin, self.shape, like))
         self.blur_power = self.blur.real.square().addcmul_(self.blur.imag, self.blur.imag)
-        weights = (0.0, 0.0, *problem.variation.differences.weights)[-3:]
+        self._weights = problem.regularizer.weights
+
+    @functools.cached_property
+    def laplacian(self) -> Tensor:
+        """The eigenvalues of ∇ᵀ∇."""
         depth, height, width = (
             (2 * weight * (math.pi * frequency).sin()).square()
-            for weight, frequency in zip(weights, self.fourier.frequencies(), strict=True)
+            for weight, frequency in zip((0.0, 0.0, *self._weights)[-3:], self.fourier.frequencies(), strict=True)
         )
-        self.laplacian = depth + height + width  # The eigenvalues of ∇ᵀ∇.
+        return depth + height + width
 
     def padding(self, image: Tensor) -> list[tuple[int, int]]:
         return [(0, period - size) for period, size in zip(self.shape, image.shape[1:], strict=True)]

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor
 
 from osga_torch import Status
+from osga_torch.status import asks_to_stop
 from restoration import progress
-from restoration.kernels.interface import LossKind
-from restoration.model.problem import value_range
 from restoration.solvers.base import Solver
+from restoration.solvers.settling import Settling
 
 _ITERATIONS_TO_SETTLE, _ITERATIONS_TO_PROVE = 1000, 5000
 
@@ -29,43 +28,22 @@ class Run:
         return self.proven
 
 
-class _Settling:
-    """Tells when the picture has stopped changing visibly: checks come at iterations that grow by a third."""
-
-    def __init__(self, solver: Solver, visible: float) -> None:
-        self._solver, self._visible = solver, visible
-        self.next_check, self._value = 24, solver.start_value
-        self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
-
-    def __call__(self) -> bool:
-        solver = self._solver
-        picture = solver.problem.picture(solver.best)
-        change = self._picture.sub_(picture).abs_().mean().item() / value_range(picture)
-        decrease = self._value - solver.best_value
-        # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
-        negligible = solver.problem.loss == LossKind.L2 and decrease <= self._visible / 2 * solver.best_value
-        # A solver that has found nothing better since the last check may be on a plateau; give it longer.
-        settled = (change <= self._visible or negligible) and (decrease > 0 or solver.n_iter >= 50)
-        self._picture.copy_(picture)
-        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
-        return settled
-
-
 @torch.no_grad()
 def solve(
     solver: Solver,
     max_iter: int | None = None,
     tol: float | None = None,
     watch: Callable[[Run], bool | None] | None = None,
-    visible: float = 1e-3,
     stage: str | None = None,
 ) -> Run:
-    """Iterate to `max_iter`, or to a proven gap `tol`; with neither, until the mean change is not `visible`.
+    """Iterate to `max_iter`, or to a proven gap `tol`; with neither, until the mean change is not visible.
 
     If it is a `stage` of its own, it reports its progress under that name.
     """
-    budget = max_iter
-    settled = _Settling(solver, visible) if max_iter is None and tol is None else None
+    if solver.length is not None:
+        max_iter = solver.length if max_iter is None else min(max_iter, solver.length)
+    budget = max_iter = solver.usual_iterations if max_iter is None else max_iter
+    settled = Settling(solver, solver.visible) if max_iter is None and tol is None else None
     if max_iter is None:
         max_iter = _ITERATIONS_TO_SETTLE if tol is None else _ITERATIONS_TO_PROVE
     run, next_proof = Run(solver, history=[solver.start_value]), 10
@@ -75,7 +53,7 @@ def solve(
             run.status = Status.CONVERGED if closed else Status.STALLED
             break
         if solver.n_iter >= max_iter:
-            run.status = Status.MAX_ITER
+            run.status = Status.SETTLED if solver.n_iter == solver.length else Status.MAX_ITER
             break
         solver.step()
         solver.n_iter += 1
@@ -92,6 +70,6 @@ def solve(
                 run.status = Status.CONVERGED
         if settled is not None and check_due and settled():
             run.status = Status.SETTLED
-        if watch is not None and watch(run) is True and run.status == Status.RUNNING:
+        if watch is not None and asks_to_stop(watch(run)) and run.status == Status.RUNNING:
             run.status = Status.CALLBACK
     return run

@@ -13,6 +13,8 @@ REGULARIZERS = {
     "atv": "variation:Anisotropic",
     "l1": "norms:Absolute",
     "l2": "norms:Square",
+    "roughness": "roughness:Roughness",
+    "learned": "learned:Learned",
 }
 
 

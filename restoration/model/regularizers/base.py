@@ -12,6 +12,8 @@ SUBGRADIENT_SOLVERS = ("osga", "psga", "psga2", "osga-paper")
 
 class Regularizer(ABC):
     solvers: ClassVar[tuple[str, ...]] = SUBGRADIENT_SOLVERS  # Those that take it, the fastest first.
+    has_objective: ClassVar[bool] = True
+    needs_light: ClassVar[bool] = False  # It is defined only for x ≥ 0.
     degree: ClassVar[int] = 1  # R(c·x) = c^degree·R(x), which says how λ follows the image's range.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:

@@ -1,0 +1,80 @@
+"""The learned prior's step towards the data, by conjugate gradients with a Wiener filter as the preconditioner.
+
+The filter alone would be exact for a periodic image with no holes and no light curve.
+"""
+
+import torch
+from torch import Tensor
+
+from restoration.arrays.missing import any_missing
+from restoration.model.problem import Problem
+from restoration.solvers.grid import PeriodicGrid
+
+_FEWEST_STEPS, _MOST_STEPS = 2, 12
+_GOOD_ENOUGH = 0.02  # A step that gains less than this share of what the earlier ones did is the last.
+_DARKEST = 0.1  # The curve is so flat below this that its slope would overrate the darkest pixels.
+
+
+class DataStep:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.model is not None
+        self._problem, self._curve, white = problem, problem.model.curve, problem.model.white
+        grid = PeriodicGrid(problem)
+        self._fourier, self._blur_power, self._inverse = grid.fourier, grid.blur_power, grid.blur
+        y = problem.observed
+        self._seen = (~y.isnan()).to(y.dtype) if any_missing(y) else None
+        self._y = y if self._seen is None else y.nan_to_num(0.0)
+        self._clipped = None if white is None else self._y >= white
+
+    def _linearise(self, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """Write the weighted misfit in light. Returns the squared weights, and the curve's slope at z."""
+        problem, curve, weights = self._problem, self._curve, self._seen
+        problem.operator.forward(z if curve is None else curve.to_light(z), misfit)
+        predicted = misfit if curve is None else curve.to_stored(misfit)
+        per_light = None if curve is None else curve.slope(predicted, _DARKEST).reciprocal_()
+        torch.sub(self._y, predicted, out=misfit)
+        if self._clipped is not None:
+            # A clipped pixel only says that the light was at least so bright.
+            binding = (self._clipped & (misfit < 0)).logical_not_().to(misfit.dtype)
+            weights = binding if weights is None else binding.mul_(weights)
+        if curve is None or per_light is None:
+            if weights is not None:
+                misfit.mul_(weights)
+            return weights, None
+        if weights is not None:
+            per_light.mul_(weights)
+        misfit.mul_(per_light)
+        return per_light.square_(), curve.slope(z, _DARKEST)
+
+    def __call__(self, z: Tensor, stiffness: float) -> Tensor:
+        operator, image = self._problem.operator, torch.empty_like(self._y)
+        weights, gain = self._linearise(z, image)
+        self._inverse.copy_((self._blur_power + stiffness).reciprocal_())
+        residual, direction, work, x = torch.empty_like(z), torch.zeros_like(z), torch.empty_like(z), z.clone()
+
+        def back_project(out: Tensor) -> Tensor:
+            operator.adjoint(image, out)
+            return out if gain is None else out.mul_(gain)
+
+        back_project(residual)
+        last_size, gained = 1.0, 0.0
+        for count in range(1, _MOST_STEPS + 1):
+            self._fourier.filter(residual, self._inverse, work)
+            size = _dot(residual, work)
+            if not size > 0:
+                break
+            torch.add(work, direction, alpha=size / last_size, out=direction)
+            operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
+            bend = _dot(image, image if weights is None else image * weights) + stiffness * _dot(direction, direction)
+            x.add_(direction, alpha=size / bend)
+            if count >= _FEWEST_STEPS and size * size / bend < _GOOD_ENOUGH * gained:
+                break
+            gained, last_size = gained + size * size / bend, size
+            if weights is not None:
+                image.mul_(weights)
+            residual.sub_(back_project(work).add_(direction, alpha=stiffness), alpha=size / bend)
+        return x
+
+
+def _dot(first: Tensor, second: Tensor) -> float:
+    return first.view(-1).dot(second.view(-1)).item()

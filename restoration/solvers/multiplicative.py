@@ -1,0 +1,71 @@
+"""Steps scaled by x itself, for the poisson loss: with Good's roughness and momentum, or plain Richardson–Lucy."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osga_torch.box import Box
+from restoration.model.problem import Model, Problem
+from restoration.solvers.base import Solver
+
+_DARKEST = 1e-9  # Of the image's range. A voxel at 0 could never rise again.
+_BARELY_SEEN = 1e-4  # Added above and below the line, it stills voxels whose light the FFT's rounding would swamp.
+_LUCY_ITERATIONS = 50
+
+
+class Multiplicative(Solver):
+    visible = 0.04  # It goes on sharpening peaks long after the picture has stopped improving.
+
+    @staticmethod
+    def obstacle(model: Model) -> str | None:
+        if (model.psf.weights < 0).any():
+            return "a PSF with negative values"
+        return None if model.loss == "poisson" else f"the {model.loss} loss"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        darkest = _DARKEST * problem.scale
+        self._box = Box(max(float(problem.box.lower), darkest), max(float(problem.box.upper), darkest))
+        self._counts, self._ratio = problem.observed.nan_to_num(0.0), torch.empty_like(problem.observed)
+        self._seen = problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)).add_(_BARELY_SEEN)
+        self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
+        self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
+        self._age, self._unscored = 0, False
+
+    def _from_flat(self) -> Tensor:
+        """One step from a flat scene. Started from the image itself, it would keep the noise that the blur hides."""
+        return self.problem.back_project(self._counts).add_(self.problem.start, alpha=_BARELY_SEEN).div_(self._seen)
+
+    def _momentum(self) -> float:
+        return self._age / (self._age + 3)
+
+    def step(self) -> None:
+        problem, ratio, regularizer = self.problem, self._ratio, self.problem.regularizer
+        problem.operator.forward(self._z, ratio)
+        torch.div(self._counts, ratio.clamp_(min=problem.poisson_floor), out=ratio)
+        problem.operator.adjoint(ratio, self._pull)
+        vectors = self._z, self._pull.add_(_BARELY_SEEN), self._seen
+        regularizer.kernels.multiply(
+            *vectors, regularizer.weights, regularizer.lam, self._box, self._momentum(), self._x
+        )
+        self._z, self._pull, self._age, self._unscored = self._pull, self._z, self._age + 1, True
+
+    def catch_up(self) -> None:
+        if self._unscored:
+            self._unscored = False
+            self.best_value = self.problem.value(self.problem.box.clip_(self.best.copy_(self._x)))
+
+    def reweight(self, lam: float) -> None:
+        """Go on with another λ."""
+        self.problem.regularizer.lam, self.best_value = lam, math.inf
+
+
+class RichardsonLucy(Multiplicative):
+    """As Richardson (1972) and Lucy (1974) have it. Only stopping early keeps its noise down."""
+
+    is_unregularized = True
+    usual_iterations = _LUCY_ITERATIONS
+
+    def _momentum(self) -> float:
+        return 0.0

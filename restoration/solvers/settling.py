@@ -1,0 +1,40 @@
+"""When a solve with no budget and no tolerance stops."""
+
+from torch import Tensor
+
+from restoration.kernels.interface import LossKind
+from restoration.model.problem import value_range
+from restoration.solvers.base import Solver
+
+_FIRST_CHECK, _PLATEAU = 24, 50
+_RANGE_PER_DEVIATION = 10  # A photo's range is at most about this many of its mean deviations.
+_PATIENCE = 150  # Iterations. After them the test loosens, since real data can keep a solver busy with its noise.
+_SAMPLES = 1 << 14
+
+
+def _occupancy(picture: Tensor, spread: float) -> float:
+    """1 for a picture that fills its frame; less for one that is mostly empty, whose mean change is always tiny."""
+    sample = picture.reshape(-1)[:: picture.numel() // _SAMPLES | 1]
+    return min(_RANGE_PER_DEVIATION * (sample - sample.median()).abs().mean().item() / spread, 1.0) or 1.0
+
+
+class Settling:
+    """Tells when the picture has stopped changing visibly: checks come at iterations that grow by a third."""
+
+    def __init__(self, solver: Solver, visible: float) -> None:
+        self._solver, self._visible = solver, visible
+        self.next_check, self._value = _FIRST_CHECK, solver.start_value
+        self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
+
+    def __call__(self) -> bool:
+        solver = self._solver
+        picture = solver.problem.picture(solver.best)
+        change = self._picture.sub_(picture).abs_().mean().item()
+        spread = value_range(self._picture.copy_(picture))
+        visible = self._visible * _occupancy(self._picture, spread) * max(solver.n_iter / _PATIENCE, 1) ** 3
+        decrease = self._value - solver.best_value
+        # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
+        negligible = solver.problem.loss == LossKind.L2 and decrease <= visible / 2 * solver.best_value
+        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
+        # A solver that has found nothing better since the last check may be on a plateau; give it longer.
+        return (change <= visible * spread or negligible) and (decrease > 0 or solver.n_iter >= _PLATEAU)
