@@ -1,0 +1,56 @@
+"""Simulated fluorescence stacks, with light from beyond their faces."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from benchmarks.cases import Case
+from restoration.psf.optics import confocal, widefield
+
+SCENES = ("spots", "filaments", "nuclei")
+# The optics, and the voxel in µm.
+OPTICS = {
+    "widefield": (widefield(1.3, 560, 1.515), (0.25, 0.1, 0.1)),
+    "confocal": (confocal(1.2, 520, 1.333), (0.2, 0.07, 0.07)),
+}
+
+
+def optical_psf(name: str, half: tuple[int, ...] = (10, 20, 20)) -> np.ndarray:
+    optics, voxel = OPTICS[name]
+    weights = optics.weights(voxel)
+    kept = tuple(
+        slice(max(size // 2 - reach, 0), size // 2 + reach + 1) for size, reach in zip(weights.shape, half, strict=True)
+    )
+    return weights[kept] / weights[kept].sum()
+
+
+def _scene(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    scene, voxels = np.zeros(shape, np.float32), int(np.prod(shape))
+    if kind == "spots":
+        scene[tuple(rng.integers(0, shape, (voxels // 4000, 3)).T)] = rng.uniform(0.2, 1, voxels // 4000)
+        return ndimage.gaussian_filter(scene, (0.6, 1, 1))
+    if kind == "filaments":
+        for _ in range(voxels // 30_000):
+            heading = rng.standard_normal(3) + 0.04 * rng.standard_normal((600, 3)).cumsum(0)
+            path = rng.uniform(0, shape) + (
+                heading / np.linalg.norm(heading, axis=1)[:, None] * (0.1, 0.4, 0.4)
+            ).cumsum(0)
+            np.add.at(scene, tuple((path.astype(int) % shape).T), rng.uniform(0.3, 1))
+        return ndimage.gaussian_filter(scene, (0.6, 0.9, 0.9))
+    grid = np.ogrid[tuple(slice(size) for size in shape)]
+    for centre in rng.uniform(0, shape, (max(voxels // 150_000, 2), 3)):
+        radii = rng.uniform(0.7, 1.2, 3) * (8, 20, 20)
+        scene[
+            sum(((axis - middle) / radius) ** 2 for axis, middle, radius in zip(grid, centre, radii, strict=True)) < 1
+        ] = rng.uniform(0.5, 1)
+    texture = ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), (1, 2.5, 2.5))
+    return ndimage.gaussian_filter(scene * np.exp(0.3 * texture / texture.std()), 0.6)
+
+
+def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 88, 88), seed: int = 0) -> Case:
+    """In counts, with `photons` at the brightest voxel of the blurred stack."""
+    rng, psf = np.random.default_rng(seed), optical_psf(optics)
+    scene = _scene(kind, tuple(np.add(shape, psf.shape) - 1), rng)
+    blurred = signal.fftconvolve(scene, psf.astype(np.float32), "valid").clip(0)
+    truth = scene[tuple(slice(size // 2, size // 2 + kept) for size, kept in zip(psf.shape, shape, strict=True))]
+    gain = photons / blurred.max()
+    return Case(f"{kind}, {optics}, {photons:g}", gain * truth, rng.poisson(gain * blurred).astype(np.float32), psf)
