@@ -10,10 +10,11 @@ from restoration.kernels.interface import Shape
 
 Window = tuple[slice, ...]
 
-_CROP_PIXELS = 320**2
+CROP_PIXELS = 320**2  # On which λ is chosen.
+JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
 
 
-def candidate_windows(shape: Shape, psf_shape: Shape, pixels: int = _CROP_PIXELS) -> list[Window]:
+def candidate_windows(shape: Shape, psf_shape: Shape, pixels: int = CROP_PIXELS) -> list[Window]:
     """Up to 3 crops along each axis, of about `pixels` each; or the whole image, if it is not much larger."""
     sides: dict[int, int] = {}
     for done, axis in enumerate(np.argsort(shape).tolist()):
@@ -41,3 +42,8 @@ def most_telling(crops: list[Tensor]) -> int:
     order = sorted(range(len(crops)), key=details.__getitem__)
     order = [index for index in order if details[index] > 0] or order
     return order[len(order) * 3 // 4]
+
+
+def telling_crop(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Tensor:
+    crops = [image[:, *window] for window in candidate_windows(image.shape[1:], psf_shape, pixels)]
+    return crops[most_telling(crops)].contiguous()

@@ -1,0 +1,1 @@
+"""Finding the blur from the picture alone. `find.py` is the way in."""

@@ -1,0 +1,154 @@
+"""Which blur a photo has, if any. Candidates of each kind are proposed, and the spectrum judges among them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.arrays.missing import fill_missing
+from restoration.choose.blur.defocus import estimate_radius
+from restoration.choose.blur.edges import Reading, read_edges
+from restoration.choose.blur.motion import estimate_motion
+from restoration.choose.blur.shake import best_shake, extent, medium_shake
+from restoration.choose.blur.spectrum import SMALLEST_IMAGE, Spectrum, spectrum_of
+from restoration.errors import warn
+from restoration.model.light import SRGB
+from restoration.model.problem import value_range
+from restoration.psf.kernel import Psf, Unknown, no_blur, normalised
+from restoration.psf.shapes import Array, disk, gaussian, motion
+
+_TUNED_RANGE, _TUNED_DEVIATION = 0.9, 0.2  # The cartoon's λ suits a picture with such.
+_LUMA = (0.299, 0.587, 0.114)
+_CLIPPED, _CLIPPED_REACH, _NEAR_LAMP, _LAMP_REACH = 0.98, 2, 0.9, 7
+_LEAST_USABLE = 0.4  # With less, it is white paper and not lamps, and its edges are all that there is to go by.
+_LEAST_STRUCTURE = 1.5  # The variance of blocks' means, over what noise alone gives them.
+# The gauge's chance of no blur, above which no PSF is looked for; and above which, at half the size, one must be clear.
+_SURELY_SHARP, _NEARLY_SHARP = 0.85, 0.8
+# Evidence, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
+_LEAST_FOR_SHAKE, _LEAST_IF_BLURRED, _LEAST_IF_NEARLY_SHARP = 0.02, 0.006, 0.09
+_CONVINCING = 0.1
+_LEAST_FOR_DISK, _DISK_OVER_GAUSSIAN = 0.004, 1.3
+_SIMPLER = 0.85  # A shape with two numbers wins with this share of a free shape's evidence.
+_CURVED = 0.7  # Below this share, a line is only a part of the shake.
+_LEAST_SIGMA = 0.95  # Any lens is about this soft.
+
+
+class Blur(NamedTuple):
+    psf: Psf
+    findings: tuple[str, ...]
+    motion: tuple[float, float] | None = None
+
+
+class _Candidate(NamedTuple):
+    evidence: float
+    weights: Array
+    name: str
+    motion: tuple[float, float] | None = None
+
+
+def _none(finding: str) -> Blur:
+    return Blur(no_blur(2), (finding,))
+
+
+def _luma(planes: Tensor) -> Tensor:
+    return (planes * planes.new_tensor(_LUMA)[:, None, None]).sum(0) if len(planes) == 3 else planes.mean(0)
+
+
+def _clear_of(region: Tensor, reach: int) -> Tensor:
+    """1 where a pixel is further from it than that, and else 0."""
+    side = 2 * reach + 1
+    wide = functional.max_pool2d(region[None].float(), (1, side), 1, (0, reach))
+    return 1 - functional.max_pool2d(wide, (side, 1), 1, (reach, 0))[0]
+
+
+def _planes(image: Tensor, can_clip: bool) -> tuple[Tensor, Tensor]:
+    """The brightness, and 1 where a blur can explain it."""
+    filled = fill_missing(image)[:, 0].float()
+    plane, usable = _luma(filled), _clear_of((filled.amax(0) >= _CLIPPED) & can_clip, _CLIPPED_REACH)
+    usable = usable if usable.mean() > _LEAST_USABLE else torch.ones_like(usable)
+    return plane * (_TUNED_RANGE / value_range(plane)), usable * ~image[:, 0].isnan().any(0)
+
+
+def _is_noise(plane: Tensor) -> bool:
+    blocks = functional.avg_pool2d(plane[None], 4)
+    return bool(16 * blocks.var() < _LEAST_STRUCTURE * plane.var())
+
+
+def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blur:
+    """`image` is (channels, 1, height, width). If it `can_clip`, it does so at 1."""
+    progress.advance("finding the blur", 0)
+    plane, usable = _planes(image, can_clip)
+    spectrum = spectrum_of(plane.cpu().double().numpy())
+    if kind is Unknown.MOTION:
+        return _straight_motion(spectrum, plane, usable, backend)
+    if min(plane.shape) < SMALLEST_IMAGE:
+        return _none(f"The picture is too small to show its blur, which takes {SMALLEST_IMAGE} pixels each way.")
+    if spectrum is None or _is_noise(plane):
+        return _none("The picture is blank or only noise, so it shows no blur.")
+    reading, halved = read_edges(plane, usable), read_edges(plane, usable, 2)
+    if reading.chance["none"] > _SURELY_SHARP:
+        return _none("The picture is sharp already.")
+    is_nearly_sharp = halved.chance["none"] > _NEARLY_SHARP
+    shake = _shake(spectrum, best_shake(plane, usable, spectrum.evidence, backend))
+    if can_clip and not is_nearly_sharp and reading.chance["shake"] > 0.2 and shake.evidence < _CONVINCING:
+        shake = max(shake, _shake(spectrum, _shake_in_light(image, backend)), key=lambda one: one.evidence)
+    best = _judged(spectrum, reading, shake, is_nearly_sharp)
+    if best is not None:
+        return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion)
+    if is_nearly_sharp or reading.chance["none"] > 0.2:
+        return _none("The picture is sharp already, as far as any one PSF can tell.")
+    warn("the picture looks blurred, but no PSF explains it, so it is not deblurred; give the PSF if you know it")
+    return _none("No PSF explains the picture.")
+
+
+def _shake(spectrum: Spectrum, weights: Array) -> _Candidate:
+    return _Candidate(spectrum.evidence(weights), weights, f"a shake {extent(weights)} pixels across")
+
+
+def _shake_in_light(image: Tensor, backend: str) -> Array:
+    """For a scene of strong contrasts, whose streaks look sharp as stored: in linear light, and well clear of lamps."""
+    filled = fill_missing(image)[:, 0].float()
+    plane, usable = _luma(SRGB.to_light(filled)), _clear_of(filled.amax(0) >= _NEAR_LAMP, _LAMP_REACH)
+    usable = usable if usable.mean() > _LEAST_USABLE else torch.ones_like(usable)
+    return medium_shake(plane * (_TUNED_DEVIATION / plane[usable > 0].std().clamp(min=1e-6)), usable, backend)
+
+
+def _line(spectrum: Spectrum) -> _Candidate | None:
+    if (found := estimate_motion(spectrum)) is None:
+        return None
+    name = "a straight motion of {:g} pixels at {:g}°".format(*found)
+    return _Candidate(spectrum.evidence(motion(*found)), motion(*found), name, found)
+
+
+def _lens(spectrum: Spectrum, reading: Reading) -> _Candidate:
+    """The gauge gives either's RMS radius, and only the rings tell a disk."""
+    sigma = round(reading.radius["gaussian"] / math.sqrt(2), 2)
+    radius = estimate_radius(spectrum, reading.radius["disk"] * math.sqrt(2))
+    soft = _Candidate(max(spectrum.evidence(gaussian(sigma)), 0), gaussian(sigma), f"a soft lens (gaussian:{sigma:g})")
+    defocus = _Candidate(spectrum.evidence(disk(radius)), disk(radius), f"defocus (disk:{radius:g})")
+    return defocus if defocus.evidence > max(_DISK_OVER_GAUSSIAN * soft.evidence, _LEAST_FOR_DISK) else soft
+
+
+def _judged(spectrum: Spectrum, reading: Reading, shake: _Candidate, is_nearly_sharp: bool) -> _Candidate | None:
+    chance, line, lens = reading.chance, _line(spectrum), _lens(spectrum, reading)
+    is_soft = chance["gaussian"] + chance["disk"] > 0.6 and reading.radius["gaussian"] > _LEAST_SIGMA * math.sqrt(2)
+    moved = line if line is not None and line.evidence > _SIMPLER * shake.evidence else shake
+    least = _LEAST_IF_BLURRED if chance["none"] < 0.05 and not is_soft else _LEAST_FOR_SHAKE
+    least = _LEAST_IF_NEARLY_SHARP if is_nearly_sharp else least
+    if moved.evidence > max(least, lens.evidence / _SIMPLER + _LEAST_FOR_SHAKE * is_soft):
+        return moved
+    return lens if lens.evidence > max(least, _LEAST_FOR_SHAKE) or (is_soft and not is_nearly_sharp) else None
+
+
+def _straight_motion(spectrum: Spectrum | None, plane: Tensor, usable: Tensor, backend: str) -> Blur:
+    line = None if spectrum is None else _line(spectrum)
+    if spectrum is None or line is None:
+        warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
+    elif line.evidence < _CURVED * spectrum.evidence(best_shake(plane, usable, spectrum.evidence, backend)):
+        warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
+    else:
+        return Blur(normalised(line.weights), (), line.motion)
+    return Blur(no_blur(2), ())

@@ -1,0 +1,103 @@
+"""A PSF of any shape, from coarse to fine. Its window follows what has been found, so no size need be given."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.choose.blur.sharpening import Plane, strongest_slopes
+from restoration.choose.crops import telling_crop
+from restoration.psf.shapes import Array, gaussian
+
+_LONGEST, _SHORT, _SHORT_PIXELS = 150, 39, 480**2
+# The pyramid: the ratio of its levels, the longest shake at the coarsest, and the rounds at a level and at the finest.
+_RATIO, _FIRST_SIDE, _ROUNDS, _FINAL_ROUNDS = math.sqrt(2), 7, 5, 7
+# The cartoon's λ falls over a level's rounds. If it starts lower, long shakes are lost.
+_FIRST_LAM, _LAST_LAM, _FINAL_LAM = 2e-2, 4e-3, 5e-4
+_EDGES, _MORE_EDGES = 0.5, 1.2  # Slopes kept a direction, over √(pixels × the PSF's side); and their growth a round.
+_THINNING = 1.2  # A path is thinner at the finer level than its enlargement is.
+_WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shake, and over the last level's PSF.
+_FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
+_GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
+_TOUCHING = np.ones((3, 3))
+
+
+def _shrunk(plane: Tensor, scale: float) -> Tensor:
+    if scale == 1:
+        return plane
+    size = [round(side * scale) for side in plane.shape]
+    return functional.interpolate(plane[None, None], size, mode="bilinear", antialias=True)[0, 0]
+
+
+def _resampled(psf: Array, ratio: float, side: int) -> Array:
+    offsets = (np.arange(side) - side // 2) / ratio + len(psf) // 2
+    enlarged = ndimage.map_coordinates(psf, np.meshgrid(offsets, offsets, indexing="ij"), order=1, mode="grid-constant")
+    enlarged **= _THINNING
+    return enlarged / enlarged.sum()
+
+
+def _reach(psf: Array) -> int:
+    return int(np.abs(np.argwhere(psf) - len(psf) // 2).max())
+
+
+def extent(psf: Array) -> int:
+    return int(np.ptp(np.argwhere(psf), axis=0).max()) + 1
+
+
+def _without_islands(psf: Array, land: Array, least: float) -> Array:
+    labels, _ = ndimage.label(land, _TOUCHING)
+    masses = np.bincount(labels.ravel(), psf.ravel())
+    return np.where(masses[labels] >= min(least * psf.sum(), masses.max()), psf, 0)
+
+
+def _tidied(psf: Array, is_one_path: bool) -> Array:
+    """Without its faint entries and its specks, with its centre of mass within half a pixel of the centre."""
+    ordered = np.sort(psf, None)[::-1]
+    typical = ordered[np.searchsorted(ordered.cumsum(), ordered[ordered > 0.03 * ordered[0]].sum() / 2)]
+    psf = np.where(psf > _FAINT * typical, psf, 0)
+    psf = _without_islands(psf, psf, _SPECK)
+    if is_one_path:
+        psf = _without_islands(psf, ndimage.binary_dilation(psf, _TOUCHING, max(round(_GAP * _reach(psf)), 1)), _STRAY)
+    centred = ndimage.shift(psf, len(psf) // 2 - np.rint(ndimage.center_of_mass(psf)), order=0)
+    return centred / centred.sum() if centred.any() else psf / psf.sum()
+
+
+def _estimate(blurred: Tensor, usable: Tensor, longest: int, is_one_path: bool, backend: str) -> Array:
+    levels = max(math.ceil(math.log(longest / _FIRST_SIDE, _RATIO)), 0)
+    psf = gaussian(1.0, 5)
+    for level in range(levels, -1, -1):
+        progress.advance("finding the blur", levels - level, levels + 1)
+        scale = _RATIO**-level
+        side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
+        psf = _resampled(psf, 1 if level == levels else _RATIO, side)
+        plane = Plane(_shrunk(blurred, scale), (_shrunk(usable, scale) > 0.9).to(blurred.dtype), side // 2, backend)
+        edges = _EDGES * math.sqrt(plane.blurred.numel() * side)
+        for lam in np.geomspace(_FIRST_LAM, _LAST_LAM if level else _FINAL_LAM, _ROUNDS if level else _FINAL_ROUNDS):
+            slopes = strongest_slopes(plane.cartoon(psf, lam), round(edges))
+            psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
+            edges *= _MORE_EDGES
+    return psf
+
+
+def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float], backend: str) -> Array:
+    """The better of two tries.
+
+    A wide window lets echoes of the scene's own pattern in, so the first try keeps to one path. A hand that moves fast
+    leaves gaps, so the second allows them, in a narrow window.
+    """
+    longest = min(_LONGEST, min(blurred.shape) // 4)
+    part, usable_part = telling_crop(torch.stack([blurred, usable])[:, None], (1, 1, 1), _SHORT_PIXELS)[:, 0]
+    tries = (
+        _estimate(blurred, usable, longest, True, backend),
+        _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), False, backend),
+    )
+    return max(tries, key=judge)
+
+
+def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
+    return _estimate(blurred, usable, min(_LONGEST, min(blurred.shape) // 4) // 2, True, backend)
