@@ -5,6 +5,12 @@ import math
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.missing import fill_missing
+
+_WILD = 0.3  # Of the image's range.
+_FEWEST_IMPULSES, _LEAST_AT_EXTREMES = 0.002, 0.7
+_MOST_CLUSTERED = 0.08  # Thin black lines are wild and extreme too, but a quarter of their pixels' neighbours are.
+
 
 def find_impulses(image: Tensor) -> Tensor:
     """Pixels at either extreme, but for those of areas that are truly saturated."""
@@ -37,3 +43,21 @@ def without_impulses(image: Tensor) -> Tensor:
     """With NaN in their place, unless that would leave nothing."""
     kept = image.masked_fill(find_impulses(image), math.nan)
     return image if kept.isnan().all() else kept
+
+
+def has_impulses(image: Tensor) -> bool:
+    """Whether the pixels that differ wildly from their neighbours lie at the extremes, and are strewn at random."""
+    if min(image.shape[2:]) < 3:
+        return False
+    plane = fill_missing(image[:, image.shape[1] // 2, None])
+    low, high = plane.aminmax()
+    medians = plane.unfold(2, 3, 1).unfold(3, 3, 1).flatten(4).median(4).values
+    inner = plane[..., 1:-1, 1:-1]
+    wild = ((inner - medians).abs() > _WILD * (high - low)).to(image.dtype)
+    share = wild.mean().item()
+    if share < _FEWEST_IMPULSES or wild.sum() < 5:
+        return False
+    extreme = (_extreme(plane, -1, 0.0) | _extreme(plane, 1, 1.0))[..., 1:-1, 1:-1]
+    wild_neighbours = (9 * functional.avg_pool2d(wild, 3, 1, 1) - wild) / 8
+    at_extremes, clustered = (((part * wild).sum() / wild.sum()).item() for part in (extreme, wild_neighbours))
+    return at_extremes > _LEAST_AT_EXTREMES and clustered < 1.5 * share + _MOST_CLUSTERED
