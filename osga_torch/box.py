@@ -72,3 +72,8 @@ def _as_tensor(bound: Any, name: str, default: float, shape: torch.Size) -> Tens
 def _round_up(values: Tensor, dtype: torch.dtype) -> Tensor:
     nearest = values.to(dtype)
     return torch.where(nearest.double() < values, nearest.nextafter(torch.full_like(nearest, math.inf)), nearest)
+
+
+def has_float64(device: torch.device) -> bool:
+    """Apple's GPUs have none."""
+    return device.type != "mps"

@@ -1,10 +1,10 @@
-"""Total-variation deblurring, denoising and inpainting."""
+"""Deblurring, denoising and inpainting, for photos and microscope stacks."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from restoration.api import deblur, denoise, inpaint
+    from restoration.api import deblur, denoise, inpaint, restore
     from restoration.errors import InputError, RestorationWarning
     from restoration.evaluate.metrics import isnr, psnr, ssim
     from restoration.jobs.files import restore_file
@@ -21,11 +21,12 @@ __all__ = [
     "inpaint",
     "isnr",
     "psnr",
+    "restore",
     "restore_file",
     "ssim",
 ]
 _HOMES = {
-    "api": ("deblur", "denoise", "inpaint"),
+    "api": ("deblur", "denoise", "inpaint", "restore"),
     "errors": ("InputError", "RestorationWarning"),
     "evaluate.metrics": ("isnr", "psnr", "ssim"),
     "model.autograd": ("TotalVariation",),

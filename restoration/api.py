@@ -1,23 +1,26 @@
-"""`deblur`, `denoise` and `inpaint`."""
+"""`restore`, `deblur`, `denoise` and `inpaint`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from restoration.arrays.layout import Layout, is_dask
+from restoration.choose.given_psf import corrected, sampled
 from restoration.errors import InputError
-from restoration.model.regularizers import fastest_solver
+from restoration.options import AUTOMATIC, DEFAULT_SOLVER
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
-from restoration.psf.kernel import no_blur, parse_psf
+from restoration.psf.kernel import Psf, Unknown, no_blur, parse_psf
+from restoration.psf.optics import Optics
 from restoration.request import Request
 from restoration.result import Restoration
 
 
 def deblur(
     y: Any,
-    psf: Any,
+    psf: Any = "auto",
     lam: float | str = "auto",
     *,
     noise: str = "gaussian",
@@ -28,37 +31,52 @@ def deblur(
     bounds: Any = "auto",
     channel_axis: int | None = None,
     spacing: Any = None,
-    solver: str = "osga",
+    solver: str = DEFAULT_SOLVER,
     max_iter: int | None = None,
     tol: float | None = None,
     backend: str = "auto",
     callback: Callback | None = None,
+    gamma: str | float | None = None,
+    offset: str | float | None = None,
 ) -> Restoration:
     """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
 
     Args:
         y: a tensor, NumPy array or Dask array. uint8 and uint16 are divided by their maximum.
-        psf: an array, or a spec such as "gaussian:2" or "motion:15,30". Its rank is the number of spatial
-            axes, which are the last ones; the others, `channel_axis` aside, are a batch.
+        psf: an array, or a spec such as "gaussian:2" or "widefield:1.4,520"; "auto" finds a photo's blur. Its
+            rank is the number of spatial axes, which are the last ones; the others, `channel_axis` aside, are a batch.
         lam: the regularizer's weight, or "auto".
-        noise: "gaussian", "salt-pepper" or "poisson"; picks the best model for it.
+        noise: "gaussian", "salt-pepper", "poisson" or "auto"; picks the best model for it.
         loss: "l2", "l1" or "poisson", to ask for exactly that plain model instead.
-        regularizer: "itv", "atv", "l1" or "l2".
+        regularizer: "itv", "atv", "l1", "l2", "roughness", "learned" or "auto".
         boundary: "unknown", "periodic" or "reflect".
         mask: true where a pixel is missing.
         bounds: "auto", None, or (lb, ub), where either may be None.
         channel_axis: the colour axis. A last axis of length 3 or 4 is taken for one.
-        spacing: the voxel's size along each spatial axis.
-        solver: "osga", "admm", "mfista", "psga", "psga2", "drpd1", "drpd2" or "osga-paper".
+        spacing: the voxel's size along each spatial axis; in µm for a PSF from optics.
+        solver: "osga", "admm", "mfista", "psga", "psga2", "drpd1", "drpd2", "osga-paper", "multiplicative",
+            "richardson-lucy", "unrolled" or "auto". Unless one is named, "roughness" and "learned" get their own.
         max_iter: alone, runs this many iterations.
         tol: stop once objective − lower_bound ≤ tol·|objective| is proven.
             With neither, it stops when more work would not show in the picture.
         backend: "auto", "torch", "numba" or "triton".
         callback: gets the result so far after each iteration, and may return True to stop.
             In a batch it gets one image at a time.
+        gamma: None if the blur acts on the values as stored; "srgb" or a power if it acts on linear light; "auto".
+        offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
+
+    Returns:
+        The picture, with its objective, a proven lower bound, and all that was chosen.
+
+    Example:
+        >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
+        (16, 16)
     """
+    psf = parse_psf(psf)
+    if isinstance(psf, Unknown) and np.size(spacing) == 3:
+        raise InputError("a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM")
     request = Request(
-        psf=parse_psf(psf),
+        psf=sampled(psf, spacing) if isinstance(psf, Optics) else psf,
         lam=lam,
         noise=noise,
         loss=loss,
@@ -70,7 +88,11 @@ def deblur(
         max_iter=max_iter,
         tol=tol,
         backend=backend,
+        gamma=gamma,
+        offset=offset,
     )
+    request = replace(request, psf=corrected(psf, request.seeks_best_picture)) if isinstance(psf, Psf) else request
+    request = request.about(is_measurement=True) if isinstance(psf, Optics) else request
     y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
     if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
         raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
@@ -84,14 +106,31 @@ def deblur(
     return restore_array(y, layout, request, mask, callback)
 
 
+def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
+    """The best picture, with nothing to tune: `deblur` with `noise`, `regularizer`, `gamma` and `solver` all "auto".
+
+    Args:
+        y: a photo, a stack, or a batch of either.
+        psf: as for `deblur`. A photo's can be found; a stack's must be given.
+        options: those of `deblur`. One that is given always wins.
+
+    Returns:
+        As `deblur` does; `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen.
+
+    Example:
+        >>> restore(np.zeros((64, 64))).psf
+        array([[1.]])
+    """
+    return deblur(y, psf, **{**AUTOMATIC, **options})
+
+
 def denoise(
     y: Any, lam: float | str = "auto", *, spatial_dims: int = 2, solver: str | None = None, **options: Any
 ) -> Restoration:
     """`deblur` without a blur. Pass `spatial_dims=3` for a volume, or 1 for a signal."""
     if spatial_dims not in (1, 2, 3):
         raise InputError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
-    solver = solver or fastest_solver(options.get("regularizer", "itv"))
-    return deblur(y, no_blur(1 if np.ndim(y) == 1 else spatial_dims), lam, solver=solver, **options)
+    return deblur(y, no_blur(1 if np.ndim(y) == 1 else spatial_dims), lam, solver=solver or "auto", **options)
 
 
 def inpaint(y: Any, mask: Any, lam: float | str = "auto", **options: Any) -> Restoration:

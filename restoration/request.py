@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from osga_torch.box import Box
@@ -10,16 +10,29 @@ from restoration import options
 from restoration.errors import InputError, check_choice
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.regularizers import REGULARIZERS
-from restoration.psf.kernel import Psf, Unknown
+from restoration.options import is_auto
+from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.solvers import SOLVERS
 
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4
+_STEEPEST_CURVE = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """What an image's type and its file say of it."""
+
+    is_measurement: bool | None = None  # False for a photo, and None if only the pixels can tell.
+    full_scale: int = 1  # What the stored numbers were divided by.
+    box: tuple[float, float] | None = None  # That its values lie in, if no look at them is needed.
+    has_open_top: bool = False  # The output's type holds values above the input's white.
+    gamma: float | None = None  # The power of the file's own curve: 1 for linear light.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    psf: Psf | Unknown
+    psf: Psf | ChannelPsfs | Unknown
     lam: float | str = "auto"
     noise: str = "gaussian"
     loss: str | None = None
@@ -27,27 +40,50 @@ class Request:
     boundary: str = "unknown"
     bounds: Any = "auto"
     spacing: Any = None
-    solver: str = "osga"
+    solver: str = options.DEFAULT_SOLVER
     max_iter: int | None = None
     tol: float | None = None
     backend: str = "auto"
+    gamma: str | float | None = None
+    offset: str | float | None = None
+    subject: Subject = Subject()
 
     def __post_init__(self) -> None:
-        check_choice("noise", self.noise, NOISES)
-        check_choice("loss", self.loss_name, LOSSES)
-        check_choice("regularizer", self.regularizer, REGULARIZERS)
+        check_choice("noise", self.noise, [*NOISES, "auto"])
+        if self.loss is not None:
+            check_choice("loss", self.loss, LOSSES)
+        check_choice("regularizer", self.regularizer, [*REGULARIZERS, "auto"])
         check_choice("boundary", self.boundary, options.BOUNDARIES)
-        check_choice("solver", self.solver, SOLVERS)
+        check_choice("solver", self.solver, [*SOLVERS, "auto"])
         check_choice("backend", self.backend, options.BACKENDS)
+        self._check_numbers()
+        box, _ = self.box, self.weights
+        if self.counts_photons and box is not None and box.lower < 0:
+            raise InputError("the poisson loss needs a lower bound of at least 0")
+
+    def _check_numbers(self) -> None:
         if not (self.finds_lam or _is_size(self.lam)):
             raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}")
         if self.max_iter is not None and not (isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0):
             raise InputError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}")
         if self.tol is not None and not _is_size(self.tol):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
-        box, _ = self.box, self.weights
-        if LOSSES[self.loss_name].counts_photons and box is not None and box.lower < 0:
-            raise InputError("the poisson loss needs a lower bound of at least 0")
+        is_power = isinstance(self.gamma, numbers.Real) and 1 <= float(self.gamma) <= _STEEPEST_CURVE
+        if not (is_power or self.gamma is None or (isinstance(self.gamma, str) and self.gamma in ("srgb", "auto"))):
+            raise InputError(
+                f"gamma must be None, 'srgb', 'auto' or a power from 1 to {_STEEPEST_CURVE}, not {self.gamma!r}"
+            )
+        is_level = isinstance(self.offset, numbers.Real) and math.isfinite(self.offset)
+        if not (is_level or self.offset is None or is_auto(self.offset)):
+            raise InputError(f"offset must be None, 'auto' or a finite number, not {self.offset!r}")
+
+    def about(self, **facts: Any) -> "Request":
+        """With these fields of its subject."""
+        return replace(self, subject=replace(self.subject, **facts))
+
+    def for_image(self, index: int) -> "Request":
+        """That of one image of the batch."""
+        return replace(self, psf=self.psf.of_image(index)) if isinstance(self.psf, ChannelPsfs) else self
 
     @property
     def rank(self) -> int:
@@ -59,15 +95,26 @@ class Request:
 
     @property
     def finds_lam(self) -> bool:
-        return isinstance(self.lam, str) and self.lam == "auto"
+        return is_auto(self.lam)
 
     @property
-    def loss_name(self) -> str:
-        return NOISES[self.noise] if self.loss is None else self.loss
+    def seeks_best_picture(self) -> bool:
+        """Part of the model is left to us, so faults of the input are mended rather than modelled as stated."""
+        return any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
+
+    @property
+    def counts_photons(self) -> bool:
+        """The poisson loss is asked for."""
+        return LOSSES[self.loss or NOISES.get(self.noise, "l2")].counts_photons
 
     @property
     def drops_impulses(self) -> bool:
         return self.noise == "salt-pepper" and self.loss is None
+
+    @property
+    def known_bounds(self) -> tuple[float, float] | None:
+        """None if they have to be read off the pixels."""
+        return self.subject.box if self.box is None else (float(self.box.lower), float(self.box.upper))
 
     @property
     def needs_float64(self) -> bool:
@@ -76,7 +123,7 @@ class Request:
     @property
     def box(self) -> Box | None:
         """None if it is to be chosen from the data."""
-        if isinstance(self.bounds, str) and self.bounds == "auto":
+        if is_auto(self.bounds):
             return None
         try:
             lb, ub = (None, None) if self.bounds is None else self.bounds
@@ -94,10 +141,16 @@ class Request:
         """What the differences along each axis are multiplied by: 1 for the finest."""
         if self.spacing is None:
             return (1.0,) * self.rank
-        steps = list(self.spacing) if hasattr(self.spacing, "__len__") else []
-        if len(steps) != self.rank or not all(_is_size(step) and step > 0 for step in steps):
-            raise InputError(f"spacing must be {self.rank} positive numbers, one a spatial axis, not {self.spacing!r}")
-        return tuple(float(min(steps) / step) for step in steps)
+        steps = checked_spacing(self.spacing, self.rank)
+        return tuple(min(steps) / step for step in steps)
+
+
+def checked_spacing(spacing: Any, *ranks: int) -> list[float]:
+    steps = list(spacing) if hasattr(spacing, "__len__") else []
+    if len(steps) not in ranks or not all(_is_size(step) and step > 0 for step in steps):
+        count = " or ".join(map(str, ranks))
+        raise InputError(f"spacing must be {count} positive numbers, one a spatial axis, not {spacing!r}")
+    return [float(step) for step in steps]
 
 
 def _is_size(value: Any) -> bool:

@@ -11,7 +11,7 @@ class Restoration:
     """For a batch, the objective, bound and history are sums, and what was estimated is a list by image."""
 
     image: Any  # Of the input's kind, shape and device, in floating point.
-    objective: float  # The true, unsmoothed f.
+    objective: float  # The true, unsmoothed f; NaN for the learned prior, which has none.
     lower_bound: float  # Proven not to exceed the minimum; −∞ when nothing is proven.
     lam: Any
     bounds: tuple[float, float]
@@ -22,7 +22,12 @@ class Restoration:
     backend: str
     history: list[float] = field(repr=False)  # The best objective at the start and after each iteration.
     advice: str = field(default="", repr=False)
+    psf: Any = field(default=None, repr=False)  # An array of the input's kind; [[1]] for no blur.
+    noise: Any = "gaussian"
+    regularizer: Any = "itv"
+    gamma: Any = None
+    findings: str = field(default="", repr=False)  # What was read off the picture, in sentences.
 
     @property
     def message(self) -> str:
-        return f"{self.status.message} {self.advice}".strip()
+        return f"{self.findings} {self.status.message} {self.advice}".strip()

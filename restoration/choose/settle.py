@@ -1,68 +1,100 @@
 """The one place where open choices are settled, for whole images, tiles and Dask arrays alike."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from restoration.arrays.missing import fill_missing
 from restoration.choose.box import choose_box
+from restoration.choose.camera import Camera, read_camera
 from restoration.choose.choices import Choices
-from restoration.choose.crops import most_telling
+from restoration.choose.crops import JUDGED_PIXELS, most_telling, telling_crop
+from restoration.choose.defects import without_padding
 from restoration.choose.impulses import without_impulses
-from restoration.choose.weight import HoldOut
-from restoration.errors import warn
-from restoration.model.losses import LOSSES
-from restoration.psf.kernel import Psf, make_psf, no_blur
-from restoration.psf.shapes import motion
+from restoration.choose.light import choose_gamma, clipping_level
+from restoration.choose.method import methods
+from restoration.choose.noise import quietest_sigma
+from restoration.choose.strength import with_noise_level, with_weight
+from restoration.errors import InputError
+from restoration.model.problem import value_range
+from restoration.options import is_auto
+from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.request import Request
-from restoration.solvers import check_solver
+from restoration.solvers import solver_type
+
+_VISIBLE_NOISE = 0.02  # Of the range. A sharp picture with more is denoised.
 
 
 def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
     lower, upper = choose_box(without_impulses(observed) if request.drops_impulses else observed)
-    return 0.0 if LOSSES[request.loss_name].counts_photons else float(lower), float(upper)
-
-
-def motion_psf(found: tuple[float, float] | None) -> Psf:
-    return no_blur(2) if found is None else make_psf(motion(*found))
-
-
-def _find_motion(observed: Tensor) -> tuple[float, float] | None:
-    from restoration.choose.motion import estimate_motion  # SciPy is slow to import.
-
-    found = estimate_motion(observed)
-    if found is None:
-        warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
-    return found
+    return 0.0 if request.counts_photons else float(lower), float(upper)
 
 
 @torch.no_grad()
 def settle(parts: list[Tensor], request: Request, whole: bool = True) -> Choices:
-    """`parts` holds the whole image, or else crops of it; then the request must have its bounds."""
+    """`parts` holds the whole image, or else crops of it; then the request must know its bounds."""
     observed = parts[most_telling(parts)]
-    bounds = request.box or data_bounds(observed, request)
-    if request.drops_impulses:
-        observed = without_impulses(observed)
-    found = None if isinstance(request.psf, Psf) else _find_motion(observed)
+    bounds = request.known_bounds or data_bounds(observed, request)
+    is_unregularized = not is_auto(request.solver) and solver_type(request.solver).is_unregularized
+    camera = _camera(observed, request, "poisson" if is_unregularized else request.noise)
     choices = Choices(
-        psf=request.psf if isinstance(request.psf, Psf) else motion_psf(found),
-        motion=found,
-        bounds=(float(bounds[0]), float(bounds[1])),
-        noise=request.noise,
-        regularizer=request.regularizer,
+        psf=request.psf if isinstance(request.psf, Psf) else no_blur(2),
+        bounds=bounds if request.box else _widened(bounds, camera, request),
+        noise=camera.noise,
+        regularizer="itv",
         solver=request.solver,
         lam=0.0 if request.finds_lam else float(request.lam),
+        gamma=None if is_auto(request.gamma) else request.gamma,
+        offset=camera.offset,
+        white=clipping_level(request, bounds, camera.is_measurement),
+        drops_defects=camera.is_measurement and is_auto(request.noise),
+        findings=camera.findings,
     )
-    check_solver(choices.solver, choices.model(request, observed))
-    return _with_weight(observed, choices, request, whole) if request.finds_lam else choices
+    if is_unregularized:
+        if choices.lam:
+            raise InputError(
+                f"the {request.solver} solver has no regularizer, so it takes no λ; max_iter holds it back"
+            )
+        request = replace(request, lam=0.0, regularizer="roughness")
+    methods(choices, request, observed, camera.is_measurement)  # A refusal should not wait for the search for a PSF.
+    screened = choices.screened(observed, request)
+    if isinstance(request.psf, Unknown):
+        choices = _with_found_psf(screened, choices, request)
+    if not choices.psf.is_blur or not choices.white or not any((part >= choices.white).any() for part in parts):
+        choices = replace(choices, white=None)
+    if is_auto(request.gamma) and not camera.is_measurement:
+        choices = replace(choices, gamma=choose_gamma(screened, with_noise_level(screened, choices, request), request))
+    return with_weight(screened, methods(choices, request, observed, camera.is_measurement), request, whole)
 
 
-def _with_weight(observed: Tensor, choices: Choices, request: Request, whole: bool) -> Choices:
-    hold_out = HoldOut(observed, choices.model(request, observed))
-    lam, start = hold_out.choose_weight()
-    has_budget = request.max_iter is not None or request.tol is not None
-    if has_budget or not whole:
-        return replace(choices, lam=lam)  # A given budget asks for that solver's own iterations, from the usual start.
-    if request.drops_impulses and choices.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):
-        return replace(choices, lam=lam, stop_at=stop_at)
-    return replace(choices, lam=lam, start=start)
+def _camera(observed: Tensor, request: Request, noise: str) -> Camera:
+    if request.seeks_best_picture or is_auto(request.offset):
+        observed = telling_crop(observed, (1, 1, 1), JUDGED_PIXELS)
+        observed = without_padding(observed) if request.subject.is_measurement is not False else observed
+    return read_camera(observed, request, noise)
+
+
+def _widened(bounds: tuple[float, float], camera: Camera, request: Request) -> tuple[float, float]:
+    """A measurement's sharp peaks may pass any value that its blurred ones reach, and no light is below the offset."""
+    lower, upper = bounds
+    if camera.noise == "poisson" or request.offset is not None:
+        lower = max(camera.offset, 0.0)
+    is_open = request.subject.has_open_top or (camera.is_measurement and request.seeks_best_picture)
+    return lower, math.inf if is_open else max(upper, lower)
+
+
+def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> Choices:
+    from restoration.choose.blur.find import find_blur  # SciPy is slow to import.
+
+    assert isinstance(request.psf, Unknown)
+    part = telling_crop(screened, (1, 1, 1), JUDGED_PIXELS)
+    blur = find_blur(part, request.psf, choices.bounds[1] == 1, request.backend)
+    choices = replace(choices, psf=blur.psf, motion=blur.motion, findings=(*choices.findings, *blur.findings))
+    if blur.psf.is_blur or request.psf is Unknown.MOTION:
+        return choices
+    is_noisy = choices.noise != "gaussian" or quietest_sigma(part) > _VISIBLE_NOISE * value_range(fill_missing(part))
+    leaves_as_is = request.finds_lam and not is_noisy
+    fate = "It comes back as it was." if leaves_as_is else "It is only denoised."
+    return replace(choices, leaves_as_is=leaves_as_is, findings=(*choices.findings, fate))

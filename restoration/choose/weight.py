@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,19 +11,29 @@ from torch import Tensor
 from osga_torch import Status
 from restoration import progress
 from restoration.arrays.missing import any_missing, fill_missing
-from restoration.choose.crops import candidate_windows, most_telling
+from restoration.choose.crops import CROP_PIXELS, telling_crop
 from restoration.choose.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
 from restoration.solvers import obstacle
 from restoration.solvers.admm import Admm
 from restoration.solvers.loop import Run, solve
+from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
+from restoration.solvers.unrolled import Unrolled
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
 _STEP = 2.5  # The ratio of one try's λ to the next.
-_ITERATIONS = 16  # Of ADMM, a try.
+_ITERATIONS = 16  # A try.
+_CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
+_HOPELESS = 1.05
 _ROBUST_WEIGHT = 0.5  # λ over the 2-norm of the PSF, near what the paper takes for its `l1` case.
 _QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
+
+
+class Weight(NamedTuple):
+    lam: float
+    error: float  # At the hidden pixels.
+    start: Tensor | None  # For the whole problem, if the search has solved one like it.
 
 
 def first_guess(observed: Tensor, model: Model) -> float:
@@ -34,7 +45,10 @@ def first_guess(observed: Tensor, model: Model) -> float:
     variance = max(estimate_sigma(observed), _QUIETEST * scale) ** 2
     if model.loss_traits.counts_photons:
         variance /= filled.mean().item() or scale
-    return regularizer.weight_per_variance(len(observed)) * variance / scale**regularizer.degree
+    # In these units, the noise's variance in an image whose range is 1.
+    relative = variance / scale ** (1 if model.loss_traits.counts_photons else 2)
+    weight = regularizer.weight_per_variance(len(observed)) * variance / scale**regularizer.degree
+    return weight * relative ** (regularizer.noise_power - 1)
 
 
 def _hide(crop: Tensor, side: int) -> Tensor:
@@ -48,48 +62,69 @@ def _hide(crop: Tensor, side: int) -> Tensor:
 class HoldOut:
     """The image, or a crop of a large one, with some pixels hidden from the solver."""
 
-    def __init__(self, observed: Tensor, model: Model) -> None:
-        crops = [observed[:, *window] for window in candidate_windows(observed.shape[1:], model.psf.weights.shape)]
-        self._crop = crops[most_telling(crops)].contiguous()
-        self._is_whole = len(crops) == 1 and model.boundary != "reflect"
-        self._model = model if self._is_whole else replace(model, boundary="unknown")
+    def __init__(self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False) -> None:
+        """With `by_deviance`, errors in photon counts are weighed by their own noise."""
+        self._by_deviance = by_deviance and model.loss_traits.counts_photons
+        self._crop = telling_crop(observed, model.psf.shape, pixels)
+        self._is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
+        self.model = model if self._is_whole else replace(model, boundary="unknown")
         self._hidden = _hide(self._crop, 1 if model.psf.weights.size == 1 else 2)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
         self._usable = self._hidden.sum().item() >= _FEWEST_HIDDEN
 
     def _error(self, problem: Problem, x: Tensor) -> float:
-        residual = (problem.predict(x) - self._crop)[self._hidden].double()
-        return (residual.abs() if self._model.loss_traits.is_robust else residual.square()).mean().item()
+        predicted, hidden = (part[self._hidden].cpu() for part in (problem.predict(x), self._crop))
+        if self._by_deviance:
+            mean, counts = predicted.double().clamp(min=problem.poisson_floor), hidden.double()
+            return (mean - counts + torch.xlogy(counts, counts / mean)).mean().item()
+        residual = (predicted - hidden).double()
+        return (residual.abs() if self.model.loss_traits.is_robust else residual.square()).mean().item()
 
-    def choose_weight(self) -> tuple[float, Tensor | None]:
-        """λ, and a start for the whole problem if the search has solved one like it."""
-        model, guess = self._model, first_guess(self._crop, self._model)
+    @property
+    def scale(self) -> float:
+        return value_range(fill_missing(self._crop))
+
+    def learned_error(self) -> float:
+        """That of the learned prior's result, in stored values."""
         if not self._usable:
-            return guess, None
+            return math.inf
+        problem, curve, white = blur_problem(self._training, self.model, 1.0), self.model.curve, self.model.white
+        x = solve(Unrolled(problem)).solver.best
+        predicted = problem.predict(x) if curve is None else curve.to_stored(problem.predict(curve.to_light(x)))
+        return (predicted - self._crop).where(self._crop < (white or math.inf), 0)[self._hidden].square().mean().item()
+
+    def choose_weight(self, to_beat: float = math.inf) -> Weight:
+        """The search ends early if its first tries predict far worse than `to_beat`."""
+        model, guess = self.model, first_guess(self._crop, self.model)
+        if not self._usable:
+            return Weight(guess, math.inf, None)
         problem = blur_problem(self._training, model, guess)
-        admm = None if obstacle("admm", model) else Admm(problem)
+        kind = next((kind for name, kind in _CAN_REWEIGHT.items() if obstacle(name, model) is None), None)
+        solver: Any = kind and kind(problem)
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
 
         def attempt(power: int, start: Tensor | None) -> None:
             progress.advance("choosing λ", len(errors))
             lam = guess * _STEP**power
-            if admm is None:
+            if solver is None:
                 run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
             else:
-                admm.reweight(lam)
-                run = solve(admm, admm.n_iter + _ITERATIONS * (2 if start is None else 1))
+                solver.reweight(lam)
+                run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
         # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
         # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
-        lowest, highest = -8 if any_missing(self._crop) or model.loss_traits.is_robust else -2, 5
+        goes_far = any_missing(self._crop) or model.loss_traits.is_robust or self._by_deviance
+        lowest, highest = -8 if goes_far else -2, 5
         attempt(0, None)
         while True:
             best = min(errors, key=errors.__getitem__)
             untried = [power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest]
-            if not untried:
-                return guess * _STEP ** (best + _vertex(errors, best)), solutions[best] if self._is_whole else None
+            if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
+                lam = guess * _STEP ** (best + _vertex(errors, best)) * model.regularizer_type.above_hold_out
+                return Weight(lam, errors[best], solutions[best] if self._is_whole else None)
             attempt(untried[0], solutions[best])
 
     def choose_iterations(self, lam: float) -> int | None:
@@ -99,7 +134,7 @@ class HoldOut:
         """
         if not self._usable:
             return None
-        problem = replace(blur_problem(self._training, self._model, lam), keep_start=True)
+        problem = replace(blur_problem(self._training, self.model, lam), keep_start=True)
         errors: dict[int, float] = {}
 
         def past_the_best(run: Run) -> bool:

@@ -1,4 +1,4 @@
-"""The curves between stored values and linear light. Both go on past 1, and are linear near and below 0."""
+"""The curves between stored values and linear light. They go on past white, and are linear near and below 0."""
 
 from typing import NamedTuple
 
@@ -7,26 +7,31 @@ from torch import Tensor
 
 
 class Curve(NamedTuple):
-    """light = ((v + lift) / (1 + lift))^power above the knee, and v / toe below it."""
+    """In shares of `white`, a stored v is the light ((v + lift) / (1 + lift))^power, or v / toe below the knee."""
 
     power: float
     lift: float
     knee: float
     toe: float
+    white: float = 1.0
+
+    def _base(self, stored: Tensor, lowest: float) -> Tensor:
+        white = self.white
+        return stored.clamp(min=lowest * white).add_(self.lift * white).div_((1 + self.lift) * white)
 
     def to_light(self, stored: Tensor) -> Tensor:
-        base = stored.clamp(min=self.knee).add_(self.lift).div_(1 + self.lift)
-        return _power_(base, self.power).add_((stored - self.knee).clamp_(max=0), alpha=1 / self.toe)
+        curved = _power_(self._base(stored, self.knee), self.power).mul_(self.white)
+        return curved.add_((stored - self.knee * self.white).clamp_(max=0), alpha=1 / self.toe)
 
     def to_stored(self, light: Tensor) -> Tensor:
-        knee = self.knee / self.toe
-        curved = _power_(light.clamp(min=knee), 1 / self.power).mul_(1 + self.lift).sub_(self.lift)
+        white, knee = self.white, self.knee / self.toe * self.white
+        curved = _power_(light.clamp(min=knee).div_(white), 1 / self.power)
+        curved.mul_((1 + self.lift) * white).sub_(self.lift * white)
         return curved.add_((light - knee).clamp_(max=0), alpha=self.toe)
 
     def slope(self, stored: Tensor, darkest: float) -> Tensor:
-        """Of `to_light`; below `darkest`, as there."""
-        base = stored.clamp(min=max(darkest, self.knee)).add_(self.lift).div_(1 + self.lift)
-        return _power_(base, self.power - 1).mul_(self.power / (1 + self.lift))
+        """Of `to_light`; below that share of white, as there."""
+        return _power_(self._base(stored, max(darkest, self.knee)), self.power - 1).mul_(self.power / (1 + self.lift))
 
 
 def _power_(base: Tensor, exponent: float) -> Tensor:
@@ -37,8 +42,8 @@ SRGB = Curve(power=2.4, lift=0.055, knee=0.04045, toe=12.92)
 _POWER_KNEE = 0.02
 
 
-def light_curve(gamma: str | float | None) -> Curve | None:
+def light_curve(gamma: str | float | None, white: float = 1.0) -> Curve | None:
     """None where the blur acts on the values as they are stored."""
     if gamma is None or gamma == 1:
         return None
-    return SRGB if isinstance(gamma, str) else Curve(gamma, 0.0, _POWER_KNEE, _POWER_KNEE ** (1 - gamma))
+    return SRGB if isinstance(gamma, str) else Curve(gamma, 0.0, _POWER_KNEE, _POWER_KNEE ** (1 - gamma), white)

@@ -10,13 +10,12 @@ from torch import Tensor
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
-from restoration.choose.box import UNIT
 from restoration.choose.choices import reported
+from restoration.choose.noise import estimate_sigma, quantiles
 from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
-from restoration.formats.depth import is_unit_range
+from restoration.formats.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
-from restoration.model.losses import LOSSES
 from restoration.pipeline.image import Callback, restore_image
 from restoration.request import Request
 from restoration.result import Restoration
@@ -42,14 +41,27 @@ def observations(y: Any, layout: Layout, mask: Any, quiet: bool = False) -> Tens
     return layout.split(values)
 
 
-def with_type_bounds(request: Request, dtype: Any) -> Request:
-    return replace(request, bounds=tuple(UNIT)) if request.box is None and is_unit_range(dtype) else request
+def with_type(request: Request, dtype: Any) -> Request:
+    """With what the image's type says of its values."""
+    return request.about(full_scale=full_scale(dtype), box=(0.0, 1.0)) if is_unit_range(dtype) else request
 
 
 def check_image(observed: Tensor, request: Request) -> None:
     select_backend(request.backend, observed.device)
-    if LOSSES[request.loss_name].counts_photons and (observed < 0).any():
-        raise InputError("the poisson loss needs photon counts, but the image has negative values")
+    if request.counts_photons and request.offset is None and (observed < 0).any():
+        # Read noise leaves about half of the darkest pixels below zero once the camera's offset is taken off.
+        low, high = quantiles(observed, 0.25, 0.999)
+        if high <= 0 or low < -2 * estimate_sigma(observed):
+            raise InputError("the poisson loss needs photon counts, but the image has negative values beyond its noise")
+
+
+def in_kind_of(y: Any, used: dict[str, Any], like: Tensor) -> dict[str, Any]:
+    """What `reported` gives, with each PSF an array of the kind of y."""
+
+    def converted(psf: Any) -> Any:
+        return [*map(converted, psf)] if isinstance(psf, list) else like_input(like.new_tensor(psf), y)
+
+    return used | {"psf": converted(used["psf"])}
 
 
 def restore_array(
@@ -59,22 +71,25 @@ def restore_array(
         batch = observations(y, layout, mask)
         if any(any_missing(image) and image.isnan().all() for image in batch):
             raise InputError("every pixel of the image is masked, NaN or infinite, so there is nothing to restore")
-        request = with_type_bounds(request, y.dtype)
+        request = with_type(request, y.dtype)
         one = layout.single()
 
         def watch(result: Restoration) -> bool | None:
-            return callback(replace(result, image=like_input(one.join(result.image), y))) if callback else None
+            shown = replace(
+                result, image=like_input(one.join(result.image), y), **in_kind_of(y, {"psf": result.psf}, batch)
+            )
+            return callback(shown) if callback else None
 
         results, choices = [], []
-        for image in batch:
+        for index, image in enumerate(batch):
             check_image(image, request)
-            choices.append(settle([image], request))
+            choices.append(settle([image], request.for_image(index)))
             result = restore_image(image, request, choices[-1], watch if callback else None)
             results.append(replace(result, image=image.copy_(result.image)))
             choices[-1] = replace(choices[-1], start=None)
         merged = _merge(results) if layout.batch_axes else results[0]
         used = reported(choices, request, is_batch=bool(layout.batch_axes))
-        return replace(merged, image=like_input(layout.join(batch), y), **used)
+        return replace(merged, image=like_input(layout.join(batch), y), **in_kind_of(y, used, batch))
 
 
 def _merge(results: list[Restoration]) -> Restoration:

@@ -7,17 +7,21 @@ import torch
 from torch import Tensor
 
 from osga_torch import Status
+from osga_torch.box import has_float64
+from restoration.arrays.missing import any_missing
 from restoration.choose.choices import Choices, reported
-from restoration.choose.impulses import without_impulses
-from restoration.model.problem import blur_problem
+from restoration.choose.noise import estimate_sigma
+from restoration.errors import warn
+from restoration.kernels import select_backend
+from restoration.model.problem import Problem, blur_problem
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
 from restoration.solvers.loop import Run, solve
 
 Callback = Callable[[Restoration], bool | None]
-
 _TRY_ADMM = 'The gap is not yet within tol; solver="admm" proves small gaps much sooner.'
+_LEAST_SHORTFALL = 0.02  # Of white.
 
 
 @torch.no_grad()
@@ -25,17 +29,24 @@ def restore_image(
     observed: Tensor, request: Request, choices: Choices, callback: Callback | None = None
 ) -> Restoration:
     """`observed` is (channels, depth, height, width), with NaN where a pixel is missing."""
-    output_dtype, model = observed.dtype, choices.model(request, observed)
-    if request.drops_impulses:
-        observed = without_impulses(observed)
-    problem = blur_problem(observed.double() if request.needs_float64 else observed, model, choices.lam, choices.start)
+    used = reported([choices], request, is_batch=False)
+    if choices.leaves_as_is and not any_missing(observed):
+        backend = select_backend(request.backend, observed.device).name
+        nothing = {"objective": math.nan, "lower_bound": -math.inf, "n_iter": 0, "history": [math.nan]}
+        return Restoration(
+            image=observed.clamp(*choices.bounds), status=Status.SETTLED, backend=backend, **nothing, **used
+        )
+    values = choices.for_model(choices.screened(observed, request), request)
+    model = choices.model(request, observed)
+    needs_float64 = request.needs_float64 and has_float64(values.device)
+    problem = blur_problem(values.double() if needs_float64 else values, model, choices.lam, choices.start)
     problem.keep_start |= choices.stop_at is not None
     admm_would_help = bool(request.tol) and choices.solver != "admm" and obstacle("admm", model) is None
 
     def result(run: Run) -> Restoration:
         solver = run.solver
         return Restoration(
-            image=problem.picture(solver.best).to(output_dtype, copy=True),
+            image=choices.from_model(problem.picture(solver.best).to(observed.dtype, copy=True)),
             objective=solver.best_value,
             lower_bound=min(run.proven, solver.best_value),
             n_iter=solver.n_iter,
@@ -43,7 +54,7 @@ def restore_image(
             backend=problem.backend.name,
             history=run.history[:],
             advice=_TRY_ADMM if admm_would_help and run.status in (Status.MAX_ITER, Status.STALLED) else "",
-            **reported([choices], request, is_batch=False),
+            **used,
         )
 
     watch = None if callback is None else lambda run: callback(result(run))
@@ -52,4 +63,24 @@ def restore_image(
     if choices.stop_at and run.status == Status.MAX_ITER:
         run.status = Status.SETTLED
     run.prove(thorough=math.isinf(model.box.upper - model.box.lower))
+    if (
+        request.box is None
+        and not request.seeks_best_picture
+        and model.psf.is_blur
+        and _cuts_peaks(problem, solver.best)
+    ):
+        warn(
+            "the sharp image's peaks pass the top of the range, so they are cut off and grow wide; to keep them, "
+            "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"
+        )
     return result(run)
+
+
+def _cuts_peaks(problem: Problem, x: Tensor) -> bool:
+    """Whether the picture stays darker than the data where it rests on the upper bound."""
+    picture = problem.picture(x)
+    if picture.max() < problem.box.upper - _LEAST_SHORTFALL:
+        return False
+    at_top = (picture >= problem.box.upper - _LEAST_SHORTFALL) & (problem.observed < problem.box.upper)
+    shortfall = (problem.observed[at_top] - problem.predict(x)[at_top]).mean().item()
+    return shortfall > _LEAST_SHORTFALL and shortfall > estimate_sigma(problem.observed)

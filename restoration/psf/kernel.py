@@ -9,6 +9,7 @@ import torch
 
 from restoration.errors import InputError, warn
 from restoration.psf import PSF_FORMS, build_shape
+from restoration.psf.optics import Optics
 from restoration.psf.shapes import Array
 
 
@@ -19,6 +20,21 @@ class Psf:
     weights: Array
     centre: tuple[int, ...]
     rank: int  # How many of the last axes are spatial.
+    voxel: tuple[float | None, ...] = (None, None, None)  # In µm, where its file says.
+
+    @property
+    def is_blur(self) -> bool:
+        return self.weights.size > 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weights.shape
+
+    def centred(self) -> Array:
+        """As users give one: of its own rank, with its centre at index size // 2."""
+        padding = [(max(before - after, 0), max(after - before, 0)) for before, after in self.margins]
+        padded = np.pad(self.weights, padding)
+        return padded.reshape(padded.shape[-self.rank :])
 
     @property
     def margins(self) -> list[tuple[int, int]]:
@@ -43,9 +59,16 @@ def make_psf(psf: Any, name: str = "the PSF") -> Psf:
     if isinstance(psf, Psf):
         return psf
     weights = build_shape(psf) if isinstance(psf, str) else _from_array(psf, name)
+    if isinstance(weights, Optics):
+        raise InputError(f"{psf} needs the voxel's size, which is not known here; give the PSF as an array")
+    _warn_if_off_centre(weights.reshape((1,) * (3 - weights.ndim) + weights.shape), name)
+    return normalised(weights)
+
+
+def normalised(weights: Array) -> Psf:
+    """Of an array that is known to be a PSF."""
     rank = weights.ndim
     weights = weights.reshape((1,) * (3 - rank) + weights.shape) / weights.sum()
-    _warn_if_off_centre(weights, name)
     kept, centre = [], []
     for axis, used in enumerate(np.nonzero(weights)):
         middle = weights.shape[axis] // 2
@@ -59,17 +82,41 @@ class Unknown(Enum):
     """A blur that is to be found from the picture, by its spec."""
 
     MOTION = "motion:auto"
+    ANY = "auto"
 
     @property
     def rank(self) -> int:
         return 2
 
 
-def parse_psf(psf: Any) -> Psf | Unknown:
-    """As `make_psf`, for a blur that may still have to be found."""
-    if isinstance(psf, str) and (spec := psf.replace(" ", "").lower()) in [blur.value for blur in Unknown]:
-        return Unknown(spec)
-    return psf if isinstance(psf, Unknown) else make_psf(psf)
+@dataclass(frozen=True)
+class ChannelPsfs:
+    """One PSF for each channel. The channels are images of a batch, `stride` apart in it."""
+
+    psfs: tuple[Psf, ...]
+    stride: int
+
+    @property
+    def rank(self) -> int:
+        return self.psfs[0].rank
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """It would hold any of them."""
+        return tuple(map(max, zip(*(psf.shape for psf in self.psfs), strict=True)))
+
+    def of_image(self, index: int) -> Psf:
+        return self.psfs[index // self.stride % len(self.psfs)]
+
+
+def parse_psf(psf: Any) -> Psf | Optics | Unknown:
+    """As `make_psf`, for a blur that may still have to be found, or sampled at the image's voxels."""
+    if isinstance(psf, str):
+        if (spec := psf.replace(" ", "").lower()) in [blur.value for blur in Unknown]:
+            return Unknown(spec)
+        if isinstance(shape := build_shape(psf), Optics):
+            return shape
+    return psf if isinstance(psf, Unknown | Optics) else make_psf(psf)
 
 
 def _from_array(psf: Any, name: str) -> Array:

@@ -30,6 +30,10 @@ class Optics:
     nanometres: float  # The emission's wavelength.
     index: float  # The immersion's.
 
+    @property
+    def spec(self) -> str:
+        return f"{'confocal' if self.is_confocal else 'widefield'}:{self.aperture:g},{self.nanometres:g},{self.index:g}"
+
     def weights(self, spacing: Sequence[float]) -> Array:
         """For voxels of (z, y, x) or pixels of (y, x), with the light summed over each pixel."""
         *depth_step, down, across = spacing

@@ -3,8 +3,6 @@
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
-from restoration.errors import check_choice
-
 if TYPE_CHECKING:
     from restoration.model.regularizers.base import Regularizer
 
@@ -20,9 +18,3 @@ REGULARIZERS = {
 
 def regularizer_type(name: str) -> "type[Regularizer]":
     return resolve_name(f"{__name__}.{REGULARIZERS[name]}")
-
-
-def fastest_solver(name: str) -> str:
-    """The default for denoising and inpainting, where the regularizer is all of the difficulty."""
-    check_choice("regularizer", name, REGULARIZERS)
-    return regularizer_type(name).solvers[0]

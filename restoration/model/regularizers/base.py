@@ -12,8 +12,11 @@ SUBGRADIENT_SOLVERS = ("osga", "psga", "psga2", "osga-paper")
 
 class Regularizer(ABC):
     solvers: ClassVar[tuple[str, ...]] = SUBGRADIENT_SOLVERS  # Those that take it, the fastest first.
+    usual_solver: ClassVar[str] = "osga"  # For `deblur`, if none is named.
     has_objective: ClassVar[bool] = True
     needs_light: ClassVar[bool] = False  # It is defined only for x ≥ 0.
+    noise_power: ClassVar[float] = 1  # The best λ goes as this power of the noise's variance.
+    above_hold_out: ClassVar[float] = 1  # The λ of the best picture, over the one that predicts hidden pixels best.
     degree: ClassVar[int] = 1  # R(c·x) = c^degree·R(x), which says how λ follows the image's range.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:

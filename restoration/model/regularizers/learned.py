@@ -9,6 +9,7 @@ class Learned(Regularizer):
     """λ multiplies the noise level that the network is told."""
 
     solvers = ("unrolled",)
+    usual_solver = "unrolled"
     has_objective = False
 
     @staticmethod

@@ -8,7 +8,9 @@ from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
 
 class Roughness(Regularizer):
     solvers = ("multiplicative", *SUBGRADIENT_SOLVERS)
+    usual_solver = "multiplicative"
     needs_light = True
+    noise_power, above_hold_out = 0.5, 1.8  # From benchmarks/fluorescence.py's scenes, at 50 to 3,000 photons.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
         super().__init__(lam, weights, kernels, like)
@@ -16,7 +18,7 @@ class Roughness(Regularizer):
 
     @staticmethod
     def weight_per_variance(channels: int) -> float:
-        return 50
+        return 0.03
 
     def evaluate(self, x: Tensor, smoothing: float, slope: Tensor | None) -> Tensor:
         # The slope is infinite at 0. It is the root that is smoothed, so the lift goes as the square.

@@ -1,0 +1,59 @@
+"""A PSF that the user gave, made fit for the image. Every correction is told in a warning."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from restoration.errors import InputError, warn
+from restoration.psf.kernel import Psf, normalised
+from restoration.psf.measured import bead_offset, resampled, without_background
+from restoration.psf.optics import Optics
+from restoration.request import checked_spacing
+
+_SAME_STEP = 0.02  # Voxel sizes that differ by less are the same but for rounding.
+
+
+def sampled(optics: Optics, spacing: Any) -> Psf:
+    if spacing is None:
+        raise InputError("a PSF from optics needs the voxel's size in µm: give spacing (--spacing Z,Y,X, or Y,X)")
+    return normalised(optics.weights(checked_spacing(spacing, 2, 3)))
+
+
+def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ()) -> Psf:
+    """`voxel` is the image's, in µm along each spatial axis."""
+    done, own_steps = [], psf.voxel[-psf.rank :]
+    if (cleaned := without_background(psf.weights)) is not None:
+        bead, level = cleaned
+        done.append(f"its background ({level / psf.weights.max():.1%} of its peak) and noise floor were removed")
+        psf = normalised(replace(psf, weights=bead).centred())
+    offset = bead_offset(psf.weights, psf.centre)
+    if any(offset) and centres_beads:
+        done.append(f"it was centred, from {offset[-psf.rank :]} voxels away")
+        psf = replace(psf, centre=tuple(map(sum, zip(psf.centre, offset, strict=True))))
+    elif any(offset):
+        warn(
+            f"the PSF's spot is {offset[-psf.rank :]} voxels off its centre, so the result is shifted by as much "
+            "the other way; restore would centre it"
+        )
+    ratios = [_ratio(new, old) for new, old in zip(voxel, own_steps, strict=False)]
+    if any(ratio != 1 for ratio in ratios):
+        try:
+            psf = normalised(resampled(psf.centred(), ratios))
+        except ValueError as error:
+            raise InputError(
+                f"the PSF's voxel is {_sizes(own_steps)} µm and the image's {_sizes(voxel)}, and {error}; "
+                "correct the wrong one in its file"
+            ) from None
+        done.append(f"it was resampled from voxels of {_sizes(own_steps)} µm to the image's {_sizes(voxel)}")
+    if done:
+        warn(f"the PSF was corrected: {'; '.join(done)}")
+    return psf
+
+
+def _ratio(new: float | None, old: float | None) -> float:
+    return 1.0 if not new or not old or math.isclose(new, old, rel_tol=_SAME_STEP) else new / old
+
+
+def _sizes(voxel: Sequence[float | None]) -> str:
+    return " × ".join("?" if step is None else f"{step:.4g}" for step in voxel)

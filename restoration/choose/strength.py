@@ -1,0 +1,62 @@
+"""How strongly to regularize: λ by hold-out, or for the learned prior the noise level."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from restoration.choose.choices import Choices
+from restoration.choose.crops import telling_crop
+from restoration.choose.noise import estimate_sigma, quantiles
+from restoration.choose.weight import HoldOut, Weight
+from restoration.errors import warn
+from restoration.model.regularizers import regularizer_type
+from restoration.psf.kernel import Unknown
+from restoration.request import Request
+
+_NOISE_PIXELS = 1024**2
+# What a PSF gets wrong acts as noise of these shares of the range: for one that is given, and one that is found.
+_GIVEN_PSF_ERROR, _FOUND_PSF_ERROR = 0.004, 0.007
+_LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
+_WEAKEST_SENSIBLE = 0.1
+
+
+def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Choices:
+    low, high = quantiles(screened, 0.002, 0.998)
+    contrast = high - low or (screened.nan_to_num(low).max() - screened.nan_to_num(low).min()).item()
+    if choices.noise == "poisson":
+        contrast = contrast and high - choices.offset
+    choices = replace(choices, contrast=contrast, regularizer="learned")
+    sigma = estimate_sigma(choices.for_model(telling_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
+    error = 0.0 if not choices.psf.is_blur else _FOUND_PSF_ERROR if request.finds_psf else _GIVEN_PSF_ERROR
+    return replace(choices, sigma=math.hypot(sigma, error * contrast))
+
+
+def with_weight(screened: Tensor, methods: list[Choices], request: Request, whole: bool) -> Choices:
+    """The first of `methods`, or for photon counts the best, with its strength."""
+    choices = methods[0]
+    if not choices.has_objective:
+        lam = 1.0 if request.finds_lam else choices.lam
+        if 0 < lam < _WEAKEST_SENSIBLE:
+            warn(f"λ scales the learned prior's strength, and 1 is usual; {lam:g} all but turns it off")
+        return replace(with_noise_level(screened, choices, request), lam=lam)
+    if not request.finds_lam or choices.leaves_as_is:
+        return choices
+    # Peaked scenes suit Good's roughness and flat ones TV, and only the hidden pixels can tell which this is.
+    rivals = methods if choices.noise == "poisson" else methods[:1]
+    tried: list[tuple[Weight, HoldOut, Choices]] = []
+    for rival in rivals:
+        values = rival.for_model(screened, request)
+        by_deviance = request.seeks_best_picture or regularizer_type(rival.regularizer).needs_light
+        hold_out = HoldOut(values, rival.model(request, values), by_deviance=by_deviance)
+        tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))
+    (lam, _, start), hold_out, choices = min(tried, key=lambda one: one[0].error)
+    if request.psf is Unknown.ANY and choices.psf.is_blur and hold_out.model.loss == "l2":
+        lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
+    has_budget = request.max_iter is not None or request.tol is not None
+    if has_budget or not whole:
+        return replace(choices, lam=lam)  # A given budget asks for that solver's own iterations, from the usual start.
+    drops_impulses = choices.noise == "salt-pepper" and request.loss is None
+    if drops_impulses and choices.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):
+        return replace(choices, lam=lam, stop_at=stop_at)
+    return replace(choices, lam=lam, start=start)
