@@ -83,7 +83,7 @@ def shake_cases(data: Path | None) -> Iterator[Case]:
         for path in sorted((data / "shake").glob("*-psf.txt")):
             name = path.name.removesuffix("-psf.txt")
             truth, observed = (read(path.with_name(f"{name}-{part}.png")) for part in ("sharp", "blurred"))
-            yield Case(name, truth, observed, read_psf(path))
+            yield Case(name, truth, observed, read_psf(path).pixels)
         return
     rng = np.random.default_rng(7)
     for name, sigma in (("camera", 0.01), ("astronaut", 0.01), ("coffee", 0.03), ("barbara", 0.003)):

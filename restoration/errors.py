@@ -23,12 +23,12 @@ def check_choice(what: str, value: object, known: Collection[str]) -> None:
         raise InputError(f"unknown {what} {value!r}; choose from {', '.join(known)}")
 
 
-def require(module: str) -> Any:
-    """Import a package of the `large` extra."""
+def require(module: str, extra: str = "large") -> Any:
+    """Import a package of that extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"this needs {module}: install the extra, with pip install '.[large]' in a clone") from None
+        raise InputError(f"this needs {module}: install the extra, with pip install '.[{extra}]' in a clone") from None
 
 
 def printable(text: str) -> str:

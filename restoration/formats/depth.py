@@ -1,6 +1,6 @@
 """How stored integers map to the values that are restored."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,23 @@ def is_unit_range(dtype: Any) -> bool:
     return _dtype_name(dtype) in ("bool", "uint8", "uint16")
 
 
-def scaled(pixels: np.ndarray) -> np.ndarray:
-    """Stored pixels as floating point, on the scale that `deblur` returns."""
-    return pixels if pixels.dtype.kind == "f" else pixels / np.float32(full_scale(pixels.dtype))
+class Depth(NamedTuple):
+    """How restored values are stored: times `scale`, as `dtype`."""
 
+    dtype: np.dtype[Any]
+    scale: float
 
-def quantize(values: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
-    """The inverse of the scaling that integers get on the way in."""
-    if dtype.kind == "f":
-        return values.astype(dtype)
-    limits = np.iinfo(dtype)
-    return np.rint(values * full_scale(dtype)).clip(limits.min, limits.max).astype(dtype)
+    @classmethod
+    def of(cls, dtype: Any) -> "Depth":
+        """The inverse of the scaling that this type gets on the way in."""
+        return cls(np.dtype(dtype), full_scale(dtype))
+
+    def holds(self, peak: float) -> bool:
+        return self.dtype.kind == "f" or not peak * self.scale > np.iinfo(self.dtype).max + 0.5
+
+    def quantize(self, values: np.ndarray) -> np.ndarray:
+        stored = values if self.scale == 1 else values * self.scale
+        if self.dtype.kind == "f":
+            return stored.astype(self.dtype, copy=False)
+        limits = np.iinfo(self.dtype)
+        return np.rint(stored).clip(limits.min, limits.max).astype(self.dtype)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from restoration.errors import InputError
-from restoration.formats.zarr_store import is_zarr
+from restoration.formats.table import is_zarr
 
 
 def check_not_input(path: Path, inputs: Iterable[Path]) -> None:

@@ -1,6 +1,7 @@
-"""PNG, JPEG, BMP, WebP and PGM/PPM, through Pillow; and the 16-bit colour that Pillow would cut to 8."""
+"""PNG, JPEG, BMP, WebP, AVIF and PGM/PPM, through Pillow; and the deep colour that Pillow would cut to 8 bits."""
 
-import io
+import importlib
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -8,66 +9,77 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from restoration.errors import InputError, warn
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size, orient
+from restoration.errors import warn
+from restoration.formats import table
+from restoration.formats.colour import profile_gamma, widened
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size, orient, positive
 
-FORMATS = {
-    ".png": "PNG",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".bmp": "BMP",
-    ".webp": "WEBP",
-    ".pgm": "PPM",
-    ".ppm": "PPM",
-    ".pnm": "PPM",
-}
-LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
+_PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "BMP": "Bmp", "WEBP": "WebP", "PPM": "Ppm", "AVIF": "Avif"}
 _ORIENTATION = 0x0112
-_PNG_DEPTH, _PNG_HEADER_END = 24, 33
+_XMP_ORIENTATION = re.compile(rb'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>')
+_PNG_DEPTH = 24
+_BMP_BIT_FIELDS = 3
 
 
-def _open(path: Path) -> Any:
-    """As `Image.open`, without its process-wide size limit, which is below what microscopes write."""
-    Image.preinit()
+def read(path: Path, series: int) -> Picture:
     with path.open("rb") as file:
-        start = file.read(16)
-    if start[8:12] == b"WEBP":
-        Image.init()
-    for name in set(FORMATS.values()) & set(Image.OPEN):
-        factory, accepts = Image.OPEN[name]
-        if accepts is not None and accepts(start) is True:
-            return factory(path)  # type: ignore[call-arg, arg-type]
-    raise InputError("it is not a PNG, TIFF, JPEG, BMP, WebP, PGM or .npy file")
-
-
-def read_photo(path: Path) -> Picture:
-    with _open(path) as image:
+        start = file.read(128)
+    kind = table.recognise(path, start)
+    assert kind is not None
+    if kind.name == "BMP" and (pixels := _bit_fields(path, start)) is not None:
+        return Picture(pixels, "YXS", has_alpha=pixels.shape[2] == 4, is_measurement=False)
+    importlib.import_module(f"PIL.{_PLUGINS[kind.name]}ImagePlugin")
+    # `Image.open` has a process-wide size limit, which is below what microscopes write.
+    opener: Any = Image.OPEN[kind.name][0]
+    with opener(path) as image:
         check_size((image.height, image.width, len(image.getbands())), MOST_SAMPLES_AT_ONCE)
         if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
             warn(f"{path.name} is animated; only its first frame is read")
         pixels = _deep_colour(path, image)
-        if pixels is None:
-            pixels = _decode(image)
-        exif, dpi = image.getexif(), image.info.get("dpi")
-        orientation = exif.pop(_ORIENTATION, 1)
-        picture = Picture(
-            pixels,
-            "YXS"[: pixels.ndim],
-            has_alpha=pixels.ndim == 3 and pixels.shape[2] in (2, 4),
-            icc_profile=None if image.mode == "CMYK" else image.info.get("icc_profile"),
-            exif=exif.tobytes() if len(exif) else None,
-            resolution=(float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
-        )
-    return orient(picture, orientation)
+        picture = photo(_decode(image) if pixels is None else pixels, image.info, image.getexif())
+        picture.icc_profile = None if image.mode == "CMYK" else picture.icc_profile
+        picture.is_measurement = False if kind.name in ("JPEG", "WEBP", "AVIF") else picture.is_measurement
+        iptc = [data for name, data in getattr(image, "applist", ()) if name == "APP13"]
+        text = {key: str(value) for key, value in getattr(image, "text", {}).items() if not key.startswith("XML:")}
+        picture.extras |= {"IPTC": iptc, "PNG text": text}
+        return orient(picture, image.getexif().get(_ORIENTATION, 1))
+
+
+def photo(pixels: np.ndarray, info: dict[Any, Any], exif: Image.Exif) -> Picture:
+    """With the metadata of Pillow's `info`, less the orientation: the caller turns the pixels."""
+    dpi, xmp, upright = info.get("dpi"), info.get("xmp") or b"", Image.Exif()
+    upright.load(exif.tobytes())
+    upright.pop(_ORIENTATION, None)
+    png_gamma = None if "srgb" in info or info.get("icc_profile") else positive(info.get("gamma"))
+    return Picture(
+        pixels,
+        "YXS"[: pixels.ndim],
+        has_alpha=pixels.ndim == 3 and pixels.shape[2] in (2, 4),
+        is_measurement=False if pixels.ndim == 3 and pixels.shape[2] > 2 else None,
+        icc_profile=info.get("icc_profile"),
+        gamma=round(1 / png_gamma, 2) if png_gamma else profile_gamma(info.get("icc_profile")),
+        resolution=(float(dpi[0]), float(dpi[1])) if dpi and all(map(positive, dpi)) else None,
+        extras={
+            "EXIF": upright.tobytes() if len(upright) else None,
+            "XMP": _XMP_ORIENTATION.sub(b"", xmp.encode() if isinstance(xmp, str) else xmp),
+        },
+    )
 
 
 def _deep_colour(path: Path, image: Any) -> np.ndarray | None:
-    if image.format == "PNG" and len(image.getbands()) > 1:
+    if image.format == "PNG" and (len(image.getbands()) > 1 or "transparency" in image.info):
         data = path.read_bytes()
         if data[_PNG_DEPTH] == 16:
             import imagecodecs
 
             return np.asarray(imagecodecs.png_decode(data))
+    if image.format == "AVIF":
+        data = path.read_bytes()
+        flags = data[data.index(b"av1C") + 6]
+        if flags & 0x40:  # More than 8 bits; the next flag tells 12 from 10.
+            import imagecodecs
+
+            return widened(np.asarray(imagecodecs.avif_decode(data, index=0)), 12 if flags & 0x20 else 10)
     if image.format == "PPM" and image.mode == "RGB":
         decoder, _, offset, arguments = image.tile[0]
         if decoder == "ppm" and arguments[-1] > 255:
@@ -76,52 +88,23 @@ def _deep_colour(path: Path, image: Any) -> np.ndarray | None:
     return None
 
 
+def _bit_fields(path: Path, start: bytes) -> np.ndarray | None:
+    """A 32-bit BMP that gives a mask for each colour. Pillow knows only the commonest masks."""
+    offset, header, width, height, _, bits, compression = struct.unpack_from("<IIiiHHI", start, 10)
+    if header < 40 or bits != 32 or compression != _BMP_BIT_FIELDS:
+        return None
+    check_size((abs(height), abs(width), 4), MOST_SAMPLES_AT_ONCE)
+    masks = [mask for mask in struct.unpack_from("<4I" if header >= 56 else "<3I", start, 54) if mask]
+    words = np.memmap(path, "<u4", "r", offset, (abs(height), width))[:: -1 if height > 0 else 1]
+    return np.rint(np.stack([(words & mask) / mask * 255 for mask in masks], -1)).astype(np.uint8)
+
+
 def _decode(image: Any) -> np.ndarray:
     if image.mode.startswith("I"):
         return np.asarray(image).astype(np.uint16)
     if image.mode == "CMYK":
         warn("a CMYK image is converted to RGB")
-    if image.mode == "1":
-        return np.asarray(image.convert("L"))
     if image.mode not in ("L", "LA", "RGB", "RGBA", "F") or "transparency" in image.info:
-        mode = "L" if image.mode == "L" else "RGB"
+        mode = "L" if image.mode in ("1", "L") else "RGB"
         return np.asarray(image.convert(mode + "A" * image.has_transparency_data))
     return np.asarray(image)
-
-
-def storable(picture: Picture, suffix: str) -> tuple[np.dtype[Any], bool]:
-    """The nearest depth that the format holds, and whether it holds alpha."""
-    name = FORMATS[suffix]
-    deep = picture.dtype != np.uint8 and name in ("PNG", "PPM")
-    return np.dtype(np.uint16 if deep else np.uint8), name in ("PNG", "WEBP")
-
-
-def write_photo(path: Path, suffix: str, pixels: np.ndarray, like: Picture) -> None:
-    """`pixels` is (height, width) or (height, width, samples), of a depth that the format holds."""
-    name = FORMATS[suffix]
-    options: dict[str, Any] = {
-        "JPEG": {"quality": 95, "subsampling": 0},
-        "WEBP": {"lossless": True, "exact": True},
-    }.get(name, {})  # type: ignore[assignment]
-    options |= {key: value for key, value in (("icc_profile", like.icc_profile), ("exif", like.exif)) if value}
-    if like.resolution and like.resolution_unit in (2, 3):
-        options["dpi"] = tuple(density * (2.54 if like.resolution_unit == 3 else 1) for density in like.resolution)
-    if pixels.dtype == np.uint8 or pixels.ndim == 2:
-        Image.fromarray(pixels).save(path, name, **options)
-    elif name == "PPM":
-        path.write_bytes(b"P6\n%d %d\n65535\n" % pixels.shape[1::-1] + pixels.astype(">u2").tobytes())
-    else:
-        import imagecodecs
-
-        data = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
-        path.write_bytes(data[:_PNG_HEADER_END] + _png_metadata(options) + data[_PNG_HEADER_END:])
-
-
-def _png_metadata(options: dict[str, Any]) -> bytes:
-    """The chunks that Pillow writes for these options, between the header and the pixels."""
-    buffer = io.BytesIO()
-    Image.new("RGB", (1, 1)).save(buffer, "PNG", **options)
-    data, end = buffer.getvalue(), _PNG_HEADER_END
-    while data[end + 4 : end + 8] != b"IDAT":
-        end += struct.unpack_from(">I", data, end)[0] + 12
-    return data[_PNG_HEADER_END:end]

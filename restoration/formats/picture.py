@@ -1,7 +1,7 @@
 """An image as a file holds it, with what it takes to write a like one."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,86 @@ MOST_SAMPLES = 2**44  # For TIFF, Zarr and .npy, which are read a piece at a tim
 
 
 @dataclass
+class Channel:
+    name: str | None = None
+    lut: np.ndarray | None = None  # (3, 256) uint8: the red, green and blue that it is shown in.
+    shown: tuple[float, float] | None = None  # The values at the two ends of the LUT.
+    nanometres: float | None = None  # Of the emission.
+
+    @property
+    def colour(self) -> tuple[int, ...] | None:
+        """That of the LUT, if it is a plain ramp from black."""
+        if self.lut is None or np.abs(ramp(self.lut[:, -1]).astype(int) - self.lut).max() > 1:
+            return None
+        return tuple(self.lut[:, -1].tolist())
+
+
+def ramp(colour: Any) -> np.ndarray:
+    return np.rint(np.outer(colour, np.arange(256) / 255)).astype(np.uint8)
+
+
+@dataclass
+class Microscope:
+    aperture: float | None = None
+    index: float | None = None  # The immersion's.
+    is_confocal: bool | None = None
+
+
+@dataclass
 class Picture:
+    """Every reader gives this, and every writer starts from it."""
+
     pixels: Any  # An array, or anything with a shape and dtype that slices like one; as displayed.
     axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; Q for unknown.
+    _: KW_ONLY
     has_alpha: bool = False  # The last sample.
-    icc_profile: bytes | None = None
-    exif: Any = None
-    resolution: tuple[float, float] | None = None  # Pixels a unit, across and down.
-    resolution_unit: int = 2  # As in TIFF: 1 none, 2 inch, 3 centimetre.
+    is_measurement: bool | None = None  # False for a photo, and None if the file does not tell.
+    series_count: int = 1  # How many separate images its file holds.
+    dialect: str | None = None  # "imagej", "ome", "ngff-0.4" or "ngff-0.5". A copy is written alike, if it can be.
+
     voxel: dict[str, float] = field(default_factory=dict)  # The step along Z, Y and X, where it is known.
-    flavour: str | None = None  # "imagej", "ome" or "zarr": whose `metadata` this is.
-    metadata: dict[str, Any] = field(default_factory=dict)
+    is_calibrated: bool = True  # The steps are in µm; else the file names no unit, and only their ratios count.
+    interval: float | None = None  # Between time points, in seconds.
+    channels: list[Channel] = field(default_factory=list)  # One for each along C, or none.
+    microscope: Microscope = field(default_factory=Microscope)
+
+    gamma: float | None = None  # The power of the file's own curve: 1 for linear light.
+    icc_profile: bytes | None = None
+    resolution: tuple[float, float] | None = None  # For printing: pixels a unit, across and down.
+    resolution_unit: int = 2  # As in TIFF: 1 none, 2 inch, 3 centimetre.
+    # All else, under the name that a warning gives it if the output cannot hold it, such as "EXIF".
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Drop what is empty, or makes no sense for these axes."""
+        self.voxel = {axis: float(step) for axis, step in self.voxel.items() if axis in self.axes and positive(step)}
+        self.interval = positive(self.interval) if "T" in self.axes else None
+        self.extras = {name: value for name, value in self.extras.items() if value}
+        if len(self.channels) != self.size("C"):
+            self.channels = []
+
+    def size(self, axis: str) -> int:
+        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def metadata_names(self) -> list[str]:
+        """Of what it has."""
+        channels = self.channels
+        has = {
+            "axis names": set(self.axes) & set("TZC"),
+            "voxel size": self.voxel,
+            "frame interval": self.interval,
+            "channel names": any(channel.name for channel in channels),
+            "channel colours": any(channel.colour for channel in channels),
+            "LUTs": any(channel.lut is not None and not channel.colour for channel in channels),
+            "display ranges": any(channel.shown for channel in channels),
+            "optics": self.microscope.aperture or any(channel.nanometres for channel in channels),
+            "colour profile": self.icc_profile or self.gamma,
+            "print resolution": self.resolution and self.resolution_unit != 1 and not self.voxel,
+        }
+        return [name for name, value in has.items() if value] + list(self.extras)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,6 +103,21 @@ class Picture:
         """The type that a restored copy is stored in. One bit cannot hold a restored value, so it becomes 8."""
         dtype = np.dtype(self.pixels.dtype)
         return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")
+
+
+def positive(value: Any) -> float | None:
+    """A number from a header, unless it is missing or nonsense."""
+    try:
+        return float(value) if 0 < float(value) < math.inf else None
+    except (TypeError, ValueError):
+        return None
+
+
+def check_series(series: int, count: int) -> None:
+    if not count:
+        raise InputError("it holds no image")
+    if not 0 <= series < count:
+        raise InputError(f"it has no series {series}; it holds {count}, numbered from 0")
 
 
 def check_size(shape: tuple[int, ...], limit: int) -> None:

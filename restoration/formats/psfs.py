@@ -1,41 +1,70 @@
-"""PSFs from images, .npy, .mat and text files."""
+"""PSFs in images, .npy, .mat and text files."""
 
 import codecs
 import re
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from restoration.errors import InputError
-from restoration.formats.picture import check_size
-from restoration.formats.reading import NPY_MAGIC, TIFF_MAGIC, first_bytes, load_pixels, open_picture, reading
-from restoration.formats.zarr_store import is_zarr
+from restoration.formats import table
+from restoration.formats.depth import Depth
+from restoration.formats.outputs import atomic
+from restoration.formats.picture import Picture, check_size
+from restoration.formats.reading import first_bytes, format_of, load_pixels, open_picture, reading
+from restoration.formats.writing import nearest_type, write_picture
 
 MOST_PSF_SAMPLES = 2**27
-_IMAGE_MAGIC = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF|BM....\0\0|P[1-6]\s", re.DOTALL)
+TEXT_SUFFIXES, _FOR_ANY_PSF = (".txt", ".csv"), (".tif", ".tiff", ".npy", ".fits")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # A spreadsheet's #DIV/0! is no comment.
 
 
-def read_psf(path: Path) -> np.ndarray:
+def read_psf(path: Path) -> Picture:
+    """Its axes are as the file has them, but for alpha, and for grey that was saved as colour."""
     with reading(path):
-        start = NPY_MAGIC if is_zarr(path) else first_bytes(path)
-        if start.startswith(b"MATLAB"):
-            return _read_mat(path)
-        if not (start.startswith((NPY_MAGIC, *TIFF_MAGIC)) or _IMAGE_MAGIC.match(start)):
-            check_size((path.stat().st_size,), MOST_PSF_SAMPLES)
-            return _parse_text(unicodedata.normalize("NFKC", _decode(path.read_bytes())))
+        if (kind := format_of(path)) is None:
+            is_mat = first_bytes(path).startswith(b"MATLAB")
+            return _bare(_read_mat(path) if is_mat else _read_text(path))
     picture = open_picture(path)
     with reading(path):
         check_size(picture.shape, MOST_PSF_SAMPLES)
     weights = load_pixels(picture, path).pixels
-    # A bare array, or a TIFF of three separate planes, is a volume rather than colour.
-    if picture.axes.endswith("S") and not start.startswith(NPY_MAGIC):
-        colours = weights[..., : weights.shape[-1] - picture.has_alpha]
-        if (colours != colours[..., :1]).any():
-            raise InputError(f"the PSF in {path} has colours that differ; one grey PSF serves all channels")
-        return colours[..., 0]
-    return weights
+    if kind is table.NPY:
+        return _bare(weights)
+    if not picture.axes.endswith("S"):
+        return picture
+    colours = weights[..., : weights.shape[-1] - picture.has_alpha]
+    if (colours != colours[..., :1]).any():
+        return replace(picture, pixels=colours, axes=picture.axes.replace("S", "C"))
+    return replace(picture, pixels=colours[..., 0], axes=picture.axes[:-1])
+
+
+def _bare(weights: np.ndarray) -> Picture:
+    return Picture(weights, ("Q" * weights.ndim + "YX")[-weights.ndim :])
+
+
+def write_psf(path: Path, psf: Picture) -> None:
+    """So that `read_psf` gives it back; in a format of 8 or 16 bits, with its peak as white."""
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        with atomic(path) as temporary:
+            np.savetxt(temporary, np.atleast_2d(psf.pixels), "%.9g", "," if path.suffix.lower() == ".csv" else " ")
+        return
+    dtype = nearest_type(path, psf, np.float32)
+    write_picture(path, psf.pixels / (1 if dtype.kind == "f" else psf.pixels.max()), psf, Depth.of(dtype))
+
+
+def check_psf_format(path: Path, is_plane: bool) -> None:
+    suffix = path.suffix.lower()
+    able = (*TEXT_SUFFIXES, ".png", *_FOR_ANY_PSF) if is_plane else _FOR_ANY_PSF
+    if suffix not in able:
+        raise InputError(f"cannot write the PSF to {path}: its name must end in one of {', '.join(able)}")
+
+
+def _read_text(path: Path) -> np.ndarray:
+    check_size((path.stat().st_size,), MOST_PSF_SAMPLES)
+    return _parse_text(unicodedata.normalize("NFKC", _decode(path.read_bytes())))
 
 
 def _read_mat(path: Path) -> np.ndarray:

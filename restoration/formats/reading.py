@@ -2,34 +2,17 @@
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from restoration.errors import InputError
-from restoration.formats.photos import read_photo
-from restoration.formats.picture import MOST_SAMPLES, Picture, check_size, guess_axes
-from restoration.formats.zarr_store import is_zarr, read_zarr
+from restoration.errors import InputError, RestorationWarning
+from restoration.formats import table
+from restoration.formats.picture import Picture, check_series
 
-NPY_MAGIC = b"\x93NUMPY"
-TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-
-class _NpyPixels:
-    """Mapped anew for each slice, so that pages read earlier do not stay in memory."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path.resolve()
-        mapped = self._map()
-        self.shape, self.dtype = mapped.shape, mapped.dtype
-
-    def _map(self) -> np.ndarray:
-        return np.load(self._path, mmap_mode="r", allow_pickle=False)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return np.array(self._map()[key])
+_MAGIC_BYTES = 256
 
 
 @contextlib.contextmanager
@@ -41,50 +24,80 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except MemoryError:
         raise InputError(f"cannot read {path}: it does not fit in memory") from None
-    except FileNotFoundError:
-        raise InputError(f"cannot read {path}: no such file") from None
+    except FileNotFoundError as error:
+        cause = f"a file that it needs is missing ({error})" if path.exists() else "no such file"
+        raise InputError(f"cannot read {path}: {cause}") from None
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from None
     except PermissionError:
         raise InputError(f"cannot read {path}: permission denied") from None
     except Exception as error:
-        raise InputError(f"cannot read {path}: it is truncated, damaged or unsupported ({error})") from error
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"cannot read {path}: it is truncated, damaged or unsupported ({cause})") from error
     finally:
         logger.disabled = was_disabled
+
+
+@contextlib.contextmanager
+def _without_others_warnings() -> Iterator[None]:
+    """Decoders warn of their own affairs, such as what they will deprecate."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for warning in caught:
+        if warning.category is RestorationWarning:
+            warnings.warn(warning.message, stacklevel=1)
 
 
 def first_bytes(path: Path) -> bytes:
     if path.is_dir():
         raise InputError("it is a folder")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(_MAGIC_BYTES)
     if not start:
         raise InputError("it is empty")
     return start
 
 
-def open_picture(path: Path) -> Picture:
-    """Read the header; the pixels of TIFF, Zarr and .npy files stay on disk until they are sliced."""
-    with reading(path):
-        if is_zarr(path):
-            picture = read_zarr(path)
-        elif (start := first_bytes(path)).startswith(NPY_MAGIC):
-            pixels = _NpyPixels(path)
-            check_size(pixels.shape, MOST_SAMPLES)
-            picture = Picture(pixels, guess_axes(pixels.shape))
-        elif start.startswith(TIFF_MAGIC):
-            from restoration.formats.tiff import read_tiff
+def format_of(path: Path) -> table.Format | None:
+    """None if nothing in the table claims it."""
+    if table.is_zarr(path):
+        return table.ZARR
+    kind = table.recognise(path, first_bytes(path))
+    if kind is None and path.suffix.lower() in table.UNREADABLE:
+        raise InputError("it is {} file, which is not read here; {}".format(*table.UNREADABLE[path.suffix.lower()]))
+    return kind
 
-            picture = read_tiff(path)
-        else:
-            picture = read_photo(path)
+
+def open_picture(path: Path, series: int | None = None) -> Picture:
+    """Read the header; the pixels of TIFF, Zarr and .npy files stay on disk until they are sliced.
+
+    Without `series`, a file must hold only one.
+    """
+    with reading(path), _without_others_warnings():
+        picture: Picture = table.adapter((format_of(path) or table.OTHERS).reader).read(path, series or 0)
+        check_series(series or 0, picture.series_count)
+        if series is None and picture.series_count > 1:
+            raise InputError(f"it holds {picture.series_count} separate images, and only one can serve here")
         if picture.dtype.kind not in "uif" or 0 in picture.shape or not picture.shape:
             raise InputError(f"it holds {picture.dtype} values of shape {picture.shape}, which is not an image")
+        if len(picture.axes) != len(picture.shape) or "X" not in picture.axes:
+            raise InputError(f"its axes, {picture.axes}, do not suit an image of shape {picture.shape}")
+        picture.tidy()
         return picture
 
 
-def read_picture(path: Path) -> Picture:
-    return load_pixels(open_picture(path), path)
+def count_series(path: Path) -> int:
+    """1 for a file that cannot be read, too: opening it will say why."""
+    with contextlib.suppress(InputError), warnings.catch_warnings(), reading(path):
+        warnings.simplefilter("ignore")
+        if (kind := format_of(path)) is not None and kind.has_series:
+            return open_picture(path, 0).series_count
+    return 1
+
+
+def read_picture(path: Path, series: int | None = None) -> Picture:
+    return load_pixels(open_picture(path, series), path)
 
 
 def load_pixels(picture: Picture, path: Path) -> Picture:

@@ -1,96 +1,96 @@
 """Saving a restored image in the depth, layout and metadata of its source."""
 
 import csv
-import math
+import tempfile
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from restoration.errors import InputError, require, warn
-from restoration.formats import photos
-from restoration.formats.depth import quantize, scaled
+from restoration.errors import InputError, warn
+from restoration.formats.depth import Depth, full_scale
 from restoration.formats.outputs import atomic
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture
-from restoration.formats.zarr_store import create_zarr
+from restoration.formats.picture import Picture
+from restoration.formats.table import WRITERS, adapter
 
-TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
-SUFFIXES = (*photos.FORMATS, *TIFF_SUFFIXES, ".npy", ".zarr")
-
-
-def fits_photo(like: Picture) -> bool:
-    """Whether it is one grey or RGB plane."""
-    sizes = dict(zip(like.axes, like.shape, strict=True))
-    plane = sizes.get("Y", 1) * sizes["X"] * sizes.get("S", 1)
-    return plane == math.prod(like.shape) and sizes.get("S", 1) - like.has_alpha in (1, 3)
+_TRIAL_SIDE = 8
 
 
-def check_format(path: Path, like: Picture) -> None:
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(f"cannot write {path}: its name must end in one of {', '.join(SUFFIXES)}")
-    if suffix == ".zarr":
-        require("zarr")
-    if suffix in photos.FORMATS:
-        if not fits_photo(like):
-            raise InputError(f"{path} cannot hold an image of shape {like.shape}; use .tif, .npy or .zarr")
-        longest = photos.LONGEST_SIDE.get(photos.FORMATS[suffix], MOST_SAMPLES_AT_ONCE)
-        if math.prod(like.shape) > MOST_SAMPLES_AT_ONCE or max(like.shape) > longest:
-            raise InputError(f"{path} cannot hold so large an image; use .tif or .zarr")
+class _Converted:
+    """Pixels that get their final type as they are sliced."""
+
+    def __init__(self, pixels: Any, depth: Depth) -> None:
+        self._pixels, self._depth, self.shape, self.dtype = pixels, depth, pixels.shape, depth.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._depth.quantize(self._pixels[key])
 
 
-def write_picture(path: Path, values: np.ndarray, like: Picture) -> None:
+def _writer(path: Path) -> Any:
+    if path.suffix.lower() not in WRITERS:
+        raise InputError(f"cannot write {path}: its name must end in one of {', '.join(WRITERS)}")
+    return adapter(WRITERS[path.suffix.lower()].writer)
+
+
+def of_type(like: Picture, dtype: Any) -> Picture:
+    """With blank pixels of that type, which take no memory."""
+    return replace(like, pixels=np.broadcast_to(np.zeros((), dtype), like.shape))
+
+
+def nearest_type(path: Path, like: Picture, dtype: Any) -> np.dtype[Any]:
+    """That the output's format holds."""
+    writer = _writer(path)
+    return writer.stored_type(of_type(like, dtype), path.name) if hasattr(writer, "stored_type") else np.dtype(dtype)
+
+
+def wanted_depth(like: Picture, dtype: str | None) -> Depth:
+    """A photo is to look the same in another type. Any other image keeps its numbers, which may be counts."""
+    if dtype is None:
+        return Depth.of(like.dtype)
+    return Depth.of(dtype) if like.is_measurement is False else Depth(np.dtype(dtype), full_scale(like.dtype))
+
+
+def check_format(path: Path, like: Picture, dtype: str | None = None) -> None:
+    """Before the work: write a small blank copy, and name all that the format cannot carry."""
+    writer = _writer(path)
+    try:
+        stored = of_type(like, nearest_type(path, like, dtype or like.dtype))
+        if dtype is not None and stored.dtype != dtype:
+            raise InputError(f"it cannot hold {dtype} values; use .tif")
+        small = [
+            min(size, _TRIAL_SIDE) if axis in "YXQ" else size for axis, size in zip(like.axes, like.shape, strict=True)
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            writer.write(Path(folder, "trial"), replace(stored, pixels=np.zeros(small, stored.dtype)), path.name)
+    except Exception as error:
+        raise InputError(f"cannot write {path}: {error}") from error
+    kept = writer.keeps(stored, path.name)
+    if lost := [name for name in ["alpha"] * like.has_alpha + like.metadata_names() if name not in kept]:
+        warn(f"{path.name} cannot hold the input's {', '.join(lost)}")
+
+
+def write_picture(path: Path, values: np.ndarray, like: Picture, depth: Depth | None = None) -> None:
     """`values` are floating point, on the scale that `deblur` returns, with the shape and axes of `like`."""
-    suffix = path.suffix.lower()
-    with atomic(path) as temporary:
-        if suffix in photos.FORMATS:
-            photos.write_photo(temporary, suffix, _as_photo(path, values, like), like)
-        elif suffix in TIFF_SUFFIXES:
-            from restoration.formats.tiff import write_tiff
-
-            write_tiff(temporary, quantize(values, like.dtype), like)
-        elif suffix == ".zarr":
-            create_zarr(temporary, like)[...] = quantize(values, like.dtype)
-        else:
-            with temporary.open("wb") as file:
-                np.save(file, quantize(values, like.dtype))
-
-
-def write_stored(path: Path, stored: Any, like: Picture) -> None:
-    """Copy a Zarr array of finished pixels to another format; to TIFF and .npy, a piece at a time."""
-    suffix = path.suffix.lower()
-    if suffix in photos.FORMATS:
-        write_picture(path, scaled(stored[...]), like)
-        return
-    with atomic(path) as temporary:
-        if suffix in TIFF_SUFFIXES:
-            from restoration.formats.tiff import write_tiff
-
-            write_tiff(temporary, stored, like, tiled=True)
-            return
-        np.lib.format.open_memmap(temporary, "w+", like.dtype, like.shape)
-        for block in np.ndindex(*stored.cdata_shape):
-            place = tuple(
-                slice(index * size, (index + 1) * size) for index, size in zip(block, stored.chunks, strict=True)
-            )
-            np.lib.format.open_memmap(temporary, "r+")[place] = stored[place]
-
-
-def _as_photo(path: Path, values: np.ndarray, like: Picture) -> np.ndarray:
-    dtype, holds_alpha = photos.storable(like, path.suffix.lower())
-    if "S" in like.axes:
-        values = np.moveaxis(values, like.axes.index("S"), -1)
-    values = values.reshape(-1, like.shape[like.axes.index("X")], values.shape[-1] if "S" in like.axes else 1)
-    if like.has_alpha and not holds_alpha:
-        warn(f"{path.name} cannot hold alpha, which is dropped; use .png or .tif to keep it")
-        values = values[..., :-1]
-    if dtype != like.dtype:
-        low, high = min(values.min(), 0), max(values.max(), 1)
+    depth = depth or Depth.of(like.dtype)
+    if (dtype := nearest_type(path, like, depth.dtype)) != depth.dtype and dtype.kind == "u":
+        low, high = (0, 1) if depth.scale > 1 else (min(values.min(), 0), max(values.max(), 1))
         mapping = "" if (low, high) == (0, 1) else f", with {low:.6g} as black and {high:.6g} as white"
-        warn(f"{path.name} cannot hold {like.dtype} values and is saved as {dtype}{mapping}; use .tif to keep them")
-        values = (values - low) / (high - low)
-    return quantize(values[..., 0] if values.shape[2] == 1 else values, dtype)
+        warn(f"{path.name} cannot hold {depth.dtype} values and is saved as {dtype}{mapping}; use .tif to keep them")
+        values, depth = (values - low) / (high - low), Depth.of(dtype)
+    with atomic(path) as temporary:
+        _writer(path).write(temporary, replace(like, pixels=depth._replace(dtype=dtype).quantize(values)), path.name)
+
+
+def write_stored(path: Path, stored: Any, like: Picture, depth: Depth) -> None:
+    """Copy an array of pixels that are on the scale of `depth` already; where the format can, a piece at a time."""
+    if nearest_type(path, like, depth.dtype) != depth.dtype:
+        write_picture(path, stored[...] / np.float32(depth.scale), like, depth)
+        return
+    pixels = stored if stored.dtype == depth.dtype else _Converted(stored, depth._replace(scale=1))
+    with atomic(path) as temporary:
+        _writer(path).write(temporary, replace(like, pixels=pixels), path.name)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

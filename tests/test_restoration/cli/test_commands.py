@@ -77,7 +77,6 @@ def test_denoise_and_inpaint_commands(osga):
         ("missing.png --psf disk:1", "missing.png: no such file"),
         ("a.png --psf blob:3", "bad PSF spec"),
         ("a.png --psf nothing.txt", "neither a file nor a spec"),
-        ("a.png", "--psf"),
         ("a.png --psf disk:1 --lam -1e-3", "not negative"),
         ("a.png --psf disk:1 --bounds 1,0", "lb > ub"),
         ("a.png --psf disk:1 --bounds 1 -1", "lb > ub"),

@@ -182,7 +182,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 )
 def test_text_psfs(tmp_path, text, encoding):
     (tmp_path / "psf.txt").write_bytes(text.encode(encoding))
-    assert read_psf(tmp_path / "psf.txt").tolist() == [[0.5, 1], [2, 10]]
+    assert read_psf(tmp_path / "psf.txt").pixels.tolist() == [[0.5, 1], [2, 10]]
 
 
 @pytest.mark.parametrize(
@@ -208,7 +208,7 @@ def test_binary_psfs(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"psf": counts, "sigma": 2.0})
     pillow(tmp_path / "grey as rgb.png", np.dstack([counts] * 3))
     np.save(tmp_path / "a.npy", counts)
-    assert all(np.array_equal(read_psf(path), counts) for path in tmp_path.iterdir())
+    assert all(np.array_equal(read_psf(path).pixels, counts) for path in tmp_path.iterdir())
     scipy.io.savemat(tmp_path / "a.mat", {"one": counts, "two": counts})
     with pytest.raises(InputError, match="one, two"):
         read_psf(tmp_path / "a.mat")

@@ -1,0 +1,90 @@
+"""OME-XML, both ways."""
+
+import re
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import tifffile
+
+from restoration.formats.picture import Channel, Microscope, Picture, positive, ramp
+from restoration.formats.units import immersion_index, is_confocal, micrometres, seconds
+
+KEPT = {"axis names", "voxel size", "frame interval", "channel names", "channel colours", "optics"}
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MODES = {True: "LaserScanningConfocalMicroscopy", False: "WideField"}
+
+
+def describe(picture: Picture, xml: str, number: int) -> None:
+    """From the image of that number."""
+    root = ElementTree.fromstring(xml)
+    images = root.findall("{*}Image")
+    if number >= len(images) or (pixels := images[number].find("{*}Pixels")) is None:
+        return
+    sizes = {axis: pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"}
+    lengths = {axis: micrometres(size, pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis, size in sizes.items()}
+    picture.is_calibrated = any(lengths.values())
+    picture.voxel = {axis: positive(step) or 0 for axis, step in (lengths if picture.is_calibrated else sizes).items()}
+    picture.dialect, picture.is_measurement = "ome", True
+    picture.interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    channels = pixels.findall("{*}Channel")
+    picture.channels = [_channel(channel) for channel in channels]
+    picture.microscope = _microscope(root, images[number], channels)
+    others = [root.find(path) for path in ("{*}StructuredAnnotations/*", "{*}ROI", ".//{*}Plane")]
+    picture.extras["OME's annotations and stage positions"] = any(found is not None for found in others)
+
+
+def _channel(channel: Element) -> Channel:
+    colour, length = channel.get("Color"), channel.get("EmissionWavelength")
+    lut = None if colour is None else ramp(list((int(colour) % 2**32).to_bytes(4, "big")[:3]))
+    wavelength = micrometres(length, channel.get("EmissionWavelengthUnit", "nm"))
+    return Channel(channel.get("Name"), lut, nanometres=wavelength and round(1000 * wavelength, 6))
+
+
+def _microscope(root: Element, image: Element, channels: list[Element]) -> Microscope:
+    settings = next((one.attrib for one in image.findall("{*}ObjectiveSettings")), {})
+    objectives = [one.attrib for one in root.findall("{*}Instrument/{*}Objective")]
+    chosen = [one for one in objectives if one.get("ID") == settings.get("ID") or len(objectives) == 1]
+    objective = chosen[0] if chosen else {}
+    return Microscope(
+        aperture=positive(objective.get("LensNA")),
+        index=positive(settings.get("RefractiveIndex")) or immersion_index(objective.get("Immersion")),
+        is_confocal=is_confocal(channels[0].get("AcquisitionMode")) if channels else None,
+    )
+
+
+def _element(name: str, **attributes: Any) -> Element:
+    return _with(Element(f"{{{_NAMESPACE}}}{name}"), **attributes)
+
+
+def _with(element: Element, **attributes: Any) -> Element:
+    element.attrib |= {key: _NOT_IN_XML.sub("?", str(value)) for key, value in attributes.items() if value is not None}
+    return element
+
+
+def description(picture: Picture) -> bytes:
+    """The picture's axes end in YX or YXS, and are all named."""
+    planes, (height, width, samples) = picture.shape[: picture.axes.index("Y")], map(picture.size, "YXS")
+    layout = tifffile.OmeXml()
+    stored_shape = (int(tifffile.product(planes)), 1, 1, height, width, samples)
+    layout.addimage(picture.dtype, picture.shape, stored_shape, axes=picture.axes)
+    root, microscope = ElementTree.fromstring(layout.tostring()), picture.microscope
+    (image,), (pixels,) = root.findall("{*}Image"), root.findall(".//{*}Pixels")
+    for axis, step in picture.voxel.items():
+        _with(
+            pixels,
+            **{f"PhysicalSize{axis}": step, f"PhysicalSize{axis}Unit": "µm" if picture.is_calibrated else "pixel"},
+        )
+    _with(pixels, TimeIncrement=picture.interval, TimeIncrementUnit=picture.interval and "s")
+    for element, channel in zip(pixels.findall("{*}Channel"), picture.channels, strict=False):
+        colour = channel.colour and int.from_bytes(bytes([*channel.colour, 255]), "big", signed=True)
+        mode = None if microscope.is_confocal is None else _MODES[microscope.is_confocal]
+        _with(element, Name=channel.name, Color=colour, EmissionWavelength=channel.nanometres, AcquisitionMode=mode)
+    if microscope.aperture:
+        root.insert(0, _element("Instrument", ID="Instrument:0"))
+        root[0].append(_element("Objective", ID="Objective:0", LensNA=microscope.aperture))
+        image.insert(0, _element("InstrumentRef", ID="Instrument:0"))
+        image.insert(1, _element("ObjectiveSettings", ID="Objective:0", RefractiveIndex=microscope.index))
+    ElementTree.register_namespace("", _NAMESPACE)
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root)

@@ -1,0 +1,83 @@
+"""The table of formats. A module has `read(path, series)`; one that writes has `write` and `keeps` too."""
+
+import importlib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Format(NamedTuple):
+    name: str
+    reader: str
+    suffixes: tuple[str, ...]
+    magic: bytes | None = None  # A pattern for the file's first bytes. Without one, only its suffix tells.
+    writer: str | None = None
+    has_series: bool = False
+
+
+_RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
+TIFF = Format("TIFF", "tiff_reading", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", "tiff_writing", True)
+ZARR = Format("Zarr", "zarr_reading", (".zarr",), None, "zarr_writing", True)
+NPY = Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", "npy")
+OTHERS = Format(
+    "others", "others", (".gif", ".jp2", ".j2k"), rb"GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
+)  # And whatever else imageio reads.
+FORMATS = (
+    Format("camera raw", "raw", _RAW_SUFFIXES),  # First, since most of these pass for a TIFF.
+    Format("DICOM", "dicom", (".dcm", ".dicom"), rb".{128}DICM"),
+    TIFF,
+    ZARR,
+    NPY,
+    Format("PNG", "photos", (".png",), rb"\x89PNG", "photos_writing"),
+    Format("JPEG", "photos", (".jpg", ".jpeg"), rb"\xff\xd8\xff", "photos_writing"),
+    Format("BMP", "photos", (".bmp",), rb"BM....\0\0", "photos_writing"),
+    Format("WEBP", "photos", (".webp",), rb"RIFF....WEBP", "photos_writing"),
+    Format("PPM", "photos", (".pgm", ".ppm", ".pnm"), rb"P[1-6f]\s", "photos_writing"),
+    Format("AVIF", "photos", (".avif",), rb"....ftyp(avi[fs]|m[is]f1.{4,16}avif)"),
+    Format("HEIC", "heic", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", has_series=True),
+    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", "fits", True),
+    Format("CZI", "czi", (".czi",), rb"ZISRAWFILE", has_series=True),
+    Format("LIF", "lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True),
+    Format("ND2", "nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True),
+    Format("MRC", "mrc", (".mrc", ".mrcs", ".rec"), rb".{208}MAP[ \0]"),
+    Format("OME companion", "tiff_reading", (".ome",), has_series=True),
+    OTHERS,
+)
+_READ_ONLY = (".lsm",)
+READ_SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes)
+WRITERS = {suffix: kind for kind in FORMATS if kind.writer for suffix in kind.suffixes if suffix not in _READ_ONLY}
+
+_BIO_FORMATS = "convert it to OME-TIFF with Bio-Formats' bfconvert, or with Fiji"
+# Those that we know and cannot read: the name, and the way round.
+UNREADABLE = {
+    **dict.fromkeys((".oib", ".oif", ".oir", ".vsi"), ("an Olympus", _BIO_FORMATS)),
+    **dict.fromkeys((".ics", ".ids"), ("an ICS", _BIO_FORMATS)),
+    **dict.fromkeys((".dm3", ".dm4"), ("a Gatan", _BIO_FORMATS)),
+    **dict.fromkeys((".nii", ".nrrd"), ("a NIfTI or NRRD", _BIO_FORMATS)),
+    **dict.fromkeys((".h5", ".hdf5", ".npz"), ("an HDF5 or .npz", "save the array that you want as .npy")),
+    **dict.fromkeys((".mp4", ".mov", ".avi", ".mkv"), ("a video", "save its frames with ffmpeg -i FILE %04d.png")),
+    **dict.fromkeys((".pdf", ".eps", ".ps", ".svg"), ("a page or a drawing", "export it as PNG")),
+    **dict.fromkeys(
+        (".exr", ".hdr", ".jxl"), ("an OpenEXR, Radiance or JPEG XL", "convert it to TIFF with ImageMagick")
+    ),
+    ".dv": ("a DeltaVision", _BIO_FORMATS),
+    ".ims": ("an Imaris", _BIO_FORMATS),
+    ".zvi": ("a Zeiss ZVI", _BIO_FORMATS),
+    ".xisf": ("an XISF", "save it as FITS"),
+}
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def recognise(path: Path, start: bytes) -> Format | None:
+    """By the file's first bytes where the format has such, so that a wrong suffix does no harm."""
+    for kind in FORMATS:
+        if re.match(kind.magic, start, re.DOTALL) if kind.magic else path.suffix.lower() in kind.suffixes:
+            return kind
+    return None
+
+
+def adapter(module: str | None) -> Any:
+    return importlib.import_module(f"restoration.formats.{module}")
