@@ -1,0 +1,78 @@
+"""Leica's LIF, through liffile. Each image in the file is a series."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import ImageColor
+
+from restoration.errors import require
+from restoration.formats.axes import squeezed
+from restoration.formats.picture import (
+    MOST_SAMPLES_AT_ONCE,
+    Channel,
+    Microscope,
+    Picture,
+    check_series,
+    check_size,
+    positive,
+    ramp,
+)
+from restoration.formats.units import immersion_index, micrometres
+
+_PLAIN_COLOURS = {"green": "lime", "gray": "white"}  # Leica's names, where the web's mean a darker colour.
+
+
+def read(path: Path, series: int) -> Picture:
+    with require("liffile", "formats").LifFile(path) as file:
+        check_series(series, count := len(file.images))
+        image = file.images[series]
+        check_size(image.shape, MOST_SAMPLES_AT_ONCE)
+        pixels, axes, header = np.array(image.asarray()), "".join(dim[0] for dim in image.dims), image.xml_element
+        steps = {axis: abs(at[1] - at[0]) for axis, at in image.coords.items() if axis in tuple("TZYX") and len(at) > 1}
+    microscope = _microscope(header)
+    if "Y" not in axes and "Z" in axes:  # A side view: its rows are depths, which a PSF from optics would not know.
+        axes, steps["Y"], microscope = axes.replace("Z", "Y"), steps.pop("Z", 0), Microscope()
+    return squeezed(
+        pixels,
+        axes,
+        series_count=count,
+        interval=steps.pop("T", None),
+        voxel={axis: micrometres(step, "m") for axis, step in steps.items()},
+        channels=_channels(header),
+        microscope=microscope,
+    )
+
+
+def _microscope(header: Any) -> Microscope:
+    settings = header.find(".//*[@NumericalAperture]")
+    if settings is None:
+        return Microscope()
+    index = positive(settings.get("RefractionIndex")) or immersion_index(settings.get("Immersion"))
+    return Microscope(positive(settings.get("NumericalAperture")), index, "Confocal" in settings.tag)
+
+
+def _channels(header: Any) -> list[Channel]:
+    colours = [one.get("LUTName", "").lower() for one in header.iter("ChannelDescription")]
+    channels = [
+        Channel(lut=ramp(ImageColor.getrgb(_PLAIN_COLOURS.get(name, name))) if name in ImageColor.colormap else None)
+        for name in colours
+    ]
+    if len(wavelengths := _wavelengths(header)) == len(channels):
+        for channel, nanometres in zip(channels, wavelengths, strict=True):
+            channel.nanometres = nanometres
+    return channels
+
+
+def _wavelengths(header: Any) -> list[float | None]:
+    """The middle of each active detector's band, scan by scan."""
+    main = header.find(".//ATLConfocalSettingDefinition")
+    if main is None:
+        return [positive(one.get("EmissionWavelength")) for one in header.iter("WideFieldChannelInfo")]
+    found: list[float | None] = []
+    for scan in header.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [main]:
+        bands = {band.get("Channel"): band for band in (*main.iter("MultiBand"), *scan.iter("MultiBand"))}
+        for detector in scan.iterfind(".//Detector[@IsActive='1']"):
+            band = bands.get(detector.get("Channel"))
+            found.append(None if band is None else (float(band.get("LeftWorld")) + float(band.get("RightWorld"))) / 2)
+    return found
