@@ -5,13 +5,14 @@ import functools
 import itertools
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from restoration.errors import InputError, require
+from restoration.errors import InputError, require, warn
 
 # Gives (item, function(item)) for every item, in the order in which they finish.
 TaskRunner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[tuple[Any, Any]]]
@@ -28,14 +29,37 @@ _LOCAL_SETTINGS = {
 }
 
 
-def worker_device(name: str) -> torch.device:
-    """The device of that name on the machine that runs the task; `auto` is CUDA if there is one."""
+def _works(name: str) -> bool:
     try:
-        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
-        torch.zeros(1, device=device).item()
+        torch.zeros(1, device=name).add_(1).item()
     except (RuntimeError, AssertionError, ImportError):
-        raise InputError(f"the device {name!r} is not available") from None
-    return device
+        return False
+    return True
+
+
+def _own_card() -> str:
+    """Local workers are numbered, and take the cards in turn."""
+    distributed, number = sys.modules.get("distributed"), 0
+    with contextlib.suppress(ValueError, TypeError):  # Not on a worker, or on one with another kind of name.
+        number = int(distributed.get_worker().name) if distributed else 0
+    return f"cuda:{number % torch.cuda.device_count()}"
+
+
+def worker_device(name: str) -> torch.device:
+    """The device of that name on the machine that runs the task; `auto` is CUDA if there is a card that works."""
+    if name != "auto":
+        if not _works(name):
+            raise InputError(f"the device {name!r} is not available")
+        return torch.device(name)
+    if torch.cuda.is_available():
+        if _works(card := _own_card()):
+            return torch.device(card)
+        warn(f"torch lists {card} but cannot use it, so the CPU does the work")
+    return torch.device("cpu")
+
+
+class WorkerDied(OSError):
+    """What a task gives in the place of its result if every worker that tried it was killed."""
 
 
 def run_here(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
@@ -63,7 +87,11 @@ def _run_on_cluster(
 
     top_up()
     for future in finished:
-        yield pending.pop(future.key), future.result()
+        try:
+            result = future.result()
+        except require("distributed").KilledWorker:
+            result = WorkerDied("the worker died on it, most likely for want of memory; try --tile 1024")
+        yield pending.pop(future.key), result
         top_up()
 
 

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from restoration.errors import InputError
-from restoration.formats.zarr_store import is_zarr
+from restoration import progress
+from restoration.errors import InputError, check_choice
+from restoration.formats.table import is_zarr
 from restoration.jobs.cluster import Workers, worker_device
 from restoration.jobs.folder import restore_many
 from restoration.jobs.job import Job
-from restoration.jobs.psf_argument import load_psf, psf_file
-from restoration.jobs.single import default_output, restore_one
-from restoration.jobs.summary import as_json
-from restoration.request import Request
+from restoration.jobs.psf_argument import load_psf, psf_files
+from restoration.jobs.saving import Extras
+from restoration.jobs.single import default_output, each_series, restore_one
+from restoration.jobs.summary import Summary, as_json, failure
+from restoration.options import AUTOMATIC, DTYPES
 
 PathLike = str | os.PathLike[str]
 
@@ -27,6 +29,9 @@ def restore_file(
     channel_axis: int | None = None,
     reference: PathLike | None = None,
     figure: PathLike | None = None,
+    save_psf: PathLike | None = None,
+    dtype: str | None = None,
+    series: int | None = None,
     device: str = "auto",
     tile: int | None = None,
     workers: int | None = None,
@@ -39,11 +44,14 @@ def restore_file(
     Args:
         path: an image file; or a folder or a list of files, and then `output` is a folder.
         output: its suffix picks the format. The default is NAME-restored, beside the input.
-        psf: as for `deblur`, or a file.
+        psf: as for `deblur`, or a file; or a list with one for each channel. For a stack, "auto" takes its metadata.
         mask: an image file that is not black where pixels are missing.
         channel_axis: the colour axis, if the file does not say.
         reference: a clean image file to score the result against.
         figure: where to save a figure of before and after.
+        save_psf: where to save the PSF that was used.
+        dtype: the output's type: "uint8", "uint16", "float32" or "float64". The default is the input's.
+        series: which image of a file that holds several, from 0. The default is all, as NAME-series0 and so on.
         device: a torch device; "auto" is CUDA if there is one.
         tile: the side of the tiles. Without it, only an image that does not fit in memory goes in tiles.
         workers, scheduler: how many local Dask workers to start, or the address of a cluster to join.
@@ -51,37 +59,66 @@ def restore_file(
         options: those of `restore`.
 
     Returns:
-        The object that `--json` prints. For several files, a list of them; one that failed has an `error`.
+        The object that `--json` prints. For several files or series, a list of them; one that failed has an `error`.
 
     Example:
         >>> restore_file("photo.jpg", "sharp.png")["message"]  # doctest: +SKIP
     """
     inputs = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
-    target, mask_path, clean, sheet = (
-        None if name is None else Path(name) for name in (output, mask, reference, figure)
-    )
+    extras = Extras(reference=_path(reference), figure=_path(figure), save_psf=_path(save_psf))
     _check_work(inputs, tile, workers, scheduler)
-    if scheduler is None:
+    if dtype is not None:
+        check_choice("dtype", dtype, DTYPES)
+    if series is not None and not isinstance(series, int):
+        raise InputError(f"series must be a whole number, not {series!r}")
+    if scheduler is None and device != "auto":
         worker_device(device)
     job = Job(
         path=inputs[0],
-        output=target or default_output(inputs[0]),
-        request=Request(psf=load_psf(psf), **options),
-        mask=mask_path,
+        output=_path(output) or default_output(inputs[0]),
+        psf=load_psf(psf),
+        options=AUTOMATIC | options,
+        mask=_path(mask),
         channel_axis=channel_axis,
+        series=series,
+        dtype=dtype,
         device=device,
         tile=tile,
         force=force,
     )
-    protected = [other for other in (psf_file(psf), mask_path, clean) if other is not None]
-    if len(inputs) == 1 and not _is_folder(inputs[0]) and not _is_folder(job.output):
-        summary = restore_one(job, [*inputs, *protected], Workers(workers, scheduler), clean, sheet)
-        return as_json({"input": str(job.path), **summary})
-    if target is None:
+    job.bare_request()
+    protected, where = [*psf_files(psf), *filter(None, (job.mask, extras.reference))], Workers(workers, scheduler)
+    is_one_file = len(inputs) == 1 and not _is_folder(inputs[0]) and not _is_folder(job.output)
+    jobs = each_series(job) if is_one_file else []
+    if len(jobs) == 1:
+        return as_json({"input": str(job.path), **restore_one(job, [*inputs, *protected], where, extras)})
+    if extras != Extras():
+        raise InputError(
+            "--reference, --figure and --save-psf apply to a single image" + "; pass --series" * is_one_file
+        )
+    if is_one_file:
+        return as_json(_restore_series(jobs, [*inputs, *protected], where))
+    if output is None:
         raise InputError("several images need an output folder: pass -o DIR")
-    if clean or sheet:
-        raise InputError("--reference and --figure apply to a single image")
-    return as_json(restore_many(inputs, job, protected, Workers(workers, scheduler)))
+    return as_json(restore_many(inputs, job, protected, where))
+
+
+def _path(name: PathLike | None) -> Path | None:
+    return None if name is None else Path(name)
+
+
+def _restore_series(jobs: list[Job], protected: list[Path], workers: Workers) -> list[Summary]:
+    """One that cannot be restored does not stop the others."""
+    rows = []
+    for job in jobs:
+        try:
+            summary = restore_one(job, protected, workers, Extras())
+            progress.listener().say(f"Saved series {job.series}, of {len(jobs)}, as {job.output}")
+        except InputError as error:
+            summary = failure(InputError(f"series {job.series}: {error}"))
+        rows.append({"input": str(job.path), "series": job.series, **summary})
+        progress.listener().finished(rows[-1])
+    return rows
 
 
 def _is_folder(path: Path) -> bool:

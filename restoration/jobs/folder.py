@@ -9,13 +9,14 @@ from typing import Any
 from restoration import progress
 from restoration.errors import InputError, RestorationWarning, warn
 from restoration.formats.outputs import check_not_input, check_output, make_folder
-from restoration.formats.writing import SUFFIXES, write_csv
-from restoration.formats.zarr_store import is_zarr
-from restoration.jobs.cluster import Workers
+from restoration.formats.table import READ_SUFFIXES, is_zarr
+from restoration.formats.writing import write_csv
+from restoration.jobs.cluster import WorkerDied, Workers
 from restoration.jobs.job import Job
 from restoration.jobs.ledger import Ledger
-from restoration.jobs.single import output_stem, output_suffix, restore_one
-from restoration.jobs.summary import Summary, as_text
+from restoration.jobs.saving import Extras
+from restoration.jobs.single import each_series, output_stem, output_suffix, restore_one
+from restoration.jobs.summary import Summary, as_text, failure
 
 _COLUMNS = ("input", "output", "status", "lam", "objective", "lower_bound", "n_iter", "seconds", "error")
 
@@ -26,7 +27,7 @@ def _expand(inputs: list[Path], others: list[Path]) -> list[Path]:
     for path in inputs:
         is_folder = path.is_dir() and not is_zarr(path)
         for file in sorted(path.iterdir()) if is_folder else [path]:
-            is_image = file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
+            is_image = file.suffix.lower() in READ_SUFFIXES and not file.name.startswith(".")
             if not is_folder or (is_image and file.resolve() not in skipped):
                 files[file.absolute()] = file
     if not files:
@@ -37,10 +38,11 @@ def _expand(inputs: list[Path], others: list[Path]) -> list[Path]:
 def _plan(template: Job, files: list[Path], protected: list[Path]) -> list[Job]:
     jobs: dict[str, Job] = {}
     for file in files:
-        job = replace(template, path=file, output=template.output / (output_stem(file) + output_suffix(file)))
-        check_not_input(job.output, [file, *protected])
-        if (other := jobs.setdefault(job.output.name.casefold(), job)) is not job:
-            raise InputError(f"{other.path} and {file} would both be saved as {job.output}")
+        output = template.output / (output_stem(file) + output_suffix(file))
+        for job in each_series(replace(template, path=file, output=output)):
+            check_not_input(job.output, [file, *protected])
+            if (other := jobs.setdefault(job.output.name.casefold(), job)) is not job:
+                raise InputError(f"{other.path} and {file} would both be saved as {job.output}")
     return list(jobs.values())
 
 
@@ -49,13 +51,9 @@ def _attempt(item: tuple[Job, Job]) -> tuple[Summary, list[str]]:
     with warnings.catch_warnings(record=True) as caught, progress.unheard():
         warnings.simplefilter("always", RestorationWarning)
         try:
-            summary = restore_one(item[1], [], Workers()) | {"output": str(item[0].output)}
+            summary = restore_one(item[1], [], Workers(), Extras()) | {"output": str(item[0].output)}
         except Exception as error:
-            summary = {
-                "status": "failed",
-                "error": str(error) or repr(error),
-                "bad_input": isinstance(error, InputError),
-            }
+            summary = failure(error)
     return summary, [str(warning.message) for warning in caught if warning.category is RestorationWarning]
 
 
@@ -73,8 +71,8 @@ def restore_many(inputs: list[Path], template: Job, protected: list[Path], worke
     summaries: dict[Path, Summary] = {}
 
     def report(job: Job, summary: Summary) -> None:
-        summaries[job.path] = {"input": str(job.path), **summary}
-        progress.listener().finished(summaries[job.path])
+        summaries[job.output] = {"input": str(job.path), **summary}
+        progress.listener().finished(summaries[job.output])
         progress.advance("files", len(summaries), len(jobs))
 
     def waiting() -> Iterator[tuple[Job, Job]]:
@@ -90,13 +88,14 @@ def restore_many(inputs: list[Path], template: Job, protected: list[Path], worke
 
     with workers.runner() as run:
         progress.advance("files", 0, len(jobs))
-        for (job, _), (summary, cautions) in run(_attempt, waiting()):
+        for (job, _), outcome in run(_attempt, waiting()):
+            summary, cautions = (failure(outcome), []) if isinstance(outcome, WorkerDied) else outcome
             for caution in cautions:
                 warn(f"{job.path}: {caution}")
             if "error" not in summary:
                 ledger.record(job, summary)
             report(job, summary)
-    rows = [summaries[job.path] for job in jobs]
+    rows = [summaries[job.output] for job in jobs]
     write_csv(table, _COLUMNS, [[_cell(row.get(column)) for column in _COLUMNS] for row in rows])
     failed, skipped = (sum(key in row for row in rows) for key in ("error", "skipped"))
     progress.listener().say(f"{len(rows) - failed - skipped} restored, {skipped} skipped, {failed} failed; see {table}")

@@ -5,14 +5,16 @@ import math
 from pathlib import Path
 
 import psutil
+import torch
 
 from restoration.arrays.layout import Layout
-from restoration.model.operators import extended_shape
-from restoration.psf.kernel import Psf
+from restoration.jobs.cluster import worker_device
+from restoration.options import is_auto
+from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
 # Peak copies of one scene, with a margin over what docs/benchmarks.md measures; and of the whole batch.
-_OSGA_COPIES, _OTHER_COPIES, _BATCH_COPIES = 16, 36, 4
+_LEAN_COPIES, _OTHER_COPIES, _BATCH_COPIES = 16, 36, 4
 
 
 def available_memory() -> float:
@@ -27,9 +29,13 @@ def available_memory() -> float:
     return float(min(limits))
 
 
-def fits_in_memory(layout: Layout, request: Request, itemsize: int) -> bool:
-    margins = request.psf.margins if isinstance(request.psf, Psf) else [(0, 0)] * 3
-    scene = layout.channels * math.prod(extended_shape(layout.volume, margins))
-    copies = _OSGA_COPIES if request.solver.startswith("osga") else _OTHER_COPIES
+def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str) -> bool:
+    reach = (0, 0, 0) if isinstance(request.psf, Unknown) else request.psf.shape
+    scene = layout.channels * math.prod(size + more for size, more in zip(layout.volume, reach, strict=True))
+    is_lean = request.solver.startswith("osga") or is_auto(request.regularizer)
     width = 8 if itemsize > 4 or request.needs_float64 else 4
-    return width * (copies * scene + _BATCH_COPIES * math.prod(layout.shape)) <= 0.8 * available_memory()
+    needed = width * ((_LEAN_COPIES if is_lean else _OTHER_COPIES) * scene + _BATCH_COPIES * math.prod(layout.shape))
+    if (chosen := worker_device(device)).type != "cuda":
+        return needed <= 0.8 * available_memory()
+    on_host = width * _BATCH_COPIES * math.prod(layout.shape)
+    return needed <= 0.8 * torch.cuda.mem_get_info(chosen)[0] and on_host <= 0.8 * available_memory()

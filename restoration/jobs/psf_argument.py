@@ -1,26 +1,152 @@
-"""A `psf` argument of a job, which may name a file."""
+"""A job's `psf` argument, which may name files, and what it becomes once the image's own file is open."""
 
 import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from restoration.errors import InputError
+import numpy as np
+
+from restoration import progress
+from restoration.choose.given_psf import corrected, sampled
+from restoration.errors import InputError, warn
+from restoration.formats.picture import Picture
 from restoration.formats.psfs import read_psf
+from restoration.jobs.source import Source, channel_axis_of, has_depth
 from restoration.psf import is_spec
-from restoration.psf.kernel import Psf, Unknown, make_psf, parse_psf
+from restoration.psf.kernel import ChannelPsfs, Psf, Unknown, make_psf, parse_psf
+from restoration.psf.optics import Optics, make_optics
+from restoration.request import checked_spacing
 
 
-def psf_file(psf: Any) -> Path | None:
-    """The file that it names, if it is not a spec or an array."""
+@dataclass(frozen=True)
+class PsfArgument:
+    each: tuple[Psf | Optics | Unknown, ...]  # One for all channels, or one a channel.
+    as_volume: Psf | None = None  # Programs often save planes as channels; this serves an image that has none.
+
+
+def _entries(psf: Any) -> list[Any]:
+    """A list of numbers, or of rows of them, is one PSF."""
+    is_several = isinstance(psf, list | tuple) and any(
+        isinstance(one, str | os.PathLike) or np.ndim(one) >= 2 and not isinstance(one, list | tuple) for one in psf
+    )
+    return list(psf) if is_several else [psf]
+
+
+def _file(psf: Any) -> Path | None:
+    """The one that it names, if it is not a spec or an array."""
     if isinstance(psf, os.PathLike):
         return Path(psf)
-    names_file = isinstance(psf, str) and (os.path.exists(psf) or (":" not in psf and not is_spec(psf)))
+    names_file = isinstance(psf, str) and (
+        os.path.isfile(psf) or (":" not in psf and not is_spec(psf)) or psf[-5:] == ".zarr"
+    )
     return Path(psf) if names_file else None
 
 
-def load_psf(psf: Any) -> Psf | Unknown:
-    if (path := psf_file(psf)) is None:
-        return parse_psf(psf)
+def psf_files(psf: Any) -> list[Path]:
+    return [path for entry in _entries(psf) if (path := _file(entry)) is not None]
+
+
+def load_psf(psf: Any) -> PsfArgument:
+    loaded = [_load(entry) for entry in _entries(psf)]
+    if len(loaded) == 1:
+        return loaded[0]
+    if any(len(one.each) > 1 or isinstance(one.each[0], Unknown) for one in loaded):
+        raise InputError("when the PSF is given once for each channel, each must be a spec or a file of one channel")
+    return PsfArgument(tuple(one.each[0] for one in loaded))
+
+
+def _load(psf: Any) -> PsfArgument:
+    if (path := _file(psf)) is None:
+        return PsfArgument((parse_psf(psf),))
     if not path.exists():
         raise InputError(f"the PSF {str(psf)!r} is neither a file nor a spec such as gaussian:2 or motion:15,30")
-    return make_psf(read_psf(path), f"the PSF in {path}")
+    picture, name = read_psf(path), f"the PSF in {path}"
+    voxel = tuple(picture.voxel.get(axis) if picture.is_calibrated else None for axis in "ZYX")
+    axes = "".join(axis for axis, size in zip(picture.axes, picture.shape, strict=True) if size > 1 or axis in "YX")
+    weights = picture.pixels.squeeze() if picture.pixels.ndim > 3 else picture.pixels
+    if "C" not in axes and axes != "SYX":
+        return PsfArgument((replace(make_psf(weights, name), voxel=voxel),))
+    channels = np.moveaxis(weights, axes.replace("S", "C").index("C"), 0)
+    is_planes = axes in ("CYX", "SYX")
+    as_volume = make_psf(weights, name) if is_planes else None
+    if is_planes and not all(plane.sum() > 0 for plane in channels):
+        return PsfArgument((make_psf(weights, name),))
+    return PsfArgument(tuple(replace(make_psf(one, name), voxel=voxel) for one in channels), as_volume)
+
+
+def for_picture(argument: PsfArgument, picture: Picture, channel_axis: int | None) -> list[Psf | Optics | Unknown]:
+    """One for all channels, or one a channel; for a stack that was given none, from its own metadata."""
+    axis = channel_axis_of(picture, channel_axis)
+    channels = 1 if axis is None else picture.shape[axis] - (picture.axes[axis] == "S" and picture.has_alpha)
+    if argument.each[0] is Unknown.ANY and (has_depth(picture) or not _missing_optics(picture)):
+        return list(_own_optics(picture))
+    if len(argument.each) in (1, channels):
+        return list(argument.each)
+    if argument.as_volume is not None:
+        return [argument.as_volume]
+    raise InputError(f"there are PSFs for {len(argument.each)} channels, but the image has {channels}")
+
+
+def _missing_optics(picture: Picture) -> list[str]:
+    axes = "ZYX" if has_depth(picture) else "YX"
+    known = {
+        "the objective's NA": picture.microscope.aperture,
+        "each channel's emission wavelength": picture.channels and all(one.nanometres for one in picture.channels),
+        "the voxel's size": picture.is_calibrated and set(axes) <= set(picture.voxel),
+    }
+    return [name for name, value in known.items() if not value]
+
+
+def _own_optics(picture: Picture) -> list[Optics]:
+    if missing := [name for name in _missing_optics(picture) if name != "the voxel's size"]:
+        spacing = " and --spacing Z,Y,X in µm" * (len(missing) < len(_missing_optics(picture)))
+        raise InputError(
+            f"a stack's PSF comes from its metadata, and this file lacks {' and '.join(_missing_optics(picture))}; "
+            f"pass --psf widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX]{spacing}, or --psf FILE"
+        )
+    microscope = picture.microscope
+    if microscope.is_confocal is None:
+        warn("the file does not say whether the microscope is confocal, so it is taken for a widefield one")
+    try:
+        optics = [
+            make_optics(bool(microscope.is_confocal), microscope.aperture or 0, one.nanometres or 0, microscope.index)
+            for one in picture.channels
+        ]
+    except ValueError as error:
+        raise InputError(f"the file's optics make no sense: {error}; pass --psf") from None
+    progress.listener().say(f"The file's own optics give the PSF: {' '.join(one.spec for one in optics)}")
+    return optics
+
+
+def rank_of(psfs: list[Psf | Optics | Unknown], picture: Picture, spacing: Any) -> int:
+    of_optics = (3 if has_depth(picture) else 2) if spacing is None else min(max(np.size(spacing), 2), 3)
+    ranks = {of_optics if isinstance(psf, Optics) else psf.rank for psf in psfs}
+    if len(ranks) > 1:
+        raise InputError("the channels' PSFs must be all 2-D or all 3-D")
+    return ranks.pop()
+
+
+def fitted(
+    psfs: list[Any], source: Source, spacing: Any, centres_beads: bool, stride: int
+) -> Psf | ChannelPsfs | Unknown:
+    """Sampled at the image's voxels, or corrected. `spacing` is the user's own."""
+    if isinstance(psfs[0], Unknown):
+        return psfs[0]
+    voxel = source.voxel() if source.picture.is_calibrated else []
+    micrometres = spacing if spacing is not None else voxel if voxel and all(voxel) else None
+    ready = [
+        sampled(psf, micrometres)
+        if isinstance(psf, Optics)
+        else corrected(psf, centres_beads, _voxel(psf, voxel, spacing))
+        for psf in psfs
+    ]
+    return ready[0] if len(ready) == 1 else ChannelPsfs(tuple(ready), stride)
+
+
+def _voxel(psf: Psf, from_file: list[float | None], spacing: Any) -> list[float | None]:
+    """With a measured PSF, `spacing` may be in any unit, so only its proportions count."""
+    across = from_file[-1] if from_file and from_file[-1] else psf.voxel[-1]
+    if spacing is None or across is None or np.size(spacing) != psf.rank:
+        return from_file
+    return [step * across / spacing[-1] for step in checked_spacing(spacing, psf.rank)]

@@ -10,6 +10,7 @@ from restoration.arrays.layout import Layout, as_float
 from restoration.errors import InputError
 from restoration.evaluate.drawing import FIGURE_SUFFIXES, Drawer, take_drawer
 from restoration.formats.outputs import check_output
+from restoration.request import Request
 from restoration.result import Restoration
 
 _WIDEST_PREVIEW = 1024
@@ -29,21 +30,46 @@ class Sheet:
         check_output(self.path, protected, force)
 
     def start(
-        self, temporary: Path, images: dict[str, np.ndarray], layout: Layout, result: Restoration, gains: list[float]
+        self,
+        temporary: Path,
+        images: dict[str, np.ndarray],
+        layout: Layout,
+        request: Request,
+        result: Restoration,
+        gains: list[float],
     ) -> None:
         """Begin to draw; `drawer.finish` waits for the file."""
-        previews = {name: _preview(image, layout) for name, image in images.items()}
-        low, high = np.percentile(previews["restored"], (0.1, 99.9)).tolist()
+        stretch = request.weights[-1] / request.weights[0] if layout.rank == 3 else None
+        first = {name: layout.split(as_float(image))[0].numpy() for name, image in images.items()}
+        plane, row = _brightest(first["restored"])
+        previews = {name: _preview(image, plane, row, stretch) for name, image in first.items()}
+        low, high = np.nanpercentile(previews["restored"], (0.1, 99.9)).tolist()
         limits = (0, 1) if (low >= 0 and 0.25 < high <= 1) or low == high else (low, high)
-        charts = [("objective", {"": result.history}, False)]
+        psf = result.psf[0] if isinstance(result.psf, list) else result.psf
+        if psf.size > 1:
+            shown = np.sqrt(psf.clip(0) / psf.max()).reshape((1,) * (4 - psf.ndim) + psf.shape)
+            preview = _preview(shown, shown.shape[1] // 2, shown.shape[2] // 2, stretch)
+            previews["PSF (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * preview
+        charts = [("objective", {"": result.history}, False)] if math.isfinite(result.objective) else []
         if gains:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
-        self.drawer.start(temporary, self.path.suffix[1:].lower(), self.title, previews, charts, len(previews), limits)
+        title = self.title + " (a plane, and below it a side view)" * (layout.rank == 3)
+        self.drawer.start(temporary, self.path.suffix[1:].lower(), title, previews, charts, len(previews), limits)
 
 
-def _preview(image: np.ndarray, layout: Layout) -> np.ndarray:
-    """The middle plane of the first image, in colour if it has three channels."""
-    first = layout.split(as_float(image))[0].numpy()
-    step = math.ceil(max(first.shape[2:]) / _WIDEST_PREVIEW)
-    plane = first[:, first.shape[1] // 2, ::step, ::step]
-    return np.moveaxis(plane, 0, -1) if len(plane) == 3 else plane[0]
+def _brightest(image: np.ndarray) -> tuple[int, int]:
+    """The plane with the most light, and its row with the most."""
+    plane = int(image.sum((0, 2, 3)).argmax())
+    return plane, int(image[:, plane].sum((0, 2)).argmax())
+
+
+def _preview(image: np.ndarray, plane: int, row: int, stretch: float | None) -> np.ndarray:
+    """In colour if it has three channels. `stretch` is a volume's step in depth over its step across."""
+    step = math.ceil(max(image.shape[2:]) / _WIDEST_PREVIEW)
+    shown = image[:, plane, ::step, ::step]
+    if stretch is not None:
+        depth = image.shape[1]
+        rows = min(max(round(depth * stretch / step), 1), _WIDEST_PREVIEW)
+        side = image[:, np.arange(rows) * depth // rows, row, ::step]
+        shown = np.concatenate([shown, np.full_like(side[:, :1], np.nanmax(shown)), side], 1)
+    return np.moveaxis(shown, 0, -1) if len(shown) == 3 else shown[0]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,8 @@ class Source:
     stand_in: np.ndarray | None = None  # Simulated pixels, read in the place of the file's own colours.
 
     @classmethod
-    def open(cls, path: Path, rank: int, channel_axis: int | None = None, mask_path: Path | None = None) -> "Source":
-        return cls.of(path, open_picture(path), rank, channel_axis, mask_path)
-
-    @classmethod
-    def of(cls, path: Path, picture: Picture, rank: int, channel_axis: int | None, mask_path: Path | None) -> "Source":
-        source = cls(path, picture, picture_layout(picture, rank, channel_axis), mask_path, None)
+    def of(cls, path: Path, picture: Picture, layout: Layout, mask_path: Path | None = None) -> "Source":
+        source = cls(path, picture, layout, mask_path, None)
         if mask_path is None:
             return source
         source = replace(source, mask=open_picture(mask_path))
@@ -76,25 +71,39 @@ class Source:
             [restored, as_float(self._read_file((*window[:axis], last, *window[axis + 1 :]))).numpy()], axis
         )
 
-    def spacing(self) -> Any:
-        """The voxel's size along the spatial axes, if the file gives all of them."""
-        steps = [self.picture.voxel.get(self.picture.axes[axis]) for axis in self.layout.spatial_axes]
-        return steps if all(steps) else None
+    def voxel(self) -> list[float | None]:
+        """Its size along each spatial axis, where the file gives it."""
+        return [self.picture.voxel.get(self.picture.axes[axis]) for axis in self.layout.spatial_axes]
 
 
-def picture_layout(picture: Picture, rank: int, channel_axis: int | None) -> Layout:
-    """Colour samples are coupled. Fluorescence channels, time points and, for a 2-D PSF, planes are a batch."""
+def has_depth(picture: Picture) -> bool:
+    """Whether it is a stack. Pages with no name are taken for planes, unless they are in colour."""
+    return picture.size("Z") > 1 or (picture.size("Q") > 1 and "S" not in picture.axes)
+
+
+def channel_axis_of(picture: Picture, channel_axis: int | None) -> int | None:
+    if channel_axis is not None:
+        return Layout.of(picture.shape, 1, channel_axis).channel_axis
+    return next((picture.axes.index(axis) for axis in "CS" if axis in picture.axes), None)
+
+
+def picture_layout(picture: Picture, rank: int, channel_axis: int | None, splits_channels: bool = False) -> Layout:
+    """Colour samples are coupled, unless each has its own PSF.
+
+    Fluorescence channels, time points and, for a 2-D PSF, planes are a batch.
+    """
     axes = picture.axes
     shape = tuple(size - (axis == "S" and picture.has_alpha) for size, axis in zip(picture.shape, axes, strict=True))
     if channel_axis is not None or len(shape) < 2:
-        return Layout.of(shape, rank, channel_axis)
+        layout = Layout.of(shape, rank, channel_axis)
+        return replace(layout, channel_axis=None) if splits_channels else layout
     spatial, colour = [axes.index("Y"), axes.index("X")][-rank:], axes.index("S") if "S" in axes else None
     if rank == 3:
         depth = next((axes.rindex(axis) for axis in "ZQT" if axis in axes), None)
         # Programs often save a stack of three planes as planar RGB, or as channels.
-        if depth is None and axes in ("SYX", "CYX"):
+        if depth is None and axes in ("SYX", "CYX") and not splits_channels:
             depth, colour = 0, None
         if depth is None:
             raise InputError(f"the PSF has rank 3, but the image, of shape {shape}, is not a stack")
         spatial.insert(0, depth)
-    return Layout(shape, tuple(spatial), colour)
+    return Layout(shape, tuple(spatial), None if splits_channels else colour)

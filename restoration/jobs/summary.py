@@ -4,15 +4,23 @@ import math
 from pathlib import Path
 from typing import Any
 
+from restoration.errors import InputError
 from restoration.result import Restoration
 
 Summary = dict[str, Any]
 
-_REPORTED = ("objective", "lower_bound", "lam", "bounds", "motion", "n_iter", "status", "message", "solver", "backend")
+_REPORTED = (
+    *("objective", "lower_bound", "lam", "bounds", "motion", "noise", "regularizer", "gamma"),
+    *("n_iter", "status", "message", "solver", "backend"),
+)
 
 
 def summarise(result: Restoration, seconds: float, output: Path) -> Summary:
     return {name: getattr(result, name) for name in _REPORTED} | {"seconds": seconds, "output": str(output)}
+
+
+def failure(error: Exception) -> Summary:
+    return {"status": "failed", "error": str(error) or repr(error), "bad_input": isinstance(error, InputError)}
 
 
 def as_json(value: Any) -> Any:

@@ -3,15 +3,20 @@
 import contextlib
 import math
 import time
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
 
+from osga_torch.box import has_float64
 from restoration.arrays.layout import as_float
 from restoration.evaluate.metrics import psnr, ssim_of_planes
 from restoration.formats.outputs import atomic
 from restoration.formats.writing import write_picture
 from restoration.jobs.cluster import worker_device
 from restoration.jobs.job import Job
+from restoration.jobs.saving import final_depth
 from restoration.jobs.sheet import Sheet
 from restoration.jobs.source import Source
 from restoration.jobs.summary import Summary, summarise
@@ -22,7 +27,8 @@ from restoration.result import Restoration
 
 def restore_whole(
     job: Job, source: Source, request: Request, truth: np.ndarray | None = None, sheet: Sheet | None = None
-) -> Summary:
+) -> tuple[Summary, Any]:
+    """The summary, and the PSF that was used."""
     layout, observed = source.layout, as_float(source.read(source.whole))
     follows_isnr = sheet is not None and truth is not None and not layout.batch_axes
     before = math.nan if truth is None else psnr(observed.nan_to_num(0, 0, 0), truth)
@@ -32,19 +38,24 @@ def restore_whole(
         gains.append(psnr(result.image, truth) - before)
 
     begin, mask = time.perf_counter(), source.read_mask(source.whole)
-    on_device = observed.to(worker_device(job.device))
+    device = worker_device(job.device)
+    on_device = observed.to(device, observed.dtype if has_float64(device) else torch.float32)
     result = restore_array(on_device, layout, request, mask, follow if follows_isnr else None)
     summary, restored = summarise(result, time.perf_counter() - begin, job.output), result.image.cpu().numpy()
+    psf = [one.cpu().numpy() for one in result.psf] if isinstance(result.psf, list) else result.psf.cpu().numpy()
+    depth = final_depth(job, source.picture, request, float(restored.max()))
     with contextlib.ExitStack() as stack:
         if sheet is not None:
             images = {} if truth is None else {"original": truth}
             images |= {"observed": observed.numpy(), "restored": restored}
-            sheet.start(stack.enter_context(atomic(sheet.path)), images, layout, result, gains)
-        write_picture(job.output, source.with_alpha(restored, source.whole), source.picture)
+            sheet.start(
+                stack.enter_context(atomic(sheet.path)), images, layout, request, replace(result, psf=psf), gains
+            )
+        write_picture(job.output, source.with_alpha(restored, source.whole), source.picture, depth)
         if truth is not None:
             after = psnr(restored, truth)
             summary |= {"psnr": after, "isnr": after - before, "ssim": ssim_of_planes(restored, truth, layout)}
         if sheet is not None:
             sheet.drawer.finish()
             summary["figure"] = str(sheet.path)
-    return summary
+    return summary, psf

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +13,21 @@ from torch import Tensor
 
 from osga_torch import Status
 from restoration import progress
+from restoration.arrays.layout import Layout
 from restoration.choose.box import enclosing
 from restoration.choose.choices import Choices, reported
 from restoration.choose.crops import Window
 from restoration.choose.settle import data_bounds, settle
-from restoration.errors import InputError, require
-from restoration.formats.depth import quantize
+from restoration.errors import InputError, RestorationWarning, require
+from restoration.formats.depth import Depth
 from restoration.formats.outputs import publish
-from restoration.formats.writing import write_stored
-from restoration.formats.zarr_store import create_zarr, stored_array
-from restoration.jobs.cluster import TaskRunner, worker_device
+from restoration.formats.picture import Picture
+from restoration.formats.reading import open_picture
+from restoration.formats.writing import of_type, write_stored
+from restoration.formats.zarr_writing import as_stored, create, stored_array
+from restoration.jobs.cluster import TaskRunner, WorkerDied, worker_device
 from restoration.jobs.job import Job
+from restoration.jobs.saving import final_depth, roomy_depth
 from restoration.jobs.source import Source
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import job_record
@@ -32,23 +38,19 @@ from restoration.result import Restoration
 
 
 @functools.lru_cache(maxsize=1)
-def _open_cached(path: Path, rank: int, channel_axis: int | None, mask: Path | None, _stamp: str) -> Source:
-    return Source.open(path, rank, channel_axis, mask)
+def _open_cached(path: Path, series: int | None, layout: Layout, mask: Path | None, _stamp: str) -> Source:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RestorationWarning)  # They were given when the job first opened it.
+        return Source.of(path, open_picture(path, series), layout, mask)
 
 
 class _Tasks:
     """The work that goes to workers. It carries paths, and each worker reads and writes for itself."""
 
-    def __init__(self, job: Job, identity: dict[str, Any], store: Path) -> None:
-        self._device, self._store = job.device, store
-        mask = job.mask and job.mask.resolve()
-        self._key = (
-            job.path.resolve(),
-            job.request.rank,
-            job.channel_axis,
-            mask,
-            f"{identity['input']}{identity['mask']}",
-        )
+    def __init__(self, job: Job, layout: Layout, identity: dict[str, Any], store: Path, scale: float) -> None:
+        self._device, self._store, self._scale = job.device, store, scale
+        stamps = f"{identity['input']}{identity['mask']}"
+        self._key = job.path.resolve(), job.series, layout, job.mask and job.mask.resolve(), stamps
 
     def _observe(self, window: Window) -> tuple[Source, np.ndarray, Tensor]:
         source = _open_cached(*self._key)
@@ -75,7 +77,8 @@ class _Tasks:
             slice(None) if axis == "S" and source.picture.has_alpha else part
             for axis, part in zip(source.picture.axes, tile.core, strict=True)
         )
-        stored_array(self._store, "r+")[place] = quantize(values, source.picture.dtype)
+        store = stored_array(self._store, "r+")
+        store[place] = Depth(store.dtype, self._scale).quantize(values)
         broken = int((~np.isfinite(pixels[tile.core_in_window])).sum())
         return {
             "tile": number,
@@ -83,31 +86,55 @@ class _Tasks:
             "status": result.status,
             "backend": result.backend,
             "broken": broken,
+            "peak": float(values.max()),
         }
 
 
 def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Choices]:
     """Those of each image of the batch."""
     images = tiles.image_windows(tiling.layout)
-    boxes: list[Any] = [request.box] * len(images)
-    if request.box is None:
+    boxes: list[Any] = [request.known_bounds] * len(images)
+    if request.known_bounds is None:
         for (tile, _), box in run(tasks.box, ((tiling[number], request) for number in range(len(tiling)))):
             boxes[tile.image] = enclosing([box, boxes[tile.image] or box])
     items = (
-        (index, tiles.sample_windows(tiling.layout, image, request), replace(request, bounds=boxes[index]))
+        (index, tiles.sample_windows(tiling.layout, image, request), request.for_image(index).about(box=boxes[index]))
         for index, image in enumerate(images)
     )
     found = {item[0]: choices for item, choices in run(tasks.settle, items)}
     return [found[index] for index in range(len(images))]
 
 
+def _strict(run: TaskRunner) -> TaskRunner:
+    """An image needs every one of its tiles."""
+
+    def run_all(function: Any, items: Any) -> Iterator[tuple[Any, Any]]:
+        for item, result in run(function, items):
+            if isinstance(result, WorkerDied):
+                raise result
+            yield item, result
+
+    return run_all
+
+
+def _can_become_output(job: Job, like: Picture) -> bool:
+    """Whether the store of tiles needs only a new name."""
+    return job.output.suffix.lower() == ".zarr" and as_stored(like, job.output.name).axes == like.axes
+
+
+def _create_store(store: Path, job: Job, like: Picture, tiling: tiles.Tiling) -> None:
+    sizes = zip(like.shape, like.axes, tiling.chunks, strict=True)
+    chunks = tuple(size if axis == "S" and like.has_alpha else chunk for size, axis, chunk in sizes)
+    create(store, like, job.output.name if _can_become_output(job, like) else None, chunks)
+
+
 def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner) -> Restoration:
     """The result has no image, and no objective: tiles overlap, so theirs do not add up to one."""
     require("zarr")
     tiles.check_tileable(request)
-    layout = source.layout
-    tiling = tiles.Tiling(layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, request))
-    identity = {**job.identity(), "tile": tiling.side}
+    layout, like, run = source.layout, source.picture, _strict(run)
+    tiling = tiles.Tiling(layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, [request.psf]))
+    identity, roomy = {**job.identity(), "tile": tiling.side}, roomy_depth(job, like, request)
     with job_record(job.output) as record:
         try:
             settled = record.resume(identity)
@@ -115,31 +142,29 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
             if not job.force:
                 raise
             settled = None
-        tasks = _Tasks(job, identity, record.store)
+        tasks = _Tasks(job, layout, identity, record.store, roomy.scale)
         if settled is None:
             record.clear()
-            settled = {**to_record(_settle(tasks, tiling, request, run)), "halos": tiling.halos}
-            chunks = [
-                size if axis == "S" and source.picture.has_alpha else chunk
-                for size, axis, chunk in zip(source.picture.shape, source.picture.axes, tiling.chunks, strict=True)
-            ]
-            create_zarr(record.store, source.picture, tuple(chunks))
+            choices = _settle(tasks, tiling, request, run)
+            settled = {**to_record(choices), "halos": tiles.halos(layout, [one.psf for one in choices])}
+            _create_store(record.store, job, of_type(like, roomy.dtype), tiling)
             record.begin(identity, settled)
-        tiling = replace(tiling, halos=settled["halos"])
-        choices = from_record(settled, request)
+        tiling, choices = replace(tiling, halos=settled["halos"]), from_record(settled, job)
         done = {entry["tile"]: entry for entry in record.finished.read()}
         left = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
         progress.advance("tiles", len(done), len(tiling))
-        for _, entry in run(tasks.restore, ((number, tile, request, choices[tile.image]) for number, tile in left)):
+        items = ((number, tile, request.for_image(tile.image), choices[tile.image]) for number, tile in left)
+        for _, entry in run(tasks.restore, items):
             record.finished.append(entry)
             done[entry["tile"]] = entry
             progress.advance("tiles", len(done), len(tiling))
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
-        if job.output.suffix.lower() == ".zarr":
+        depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in done.values()))
+        if _can_become_output(job, like) and depth == roomy and "images" in settled:
             publish(record.store, job.output)
         else:
-            write_stored(job.output, stored_array(record.store, "r"), source.picture)
+            write_stored(job.output, stored_array(record.store, "r"), like, depth)
     return _summarise(list(done.values()), choices, request)
 
 

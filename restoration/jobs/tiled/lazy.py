@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from typing import Any
 
 import dask
@@ -17,7 +16,10 @@ from restoration.choose.choices import Choices, reported
 from restoration.choose.settle import data_bounds, settle
 from restoration.jobs.cluster import worker_device
 from restoration.jobs.tiled import tiles
-from restoration.pipeline.batch import with_type_bounds
+from restoration.model.regularizers import regularizer_type
+from restoration.options import Unnamed, is_auto
+from restoration.pipeline.batch import with_type
+from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -25,7 +27,7 @@ from restoration.result import Restoration
 def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restoration:
     """Nothing is computed here. Whatever is left to be chosen from the data is a `dask.delayed` in the result."""
     tiles.check_tileable(request)
-    request, halos = with_type_bounds(request, y.dtype), tiles.halos(layout, request)
+    request, halos = with_type(request, y.dtype), tiles.halos(layout, [request.psf])
     values = y.map_blocks(_as_float, dtype=_as_float(np.empty(0, y.dtype)).dtype)
     if mask is not None:
         values = da.where(layout.fit_mask(da.asarray(mask)) != 0, values.dtype.type(math.nan), values)
@@ -47,19 +49,32 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
 
     used = dask.delayed(functools.partial(reported, request=request, is_batch=bool(layout.batch_axes)))(settled)
+
+    def given_or_chosen(name: str) -> Any:
+        value = getattr(request, name)
+        follows_regularizer = isinstance(value, Unnamed) and (
+            is_auto(request.regularizer) or regularizer_type(request.regularizer).usual_solver != value
+        )
+        return used[name] if is_auto(value) or follows_regularizer else value
+
     return Restoration(
         image=da.block(blocks.tolist()),
         objective=math.nan,
         lower_bound=-math.inf,
         lam=used["lam"] if request.finds_lam else float(request.lam),
-        bounds=request.box or used["bounds"],
+        bounds=used["bounds"] if request.seeks_best_picture else request.known_bounds or used["bounds"],
         motion=used["motion"] if request.finds_psf else None,
         n_iter=0,
         status=Status.RUNNING,
-        solver=request.solver,
+        psf=request.psf.centred() if isinstance(request.psf, Psf) else used["psf"],
+        **{name: given_or_chosen(name) for name in ("solver", "noise", "regularizer", "gamma")},
         backend=request.backend,
         history=[],
     )
+
+
+def _device(request: Request) -> Any:
+    return "cpu" if request.backend == "numba" else worker_device("auto")
 
 
 def _as_float(block: np.ndarray) -> np.ndarray:
@@ -69,7 +84,7 @@ def _as_float(block: np.ndarray) -> np.ndarray:
 def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
     """The `Choices` of one image, delayed."""
     boxes = []
-    if request.box is None:
+    if request.known_bounds is None:
         box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
         boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
     crops = [values[window] for window in tiles.sample_windows(layout, image, request)]
@@ -81,10 +96,10 @@ def _block_bounds(block: np.ndarray, layout: Layout, request: Request) -> tuple[
 
 
 def _settle_on_crops(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Choices:
-    request = replace(request, bounds=enclosing(boxes)) if boxes else request
-    return settle([tiles.observe(crop, None, layout) for crop in crops], request, whole=False)
+    request = request.about(box=enclosing(boxes)) if boxes else request
+    return settle([tiles.observe(crop, None, layout, _device(request)) for crop in crops], request, whole=False)
 
 
 def _restore_block(block: np.ndarray, layout: Layout, request: Request, choices: Choices) -> np.ndarray:
-    observed = tiles.observe(block, None, layout, worker_device("auto"))
+    observed = tiles.observe(block, None, layout, _device(request))
     return tiles.restore_window(observed, layout.resized(block.shape), request, choices)[0]

@@ -13,7 +13,7 @@ from restoration.errors import InputError
 from restoration.formats.outputs import atomic
 from restoration.jobs.journal import Journal
 
-JOB_VERSION = 1
+JOB_VERSION = 2  # stored_choices.py reads what version 1 settled, too.
 
 
 class JobRecord:
@@ -33,11 +33,12 @@ class JobRecord:
             version, stored = header["version"], header.get("identity", {})
         except (ValueError, KeyError, TypeError):
             raise InputError(f"the record of the unfinished job is damaged; {advice}") from None
-        if version != JOB_VERSION:
+        if version not in range(1, JOB_VERSION + 1):
             raise InputError(
-                f"the unfinished job has format version {version}, and this release reads {JOB_VERSION}; {advice}"
+                f"the unfinished job has format version {version}, and this release reads up to {JOB_VERSION}; {advice}"
             )
-        if changed := [key for key, value in json.loads(json.dumps(identity)).items() if stored.get(key) != value]:
+        asked = json.loads(json.dumps(identity))
+        if changed := [key for key in asked | stored if stored.get(key) != asked.get(key)]:
             raise InputError(f"the unfinished job had other settings or input ({', '.join(changed)}); {advice}")
         # Without the store, the journal would vouch for tiles that are gone.
         return header["settled"] if self.store.is_dir() else None

@@ -2,26 +2,30 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from osga_torch.box import has_float64
 from restoration import progress
 from restoration.arrays.layout import Layout
 from restoration.choose.choices import Choices
-from restoration.choose.crops import Window, candidate_windows
+from restoration.choose.crops import JUDGED_PIXELS, Window, candidate_windows
 from restoration.errors import InputError
+from restoration.model.regularizers import regularizer_type
+from restoration.options import is_auto
 from restoration.pipeline.batch import check_image, observations
 from restoration.pipeline.image import restore_image
-from restoration.psf.kernel import Psf
+from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import Restoration
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}
-_LONGEST_MOTION = 86
-_MOTION_CROP_PIXELS = 768**2
+_LONGEST_UNKNOWN = {Unknown.MOTION: (1, 86, 86), Unknown.ANY: (1, 150, 150)}
 _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.
 
 
@@ -40,15 +44,15 @@ def check_tileable(request: Request) -> None:
         raise InputError(f"tiles are solved under the unknown boundary, not {request.boundary!r}")
 
 
-def halos(layout: Layout, request: Request) -> list[int]:
-    """For each axis of the array: twice the PSF's width, since deblurring reaches further than the blur."""
-    sizes = request.psf.weights.shape if isinstance(request.psf, Psf) else (1, _LONGEST_MOTION, _LONGEST_MOTION)
+def halos(layout: Layout, psfs: Sequence[Psf | ChannelPsfs | Unknown]) -> list[int]:
+    """For each axis of the array: twice the widest PSF's width, since deblurring reaches further than the blur."""
+    sizes = np.max([_LONGEST_UNKNOWN[psf] if isinstance(psf, Unknown) else psf.shape for psf in psfs], 0).tolist()
     spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
     return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
 
 
 def default_side(layout: Layout, request: Request) -> int:
-    return max(_DEFAULT_SIDE[layout.rank], 2 * max(halos(layout, request)))
+    return max(_DEFAULT_SIDE[layout.rank], 2 * max(halos(layout, [request.psf])))
 
 
 @dataclass(frozen=True)
@@ -97,22 +101,26 @@ def sample_windows(layout: Layout, image: Window, request: Request) -> list[Wind
     """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
     if not needs_samples(request):
         crops = [tuple(slice(0, 1) for _ in layout.volume)]
-    elif isinstance(request.psf, Psf):
-        crops = candidate_windows(layout.volume, request.psf.weights.shape)
+    elif isinstance(request.psf, Unknown) or request.seeks_best_picture:
+        crops = candidate_windows(layout.volume, (1, 1, 1), JUDGED_PIXELS)
     else:
-        crops = candidate_windows(layout.volume, (1, 1, 1), _MOTION_CROP_PIXELS)
+        crops = candidate_windows(layout.volume, request.psf.shape)
     placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
     return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
 
 
 def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device: Any = "cpu") -> Tensor:
     """A window of one image, as (channels, depth, height, width)."""
-    return observations(pixels, layout.resized(pixels.shape), mask, quiet=True)[0].to(device)
+    image = observations(pixels, layout.resized(pixels.shape), mask, quiet=True)[0]
+    return image.to(device, image.dtype if has_float64(torch.device(device)) else torch.float32)
 
 
 def needs_samples(request: Request) -> bool:
     """Whether anything but the bounds is left to be read off the pixels."""
-    return request.finds_lam or request.finds_psf
+    if request.finds_lam or request.finds_psf or request.seeks_best_picture:
+        return True
+    is_plain = request.gamma is None and not is_auto(request.offset)
+    return not (is_plain and regularizer_type(request.regularizer).has_objective)
 
 
 def restore_window(
@@ -122,4 +130,4 @@ def restore_window(
     check_image(observed, request)
     with progress.unheard():
         result = restore_image(observed, request, choices)
-    return layout.join(result.image).cpu().numpy(), replace(result, image=None, history=[])
+    return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, history=[])

@@ -1,0 +1,71 @@
+"""What is saved beside the picture, and in which type the picture is."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from restoration.errors import InputError, warn
+from restoration.formats.depth import Depth
+from restoration.formats.outputs import check_output
+from restoration.formats.picture import Picture
+from restoration.formats.psfs import check_psf_format, write_psf
+from restoration.formats.writing import nearest_type, wanted_depth
+from restoration.jobs.job import Job
+from restoration.jobs.source import Source
+from restoration.psf.kernel import ChannelPsfs, Psf
+from restoration.request import Request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """The files of a single image's job, other than its input and output."""
+
+    reference: Path | None = None
+    figure: Path | None = None
+    save_psf: Path | None = None
+
+    def check_psf(self, job: Job, source: Source, request: Request, protected: list[Path]) -> None:
+        if self.save_psf is None:
+            return
+        if self.save_psf.resolve() in [path.resolve() for path in (job.output, self.figure) if path]:
+            raise InputError(f"the PSF cannot be saved as {self.save_psf} too")
+        is_one = isinstance(request.psf, Psf) or not source.layout.batch_axes
+        check_psf_format(self.save_psf, is_plane=request.rank < 3 and is_one)
+        check_output(self.save_psf, protected, job.force)
+
+
+def save_psf(path: Path, psf: np.ndarray | list[np.ndarray], source: Source, request: Request) -> None:
+    """Several are saved as channels, which is how `--psf` reads them back."""
+    each = psf if isinstance(psf, list) else [psf]
+    if isinstance(request.psf, ChannelPsfs):
+        each = [one.centred() for one in request.psf.psfs]
+    shape = np.max([one.shape for one in each], 0)
+    weights = np.array([np.pad(one, [(gap // 2, gap // 2) for gap in shape - one.shape]) for one in each], np.float32)
+    axes = "C" + "ZYX"[-request.rank :]
+    voxel = dict(zip(axes[1:], source.voxel(), strict=True)) if source.picture.is_calibrated else {}
+    pixels, axes = (weights[0], axes[1:]) if len(each) == 1 else (weights, axes)
+    write_psf(path, Picture(pixels, axes, voxel={axis: step for axis, step in voxel.items() if step}))
+
+
+def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:
+    """The type that the output gets if the peaks pass the usual one: `restore` does not cut off a measurement's."""
+    depth = wanted_depth(like, job.dtype)
+    may_grow = job.dtype is None and request.seeks_best_picture and depth.dtype.kind != "f"
+    holds_floats = may_grow and nearest_type(job.output, like, np.float32) == np.float32
+    return depth._replace(dtype=np.dtype(np.float32)) if holds_floats else depth
+
+
+def final_depth(job: Job, like: Picture, request: Request, peak: float) -> Depth:
+    depth = wanted_depth(like, job.dtype)
+    if depth.holds(peak):
+        return depth
+    roomy, passing = (
+        roomy_depth(job, like, request),
+        f"the sharp peaks reach {peak * depth.scale:.6g}, past {depth.dtype}",
+    )
+    if roomy == depth:
+        warn(f"{passing}, and are cut off; to keep them, save a .tif with --dtype float32")
+    else:
+        warn(f"{passing}, so {job.output.name} is saved as float32, in the same units")
+    return roomy
