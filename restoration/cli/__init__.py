@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -32,7 +33,17 @@ def _without_collecting() -> Iterator[None]:
         atexit.register(gc.freeze)
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    torch = sys.modules.get("torch")
+    return isinstance(error, MemoryError) or (
+        torch is not None and (isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error))
+    )
+
+
 def run(argv: Sequence[str]) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Windows redirects in a code page that has no λ.
     try:
         arguments = parse(argv)
         draws = arguments.command != "reproduce" and bool(arguments.image or arguments.figure)
@@ -46,7 +57,9 @@ def run(argv: Sequence[str]) -> int:
         message, status = str(error), 2
     except KeyboardInterrupt:
         message, status = "interrupted", 1
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
         message, status = "out of memory; try --tile 1024", 1
     except OSError as error:
         message, status = str(error), 1

@@ -25,11 +25,15 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def _lam(text: str) -> float | str:
+def _number_or_auto(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number or auto, not {text!r}") from None
+
+
+def _gamma(text: str) -> float | str | None:
+    return None if text.lower() == "none" else "srgb" if text.lower() == "srgb" else _number_or_auto(text)
 
 
 def _numbers(text: str) -> list[float | None]:
@@ -50,28 +54,38 @@ def _count(text: str) -> int:
 
 
 def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
+    def default(usual: str) -> str:
+        return f"default: {'auto' if command == 'restore' else usual}"
+
     add = parser.add_argument
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
     add("-o", "--output", type=Path, help="the result (default: NAME-restored beside the input), or a folder for many")
-    if command == "deblur":
-        add("--psf", help=f"a file, or {PSF_FORMS}")
+    if command in ("restore", "deblur"):
+        add("--psf", action="append", help=f"a file, or {PSF_FORMS} (the default); repeat it for one a channel")
     else:
         add("--spatial-dims", type=int, choices=(2, 3), help="3 for a volume (default: 3 if the file has a Z axis)")
+    add("--series", type=int, metavar="N", help="which image of a file that holds several, from 0 (default: all)")
     add("--mask", type=Path, required=command == "inpaint", help="an image that is not black where pixels are missing")
 
     # These are passed on only if they are given, so that their defaults stand in one place.
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
-    add("--lam", type=_lam, help="the regularizer's weight λ (default: auto)")
-    add("--noise", choices=NOISES, help="picks the best model for it (default: gaussian)")
+    add("--lam", type=_number_or_auto, help="the regularizer's weight λ (default: auto)")
+    add("--noise", choices=[*NOISES, "auto"], help=f"picks the best model for it ({default('gaussian')})")
     add("--loss", choices=LOSSES, help="ask for exactly this plain model instead")
-    add("--regularizer", choices=REGULARIZERS, help="default: itv")
+    add("--regularizer", choices=[*REGULARIZERS, "auto"], help=default("itv"))
+    add(
+        "--gamma",
+        type=_gamma,
+        help=f"none; srgb or a power, if the blur acts on linear light; auto ({default('none')})",
+    )
+    add("--offset", type=_number_or_auto, help="the camera's dark level, or auto (default: found if the noise is auto)")
     add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
     add("--bounds", type=_bounds, metavar="LB,UB", help="the box, or none (default: auto)")
-    add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size (default: from the file)")
+    add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size; in µm for optics (default: from the file)")
     add("--channel-axis", type=int, default=None, metavar="AXIS", help="the colour axis (default: from the file)")
 
     add = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS).add_argument
-    add("--solver", choices=SOLVERS, help=f"default: {'osga' if command == 'deblur' else 'admm'}")
+    add("--solver", choices=[*SOLVERS, "auto"], help=default("osga" if command == "deblur" else "admm"))
     add("--max-iter", type=int, metavar="N", help="run N iterations (default: until more would not show)")
     add("--tol", type=float, help="stop at this proven relative gap")
     add("--backend", choices=options.BACKENDS, help="default: fused kernels")
@@ -89,15 +103,18 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("--reference", type=Path, metavar="CLEAN", help="score the result against this image")
-    add("--figure", type=Path, metavar="FILE", help="save before, after and the objective's history")
+    add("--figure", type=Path, metavar="FILE", help="save before, after, the PSF and the objective's history")
+    add("--save-psf", type=Path, metavar="FILE", help="save the PSF that was used, for --psf to read back")
+    add("--dtype", choices=options.DTYPES, help="the output's type (default: the input's)")
     add("--json", action="store_true", help="print one JSON object a result")
 
 
 def _build() -> argparse.ArgumentParser:
-    parser = _Parser(prog="osga", description="Total-variation image restoration.")
+    parser = _Parser(prog="osga", description="Sharpen blurred, noisy photos and microscope stacks.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in (
-        ("deblur", "sharpen a blurred image"),
+        ("restore", "get the best picture from a photo or a stack, with every choice made for you"),
+        ("deblur", "minimise a stated model of the blur, by default total variation"),
         ("denoise", "remove noise"),
         ("inpaint", "fill in missing pixels"),
         ("reproduce", "rerun the tables and figures of the OSGA paper"),
@@ -136,10 +153,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _check_combination(arguments: argparse.Namespace) -> None:
     if bool(arguments.inputs) == bool(arguments.image):
         raise InputError("give either an input file to restore, or --image NAME for a simulated experiment")
-    for flag in ("reference", "tile", "workers", "scheduler") if arguments.image else ("level", "seed"):
+    for flag in (
+        ("reference", "tile", "workers", "scheduler", "series", "save_psf") if arguments.image else ("level", "seed")
+    ):
         if getattr(arguments, flag) is not None:
-            raise InputError(
-                f"--{flag} {'does not apply' if arguments.image else 'applies only'} to an --image experiment"
-            )
-    if arguments.command == "deblur" and not (arguments.psf or arguments.image):
-        raise InputError(f"say how the image is blurred, with --psf: a file, or {PSF_FORMS}")
+            verdict = "does not apply" if arguments.image else "applies only"
+            raise InputError(f"--{flag.replace('_', '-')} {verdict} to an --image experiment")

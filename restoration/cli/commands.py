@@ -7,16 +7,19 @@ from typing import Any
 from restoration import progress
 from restoration.cli.terminal import Terminal
 from restoration.formats.reading import open_picture
-from restoration.formats.zarr_store import is_zarr
+from restoration.formats.table import is_zarr
 from restoration.jobs.experiment import Experiment
 from restoration.jobs.files import restore_file
-from restoration.jobs.psf_argument import load_psf
-from restoration.model.regularizers import fastest_solver
+from restoration.options import AUTOMATIC
 from restoration.psf.kernel import no_blur
 from restoration.request import Request
 
 _PAPER_PSF, _PAPER_BOUNDARY, _PAPER_ITERATIONS = "uniform:9", "periodic", 50
-_FILE_FLAGS = ("mask", "channel_axis", "reference", "figure", "device", "tile", "workers", "scheduler", "force")
+_RELEASED_FASTEST = {"itv": "admm", "atv": "admm", "l1": "osga", "l2": "osga"}
+_FILE_FLAGS = (
+    *("mask", "channel_axis", "series", "reference", "figure", "save_psf", "dtype"),
+    *("device", "tile", "workers", "scheduler", "force"),
+)
 
 
 def dispatch(arguments: Namespace) -> int:
@@ -48,22 +51,34 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     """The model's and the solver's flags that were given, over the command's own defaults."""
     names = [field.name for field in fields(Request) if field.name != "psf" and hasattr(arguments, field.name)]
     given = {name: getattr(arguments, name) for name in names}
-    if arguments.command == "deblur":
-        return given
-    return {"solver": fastest_solver(given.get("regularizer", "itv")), **given}
+    if arguments.command == "restore":
+        return AUTOMATIC | given
+    plain = {field.name: field.default for field in fields(Request) if field.name in AUTOMATIC} | given
+    if arguments.command != "deblur" and "solver" not in given:
+        # Stored jobs and ledgers know the fastest solver for TV and the norms by its name.
+        plain["solver"] = _RELEASED_FASTEST.get(plain["regularizer"], "auto")
+    return plain
 
 
 def _psf(arguments: Namespace) -> Any:
-    if arguments.command == "deblur":
-        return arguments.psf or _PAPER_PSF
+    if arguments.command in ("restore", "deblur"):
+        given = arguments.psf or [_PAPER_PSF if arguments.image else "auto"]
+        return given[0] if len(given) == 1 else given
     alone = len(arguments.inputs) == 1 and (arguments.inputs[0].is_file() or is_zarr(arguments.inputs[0]))
-    return no_blur(arguments.spatial_dims or (3 if alone and "Z" in open_picture(arguments.inputs[0]).axes else 2))
+    is_volume = alone and "Z" in open_picture(arguments.inputs[0], arguments.series or 0).axes
+    return no_blur(arguments.spatial_dims or (3 if is_volume else 2))
 
 
 def _experiment(arguments: Namespace) -> dict[str, Any]:
-    psf, options = _psf(arguments), _options(arguments)
+    options = _options(arguments)
     if arguments.command == "deblur":
         options = {"boundary": _PAPER_BOUNDARY, "max_iter": None if "tol" in options else _PAPER_ITERATIONS, **options}
-    flags = {field.name: getattr(arguments, field.name) for field in fields(Experiment) if field.name != "blur"}
-    experiment = Experiment(blur=psf if isinstance(psf, str) else None, **flags)
-    return experiment.run(Request(psf=load_psf(psf), **options))
+    flags = {field.name: getattr(arguments, field.name) for field in fields(Experiment)}
+    summary = Experiment(**flags).run(_psf(arguments), options)
+    if (
+        arguments.command == "deblur"
+        and not hasattr(arguments, "max_iter")
+        and summary["n_iter"] == options["max_iter"]
+    ):
+        summary["message"] = f"Done: the paper's {_PAPER_ITERATIONS} iterations gained {summary['isnr']:.2f} dB."
+    return summary
