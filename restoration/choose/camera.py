@@ -55,5 +55,5 @@ def read_camera(observed: Tensor, request: Request, noise: str) -> Camera:
         lowest = darkest(observed)
         offset = lowest if photons is None else max(photons.offset, min(lowest, 0.0))
         gain = "" if photons is None else f"a gain of about {photons.gain * unit:.3g} a photon and "
-        findings.append(f"The camera has {gain}an offset of about {offset * unit:.4g}.")
+        findings.append(f"The camera has {gain}an offset of about {offset * unit:.3g}.")
     return Camera(is_measurement, noise, offset, tuple(findings))

@@ -71,4 +71,8 @@ def without_hot_pixels(image: Tensor, psf: Psf) -> Tensor:
     scatter = (patches.flatten(1) - around[:, None]).abs().nanmedian(1).values.mul(_MAD_TO_SIGMA).clamp(min=sigma)
     is_sharp = beside - around < _ALLOWANCE * spread * (own - around)
     hot = suspects[is_sharp & (own - beside > 2 * _CLEAR_OF_NOISE * scatter) & (scatter > 0)]
-    return image.index_put(tuple(hot.T), image.new_tensor(math.nan)) if len(hot) else image
+    if not len(hot):
+        return image
+    is_hot = torch.zeros_like(image, dtype=torch.bool).index_put_(tuple(hot.T), hot.new_ones((), dtype=torch.bool))
+    # The fault is the camera's, so a pixel that is hot in most planes is hot where the scene hides that, too.
+    return image.masked_fill(is_hot | (2 * is_hot.sum(1, keepdim=True) > image.shape[1]), math.nan)

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from restoration.arrays.missing import fill_missing
 from restoration.choose.box import choose_box
 from restoration.choose.camera import Camera, read_camera
 from restoration.choose.choices import Choices
 from restoration.choose.crops import JUDGED_PIXELS, most_telling, telling_crop
-from restoration.choose.defects import without_padding
+from restoration.choose.defects import without_hot_pixels, without_padding
 from restoration.choose.impulses import without_impulses
 from restoration.choose.light import choose_gamma, clipping_level
 from restoration.choose.method import methods
@@ -25,6 +26,7 @@ from restoration.request import Request
 from restoration.solvers import solver_type
 
 _VISIBLE_NOISE = 0.02  # Of the range. A sharp picture with more is denoised.
+_HALVED_NOISE = 0.8  # At half the size, white noise is half as strong, and texture as strong as before.
 
 
 def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
@@ -73,6 +75,7 @@ def _camera(observed: Tensor, request: Request, noise: str) -> Camera:
     if request.seeks_best_picture or is_auto(request.offset):
         observed = telling_crop(observed, (1, 1, 1), JUDGED_PIXELS)
         observed = without_padding(observed) if request.subject.is_measurement is not False else observed
+        observed = without_hot_pixels(observed, request.psf) if isinstance(request.psf, Psf) else observed
     return read_camera(observed, request, noise)
 
 
@@ -94,7 +97,13 @@ def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> Cho
     choices = replace(choices, psf=blur.psf, motion=blur.motion, findings=(*choices.findings, *blur.findings))
     if blur.psf.is_blur or request.psf is Unknown.MOTION:
         return choices
-    is_noisy = choices.noise != "gaussian" or quietest_sigma(part) > _VISIBLE_NOISE * value_range(fill_missing(part))
-    leaves_as_is = request.finds_lam and not is_noisy
+    leaves_as_is = request.finds_lam and choices.noise == "gaussian" and not _is_visibly_noisy(fill_missing(part))
     fate = "It comes back as it was." if leaves_as_is else "It is only denoised."
     return replace(choices, leaves_as_is=leaves_as_is, findings=(*choices.findings, fate))
+
+
+def _is_visibly_noisy(image: Tensor) -> bool:
+    sigma = quietest_sigma(image)
+    if min(image.shape[2:]) < 2 or sigma <= _VISIBLE_NOISE * value_range(image):
+        return False
+    return quietest_sigma(functional.avg_pool2d(image, 2)) < _HALVED_NOISE * sigma

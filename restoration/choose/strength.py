@@ -16,7 +16,7 @@ from restoration.request import Request
 
 _NOISE_PIXELS = 1024**2
 # What a PSF gets wrong acts as noise of these shares of the range: for one that is given, and one that is found.
-_GIVEN_PSF_ERROR, _FOUND_PSF_ERROR = 0.004, 0.007
+_GIVEN_PSF_ERROR, _FOUND_PSF_ERROR = 0.002, 0.007
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
 

@@ -63,12 +63,12 @@ class HoldOut:
     """The image, or a crop of a large one, with some pixels hidden from the solver."""
 
     def __init__(self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False) -> None:
-        """With `by_deviance`, errors in photon counts are weighed by their own noise."""
+        """With `by_deviance`, errors in photon counts are weighed by their own noise, in part."""
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
         self._crop = telling_crop(observed, model.psf.shape, pixels)
         self._is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
         self.model = model if self._is_whole else replace(model, boundary="unknown")
-        self._hidden = _hide(self._crop, 1 if model.psf.weights.size == 1 else 2)
+        self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
         self._usable = self._hidden.sum().item() >= _FEWEST_HIDDEN
 
@@ -76,7 +76,8 @@ class HoldOut:
         predicted, hidden = (part[self._hidden].cpu() for part in (problem.predict(x), self._crop))
         if self._by_deviance:
             mean, counts = predicted.double().clamp(min=problem.poisson_floor), hidden.double()
-            return (mean - counts + torch.xlogy(counts, counts / mean)).mean().item()
+            # The plain deviance would let a large dark background outvote the few bright things that are looked at.
+            return ((mean - counts + torch.xlogy(counts, counts / mean)) * (mean + counts).sqrt()).mean().item()
         residual = (predicted - hidden).double()
         return (residual.abs() if self.model.loss_traits.is_robust else residual.square()).mean().item()
 
@@ -103,6 +104,7 @@ class HoldOut:
         solver: Any = kind and kind(problem)
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
+        first_length = 3 if kind is Multiplicative else 2
 
         def attempt(power: int, start: Tensor | None) -> None:
             progress.advance("choosing λ", len(errors))
@@ -111,19 +113,21 @@ class HoldOut:
                 run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
             else:
                 solver.reweight(lam)
-                run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
+                run = solve(solver, solver.n_iter + _ITERATIONS * (first_length if start is None else 1))
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
         # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
         # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
         goes_far = any_missing(self._crop) or model.loss_traits.is_robust or self._by_deviance
-        lowest, highest = -8 if goes_far else -2, 5
+        # Multiplicative steps sharpen slowly, so each later try gains from its age, which pulls λ down as well.
+        lowest, highest = -3 if kind is Multiplicative else -8 if goes_far else -2, 5
         attempt(0, None)
         while True:
             best = min(errors, key=errors.__getitem__)
             untried = [power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest]
             if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
-                lam = guess * _STEP ** (best + _vertex(errors, best)) * model.regularizer_type.above_hold_out
+                lam = guess * _STEP ** (best + _vertex(errors, best))
+                lam *= model.regularizer_type.above_hold_out if self._by_deviance else 1
                 return Weight(lam, errors[best], solutions[best] if self._is_whole else None)
             attempt(untried[0], solutions[best])
 

@@ -9,7 +9,7 @@ from restoration.formats.axes import with_unknown_as
 from restoration.formats.picture import Channel, Picture, ramp
 from restoration.formats.units import micrometres, seconds
 
-NOTES = "ImageJ's notes"
+NOTES = "ImageJ notes"
 KEPT = {"axis names", "voxel size", "frame interval", "channel colours", "LUTs", "display ranges", NOTES}
 INVERTED = ramp((255, 255, 255))[:, ::-1]
 _LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")

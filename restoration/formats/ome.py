@@ -32,7 +32,7 @@ def describe(picture: Picture, xml: str, number: int) -> None:
     picture.channels = [_channel(channel) for channel in channels]
     picture.microscope = _microscope(root, images[number], channels)
     others = [root.find(path) for path in ("{*}StructuredAnnotations/*", "{*}ROI", ".//{*}Plane")]
-    picture.extras["OME's annotations and stage positions"] = any(found is not None for found in others)
+    picture.extras["OME annotations and stage positions"] = any(found is not None for found in others)
 
 
 def _channel(channel: Element) -> Channel:

@@ -19,6 +19,7 @@ _COLOUR_MODELS = {_KIND.SEPARATED: "CMYK", _KIND.CIELAB: "Lab", _KIND.YCBCR: "YC
 _PLAIN_MODELS = (_KIND.MINISWHITE, _KIND.MINISBLACK, _KIND.RGB, _KIND.PALETTE)
 _FAX, _JPEG = (2, 3, 4), (6, 7, 33007, 34892)  # Compressions. The JPEG decoder gives RGB by itself.
 _PREMULTIPLIED = 1
+_INSTRUMENTS = {"micromanager", "stk", "fluoview", "scanimage", "fei", "sem", "svs", "ndpi", "qpi", "metaseries"}
 # Tags that a copy takes over as they are, by what a warning calls them.
 COPIED_TAGS = {
     "TIFF tags": (269, 271, 272, 285, 306, 315, 316, 33432, 33723),
@@ -67,7 +68,7 @@ def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int,
         picture.resolution, picture.resolution_unit = page.resolution, int(page.resolutionunit)
     for name, codes in COPIED_TAGS.items():
         picture.extras[name] = [page.tags[code].astuple() for code in codes if code in page.tags]
-    picture.extras |= {"XMP": page.tags.valueof(XMP_TAG), "TIFF's EXIF tags": {"ExifTag", "GPSTag"} & _names(page)}
+    picture.extras |= {"XMP": page.tags.valueof(XMP_TAG), "EXIF tags": {"ExifTag", "GPSTag"} & _names(page)}
     if file.is_ome and file.ome_metadata:
         ome.describe(picture, file.ome_metadata, number)
         if "C" in picture.axes:
@@ -77,19 +78,8 @@ def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int,
     elif file.is_imagej and file.imagej_metadata:
         lut = imagej.INVERTED if page.photometric == _KIND.MINISWHITE else _palette(page)
         imagej.describe(picture, file.imagej_metadata, lut)
-    elif file.flags & {
-        "micromanager",
-        "stk",
-        "fluoview",
-        "scanimage",
-        "fei",
-        "sem",
-        "svs",
-        "ndpi",
-        "qpi",
-        "metaseries",
-    }:
-        picture.is_measurement, picture.extras["the instrument's own tags"] = True, True
+    elif file.flags & _INSTRUMENTS:
+        picture.is_measurement, picture.extras["instrument tags"] = True, True
     elif picture.is_measurement is False and picture.dtype.kind == "f":
         picture.is_measurement = None
 

@@ -20,7 +20,7 @@ from restoration.formats.picture import (
 )
 from restoration.formats.units import micrometres, seconds
 
-ATTRIBUTES, ORIGIN = "Zarr attributes", "the stage position"
+ATTRIBUTES, ORIGIN = "Zarr attributes", "stage position"
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
 
 

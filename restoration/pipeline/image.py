@@ -63,12 +63,10 @@ def restore_image(
     if choices.stop_at and run.status == Status.MAX_ITER:
         run.status = Status.SETTLED
     run.prove(thorough=math.isinf(model.box.upper - model.box.lower))
-    if (
-        request.box is None
-        and not request.seeks_best_picture
-        and model.psf.is_blur
-        and _cuts_peaks(problem, solver.best)
-    ):
+    # A photo's highlights are meant to end at white.
+    may_have_peaks = request.subject.is_measurement or (request.subject.is_measurement is None and len(observed) == 1)
+    has_own_box = request.box is None and not request.seeks_best_picture
+    if may_have_peaks and has_own_box and model.psf.is_blur and _cuts_peaks(problem, solver.best):
         warn(
             "the sharp image's peaks pass the top of the range, so they are cut off and grow wide; to keep them, "
             "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"

@@ -10,6 +10,7 @@ _SMALLEST_BEAD = 9  # Pixels across. A smaller array has no rim from which to re
 _MAD_TO_SIGMA = 1.4826
 _CLEAR_OF_NOISE = 3.0
 _HARMLESS_BACKGROUND = 0.05  # Of the PSF's sum.
+_MOST_AT_RIM = 0.15  # Of the peak, above the background.
 _MOST_RESAMPLING = 30
 
 
@@ -35,7 +36,9 @@ def without_background(weights: Array) -> tuple[Array, float] | None:
     is_flat = spread <= 1.6 * noise and (rim != 0).mean() > 0.3 or spread <= 0.02 * level
     stands_out = weights.max() - level > max(10 * noise, level / 2)
     matters = np.abs(rim).mean() * weights.size > _HARMLESS_BACKGROUND * abs(weights.sum())
-    if not (is_flat and stands_out and matters):
+    # A disk or a shake that fills its array has a ragged rim too, but there the light reaches the rim.
+    is_clear_of_rim = rim.max() - level < _MOST_AT_RIM * (weights.max() - level) or rim.min() < level - 2 * noise
+    if not (is_flat and stands_out and matters and is_clear_of_rim):
         return None
     from scipy import ndimage  # SciPy is slow to import.
 

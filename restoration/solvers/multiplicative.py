@@ -15,7 +15,7 @@ _LUCY_ITERATIONS = 50
 
 
 class Multiplicative(Solver):
-    visible = 0.04  # It goes on sharpening peaks long after the picture has stopped improving.
+    visible = 0.013  # It goes on sharpening peaks long after the picture has stopped improving.
 
     @staticmethod
     def obstacle(model: Model) -> str | None:

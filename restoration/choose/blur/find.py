@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -28,12 +30,17 @@ _LEAST_STRUCTURE = 1.5  # The variance of blocks' means, over what noise alone g
 # The gauge's chance of no blur, above which no PSF is looked for; and above which, at half the size, one must be clear.
 _SURELY_SHARP, _NEARLY_SHARP = 0.85, 0.8
 # Evidence, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
-_LEAST_FOR_SHAKE, _LEAST_IF_BLURRED, _LEAST_IF_NEARLY_SHARP = 0.02, 0.006, 0.09
-_CONVINCING = 0.1
+_LEAST_FOR_SHAKE, _LEAST_IF_BLURRED, _LEAST_IF_DOUBTED = 0.02, 0.006, 0.09
+_CONVINCING, _CLEARLY_MORE = 0.1, 1.5
+# A dot with a long faint tail is how a scene's own straight lines pass for a shake.
+_DOT_SIDE, _DOT_SHARE, _LONG_TAIL = 5, 0.2, 25
 _LEAST_FOR_DISK, _DISK_OVER_GAUSSIAN = 0.004, 1.3
 _SIMPLER = 0.85  # A shape with two numbers wins with this share of a free shape's evidence.
+_MUCH_LONGER = 1.6  # A shake that is so much longer than a line is more than that line.
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _LEAST_SIGMA = 0.95  # Any lens is about this soft.
+_SAFE_SIGMA = 0.88  # The gauge counts the scene's own softness too, and a σ that is too large rings.
+_ROUND = 0.75  # A spot's least width, over its greatest.
 
 
 class Blur(NamedTuple):
@@ -94,11 +101,12 @@ def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blu
     is_nearly_sharp = halved.chance["none"] > _NEARLY_SHARP
     shake = _shake(spectrum, best_shake(plane, usable, spectrum.evidence, backend))
     if can_clip and not is_nearly_sharp and reading.chance["shake"] > 0.2 and shake.evidence < _CONVINCING:
-        shake = max(shake, _shake(spectrum, _shake_in_light(image, backend)), key=lambda one: one.evidence)
+        in_light = _shake(spectrum, _shake_in_light(image, backend))
+        shake = in_light if in_light.evidence > _CLEARLY_MORE * max(shake.evidence, _LEAST_IF_BLURRED) else shake
     best = _judged(spectrum, reading, shake, is_nearly_sharp)
     if best is not None:
         return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion)
-    if is_nearly_sharp or reading.chance["none"] > 0.2:
+    if is_nearly_sharp or min(reading.chance["none"], halved.chance["none"]) > 0.2:
         return _none("The picture is sharp already, as far as any one PSF can tell.")
     warn("the picture looks blurred, but no PSF explains it, so it is not deblurred; give the PSF if you know it")
     return _none("No PSF explains the picture.")
@@ -125,22 +133,52 @@ def _line(spectrum: Spectrum) -> _Candidate | None:
 
 def _lens(spectrum: Spectrum, reading: Reading) -> _Candidate:
     """The gauge gives either's RMS radius, and only the rings tell a disk."""
-    sigma = round(reading.radius["gaussian"] / math.sqrt(2), 2)
+    sigma = round(_SAFE_SIGMA * reading.radius["gaussian"] / math.sqrt(2), 2)
     radius = estimate_radius(spectrum, reading.radius["disk"] * math.sqrt(2))
     soft = _Candidate(max(spectrum.evidence(gaussian(sigma)), 0), gaussian(sigma), f"a soft lens (gaussian:{sigma:g})")
     defocus = _Candidate(spectrum.evidence(disk(radius)), disk(radius), f"defocus (disk:{radius:g})")
     return defocus if defocus.evidence > max(_DISK_OVER_GAUSSIAN * soft.evidence, _LEAST_FOR_DISK) else soft
 
 
+def _is_dot_with_tail(weights: Array) -> bool:
+    dot = ndimage.uniform_filter(weights, _DOT_SIDE, mode="constant").max() * _DOT_SIDE**2
+    return extent(weights) > _LONG_TAIL and bool(dot > _DOT_SHARE * weights.sum())
+
+
+def _is_round_spot(weights: Array) -> bool:
+    if extent(weights) < 3:
+        return False
+    least, greatest = np.linalg.eigvalsh(np.cov(np.argwhere(weights).T, aweights=weights[weights > 0], ddof=0))
+    return bool(least > _ROUND**2 * greatest and weights[len(weights) // 2, len(weights) // 2] > 0.8 * weights.max())
+
+
+def _moved(spectrum: Spectrum, shake: _Candidate) -> _Candidate:
+    """The shake, or a line that does nearly as well."""
+    line = _line(spectrum)
+    if line is None or line.evidence <= _SIMPLER * shake.evidence:
+        return shake
+    is_part = extent(shake.weights) > _MUCH_LONGER * extent(line.weights) and line.evidence < shake.evidence
+    return shake if is_part else line
+
+
+def _least_evidence(moved: _Candidate, chance: dict[str, float], is_soft: bool, is_nearly_sharp: bool) -> float:
+    """The more the edges speak against a shake, the more the spectrum must speak for it."""
+    if is_nearly_sharp or (chance["shake"] < 0.03 and moved.motion is None):
+        return _LEAST_IF_DOUBTED
+    is_blurred = chance["none"] < 0.05 and not is_soft and not _is_dot_with_tail(moved.weights)
+    return _LEAST_IF_BLURRED if is_blurred else _LEAST_FOR_SHAKE
+
+
 def _judged(spectrum: Spectrum, reading: Reading, shake: _Candidate, is_nearly_sharp: bool) -> _Candidate | None:
-    chance, line, lens = reading.chance, _line(spectrum), _lens(spectrum, reading)
-    is_soft = chance["gaussian"] + chance["disk"] > 0.6 and reading.radius["gaussian"] > _LEAST_SIGMA * math.sqrt(2)
-    moved = line if line is not None and line.evidence > _SIMPLER * shake.evidence else shake
-    least = _LEAST_IF_BLURRED if chance["none"] < 0.05 and not is_soft else _LEAST_FOR_SHAKE
-    least = _LEAST_IF_NEARLY_SHARP if is_nearly_sharp else least
+    chance, moved, lens = reading.chance, _moved(spectrum, shake), _lens(spectrum, reading)
+    looks_round = chance["gaussian"] + chance["disk"] > 0.6 or (chance["none"] < 0.05 and _is_round_spot(shake.weights))
+    is_soft = looks_round and reading.radius["gaussian"] > _LEAST_SIGMA * math.sqrt(2)
+    least = _least_evidence(moved, chance, is_soft, is_nearly_sharp)
     if moved.evidence > max(least, lens.evidence / _SIMPLER + _LEAST_FOR_SHAKE * is_soft):
         return moved
-    return lens if lens.evidence > max(least, _LEAST_FOR_SHAKE) or (is_soft and not is_nearly_sharp) else None
+    if is_nearly_sharp:
+        return lens if lens.evidence > _LEAST_IF_DOUBTED else None
+    return lens if is_soft or lens.evidence > _LEAST_FOR_SHAKE else None
 
 
 def _straight_motion(spectrum: Spectrum | None, plane: Tensor, usable: Tensor, backend: str) -> Blur:

@@ -24,6 +24,7 @@ _THINNING = 1.2  # A path is thinner at the finer level than its enlargement is.
 _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shake, and over the last level's PSF.
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
+_FEWER_PIXELS = 0.95
 _TOUCHING = np.ones((3, 3))
 
 
@@ -92,11 +93,11 @@ def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float],
     """
     longest = min(_LONGEST, min(blurred.shape) // 4)
     part, usable_part = telling_crop(torch.stack([blurred, usable])[:, None], (1, 1, 1), _SHORT_PIXELS)[:, 0]
-    tries = (
-        _estimate(blurred, usable, longest, True, backend),
-        _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), False, backend),
-    )
-    return max(tries, key=judge)
+    one_path = _estimate(blurred, usable, longest, True, backend)
+    with_gaps = _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), False, backend)
+    # The first has seen more of the picture, if the picture is large.
+    handicap = _FEWER_PIXELS if part.numel() < blurred.numel() else 1
+    return with_gaps if handicap * judge(with_gaps) > judge(one_path) else one_path
 
 
 def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
