@@ -1,9 +1,14 @@
-"""Simulated fluorescence stacks, with light from beyond their faces."""
+"""Simulated fluorescence stacks, with light from beyond their faces; and `restore` against Richardson–Lucy on them."""
+
+import itertools
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal
 
 from benchmarks.cases import Case
+from benchmarks.report import show
+from restoration import deblur, restore
 from restoration.psf.optics import confocal, widefield
 
 SCENES = ("spots", "filaments", "nuclei")
@@ -54,3 +59,32 @@ def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 
     truth = scene[tuple(slice(size // 2, size // 2 + kept) for size, kept in zip(psf.shape, shape, strict=True))]
     gain = photons / blurred.max()
     return Case(f"{kind}, {optics}, {photons:g}", gain * truth, rng.poisson(gain * blurred).astype(np.float32), psf)
+
+
+def peak_psnr(image: np.ndarray, truth: np.ndarray) -> float:
+    """Against the truth's own peak, as suits counts."""
+    return float(10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2)))
+
+
+def _lucy_at_its_best(case: Case, most_iterations: int = 600) -> tuple[float, int]:
+    scores: list[float] = []
+
+    def is_past_its_best(result: Any) -> bool:
+        scores.append(peak_psnr(result.image, case.truth))
+        return scores[-1] < max(scores) - 0.1
+
+    deblur(case.observed, case.psf, solver="richardson-lucy", max_iter=most_iterations, callback=is_past_its_best)
+    return max(scores), 1 + int(np.argmax(scores))
+
+
+def against_lucy() -> None:
+    rows: list[list[Any]] = []
+    for kind, optics, photons in itertools.product(SCENES, OPTICS, (50, 300, 3000)):
+        case = stack(kind, optics, photons)
+        result, (lucy, count) = restore(case.observed, case.psf, spacing=OPTICS[optics][1]), _lucy_at_its_best(case)
+        ours, flux = peak_psnr(result.image, case.truth), float(result.image.sum() / case.truth.sum())
+        rows.append([case.name, result.regularizer, ours, lucy, count, ours - lucy, flux])
+    header = ["scene, optics, photons", "chosen", "restore, dB", "Richardson–Lucy, dB", "at step", "lead", "flux"]
+    show("Fluorescence: `restore` against Richardson–Lucy stopped at its best", header, rows)
+    leads = [row[5] for row in rows]
+    print(f"\nThe lead: {np.mean(leads):.2f} dB on average, and {min(leads):.2f} at least.")

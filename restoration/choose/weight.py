@@ -26,6 +26,8 @@ _STEP = 2.5  # The ratio of one try's λ to the next.
 _ITERATIONS = 16  # A try.
 _CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
 _HOPELESS = 1.05
+# The share of the error that counts for nothing: over the PSF's 2-norm, and at most. Set on simulated stacks.
+_SLACK_PER_NORM, _MOST_SLACK = 0.19, 0.025
 _ROBUST_WEIGHT = 0.5  # λ over the 2-norm of the PSF, near what the paper takes for its `l1` case.
 _QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
 
@@ -34,6 +36,18 @@ class Weight(NamedTuple):
     lam: float
     error: float  # At the hidden pixels.
     start: Tensor | None  # For the whole problem, if the search has solved one like it.
+
+
+class _Search(NamedTuple):
+    """Each try's λ is the guess times a power of the step."""
+
+    first: int
+    lowest: int
+    highest: int
+    heading: int
+
+    def beside(self, power: int) -> list[int]:
+        return [other for other in (power + self.heading, power - self.heading) if self.lowest <= other <= self.highest]
 
 
 def first_guess(observed: Tensor, model: Model) -> float:
@@ -104,7 +118,6 @@ class HoldOut:
         solver: Any = kind and kind(problem)
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
-        first_length = 3 if kind is Multiplicative else 2
 
         def attempt(power: int, start: Tensor | None) -> None:
             progress.advance("choosing λ", len(errors))
@@ -113,23 +126,34 @@ class HoldOut:
                 run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
             else:
                 solver.reweight(lam)
-                run = solve(solver, solver.n_iter + _ITERATIONS * (first_length if start is None else 1))
+                run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
-        # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
-        # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
-        goes_far = any_missing(self._crop) or model.loss_traits.is_robust or self._by_deviance
-        # Multiplicative steps sharpen slowly, so each later try gains from its age, which pulls λ down as well.
-        lowest, highest = -3 if kind is Multiplicative else -8 if goes_far else -2, 5
-        attempt(0, None)
+        search = self._search(is_multiplicative=kind is Multiplicative)
+        attempt(search.first, None)
         while True:
             best = min(errors, key=errors.__getitem__)
-            untried = [power for power in (best + 1, best - 1) if power not in errors and lowest <= power <= highest]
+            untried = [power for power in search.beside(best) if power not in errors]
             if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
-                lam = guess * _STEP ** (best + _vertex(errors, best))
-                lam *= model.regularizer_type.above_hold_out if self._by_deviance else 1
-                return Weight(lam, errors[best], solutions[best] if self._is_whole else None)
+                break
             attempt(untried[0], solutions[best])
+        slack = 0.0
+        if kind is Multiplicative:
+            slack = min(_SLACK_PER_NORM * float(np.linalg.norm(model.psf.weights)), _MOST_SLACK)
+            power = _last_nearly_as_good(errors, best, slack)
+        else:
+            power = best + _vertex(errors, best)
+        start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._is_whole else None
+        return Weight(guess * _STEP**power, errors[best] * (1 + slack), start)
+
+    def _search(self, is_multiplicative: bool) -> _Search:
+        if is_multiplicative:
+            # From smooth to rough, since multiplicative steps are slow to forget the noise that they have fitted.
+            return _Search(first=4, lowest=-3, highest=6, heading=-1)
+        # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
+        # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
+        goes_far = any_missing(self._crop) or self.model.loss_traits.is_robust or self._by_deviance
+        return _Search(first=0, lowest=-8 if goes_far else -2, highest=5, heading=1)
 
     def choose_iterations(self, lam: float) -> int | None:
         """Where OSGA from the plain start predicts best, if that is before it settles.
@@ -156,3 +180,10 @@ def _vertex(errors: dict[int, float], best: int) -> float:
         return 0.0
     below, above = errors[best - 1] - errors[best], errors[best + 1] - errors[best]
     return (below - above) / (2 * (below + above)) if below + above > 0 else 0.0
+
+
+def _last_nearly_as_good(errors: dict[int, float], best: int, slack: float) -> float:
+    """The largest power that predicts nearly as well: the blur hides much of a rough scene's noise from a hold-out."""
+    powers = sorted(power for power in errors if power >= best)
+    excess = np.maximum.accumulate([errors[power] / (errors[best] or 1.0) - 1 for power in powers]).clip(0)
+    return float(np.interp(math.sqrt(slack), np.sqrt(excess), powers))

@@ -16,8 +16,6 @@ class Regularizer(ABC):
     has_objective: ClassVar[bool] = True
     needs_light: ClassVar[bool] = False  # It is defined only for x ≥ 0.
     noise_power: ClassVar[float] = 1  # The best λ goes as this power of the noise's variance.
-    # For photon counts: the λ of the best picture, over the one that predicts hidden pixels best.
-    above_hold_out: ClassVar[float] = 1
     degree: ClassVar[int] = 1  # R(c·x) = c^degree·R(x), which says how λ follows the image's range.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:

@@ -10,7 +10,7 @@ class Roughness(Regularizer):
     solvers = ("multiplicative", *SUBGRADIENT_SOLVERS)
     usual_solver = "multiplicative"
     needs_light = True
-    noise_power, above_hold_out = 0.5, 2.0  # From benchmarks/fluorescence.py's scenes, at 50 to 3,000 photons.
+    noise_power = 0.5  # From benchmarks/fluorescence.py's scenes, at 50 to 3,000 photons.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
         super().__init__(lam, weights, kernels, like)

@@ -11,7 +11,6 @@ from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
 
 class Variation(Regularizer):
     solvers = ("admm", *SUBGRADIENT_SOLVERS, "mfista", "drpd1", "drpd2")
-    above_hold_out = 0.5  # Smoothing the many dark pixels helps the prediction, but it is bright ones that blunt.
     isotropic: ClassVar[bool]
 
     @property
