@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -69,4 +70,7 @@ def run(argv: Sequence[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
     """Run the command and raise SystemExit, which a caller may catch."""
+    if "torch" not in sys.modules and sys.platform == "linux":
+        # Without huge pages, the first touch of a new 12-megapixel tensor costs ten times a pass over it.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     sys.exit(run(sys.argv[1:] if argv is None else argv))

@@ -14,7 +14,7 @@ from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
 # Peak copies of one scene, with a margin over what docs/benchmarks.md measures; and of the whole batch.
-_LEAN_COPIES, _OTHER_COPIES, _BATCH_COPIES = 16, 36, 4
+_LEAN_COPIES, _OTHER_COPIES, _BATCH_COPIES = 19, 36, 4
 
 
 def available_memory() -> float:

@@ -17,6 +17,7 @@ from restoration.model.problem import Problem, blur_problem
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
+from restoration.solvers.head_start import LARGE, with_head_start
 from restoration.solvers.loop import Run, solve
 
 Callback = Callable[[Restoration], bool | None]
@@ -26,7 +27,7 @@ _LEAST_SHORTFALL = 0.02  # Of white.
 
 @torch.no_grad()
 def restore_image(
-    observed: Tensor, request: Request, choices: Choices, callback: Callback | None = None
+    observed: Tensor, request: Request, choices: Choices, callback: Callback | None = None, is_tile: bool = False
 ) -> Restoration:
     """`observed` is (channels, depth, height, width), with NaN where a pixel is missing."""
     used = reported([choices], request, is_batch=False)
@@ -41,6 +42,9 @@ def restore_image(
     needs_float64 = request.needs_float64 and has_float64(values.device)
     problem = blur_problem(values.double() if needs_float64 else values, model, choices.lam, choices.start)
     problem.keep_start |= choices.stop_at is not None
+    runs_until_settled = request.max_iter is None and request.tol is None
+    if choices.solver == "osga" and runs_until_settled and (is_tile or observed[0].numel() >= LARGE):
+        problem = with_head_start(problem)
     admm_would_help = bool(request.tol) and choices.solver != "admm" and obstacle("admm", model) is None
 
     def result(run: Run) -> Restoration:

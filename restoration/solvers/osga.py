@@ -12,6 +12,7 @@ from restoration.solvers.filtered_start import filtered_start
 _Q0_PER_PIXEL = 5.6e-4
 _SMOOTHING, _SMOOTHING_DELAY = 0.07, 3.5  # Huber's width at iteration k is the first over k plus the second.
 _ALPHA_FLOOR, _ALPHA_DELAY = 0.2, 10  # Likewise, the shortest step.
+_NEAR_Q0, _NEAR_AGE = 0.005, 100  # From a start near the optimum: Q0's share, and the iterations that it stands for.
 
 
 class PaperOsga(Solver):
@@ -60,7 +61,7 @@ class Osga(PaperOsga):
         if (guess := filtered_start(problem)) is not None:
             self.consider(guess)
         return Settings(
-            q0=_Q0_PER_PIXEL * problem.scale**2 * self.best.numel(),
+            q0=_Q0_PER_PIXEL * problem.scale**2 * self.best.numel() * (_NEAR_Q0 if problem.starts_near_optimum else 1),
             delta=0.82,
             alpha_max=0.56,
             kappa=0.41,
@@ -71,7 +72,8 @@ class Osga(PaperOsga):
         )
 
     def _smoothing(self) -> float:
-        return _SMOOTHING * self.problem.scale / (self.n_iter + _SMOOTHING_DELAY)
+        age = self.n_iter + (_NEAR_AGE if self.problem.starts_near_optimum else 0)
+        return _SMOOTHING * self.problem.scale / (age + _SMOOTHING_DELAY)
 
     def step(self) -> None:
         # Smoothing keeps η from falling as fast as the step rule expects, which would shrink α to nothing.

@@ -6,7 +6,7 @@ from restoration.kernels.interface import LossKind
 from restoration.model.problem import value_range
 from restoration.solvers.base import Solver
 
-_FIRST_CHECK, _PLATEAU = 24, 50
+_FIRST_CHECK, _LEAST_GAP, _PLATEAU = 24, 8, 50
 _RANGE_PER_DEVIATION = 10  # A photo's range is at most about this many of its mean deviations.
 _PATIENCE = 150  # Iterations. After them the test loosens, since real data can keep a solver busy with its noise.
 _SAMPLES = 1 << 14
@@ -23,7 +23,8 @@ class Settling:
 
     def __init__(self, solver: Solver, visible: float) -> None:
         self._solver, self._visible = solver, visible
-        self.next_check, self._value = _FIRST_CHECK, solver.start_value
+        self._starts_near = solver.problem.starts_near_optimum
+        self.next_check, self._value = _LEAST_GAP if self._starts_near else _FIRST_CHECK, solver.start_value
         self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
 
     def __call__(self) -> bool:
@@ -35,6 +36,7 @@ class Settling:
         decrease = self._value - solver.best_value
         # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
         negligible = solver.problem.loss == LossKind.L2 and decrease <= visible / 2 * solver.best_value
-        self.next_check, self._value = solver.n_iter * 4 // 3, solver.best_value
+        self.next_check, self._value = solver.n_iter + max(solver.n_iter // 3, _LEAST_GAP), solver.best_value
         # A solver that has found nothing better since the last check may be on a plateau; give it longer.
-        return (change <= visible * spread or negligible) and (decrease > 0 or solver.n_iter >= _PLATEAU)
+        may_be_stuck = decrease <= 0 and solver.n_iter < _PLATEAU and not self._starts_near
+        return (change <= visible * spread or negligible) and not may_be_stuck
