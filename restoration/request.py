@@ -28,6 +28,7 @@ class Subject:
     box: tuple[float, float] | None = None  # That its values lie in, if no look at them is needed.
     has_open_top: bool = False  # The output's type holds values above the input's white.
     gamma: float | None = None  # The power of the file's own curve: 1 for linear light.
+    is_from_camera: bool = False  # Its file has a camera's tags, so its blur is unlikely to be simulated.
 
 
 @dataclass(frozen=True, kw_only=True)

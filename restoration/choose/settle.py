@@ -14,10 +14,10 @@ from restoration.choose.choices import Choices
 from restoration.choose.crops import JUDGED_PIXELS, most_telling, telling_crop
 from restoration.choose.defects import without_hot_pixels, without_padding
 from restoration.choose.impulses import without_impulses
-from restoration.choose.light import choose_gamma, clipping_level
+from restoration.choose.light import clipping_level, with_curve
 from restoration.choose.method import methods
 from restoration.choose.noise import quietest_sigma
-from restoration.choose.strength import with_noise_level, with_weight
+from restoration.choose.strength import with_weight
 from restoration.errors import InputError
 from restoration.model.problem import value_range
 from restoration.options import is_auto
@@ -62,12 +62,13 @@ def settle(parts: list[Tensor], request: Request, whole: bool = True) -> Choices
         request = replace(request, lam=0.0, regularizer="roughness")
     methods(choices, request, observed, camera.is_measurement)  # A refusal should not wait for the search for a PSF.
     screened = choices.screened(observed, request)
+    is_shake = False
     if isinstance(request.psf, Unknown):
-        choices = _with_found_psf(screened, choices, request)
+        choices, is_shake = _with_found_psf(screened, choices, request)
     if not choices.psf.is_blur or not choices.white or not any((part >= choices.white).any() for part in parts):
         choices = replace(choices, white=None)
-    if is_auto(request.gamma) and not camera.is_measurement:
-        choices = replace(choices, gamma=choose_gamma(screened, with_noise_level(screened, choices, request), request))
+    if not camera.is_measurement:
+        choices = with_curve(screened, choices, request, is_shake)
     return with_weight(screened, methods(choices, request, observed, camera.is_measurement), request, whole)
 
 
@@ -88,7 +89,8 @@ def _widened(bounds: tuple[float, float], camera: Camera, request: Request) -> t
     return lower, math.inf if is_open else max(upper, lower)
 
 
-def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> Choices:
+def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> tuple[Choices, bool]:
+    """And whether it is a shake of any shape."""
     from restoration.choose.blur.find import find_blur  # SciPy is slow to import.
 
     assert isinstance(request.psf, Unknown)
@@ -96,10 +98,10 @@ def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> Cho
     blur = find_blur(part, request.psf, choices.bounds[1] == 1, request.backend)
     choices = replace(choices, psf=blur.psf, motion=blur.motion, findings=(*choices.findings, *blur.findings))
     if blur.psf.is_blur or request.psf is Unknown.MOTION:
-        return choices
+        return choices, blur.is_shake
     leaves_as_is = request.finds_lam and choices.noise == "gaussian" and not _is_visibly_noisy(fill_missing(part))
     fate = "It comes back as it was." if leaves_as_is else "It is only denoised."
-    return replace(choices, leaves_as_is=leaves_as_is, findings=(*choices.findings, fate))
+    return replace(choices, leaves_as_is=leaves_as_is, findings=(*choices.findings, fate)), False
 
 
 def _is_visibly_noisy(image: Tensor) -> bool:

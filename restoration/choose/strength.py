@@ -15,10 +15,11 @@ from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
 _NOISE_PIXELS = 1024**2
-# What a PSF gets wrong acts as noise of these shares of the range: for one that is given, and one that is found.
-_GIVEN_PSF_ERROR, _FOUND_PSF_ERROR = 0.002, 0.007
+# As shares of the range: the least noise that any real PSF's faults amount to, and what a found one's add.
+_LEAST_WITH_PSF, _FOUND_PSF_ERROR = 0.0045, 0.007
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
+_SMOOTH_SCENE = 4  # A scene that wants less than this times the first guess at λ is peaked, and TV is not tried.
 
 
 def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Choices:
@@ -28,8 +29,9 @@ def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Ch
         contrast = contrast and high - choices.offset
     choices = replace(choices, contrast=contrast, regularizer="learned")
     sigma = estimate_sigma(choices.for_model(telling_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
-    error = 0.0 if not choices.psf.is_blur else _FOUND_PSF_ERROR if request.finds_psf else _GIVEN_PSF_ERROR
-    return replace(choices, sigma=math.hypot(sigma, error * contrast))
+    if choices.psf.is_blur and request.finds_psf:
+        sigma = math.hypot(sigma, _FOUND_PSF_ERROR * contrast)
+    return replace(choices, sigma=max(sigma, _LEAST_WITH_PSF * contrast) if choices.psf.is_blur else sigma)
 
 
 def with_weight(screened: Tensor, methods: list[Choices], request: Request, whole: bool) -> Choices:
@@ -46,11 +48,14 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
     rivals = methods if choices.noise == "poisson" else methods[:1]
     tried: list[tuple[Weight, HoldOut, Choices]] = []
     for rival in rivals:
+        if tried and tried[0][0].over_guess < _SMOOTH_SCENE:
+            break
         values = rival.for_model(screened, request)
         by_deviance = request.seeks_best_picture or regularizer_type(rival.regularizer).needs_light
         hold_out = HoldOut(values, rival.model(request, values), by_deviance=by_deviance)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))
-    (lam, _, start), hold_out, choices = min(tried, key=lambda one: one[0].error)
+    weight, hold_out, choices = min(tried, key=lambda one: one[0].error)
+    lam = weight.lam
     if request.psf is Unknown.ANY and choices.psf.is_blur and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     has_budget = request.max_iter is not None or request.tol is not None
@@ -59,4 +64,4 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
     drops_impulses = choices.noise == "salt-pepper" and request.loss is None
     if drops_impulses and choices.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):
         return replace(choices, lam=lam, stop_at=stop_at)
-    return replace(choices, lam=lam, start=start)
+    return replace(choices, lam=lam, start=weight.start)

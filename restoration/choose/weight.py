@@ -16,10 +16,10 @@ from restoration.choose.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
 from restoration.solvers import obstacle
 from restoration.solvers.admm import Admm
+from restoration.solvers.light_start import light_start
 from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
-from restoration.solvers.unrolled import Unrolled
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
 _STEP = 2.5  # The ratio of one try's λ to the next.
@@ -36,6 +36,7 @@ class Weight(NamedTuple):
     lam: float
     error: float  # At the hidden pixels.
     start: Tensor | None  # For the whole problem, if the search has solved one like it.
+    over_guess: float = 1.0  # λ over the first guess at it.
 
 
 class _Search(NamedTuple):
@@ -99,14 +100,15 @@ class HoldOut:
     def scale(self) -> float:
         return value_range(fill_missing(self._crop))
 
-    def learned_error(self) -> float:
-        """That of the learned prior's result, in stored values."""
+    def error_as_stored(self) -> float:
+        """That of a rough solution under the model's light curve. Clipped pixels do not count."""
         if not self._usable:
             return math.inf
-        problem, curve, white = blur_problem(self._training, self.model, 1.0), self.model.curve, self.model.white
-        x = solve(Unrolled(problem)).solver.best
-        predicted = problem.predict(x) if curve is None else curve.to_stored(problem.predict(curve.to_light(x)))
-        return (predicted - self._crop).where(self._crop < (white or math.inf), 0)[self._hidden].square().mean().item()
+        curve, white = self.model.curve, self.model.white
+        scene = light_start(self._training, self.model, 3 * _ITERATIONS)
+        predicted = blur_problem(self._training, self.model, 1.0).predict(scene)
+        errors = (predicted if curve is None else curve.to_stored(predicted)) - self._crop
+        return errors.where(self._crop < (white or math.inf), 0)[self._hidden].square().mean().item()
 
     def choose_weight(self, to_beat: float = math.inf) -> Weight:
         """The search ends early if its first tries predict far worse than `to_beat`."""
@@ -144,7 +146,7 @@ class HoldOut:
         else:
             power = best + _vertex(errors, best)
         start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._is_whole else None
-        return Weight(guess * _STEP**power, errors[best] * (1 + slack), start)
+        return Weight(guess * _STEP**power, errors[best] * (1 + slack), start, _STEP**power)
 
     def _search(self, is_multiplicative: bool) -> _Search:
         if is_multiplicative:

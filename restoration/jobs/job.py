@@ -57,7 +57,8 @@ class Job:
             is_measurement = True
         can_pass_white = self.dtype is not None and self.dtype != "uint8" and self.dtype != picture.dtype
         opens_top = can_pass_white and (self.dtype != "uint16" or is_measurement is not False)
-        return source, request.about(is_measurement=is_measurement, gamma=picture.gamma, has_open_top=opens_top)
+        request = request.about(gamma=picture.gamma, is_from_camera="EXIF" in picture.extras)
+        return source, request.about(is_measurement=is_measurement, has_open_top=opens_top)
 
     def identity(self) -> dict[str, Any]:
         """What decides the result, as JSON values. A job resumes, or is skipped, only if all of it is the same."""

@@ -23,8 +23,13 @@ def _spans(size: int) -> list[tuple[slice, slice, slice]]:
     return spans
 
 
-def apply_prior(prior: Prior, x: Tensor, z: Tensor, stage: Stage, scale: float, out: Tensor) -> None:
-    """Images are (channels, 1, height, width), with the range `scale`. Unless they are RGB, each channel is grey."""
+def apply_prior(
+    prior: Prior, x: Tensor, z: Tensor, stage: Stage, scale: float, out: Tensor, mirrored: tuple[int, ...] = ()
+) -> None:
+    """Images are (channels, 1, height, width), with the range `scale`. Unless they are RGB, each channel is grey.
+
+    The network sees them flipped along the `mirrored` axes.
+    """
     if len(x) == 3:
         x, z, out = (image.transpose(0, 1) for image in (x, z, out))
     for (rows, tall, own_rows), (columns, wide, own_columns) in itertools.product(*map(_spans, x.shape[2:])):
@@ -33,4 +38,5 @@ def apply_prior(prior: Prior, x: Tensor, z: Tensor, stage: Stage, scale: float, 
         if height % SIDE_MULTIPLE or width % SIDE_MULTIPLE:
             padding = (0, -width % SIDE_MULTIPLE, 0, -height % SIDE_MULTIPLE)
             tiles = [functional.pad(tile, padding, mode="replicate") for tile in tiles]
-        torch.mul(prior(*tiles, stage)[..., own_rows, own_columns], scale, out=out[..., rows, columns])
+        result = prior(*(tile.flip(mirrored) for tile in tiles), stage).flip(mirrored)
+        torch.mul(result[..., own_rows, own_columns], scale, out=out[..., rows, columns])

@@ -69,8 +69,9 @@ def restore_image(
     run.prove(thorough=math.isinf(model.box.upper - model.box.lower))
     # A photo's highlights are meant to end at white.
     may_have_peaks = request.subject.is_measurement or (request.subject.is_measurement is None and len(observed) == 1)
+    can_tell = model.psf.is_blur and choices.has_objective and runs_until_settled
     has_own_box = request.box is None and not request.seeks_best_picture
-    if may_have_peaks and has_own_box and model.psf.is_blur and _cuts_peaks(problem, solver.best):
+    if may_have_peaks and has_own_box and can_tell and _cuts_peaks(problem, solver.best):
         warn(
             "the sharp image's peaks pass the top of the range, so they are cut off and grow wide; to keep them, "
             "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"

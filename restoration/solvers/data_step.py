@@ -10,8 +10,6 @@ from restoration.arrays.missing import any_missing
 from restoration.model.problem import Problem
 from restoration.solvers.grid import PeriodicGrid
 
-_FEWEST_STEPS, _MOST_STEPS = 2, 12
-_GOOD_ENOUGH = 0.02  # A step that gains less than this share of what the earlier ones did is the last.
 _DARKEST = 0.1  # The curve is so flat below this that its slope would overrate the darkest pixels.
 
 
@@ -46,30 +44,34 @@ class DataStep:
         misfit.mul_(per_light)
         return per_light.square_(), curve.slope(z, _DARKEST)
 
-    def __call__(self, z: Tensor, stiffness: float) -> Tensor:
+    def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
         operator, image = self._problem.operator, torch.empty_like(self._y)
         weights, gain = self._linearise(z, image)
         self._inverse.copy_((self._blur_power + stiffness).reciprocal_())
         residual, direction, work, x = torch.empty_like(z), torch.zeros_like(z), torch.empty_like(z), z.clone()
+
+        spare = image if weights is None else torch.empty_like(image)
 
         def back_project(out: Tensor) -> Tensor:
             operator.adjoint(image, out)
             return out if gain is None else out.mul_(gain)
 
         back_project(residual)
-        last_size, gained = 1.0, 0.0
-        for count in range(1, _MOST_STEPS + 1):
+        last_size = 1.0
+        for count in range(1, steps + 1):
             self._fourier.filter(residual, self._inverse, work)
             size = _dot(residual, work)
             if not size > 0:
                 break
             torch.add(work, direction, alpha=size / last_size, out=direction)
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
-            bend = _dot(image, image if weights is None else image * weights) + stiffness * _dot(direction, direction)
+            bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare)) + stiffness * _dot(
+                direction, direction
+            )
             x.add_(direction, alpha=size / bend)
-            if count >= _FEWEST_STEPS and size * size / bend < _GOOD_ENOUGH * gained:
+            if count == steps:
                 break
-            gained, last_size = gained + size * size / bend, size
+            last_size = size
             if weights is not None:
                 image.mul_(weights)
             residual.sub_(back_project(work).add_(direction, alpha=stiffness), alpha=size / bend)

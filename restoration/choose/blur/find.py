@@ -14,7 +14,7 @@ from restoration.arrays.missing import fill_missing
 from restoration.choose.blur.defocus import estimate_radius
 from restoration.choose.blur.edges import Reading, read_edges
 from restoration.choose.blur.motion import estimate_motion
-from restoration.choose.blur.shake import best_shake, extent, medium_shake
+from restoration.choose.blur.shake import best_shake, extent, medium_shake, refitted
 from restoration.choose.blur.spectrum import SMALLEST_IMAGE, Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.model.light import SRGB
@@ -47,6 +47,7 @@ class Blur(NamedTuple):
     psf: Psf
     findings: tuple[str, ...]
     motion: tuple[float, float] | None = None
+    is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
 
 
 class _Candidate(NamedTuple):
@@ -101,11 +102,12 @@ def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blu
     is_nearly_sharp = halved.chance["none"] > _NEARLY_SHARP
     shake = _shake(spectrum, best_shake(plane, usable, spectrum.evidence, backend))
     if can_clip and not is_nearly_sharp and reading.chance["shake"] > 0.2 and shake.evidence < _CONVINCING:
-        in_light = _shake(spectrum, _shake_in_light(image, backend))
+        # In a scene of strong contrasts, streaks look sharp as they are stored.
+        in_light = _shake(spectrum, medium_shake(*_in_light(image), backend))
         shake = in_light if in_light.evidence > _CLEARLY_MORE * max(shake.evidence, _LEAST_IF_BLURRED) else shake
     best = _judged(spectrum, reading, shake, is_nearly_sharp)
     if best is not None:
-        return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion)
+        return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion, is_shake=best is shake)
     if is_nearly_sharp or min(reading.chance["none"], halved.chance["none"]) > 0.2:
         return _none("The picture is sharp already, as far as any one PSF can tell.")
     warn("the picture looks blurred, but no PSF explains it, so it is not deblurred; give the PSF if you know it")
@@ -116,12 +118,17 @@ def _shake(spectrum: Spectrum, weights: Array) -> _Candidate:
     return _Candidate(spectrum.evidence(weights), weights, f"a shake {extent(weights)} pixels across")
 
 
-def _shake_in_light(image: Tensor, backend: str) -> Array:
-    """For a scene of strong contrasts, whose streaks look sharp as stored: in linear light, and well clear of lamps."""
+def _in_light(image: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_planes`, but in linear light, and well clear of lamps."""
     filled = fill_missing(image)[:, 0].float()
     plane, usable = _luma(SRGB.to_light(filled)), _clear_of(filled.amax(0) >= _NEAR_LAMP, _LAMP_REACH)
     usable = usable if usable.mean() > _LEAST_USABLE else torch.ones_like(usable)
-    return medium_shake(plane * (_TUNED_DEVIATION / plane[usable > 0].std().clamp(min=1e-6)), usable, backend)
+    return plane * (_TUNED_DEVIATION / plane[usable > 0].std().clamp(min=1e-6)), usable
+
+
+def shake_in_light(image: Tensor, shake: Psf, backend: str) -> Psf:
+    """What a shake that was found in the stored values becomes if it acted on linear light."""
+    return normalised(refitted(shake.centred(), *_in_light(image), backend))
 
 
 def _line(spectrum: Spectrum) -> _Candidate | None:

@@ -76,13 +76,27 @@ def _estimate(blurred: Tensor, usable: Tensor, longest: int, is_one_path: bool, 
         scale = _RATIO**-level
         side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
         psf = _resampled(psf, 1 if level == levels else _RATIO, side)
-        plane = Plane(_shrunk(blurred, scale), (_shrunk(usable, scale) > 0.9).to(blurred.dtype), side // 2, backend)
-        edges = _EDGES * math.sqrt(plane.blurred.numel() * side)
-        for lam in np.geomspace(_FIRST_LAM, _LAST_LAM if level else _FINAL_LAM, _ROUNDS if level else _FINAL_ROUNDS):
-            slopes = strongest_slopes(plane.cartoon(psf, lam), round(edges))
-            psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
-            edges *= _MORE_EDGES
+        lams = np.geomspace(_FIRST_LAM, _LAST_LAM if level else _FINAL_LAM, _ROUNDS if level else _FINAL_ROUNDS)
+        usable_here = (_shrunk(usable, scale) > 0.9).to(blurred.dtype)
+        psf = _improved(psf, Plane(_shrunk(blurred, scale), usable_here, side // 2, backend), lams, is_one_path)
     return psf
+
+
+def _improved(psf: Array, plane: Plane, lams: Array, is_one_path: bool) -> Array:
+    edges = _EDGES * math.sqrt(plane.blurred.numel() * len(psf))
+    for lam in lams:
+        slopes = strongest_slopes(plane.cartoon(psf, lam), round(edges))
+        psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
+        edges *= _MORE_EDGES
+    return psf
+
+
+def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
+    """To another rendering of the same picture. The PSF's sides must be odd."""
+    side = max(psf.shape) + 4
+    square = np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
+    lams = np.geomspace(_FIRST_LAM, _FINAL_LAM, _FINAL_ROUNDS)
+    return _improved(square, Plane(blurred, usable, side // 2, backend), lams, False)
 
 
 def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float], backend: str) -> Array:
