@@ -69,7 +69,7 @@ def paper_cases(data: Path | None) -> list[Case]:
     return cases
 
 
-def _shake_kernel(rng: np.random.Generator, size: int = 21) -> np.ndarray:
+def shake_kernel(rng: np.random.Generator, size: int = 21) -> np.ndarray:
     heading = np.cumsum(0.25 * rng.standard_normal(400))
     path = np.cumsum([np.sin(heading), np.cos(heading)], axis=1)
     path -= path.mean(1, keepdims=True)
@@ -87,7 +87,7 @@ def shake_cases(data: Path | None) -> Iterator[Case]:
         return
     rng = np.random.default_rng(7)
     for name, sigma in (("camera", 0.01), ("astronaut", 0.01), ("coffee", 0.03), ("barbara", 0.003)):
-        case = cropped_case(name, sample(name)[60:336, 120:396], _shake_kernel(rng), sigma)
+        case = cropped_case(name, sample(name)[60:336, 120:396], shake_kernel(rng), sigma)
         case.observed = as_float(eight_bits(case.observed)).numpy()
         yield case
 

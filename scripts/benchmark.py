@@ -18,6 +18,9 @@ PARTS = {
     "optimizer": ("optimizer", {"accuracy": (), "stopping": (), "time_to_target": (), "step_cost": ()}),
     "claims": ("optimizer", {"claims": ()}),
     "quality": ("quality", {"shake": ("data",), "models": ("data",), "motion_estimates": ()}),
+    "sizes": ("real_sizes", {"commands": (), "peers": ()}),
+    "photos": ("photos", {"captures": ("data",), "lenses": (), "sharp": ("data",), "learned": ("data",)}),
+    "stacks": ("fluorescence", {"against_lucy": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
     "cuda": ("speed", {"fused": ("device",)}),
 }
@@ -28,7 +31,7 @@ def main() -> None:
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all that can run)"
     )
-    parser.add_argument("--data", type=Path, help="a folder with paper/, shake/, microscope/ and colour/")
+    parser.add_argument("--data", type=Path, help="a folder of public test sets; see docs/benchmarks.md")
     parser.add_argument("--plot", type=Path, default=Path("results/peers.png"), help="default: %(default)s")
     parser.set_defaults(device="cuda")
     arguments = parser.parse_args()
