@@ -66,7 +66,7 @@ class Problem:
     scale: float = 1.0  # The range of the image's values; solvers size their parameters by it.
     model: Model | None = None  # None unless the operator is a blur.
     keep_start: bool = False  # Solvers are not to look for a better one.
-    starts_near_optimum: bool = False
+    wants_head_start: bool = False  # No budget counts the solver's iterations, so another may do the first part.
     _residual: Tensor = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

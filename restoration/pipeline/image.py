@@ -10,24 +10,24 @@ from osga_torch import Status
 from osga_torch.box import has_float64
 from restoration.arrays.missing import any_missing
 from restoration.choose.choices import Choices, reported
-from restoration.choose.noise import estimate_sigma
+from restoration.choose.noise import estimate_sigma, quantiles
 from restoration.errors import warn
 from restoration.kernels import select_backend
 from restoration.model.problem import Problem, blur_problem
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
-from restoration.solvers.head_start import LARGE, with_head_start
 from restoration.solvers.loop import Run, solve
 
 Callback = Callable[[Restoration], bool | None]
 _TRY_ADMM = 'The gap is not yet within tol; solver="admm" proves small gaps much sooner.'
 _LEAST_SHORTFALL = 0.02  # Of white.
+_WELL_SEEN = 0.1  # A voxel is, if this share of its light reaches pixels that are known.
 
 
 @torch.no_grad()
 def restore_image(
-    observed: Tensor, request: Request, choices: Choices, callback: Callback | None = None, is_tile: bool = False
+    observed: Tensor, request: Request, choices: Choices, callback: Callback | None = None
 ) -> Restoration:
     """`observed` is (channels, depth, height, width), with NaN where a pixel is missing."""
     used = reported([choices], request, is_batch=False)
@@ -43,14 +43,16 @@ def restore_image(
     problem = blur_problem(values.double() if needs_float64 else values, model, choices.lam, choices.start)
     problem.keep_start |= choices.stop_at is not None
     runs_until_settled = request.max_iter is None and request.tol is None
-    if choices.solver == "osga" and runs_until_settled and (is_tile or observed[0].numel() >= LARGE):
-        problem = with_head_start(problem)
+    problem.wants_head_start = runs_until_settled
     admm_would_help = bool(request.tol) and choices.solver != "admm" and obstacle("admm", model) is None
 
     def result(run: Run) -> Restoration:
         solver = run.solver
+        picture = problem.picture(solver.best).to(observed.dtype, copy=True)
+        if choices.drops_defects and model.psf.is_blur and any_missing(values):
+            _fade_unseen(picture, problem)
         return Restoration(
-            image=choices.from_model(problem.picture(solver.best).to(observed.dtype, copy=True)),
+            image=choices.from_model(picture),
             objective=solver.best_value,
             lower_bound=min(run.proven, solver.best_value),
             n_iter=solver.n_iter,
@@ -77,6 +79,13 @@ def restore_image(
             "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"
         )
     return result(run)
+
+
+def _fade_unseen(picture: Tensor, problem: Problem) -> None:
+    """To the background, in place. Deep in a measurement's gaps, a regularizer would only smear what lies beside them."""
+    seen = problem.picture(problem.back_project((~problem.observed.isnan()).to(problem.observed.dtype)))
+    background = min(max(quantiles(problem.observed, 0.5)[0], float(problem.box.lower)), float(problem.box.upper))
+    picture.sub_(background).mul_(seen.div_(_WELL_SEEN).clamp_(0, 1)).add_(background)
 
 
 def _cuts_peaks(problem: Problem, x: Tensor) -> bool:

@@ -14,6 +14,7 @@ class Solver(ABC):
     is_unregularized = False  # It has a loss of its own, the poisson one, and no regularizer.
     visible = 1e-3  # The mean change, over the range, below which the picture has settled.
     usual_iterations: int | None = None  # For a solver that never settles.
+    starts_near_optimum = False
     length: int | None = None  # Its number of iterations, if that is fixed.
 
     def __init__(self, problem: Problem) -> None:

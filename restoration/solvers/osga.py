@@ -7,6 +7,7 @@ from osga_torch.recurrence import Cut, Recurrence, Settings
 from restoration.model.problem import Problem
 from restoration.solvers.base import Solver
 from restoration.solvers.filtered_start import filtered_start
+from restoration.solvers.head_start import head_start
 
 # For an image whose range is 1; docs/method.md says what they were chosen on.
 _Q0_PER_PIXEL = 5.6e-4
@@ -58,10 +59,12 @@ class Osga(PaperOsga):
 
     def _prepare(self, subproblem: str) -> Settings:
         problem = self.problem
-        if (guess := filtered_start(problem)) is not None:
+        guess = head_start(problem) if problem.wants_head_start else None
+        self.starts_near_optimum = guess is not None
+        if guess is not None or (guess := filtered_start(problem)) is not None:
             self.consider(guess)
         return Settings(
-            q0=_Q0_PER_PIXEL * problem.scale**2 * self.best.numel() * (_NEAR_Q0 if problem.starts_near_optimum else 1),
+            q0=_Q0_PER_PIXEL * problem.scale**2 * self.best.numel() * (_NEAR_Q0 if self.starts_near_optimum else 1),
             delta=0.82,
             alpha_max=0.56,
             kappa=0.41,
@@ -72,7 +75,7 @@ class Osga(PaperOsga):
         )
 
     def _smoothing(self) -> float:
-        age = self.n_iter + (_NEAR_AGE if self.problem.starts_near_optimum else 0)
+        age = self.n_iter + (_NEAR_AGE if self.starts_near_optimum else 0)
         return _SMOOTHING * self.problem.scale / (age + _SMOOTHING_DELAY)
 
     def step(self) -> None:

@@ -9,6 +9,7 @@ from restoration.solvers.base import Solver
 _FIRST_CHECK, _LEAST_GAP, _PLATEAU = 24, 8, 50
 _RANGE_PER_DEVIATION = 10  # A photo's range is at most about this many of its mean deviations.
 _PATIENCE = 150  # Iterations. After them the test loosens, since real data can keep a solver busy with its noise.
+_COSTLY = 10**6  # Values. In a smaller image, an early check would save nothing worth the risk.
 _SAMPLES = 1 << 14
 
 
@@ -23,9 +24,10 @@ class Settling:
 
     def __init__(self, solver: Solver, visible: float) -> None:
         self._solver, self._visible = solver, visible
-        self._starts_near = solver.problem.starts_near_optimum
-        self.next_check, self._value = _LEAST_GAP if self._starts_near else _FIRST_CHECK, solver.start_value
-        self._picture: Tensor = solver.problem.picture(solver.problem.start).clone()
+        self._starts_near = solver.starts_near_optimum
+        self.next_check = _LEAST_GAP if self._starts_near and solver.best.numel() > _COSTLY else _FIRST_CHECK
+        self._value = solver.best_value if self._starts_near else solver.start_value
+        self._picture: Tensor = solver.problem.picture(solver.best if self._starts_near else solver.problem.start).clone()
 
     def __call__(self) -> bool:
         solver = self._solver

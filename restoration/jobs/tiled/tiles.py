@@ -129,5 +129,5 @@ def restore_window(
     """`layout` is the window's own."""
     check_image(observed, request)
     with progress.unheard():
-        result = restore_image(observed, request, choices, is_tile=True)
+        result = restore_image(observed, request, choices)
     return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, history=[])
