@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from osga_torch import Status
 from restoration import progress
@@ -26,6 +27,7 @@ _STEP = 2.5  # The ratio of one try's λ to the next.
 _ITERATIONS = 16  # A try.
 _CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
 _HOPELESS = 1.05
+_HAZE_SIDE = 9
 # The share of the error that counts for nothing: over the PSF's 2-norm, and at most. Set on simulated stacks.
 _SLACK_PER_NORM, _MOST_SLACK = 0.19, 0.025
 _ROBUST_WEIGHT = 0.5  # λ over the 2-norm of the PSF, near what the paper takes for its `l1` case.
@@ -74,6 +76,15 @@ def _hide(crop: Tensor, side: int) -> Tensor:
     return squares.to(crop.device) & ~crop.isnan()
 
 
+def _local_mean(image: Tensor) -> Tensor:
+    """Of the known pixels around each one, in its plane."""
+    sums = torch.cat([image.nan_to_num(0.0), (~image.isnan()).to(image.dtype)])
+    for window in ((1, _HAZE_SIDE), (_HAZE_SIDE, 1)):
+        sums = functional.avg_pool2d(sums, window, 1, [side // 2 for side in window])
+    values, known = sums.chunk(2)
+    return values / known.clamp(min=1 / _HAZE_SIDE**2)
+
+
 class HoldOut:
     """The image, or a crop of a large one, with some pixels hidden from the solver."""
 
@@ -88,7 +99,11 @@ class HoldOut:
         self._usable = self._hidden.sum().item() >= _FEWEST_HIDDEN
 
     def _error(self, problem: Problem, x: Tensor) -> float:
-        predicted, hidden = (part[self._hidden].cpu() for part in (problem.predict(x), self._crop))
+        predicted = problem.predict(x)
+        if self._by_deviance:
+            # Haze that is not yet fitted, or that the PSF gets wrong, would favour the later and rougher tries.
+            predicted += _local_mean(self._training - predicted)
+        predicted, hidden = predicted[self._hidden].cpu(), self._crop[self._hidden].cpu()
         if self._by_deviance:
             mean, counts = predicted.double().clamp(min=problem.poisson_floor), hidden.double()
             # The plain deviance would let a large dark background outvote the few bright things that are looked at.

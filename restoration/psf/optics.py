@@ -17,7 +17,7 @@ _WAVELENGTHS = 200, 2000  # In nm.
 _EXCITATION = 0.92  # Over the emission's wavelength, for common dyes.
 _ANGLES, _SUBPIXELS = 400, 5
 # How far the PSF is followed: in depths of field, in Airy radii, and at most in voxels.
-_WIDEFIELD_DEPTHS, _CONFOCAL_DEPTHS, _AIRY_RADII = 6, 2.5, 5
+_WIDEFIELD_DEPTHS, _CONFOCAL_DEPTHS, _AIRY_RADII = 12, 2.5, 5
 _MOST_PLANES, _MOST_PIXELS = 32, 64
 _WIDEST_CONE = 1.2  # The tangent within which most of a high-NA cone's light stays.
 _FINEST_STEP = 0.02  # Of the Airy radius.
