@@ -30,4 +30,5 @@ class Restoration:
 
     @property
     def message(self) -> str:
-        return f"{self.findings} {self.status.message} {self.advice}".strip()
+        has_run = self.n_iter > 0 or not self.findings or self.status != Status.SETTLED
+        return f"{self.findings} {self.status.message * has_run} {self.advice}".strip()
