@@ -2,14 +2,17 @@
 
 Numba's own threading layers change torch's thread count, break forked workers or abort when two Python
 threads call them, and a second pool would fight torch's for the cores. Joining torch's team costs about two
-microseconds and has none of those faults. Where torch has no OpenMP runtime, kernels run on one thread.
+microseconds and has none of those faults. Where torch's runtime is not GNU's or LLVM's, as on Windows, a pool
+of Python threads stands in.
 """
 
 import contextlib
 import ctypes
+import functools
 import os
 import types as python_types
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
@@ -58,7 +61,13 @@ _GOMP_PARALLEL = _find_openmp()
 
 
 def thread_count() -> int:
-    return torch.get_num_threads() if _GOMP_PARALLEL else 1
+    return torch.get_num_threads()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(_MOST_PARTS)
 
 
 def part_count(elements: int, most: int = _MOST_PARTS) -> int:
@@ -74,13 +83,16 @@ def share(part: Part, count: int) -> tuple[int, int]:
 
 
 @intrinsic
-def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, arguments: Any) -> Any:
-    """Call kernel((index, parts, slot), *arguments) for every index; each thread takes a slot's run of them."""
+def _fork_join(_: Any, kernel: Any, openmp: Any, first: Any, end: Any, threads: Any, parts: Any, arguments: Any) -> Any:
+    """Call kernel((index, parts, slot), *arguments) for each index in the slots from `first` up to `end`.
+
+    There are `threads` slots, each a run of indices, and each is taken by one thread.
+    """
     part_type = types.UniTuple(types.intp, 3)
     kernel_types = (part_type, *arguments)
     kernel.dispatcher.compile(kernel_types)
     compiled = kernel.dispatcher.overloads[kernel_types]
-    frame_type = types.Tuple([threads, parts, arguments])
+    frame_type = types.Tuple([end, threads, parts, arguments])
 
     def define_worker(context: Any, module: Any, worker_type: Any, shared_type: Any) -> Any:
         worker = ir.Function(module, worker_type, module.get_unique_name("worker"))
@@ -88,13 +100,13 @@ def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, argum
         builder = ir.IRBuilder(worker.append_basic_block())
         shared = builder.bitcast(worker.args[0], shared_type.as_pointer())
         frame = builder.load(cgutils.gep_inbounds(builder, shared, 0, 1))
-        slots, count, packed = cgutils.unpack_tuple(builder, frame)
+        end_slot, slots, count, packed = cgutils.unpack_tuple(builder, frame)
         one = slots.type(1)
         claim, work, done = (worker.append_basic_block() for _ in range(3))
         builder.branch(claim)
         builder.position_at_end(claim)
         slot = builder.atomic_rmw("add", cgutils.gep_inbounds(builder, shared, 0, 0), one, "monotonic")
-        builder.cbranch(builder.icmp_signed("<", slot, slots), work, done)
+        builder.cbranch(builder.icmp_signed("<", slot, end_slot), work, done)
         builder.position_at_end(work)
         start, stop = (builder.sdiv(builder.mul(count, edge), slots) for edge in (slot, builder.add(slot, one)))
         with cgutils.for_range_slice(builder, start, stop, one) as (index, _):
@@ -107,28 +119,32 @@ def _fork_join(_: Any, kernel: Any, openmp: Any, threads: Any, parts: Any, argum
         return worker
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        _, address, slots, count, packed = values
+        _, address, first_slot, end_slot, slots, count, packed = values
         context.add_linking_libs([compiled.library])
-        frame = context.make_tuple(builder, frame_type, (slots, count, packed))
-        state = cgutils.make_anonymous_struct(builder, (slots.type(0), frame))
+        frame = context.make_tuple(builder, frame_type, (end_slot, slots, count, packed))
+        state = cgutils.make_anonymous_struct(builder, (first_slot, frame))
         shared = builder.bitcast(cgutils.alloca_once_value(builder, state), cgutils.voidptr_t)
         worker_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
         worker = define_worker(context, builder.module, worker_type, state.type)
         int32 = cgutils.int32_t
         team_type = ir.FunctionType(ir.VoidType(), [worker_type.as_pointer(), cgutils.voidptr_t, int32, int32])
-        with builder.if_else(builder.icmp_signed(">", slots, slots.type(1))) as (team, alone):
+        with builder.if_else(builder.icmp_signed(">", builder.sub(end_slot, first_slot), slots.type(1))) as (
+            team,
+            alone,
+        ):
             with team:
                 run_team = builder.inttoptr(address, team_type.as_pointer())
-                builder.call(run_team, [worker, shared, builder.trunc(slots, int32), int32(0)])
+                # Always the whole team, as in ATen: GOMP slows down and leaks when a team's size changes.
+                builder.call(run_team, [worker, shared, int32(0), int32(0)])
             with alone:
                 builder.call(worker, [shared])
         return context.get_dummy_value()
 
-    return types.none(kernel, openmp, threads, parts, arguments), generate
+    return types.none(kernel, openmp, first, end, threads, parts, arguments), generate
 
 
-def _launcher(openmp: int, threads: int, parts: int, *arguments: Any) -> None:
-    _fork_join(KERNEL, openmp, threads, parts, arguments)  # type: ignore[name-defined, call-arg]  # noqa: F821
+def _launcher(openmp: int, first: int, end: int, threads: int, parts: int, *arguments: Any) -> None:
+    _fork_join(KERNEL, openmp, first, end, threads, parts, arguments)  # type: ignore[name-defined, call-arg]  # noqa: F821
 
 
 def parallel(function: Callable[..., None]) -> Callable[..., None]:
@@ -144,7 +160,11 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
         launch.enable_caching()
 
     def run(parts: int, *arguments: Any) -> None:
-        arrays = [value.numpy() if type(value) is torch.Tensor else value for value in arguments]
-        launch(_GOMP_PARALLEL, min(parts, thread_count()), parts, *arrays)
+        arrays = [value.numpy() if isinstance(value, torch.Tensor) else value for value in arguments]
+        slots = min(parts, thread_count())
+        if _GOMP_PARALLEL or slots == 1:
+            launch(_GOMP_PARALLEL, 0, slots, slots, parts, *arrays)
+        else:
+            list(_pool(os.getpid()).map(lambda slot: launch(0, slot, slot + 1, slots, parts, *arrays), range(slots)))
 
     return run

@@ -7,7 +7,9 @@ import pytest
 import torch
 from support import photographed
 
+from osga_torch import minimize
 from osga_torch.box import Box
+from osga_torch.kernels import threads
 from osga_torch.kernels.agreement import compare
 from restoration import deblur
 from restoration.kernels import agreement, cpu, plain
@@ -59,6 +61,22 @@ def test_same_bits_from_any_thread_and_thread_count(solver):
     assert torch.get_num_threads() == 2
     torch.set_num_threads(1)
     np.testing.assert_allclose(restored(solver), expected, atol=1e-5)
+
+
+def test_python_threads_stand_in_where_openmp_is_not_found(monkeypatch):
+    expected = restored("admm")
+    monkeypatch.setattr(threads, "_GOMP_PARALLEL", 0)
+    threads._pool.cache_clear()
+    assert np.array_equal(restored("admm"), expected) and threads._pool.cache_info().hits
+
+
+def test_a_tensor_subclass_is_taken():
+    class Tagged(torch.Tensor):
+        pass
+
+    y = torch.rand(20, 24)
+    assert torch.equal(*(deblur(one, "disk:2", 1e-3, max_iter=3).image for one in (y, y.as_subclass(Tagged))))
+    assert minimize(lambda x: (x - 2).square().sum(), y[0].as_subclass(Tagged), 0, 1).fun == 24
 
 
 def test_a_forked_child_can_use_threads_too():
