@@ -41,14 +41,14 @@ def fused(device: str = "cpu") -> None:
         solve = functools.partial(_solve, y, psf, 50, solver=solver)
         ours, plain = (seconds(functools.partial(solve, backend=name)) for name in ("auto", "torch"))
         rows.append([solver, psf, 1e3 * ours, 1e3 * plain, plain / ours])
-    title = f"50 iterations at 512², {select_backend('auto', y.device).name} against plain torch"
+    title = f"50 iterations at 512², {select_backend('auto', y).name} against plain torch"
     show(title, ["solver", "PSF", "fused, ms", "plain, ms", "×"], rows)
 
 
 def floor() -> None:
     y, buffers, rows = _image(512), torch.rand(2, 4, 1, 512, 512), []
     image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 200) / 8
-    fourier = select_backend("auto", y.device).image.fourier((1, 512, 512), y)
+    fourier = select_backend("auto", y).image.fourier((1, 512, 512), y)
     spectrum = fourier.spectrum(buffers[0, 0])
     pair = seconds(lambda: fourier.filter(buffers[0, :1], spectrum, buffers[1, :1]), 200)
     torch_pair = seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(y)), 200)

@@ -47,7 +47,7 @@ class Parameters:
         self.precision = self.spacing = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
         self.loss_dtype = dtype
         box = self._join([shard.box(item.lb, item.ub) for shard, item in zip(self._shards, bounded, strict=True)])
-        kernels = vector_kernels(choose_backend("auto", self._like.device))
+        kernels = vector_kernels(choose_backend("auto", self._like))
         self.space = Space(box, kernels, sum_combiner(self.sharded, self._like.device) if distributed else None)
 
     def _join(self, boxes: list[Box]) -> Box:

@@ -126,7 +126,7 @@ def solve_subproblem(
         raise ValueError("gamma, h and x0 must be finite")
     dtype = working_dtype(torch.promote_types(h.dtype, x0.dtype))
     centre, slope = (v.detach().to(dtype).flatten().clone(memory_format=torch.contiguous_format) for v in (x0, h))
-    space = Space(make_box(lb, ub, centre.view(x0.shape)), vector_kernels(choose_backend("auto", h.device)))
+    space = Space(make_box(lb, ub, centre.view(x0.shape)), vector_kernels(choose_backend("auto", h)))
     space.box.clip_(centre)
     beta = float(gamma) + slope.cpu().double().dot(centre.cpu().double()).item()
     e = solve(Subproblem(space, centre, slope, float(q0), space.split(centre, slope, 1.0)), beta)

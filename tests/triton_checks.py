@@ -23,6 +23,7 @@ def interpret():
     for dtype in (torch.float32, torch.float64):
         vector_agreement.check(vector, torch.device("cpu"), dtype)
         image_agreement.check(image, torch.device("cpu"), dtype)
+    image_agreement.check(image, torch.device("cpu"), torch.float32, (9, 1, 6, 7))
     y = torch.rand(20, 24, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     ours, twin = (deblur(y, "disk:2", 0.02, max_iter=8, backend=name) for name in ("triton", "torch"))
     assert ours.backend == "triton"
@@ -30,23 +31,14 @@ def interpret():
 
 
 def compile_ahead():
-    scalar_box = {"lowers": None, "uppers": None}
-    variants = [
-        (kernel, box)
-        for kernel in (vector.split_kernel, vector.move_kernel, vector.mix_kernel)
-        for box in ({}, scalar_box)
-    ]
-    variants += [(image.loss_kernel, {"KIND": kind}) for kind in ("L2", "L1", "POISSON")]
-    variants += [
-        (image.variation_kernel, {"CHANNELS": 2, "ISOTROPIC": True}),
-        # Triton turns an argument of 1 into a constant.
-        (image.variation_kernel, {"CHANNELS": 1, "ISOTROPIC": False, "slope": None, "depth": 1}),
-    ]
+    whole = ("count", "channels", "depth", "height", "width", "is_vector", "kind", "isotropic", "has_slope")
+    known = {"sums": "*fp64", "BLOCK": "constexpr"} | dict.fromkeys(whole, "i32")
+    kernels = vector.split_kernel, vector.move_kernel, vector.mix_kernel, image.loss_kernel, image.variation_kernel
     for architecture, real in itertools.product((80, 90), ("fp32", "fp64")):
-        for kernel, given in variants:
-            constants = {**given, "BLOCK": vector.BLOCK}
-            known = {"sums": "*fp64"} | dict.fromkeys(("count", "depth", "height", "width"), "i32")
-            known |= dict.fromkeys(constants, "constexpr")
+        for kernel in kernels:
+            constants = {"BLOCK": vector.BLOCK}
+            # Else Triton would compile it again for another size or switch, and that copy would go unchecked.
+            assert all(one.do_not_specialize for one in kernel.params if one.name in whole)
             signature = {
                 name: known.get(name, "fp64" if parameter.annotation is tl.float64 else f"*{real}")
                 for name, parameter in inspect.signature(kernel.fn).parameters.items()

@@ -10,7 +10,7 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
-from osga_torch.box import Box
+from osga_torch.box import Box, working_dtype
 
 _MODULES = {"torch": "plain", "numba": "cpu", "triton": "cuda"}
 BACKENDS = ("auto", *_MODULES)
@@ -32,8 +32,9 @@ class VectorKernels(Protocol):
     def checksum(self, x: Tensor) -> float: ...
 
 
-def choose_backend(backend: str, device: torch.device, package: str = __name__) -> str:
-    """The backend that will run the kernels of `package` on `device`."""
+def choose_backend(backend: str, like: Tensor, package: str = __name__) -> str:
+    """The backend that will run the kernels of `package` on tensors of that device and precision."""
+    device = like.device
     if backend not in BACKENDS:
         raise ValueError(f"unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
     if backend == "auto":
@@ -44,7 +45,7 @@ def choose_backend(backend: str, device: torch.device, package: str = __name__) 
     if backend == "triton":
         if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError(f"the triton backend runs on CUDA, but the data is on {device}")
-        if not all(_triton_works(name, device) for name in (__name__, package)):
+        if not all(_triton_works(name, device, working_dtype(like.dtype)) for name in (__name__, package)):
             return "torch"
     return backend
 
@@ -58,10 +59,9 @@ def vector_kernels(backend: str) -> VectorKernels:
 
 
 @functools.cache
-def _triton_works(package: str, device: torch.device) -> bool:
+def _triton_works(package: str, device: torch.device, dtype: torch.dtype) -> bool:
     try:
-        for dtype in (torch.float32, torch.float64):
-            importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device, dtype)
+        importlib.import_module(f"{package}.agreement").check(load_kernels("triton", package), device, dtype)
     except Exception as error:  # A missing compiler, an old driver and a wrong result all mean the same here.
         warnings.warn(f"the Triton kernels failed their check on {device}; using plain torch: {error}", stacklevel=2)
         return False

@@ -2,6 +2,7 @@
 
 Each program writes its own row of partial sums, so results do not depend on the order in which they run.
 A pass that returns numbers makes the host wait once; `move` never does.
+No kernel is specialised on a size or a switch, so each compiles once a precision, and what is checked is what runs.
 """
 
 from typing import Any
@@ -19,11 +20,11 @@ __all__ = ["checksum", "chord", "mix", "move", "split"]
 BLOCK = 1024
 
 
-def launch(kernel: Any, like: Tensor, count: int, *arguments: Any, **constants: Any) -> None:
+def launch(kernel: Any, like: Tensor, count: int, *arguments: Any) -> None:
     """One program for each BLOCK of `count` items, on the device of `like`."""
     if count:
         with torch.cuda.device_of(like):
-            kernel[(triton.cdiv(count, BLOCK),)](*arguments, count, **constants, BLOCK=BLOCK)
+            kernel[(triton.cdiv(count, BLOCK),)](*arguments, count, BLOCK=BLOCK)
 
 
 def new_sums(like: Tensor, count: int, width: int) -> Tensor:
@@ -43,12 +44,13 @@ def as_real(number: tl.tensor, like: tl.tensor) -> Any:
 
 @triton.jit
 def store_sum(sums: tl.tensor, width: tl.constexpr, column: tl.constexpr, terms: tl.tensor, inside: tl.tensor) -> None:
-    tl.store(sums + tl.program_id(0) * width + column, tl.sum(tl.where(inside, terms, 0).to(tl.float64)))
+    tl.store(sums + tl.program_id(0).to(tl.int64) * width + column, tl.sum(tl.where(inside, terms, 0).to(tl.float64)))
 
 
 @triton.jit
-def _bound(vector: tl.tensor, number: tl.tensor, index: tl.tensor, inside: tl.tensor, like: tl.tensor) -> Any:
-    return as_real(number, like) if vector is None else tl.load(vector + index, inside, 0)
+def _bound(vector: tl.tensor, number: tl.tensor, is_vector: tl.tensor, index: tl.tensor, inside: tl.tensor) -> Any:
+    loaded = tl.load(vector + index, inside & (is_vector != 0), 0)
+    return tl.where(is_vector != 0, loaded, as_real(number, loaded))
 
 
 @triton.jit
@@ -74,34 +76,37 @@ def _store_split(
     store_sum(sums, width, width - 1, d * d, inside & (d != step))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["is_vector", "count"])
 def split_kernel(
     sums: tl.tensor, centres: tl.tensor, slopes: tl.tensor, t: tl.float64,
-    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, count: tl.tensor, BLOCK: tl.constexpr,
+    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, is_vector: tl.tensor,
+    count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     index, inside = block_indices(count, BLOCK)
     centre, h = tl.load(centres + index, inside, 0), tl.load(slopes + index, inside, 0)
-    low, high = _bound(lowers, lower, index, inside, h), _bound(uppers, upper, index, inside, h)
+    low, high = _bound(lowers, lower, is_vector, index, inside), _bound(uppers, upper, is_vector, index, inside)
     _store_split(sums, 3, centre, h, t, low, high, inside)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["is_vector", "count"])
 def move_kernel(
     out: tl.tensor, bases: tl.tensor, alpha: tl.float64, centres: tl.tensor, slopes: tl.tensor, t: tl.float64,
-    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, count: tl.tensor, BLOCK: tl.constexpr,
+    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, is_vector: tl.tensor,
+    count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     index, inside = block_indices(count, BLOCK)
     base, h = tl.load(bases + index, inside, 0), tl.load(slopes + index, inside, 0)
-    low, high = _bound(lowers, lower, index, inside, h), _bound(uppers, upper, index, inside, h)
+    low, high = _bound(lowers, lower, is_vector, index, inside), _bound(uppers, upper, is_vector, index, inside)
     u = tl.minimum(tl.maximum(tl.load(centres + index, inside, 0) + _step(h, t), low), high)
     tl.store(out + index, tl.minimum(tl.maximum(base + as_real(alpha, h) * (u - base), low), high), inside)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["is_vector", "count"])
 def mix_kernel(
     sums: tl.tensor, gradients: tl.tensor, slopes: tl.tensor, points: tl.tensor, centres: tl.tensor,
     alpha: tl.float64, mu: tl.float64, t: tl.float64,
-    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, count: tl.tensor, BLOCK: tl.constexpr,
+    lowers: tl.tensor, uppers: tl.tensor, lower: tl.float64, upper: tl.float64, is_vector: tl.tensor,
+    count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     index, inside = block_indices(count, BLOCK)
     g, h = tl.load(gradients + index, inside, 0), tl.load(slopes + index, inside, 0)
@@ -112,25 +117,25 @@ def mix_kernel(
     store_sum(sums, 6, 2, tl.abs(g) * (tl.abs(x) + tl.abs(offset)), inside)
     mixed = h + as_real(alpha, h) * (g - as_real(mu, h) * offset - h)
     tl.store(gradients + index, mixed, inside)
-    low, high = _bound(lowers, lower, index, inside, h), _bound(uppers, upper, index, inside, h)
+    low, high = _bound(lowers, lower, is_vector, index, inside), _bound(uppers, upper, is_vector, index, inside)
     _store_split(sums, 6, centre, mixed, t, low, high, inside)
 
 
-def _bounds(box: Box) -> tuple[Any, ...]:
-    return (*box, 0.0, 0.0) if isinstance(box.lower, Tensor) else (None, None, *box)
+def _bounds(box: Box, unread: Tensor) -> tuple[Any, ...]:
+    return (*box, 0.0, 0.0, 1) if isinstance(box.lower, Tensor) else (unread, unread, *box, 0)
 
 
 def split(centre: Tensor, h: Tensor, t: float, box: Box) -> list[float]:
     sums = new_sums(h, len(h), 3)
-    launch(split_kernel, h, len(h), sums, centre, h, t, *_bounds(box))
+    launch(split_kernel, h, len(h), sums, centre, h, t, *_bounds(box, h))
     return sums.sum(0).tolist()
 
 
 def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box) -> None:
-    launch(move_kernel, h, len(h), out, base, alpha, centre, h, t, *_bounds(box))
+    launch(move_kernel, h, len(h), out, base, alpha, centre, h, t, *_bounds(box, h))
 
 
 def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> list[float]:
     sums = new_sums(h, len(h), 6)
-    launch(mix_kernel, h, len(h), sums, g, h, x, centre, alpha, mu, t, *_bounds(box))
+    launch(mix_kernel, h, len(h), sums, g, h, x, centre, alpha, mu, t, *_bounds(box, h))
     return sums.sum(0).tolist()

@@ -27,7 +27,7 @@ def blur(
 
 def blur_in_layout(values: Tensor, layout: Layout, psf: Psf, boundary: str, backend: str = "auto") -> Tensor:
     planes = layout.split(values).flatten(0, 1)
-    blurred, kernels = torch.empty_like(planes), select_backend(backend, values.device).image
+    blurred, kernels = torch.empty_like(planes), select_backend(backend, values).image
     blur_operator(psf, "periodic" if boundary == "periodic" else "reflect", kernels, planes).forward(planes, blurred)
     return layout.join(blurred)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import cast
 
-import torch
+from torch import Tensor
 
 from osga_torch.kernels import VectorKernels, choose_backend, load_kernels, vector_kernels
 from restoration.errors import InputError
@@ -17,9 +17,9 @@ class Backend:
     vector: VectorKernels
 
 
-def select_backend(name: str, device: torch.device) -> Backend:
+def select_backend(name: str, like: Tensor) -> Backend:
     try:
-        name = choose_backend(name, device, __name__)
+        name = choose_backend(name, like, __name__)
     except ValueError as error:
         raise InputError(str(error)) from None
     return Backend(name, cast(ImageKernels, load_kernels(name, __name__)), vector_kernels(name))

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 
 from osga_torch.kernels.agreement import compare, sampler
+from restoration import progress
 from restoration.kernels import plain
 from restoration.kernels.interface import Differences, LossKind
 
 
 def check(kernels: Any, device: torch.device, dtype: torch.dtype, shape: tuple[int, ...] = (2, 3, 11, 19)) -> None:
+    progress.advance("compiling and checking the GPU's kernels", 0)
     random = sampler(device, dtype)
     x, observed, slope = random(*shape), random(*shape), random(*shape)
     observed[..., ::5] = math.nan

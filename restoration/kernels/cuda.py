@@ -25,19 +25,22 @@ __all__ = [
 ]
 
 
-@triton.jit
+_L2, _L1 = tl.constexpr(int(LossKind.L2)), tl.constexpr(int(LossKind.L1))
+
+
+@triton.jit(do_not_specialize=["kind", "count"])
 def loss_kernel(
-    sums: tl.tensor, predictions: tl.tensor, observations: tl.tensor, smoothing: tl.float64, count: tl.tensor,
-    KIND: tl.constexpr, BLOCK: tl.constexpr,
+    sums: tl.tensor, predictions: tl.tensor, observations: tl.tensor, smoothing: tl.float64, kind: tl.tensor,
+    count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     index, inside = block_indices(count, BLOCK)
     predicted, observed = tl.load(predictions + index, inside, 0), tl.load(observations + index, inside, 0)
     floor, seen = as_real(smoothing, predicted), inside & (observed == observed)
-    if KIND == "L2":
+    if kind == _L2:
         slope = predicted - observed
         value = slope * slope / 2
         support = value
-    elif KIND == "L1":
+    elif kind == _L1:
         value = tl.abs(predicted - observed)
         slope = (predicted - observed) / tl.maximum(value, floor)
         support = value * tl.abs(slope)
@@ -73,10 +76,10 @@ def _norm(
     shape: tl.tuple,
     weights: tl.tuple,
     count: tl.tensor,
-    CHANNELS: tl.constexpr,
+    channels: tl.tensor,
 ) -> Any:
     squares = tl.zeros(at.shape, x.dtype.element_ty)
-    for _ in tl.static_range(CHANNELS):
+    for _channel in range(channels):
         dz, dy, dx = _differences(x, at, inside, shape, weights)
         squares += dz * dz + dy * dy + dx * dx
         x += count
@@ -84,54 +87,56 @@ def _norm(
 
 
 @triton.jit
-def _unit(difference: tl.tensor, norm: tl.tensor, floor: tl.tensor, ISOTROPIC: tl.constexpr) -> Any:
-    return difference / tl.maximum(norm if ISOTROPIC else tl.abs(difference), floor)
+def _unit(difference: tl.tensor, norm: tl.tensor, floor: tl.tensor, isotropic: tl.tensor) -> Any:
+    return difference / tl.maximum(tl.where(isotropic != 0, norm, tl.abs(difference)), floor)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["channels", "depth", "height", "width", "isotropic", "has_slope", "count"])
 def variation_kernel(
-    sums: tl.tensor, x: tl.tensor, slope: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor,
+    sums: tl.tensor, x: tl.tensor, slope: tl.tensor,
+    channels: tl.tensor, depth: tl.tensor, height: tl.tensor, width: tl.tensor,
     weight_z: tl.float64, weight_y: tl.float64, weight_x: tl.float64, lam: tl.float64, smoothing: tl.float64,
-    count: tl.tensor, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr, BLOCK: tl.constexpr,
+    isotropic: tl.tensor, has_slope: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each pixel gathers its slope from itself and the three pixels before it, so no two write one place."""
     at, inside = block_indices(count, BLOCK)
+    width = width.to(tl.int64)  # A plane may have more than 2³¹ pixels.
     shape, weights = (depth, height, width), (weight_z, weight_y, weight_x)
     before = (at - height * width, at - width, at - 1)
     exists = (inside & (at >= height * width), inside & (at // width % height > 0), inside & (at % width > 0))
-    norm = _norm(x, at, inside, shape, weights, count, CHANNELS)
+    norm = _norm(x, at, inside, shape, weights, count, channels)
     norms_before = (
-        _norm(x, before[0], exists[0], shape, weights, count, CHANNELS),
-        _norm(x, before[1], exists[1], shape, weights, count, CHANNELS),
-        _norm(x, before[2], exists[2], shape, weights, count, CHANNELS),
+        _norm(x, before[0], exists[0], shape, weights, count, channels),
+        _norm(x, before[1], exists[1], shape, weights, count, channels),
+        _norm(x, before[2], exists[2], shape, weights, count, channels),
     )
     floor, absolute, support = as_real(smoothing, norm), tl.zeros_like(norm), tl.zeros_like(norm)
-    for _ in tl.static_range(CHANNELS):
+    writes = inside & (has_slope != 0)
+    for _channel in range(channels):
         own, divergence = _differences(x, at, inside, shape, weights), tl.zeros_like(norm)
         for axis in tl.static_range(3):
-            unit = _unit(own[axis], norm, floor, ISOTROPIC)
+            unit = _unit(own[axis], norm, floor, isotropic)
             absolute += tl.abs(own[axis])
             support += unit * own[axis]
             arriving = _differences(x, before[axis], exists[axis], shape, weights)[axis]
-            divergence += (_unit(arriving, norms_before[axis], floor, ISOTROPIC) - unit) * as_real(weights[axis], norm)
-        if slope is not None:
-            tl.store(slope + at, tl.load(slope + at, inside, 0) + as_real(lam, norm) * divergence, inside)
-            slope += count
+            divergence += (_unit(arriving, norms_before[axis], floor, isotropic) - unit) * as_real(weights[axis], norm)
+        tl.store(slope + at, tl.load(slope + at, writes, 0) + as_real(lam, norm) * divergence, writes)
+        slope += count
         x += count
-    store_sum(sums, 2, 0, as_real(lam, norm) * (norm if ISOTROPIC else absolute), inside)
+    store_sum(sums, 2, 0, as_real(lam, norm) * tl.where(isotropic != 0, norm, absolute), inside)
     store_sum(sums, 2, 1, as_real(lam, norm) * support, inside)
 
 
 def loss(predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float) -> Tensor:
     count = observed.numel()
     sums = new_sums(observed, count, 2)
-    launch(loss_kernel, observed, count, sums, predicted, observed, max(smoothing, TINY), KIND=kind.name)
+    launch(loss_kernel, observed, count, sums, predicted, observed, max(smoothing, TINY), int(kind))
     return sums.sum(0)
 
 
 def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: float, slope: Tensor | None) -> Tensor:
     count, weights = x[0].numel(), (0.0, 0.0, *differences.weights)[-3:]
     sums, floor = new_sums(x, count, 2), TINY if slope is None else max(smoothing, TINY)
-    arguments = sums, x, slope, *x.shape[1:], *weights, lam, floor
-    launch(variation_kernel, x, count, *arguments, CHANNELS=len(x), ISOTROPIC=differences.isotropic)
+    arguments = sums, x, x if slope is None else slope, *x.shape, *weights, lam, floor
+    launch(variation_kernel, x, count, *arguments, int(differences.isotropic), int(slope is not None))
     return sums.sum(0)

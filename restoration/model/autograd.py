@@ -15,7 +15,7 @@ from restoration.kernels.interface import Differences
 class _Variation(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, batch: Tensor, differences: Differences) -> Tensor:
-        kernels, slope = select_backend("auto", batch.device).image, torch.zeros_like(batch)
+        kernels, slope = select_backend("auto", batch).image, torch.zeros_like(batch)
         pairs = zip(batch.detach(), slope, strict=True)
         values = [kernels.total_variation(image, differences, 1.0, 0.0, out)[0] for image, out in pairs]
         context.save_for_backward(slope)

@@ -125,7 +125,7 @@ class Problem:
 
 def blur_problem(observed: Tensor, model: Model, lam: float, warm_start: Tensor | None = None) -> Problem:
     """The problem for one (channels, depth, height, width) image, started from the image itself."""
-    backend = select_backend(model.backend, observed.device)
+    backend = select_backend(model.backend, observed)
     start = model.box.clip_(pad_edges(fill_missing(observed), model.margins))
     weights = model.weights or (1.0,) * model.psf.rank
     return Problem(

@@ -50,7 +50,7 @@ def laplace_system(n: int, shift: float) -> tuple[Tensor, Tensor]:
 
 def laplace_problem(matrix: Tensor, target: Tensor, objective: str, backend_name: str = "torch") -> Problem:
     loss, penalty = OBJECTIVES[objective]
-    backend, start = select_backend(backend_name, matrix.device), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
+    backend, start = select_backend(backend_name, matrix), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
     regularizer = (Square if penalty == LossKind.L2 else Absolute)(1.0, (), backend.image, start)
     return Problem(Dense(matrix), target.view_as(start), loss, regularizer, Box(LOWER, UPPER), start, backend)
 

@@ -47,7 +47,7 @@ def with_type(request: Request, dtype: Any) -> Request:
 
 
 def check_image(observed: Tensor, request: Request) -> None:
-    select_backend(request.backend, observed.device)
+    select_backend(request.backend, observed)
     if request.counts_photons and request.offset is None and (observed < 0).any():
         # Read noise leaves about half of the darkest pixels below zero once the camera's offset is taken off.
         low, high = quantiles(observed, 0.25, 0.999)

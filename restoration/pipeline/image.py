@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,8 +33,8 @@ def restore_image(
     """`observed` is (channels, depth, height, width), with NaN where a pixel is missing."""
     used = reported([choices], request, is_batch=False)
     if choices.leaves_as_is and not any_missing(observed):
-        backend = select_backend(request.backend, observed.device).name
-        nothing = {"objective": math.nan, "lower_bound": -math.inf, "n_iter": 0, "history": [math.nan]}
+        backend = select_backend(request.backend, observed).name
+        nothing: dict[str, Any] = {"objective": math.nan, "lower_bound": -math.inf, "n_iter": 0, "history": [math.nan]}
         return Restoration(
             image=observed.clamp(*choices.bounds), status=Status.SETTLED, backend=backend, **nothing, **used
         )
@@ -82,7 +83,7 @@ def restore_image(
 
 
 def _fade_unseen(picture: Tensor, problem: Problem) -> None:
-    """To the background, in place. Deep in a measurement's gaps, a regularizer would only smear what lies beside them."""
+    """To the background, in place. Deep in a gap, a regularizer would only smear what lies beside it."""
     seen = problem.picture(problem.back_project((~problem.observed.isnan()).to(problem.observed.dtype)))
     background = min(max(quantiles(problem.observed, 0.5)[0], float(problem.box.lower)), float(problem.box.upper))
     picture.sub_(background).mul_(seen.div_(_WELL_SEEN).clamp_(0, 1)).add_(background)

@@ -31,7 +31,7 @@ class Plane:
         self.shape, self.reach = blurred.shape, reach
         self._grid = (1, *(fast_length(size + 2 * reach + 8) for size in self.shape))
         self._inside = (..., slice(0, self.shape[0]), slice(0, self.shape[1]))
-        self._fourier = select_backend(backend, blurred.device).image.fourier(self._grid, blurred)
+        self._fourier = select_backend(backend, blurred).image.fourier(self._grid, blurred)
         _, down, across = self._fourier.frequencies()
         self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
         self.blurred, self.usable, self._filled = blurred, usable, _wrapped(blurred, self._grid[1:])[None, None]

@@ -73,7 +73,7 @@ def test_failing_triton_kernels_fall_back_with_a_warning(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(choosing, "load_kernels", lambda *_: broken)
     with pytest.warns(UserWarning, match="failed their check"):
-        assert select_backend("triton", Y.device).name == "torch"
+        assert select_backend("triton", Y).name == "torch"
     choosing._triton_works.cache_clear()
 
 

@@ -27,7 +27,7 @@ def test_equals_scipy_and_has_an_exact_adjoint(case, boundary, backend):
     shape, psf = CASES[case]
     scene = np.add(shape, psf.shape) - 1 if boundary == "unknown" else shape
     x, r = (torch.rand(2, *[1] * (3 - len(size)), *size, dtype=torch.float64) for size in (scene, shape))
-    operator = blur_operator(make_psf(psf), boundary, select_backend(backend, x.device).image, r)
+    operator = blur_operator(make_psf(psf), boundary, select_backend(backend, x).image, r)
     forward, back = torch.empty_like(r), torch.empty_like(x)
     operator.forward(x, forward)
     operator.adjoint(r, back)
