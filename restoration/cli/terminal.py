@@ -18,7 +18,8 @@ from restoration.errors import printable
 from restoration.jobs.summary import Summary, as_json, as_text
 from restoration.progress import Listener
 
-_LABELS = {"lam": "λ", "n_iter": "iterations", "psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
+_LABELS = {"lam": "λ", "n_iter": "iterations", "compile_seconds": "compiling, s"}
+_LABELS |= {"psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
 
 
 class _CompileNotice(event.Listener):

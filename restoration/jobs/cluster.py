@@ -45,13 +45,13 @@ def _own_card() -> str:
     return f"cuda:{number % torch.cuda.device_count()}"
 
 
-def worker_device(name: str) -> torch.device:
+def worker_device(name: str, backend: str = "auto") -> torch.device:
     """The device of that name on the machine that runs the task; `auto` is CUDA if there is a card that works."""
     if name != "auto":
         if not _works(name):
             raise InputError(f"the device {name!r} is not available")
         return torch.device(name)
-    if torch.cuda.is_available():
+    if backend != "numba" and torch.cuda.is_available():
         if _works(card := _own_card()):
             return torch.device(card)
         warn(f"torch lists {card} but cannot use it, so the CPU does the work")

@@ -37,7 +37,8 @@ class Job:
 
     def bare_request(self) -> Request:
         """It checks the options, and gives their defaults. The PSF and the spacing wait for the file."""
-        return Request(psf=no_blur(2), **self.options | {"spacing": None})
+        options: dict[str, Any] = self.options | {"spacing": None}
+        return Request(psf=no_blur(2), **options)
 
     def open(self, picture: Picture | None = None) -> tuple[Source, Request]:
         """The input, and the request with what the file itself says filled in."""

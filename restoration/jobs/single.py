@@ -1,7 +1,6 @@
 """One of the user's files: restored whole if it fits in memory, and in tiles if not."""
 
 import contextlib
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from restoration.jobs.memory import fits_in_memory
 from restoration.jobs.saving import Extras, save_psf
 from restoration.jobs.sheet import Sheet
 from restoration.jobs.source import Source, picture_layout
+from restoration.jobs.stopwatch import stopwatch
 from restoration.jobs.summary import Summary, summarise
 from restoration.jobs.whole import restore_whole
 
@@ -70,10 +70,9 @@ def restore_one(job: Job, protected: list[Path], workers: Workers, extras: Extra
 
         if extras.reference or extras.figure:
             raise InputError("--reference and --figure need the whole image in memory, but this one goes in tiles")
-        with workers.runner() as run:
-            begin = time.perf_counter()
+        with workers.runner() as run, stopwatch() as times:
             result = restore_in_tiles(job, source, request, run)
-            summary, psf = summarise(result, time.perf_counter() - begin, job.output), result.psf
+        summary, psf = summarise(result, times, job.output), result.psf
     else:
         sheet = None if extras.figure is None else Sheet(extras.figure, printable(job.path.name))
         if sheet is not None:

@@ -15,8 +15,8 @@ _REPORTED = (
 )
 
 
-def summarise(result: Restoration, seconds: float, output: Path) -> Summary:
-    return {name: getattr(result, name) for name in _REPORTED} | {"seconds": seconds, "output": str(output)}
+def summarise(result: Restoration, times: dict[str, float], output: Path) -> Summary:
+    return {name: getattr(result, name) for name in _REPORTED} | times | {"output": str(output)}
 
 
 def failure(error: Exception) -> Summary:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from restoration.jobs.job import Job
 from restoration.jobs.saving import final_depth
 from restoration.jobs.sheet import Sheet
 from restoration.jobs.source import Source
+from restoration.jobs.stopwatch import stopwatch
 from restoration.jobs.summary import Summary, summarise
 from restoration.pipeline.batch import restore_array
 from restoration.request import Request
@@ -37,11 +37,12 @@ def restore_whole(
     def follow(result: Restoration) -> None:
         gains.append(psnr(result.image, truth) - before)
 
-    begin, mask = time.perf_counter(), source.read_mask(source.whole)
-    device = worker_device(job.device)
+    mask = source.read_mask(source.whole)
+    device = worker_device(job.device, request.backend)
     on_device = observed.to(device, observed.dtype if has_float64(device) else torch.float32)
-    result = restore_array(on_device, layout, request, mask, follow if follows_isnr else None)
-    summary, restored = summarise(result, time.perf_counter() - begin, job.output), result.image.cpu().numpy()
+    with stopwatch() as times:
+        result = restore_array(on_device, layout, request, mask, follow if follows_isnr else None)
+    summary, restored = summarise(result, times, job.output), result.image.cpu().numpy()
     psf = [one.cpu().numpy() for one in result.psf] if isinstance(result.psf, list) else result.psf.cpu().numpy()
     depth = final_depth(job, source.picture, request, float(restored.max()))
     with contextlib.ExitStack() as stack:

@@ -48,7 +48,7 @@ class _Tasks:
     """The work that goes to workers. It carries paths, and each worker reads and writes for itself."""
 
     def __init__(self, job: Job, layout: Layout, identity: dict[str, Any], store: Path, scale: float) -> None:
-        self._device, self._store, self._scale = job.device, store, scale
+        self._device, self._store, self._scale = (job.device, job.bare_request().backend), store, scale
         stamps = f"{identity['input']}{identity['mask']}"
         self._key = job.path.resolve(), job.series, layout, job.mask and job.mask.resolve(), stamps
 
@@ -58,7 +58,7 @@ class _Tasks:
         return (
             source,
             pixels,
-            tiles.observe(pixels, source.read_mask(window), source.layout, worker_device(self._device)),
+            tiles.observe(pixels, source.read_mask(window), source.layout, worker_device(*self._device)),
         )
 
     def box(self, item: tuple[tiles.Tile, Request]) -> tuple[float, float]:

@@ -74,7 +74,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
 
 
 def _device(request: Request) -> Any:
-    return "cpu" if request.backend == "numba" else worker_device("auto")
+    return worker_device("auto", request.backend)
 
 
 def _as_float(block: np.ndarray) -> np.ndarray:
