@@ -15,7 +15,7 @@ from restoration.request import Request
 _PHOTO_WHITE = 250 / 255  # Noise and JPEG pull clipped pixels a little below white.
 _SRGB_POWERS = 2.1, 2.5
 _CROP_PIXELS = 192**2
-# The test leans against the curve. So it may predict this much worse where it is likely: around lamps, and from a camera.
+# The test leans against the curve, so that may predict this much worse where it is likely: with lamps, or camera tags.
 _IF_LIKELY, _FEWEST_CLIPPED = 1.15, 1e-3
 
 
@@ -43,8 +43,13 @@ def with_curve(screened: Tensor, choices: Choices, request: Request, is_shake: b
     error = _error(screened, curved, request)
     progress.advance("judging the light", 1, 2)
     has_lamps = choices.white is not None and (screened >= choices.white).sum() > _FEWEST_CLIPPED * screened.numel()
-    allowance = _IF_LIKELY if has_lamps or request.subject.is_from_camera else 1
-    return curved if error < allowance * _error(screened, choices, request) else choices
+    plain_error = _error(screened, choices, request)
+    if has_lamps or request.subject.is_from_camera:
+        plain_error *= _IF_LIKELY
+    elif is_shake and error < plain_error:
+        # The gain may be that of the second fit, and not the curve's.
+        plain_error = min(plain_error, _error(screened, replace(choices, psf=curved.psf), request))
+    return curved if error < plain_error else choices
 
 
 def _in_light(screened: Tensor, choices: Choices, request: Request, is_shake: bool) -> Choices:
