@@ -88,7 +88,8 @@ def _scipy(loss: Callable[[torch.Tensor], torch.Tensor], x0: torch.Tensor, lb: A
 def stopping(seeds: int = 3) -> None:
     rows = []
     for problem in (one for seed in range(seeds) for one in convex_problems(seed) if one.smooth):
-        ours, theirs = (solve(problem, problem.start(), problem.lb, problem.ub) for solve in (minimize, _scipy))
+        ours = minimize(problem, problem.start(), problem.lb, problem.ub)
+        theirs = _scipy(problem, problem.start(), problem.lb, problem.ub)
         no_worse = ours.fun <= theirs.fun + 1e-12 * abs(theirs.fun)
         rows.append(
             [problem.name, ours.n_eval, theirs.nfev, ours.n_eval / (2 * theirs.nfev + 10), no_worse, ours.success]

@@ -1,4 +1,4 @@
-"""`restore` on photos: real captures, simulated lenses, sharp photos that it must leave alone, and the learned prior."""
+"""`restore` on photos: real captures, simulated lenses, sharp photos to leave alone, and the learned prior."""
 
 import itertools
 import warnings

@@ -99,7 +99,7 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def _sporco(case: Case, lam: float, target: float, most_iterations: int = 30) -> tuple[float, float, int]:
-    """Its seconds, PSNR and iterations, at the target or at its best. Its blur wraps round, so it gets a tapered border."""
+    """Its seconds, PSNR and iterations, at the target or at its best. Its blur wraps, so its border is tapered."""
     import sporco.fft
     from sporco.admm.tvl2 import TVL2Deconv
 

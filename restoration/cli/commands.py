@@ -53,7 +53,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in names}
     if arguments.command == "restore":
         return AUTOMATIC | given
-    plain = {field.name: field.default for field in fields(Request) if field.name in AUTOMATIC} | given
+    plain: dict[str, Any] = {field.name: field.default for field in fields(Request) if field.name in AUTOMATIC}
+    plain |= given
     if arguments.command != "deblur" and "solver" not in given:
         # Stored jobs and ledgers know the fastest solver for TV and the norms by its name.
         plain["solver"] = _RELEASED_FASTEST.get(plain["regularizer"], "auto")

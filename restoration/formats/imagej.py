@@ -65,7 +65,8 @@ def can_hold(picture: Picture) -> bool:
 def tiff_options(picture: Picture) -> dict[str, Any]:
     """For tifffile's `write`."""
     channels, voxel = picture.channels, picture.voxel
-    notes = {"axes": with_unknown_as(picture.axes, "ZTC"), "spacing": voxel.get("Z"), "finterval": picture.interval}
+    notes: dict[str, Any] = {"spacing": voxel.get("Z"), "finterval": picture.interval}
+    notes["axes"] = with_unknown_as(picture.axes, "ZTC")
     options: dict[str, Any] = {}
     if voxel:
         notes["unit"] = "um" if picture.is_calibrated else None

@@ -28,7 +28,7 @@ class TiffPixels:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if self.offset is not None:
-            stored = self.dtype.newbyteorder(self.byte_order)
+            stored = self.dtype.newbyteorder("<" if self.byte_order == "<" else ">")
             return np.memmap(self.path, stored, "r", self.offset, self.shape)[key].astype(self.dtype, subok=False)
         spans = [part.indices(size) for part, size in zip(full_key(key, len(self.shape)), self.shape, strict=True)]
         window = tuple(slice(at + start, at + stop) for (start, stop, _), at in zip(spans, self.corner, strict=True))

@@ -62,7 +62,7 @@ def write(path: Path, picture: Picture, name: str) -> None:
     dialect, is_loaded = _dialect(picture, name), isinstance(picture.pixels, np.ndarray)
     if dialect or not picture.axes.endswith("SYX"):
         picture = arranged(picture, "QTZC", "Y", "X", "S")
-    options = _options(picture) | {"shape": picture.shape, "dtype": picture.dtype}
+    options: dict[str, Any] = _options(picture) | {"shape": picture.shape, "dtype": picture.dtype}
     if dialect == "imagej":
         options |= imagej.tiff_options(picture)
     elif dialect == "ome":

@@ -1,4 +1,4 @@
-"""A rough TV solution in linear light. The learned prior's data step is sound only near one, as it linearises the curve."""
+"""A rough TV solution in linear light. The learned prior's data step linearises the curve, and needs such a start."""
 
 import math
 from dataclasses import replace

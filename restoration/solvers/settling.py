@@ -27,7 +27,8 @@ class Settling:
         self._starts_near = solver.starts_near_optimum
         self.next_check = _LEAST_GAP if self._starts_near and solver.best.numel() > _COSTLY else _FIRST_CHECK
         self._value = solver.best_value if self._starts_near else solver.start_value
-        self._picture: Tensor = solver.problem.picture(solver.best if self._starts_near else solver.problem.start).clone()
+        start = solver.best if self._starts_near else solver.problem.start
+        self._picture: Tensor = solver.problem.picture(start).clone()
 
     def __call__(self) -> bool:
         solver = self._solver

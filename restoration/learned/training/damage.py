@@ -71,4 +71,4 @@ def compress(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
     pixels, file = np.rint(255 * image.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), io.BytesIO()
     quality = 100 - round(log_uniform(rng, 3, 35))
     Image.fromarray(pixels.squeeze()).save(file, "JPEG", quality=quality, subsampling=int(rng.choice([0, 2, 2])))
-    return np.atleast_3d(Image.open(file)).transpose(2, 0, 1) / np.float32(255)
+    return np.atleast_3d(np.asarray(Image.open(file))).transpose(2, 0, 1) / np.float32(255)

@@ -30,7 +30,7 @@ class Scenes:
 
     def photo(self, rng: np.random.Generator) -> np.ndarray:
         """(height, width, 3) bytes, turned and mirrored at random."""
-        photo = np.rot90(self._photos[rng.integers(len(self._photos))], rng.integers(4))
+        photo = np.rot90(self._photos[rng.integers(len(self._photos))], int(rng.integers(4)))
         return photo[::-1] if rng.random() < 0.5 else photo
 
     def patch(self, rng: np.random.Generator, side: int) -> np.ndarray:
