@@ -154,14 +154,13 @@ class HoldOut:
             if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
                 break
             attempt(untried[0], solutions[best])
-        slack = 0.0
         if kind is Multiplicative:
             slack = min(_SLACK_PER_NORM * float(np.linalg.norm(model.psf.weights)), _MOST_SLACK)
             power = _last_nearly_as_good(errors, best, slack)
         else:
             power = best + _vertex(errors, best)
         start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._is_whole else None
-        return Weight(guess * _STEP**power, errors[best] * (1 + slack), start, _STEP**power)
+        return Weight(guess * _STEP**power, errors[best], start, _STEP**power)
 
     def _search(self, is_multiplicative: bool) -> _Search:
         if is_multiplicative:

@@ -46,7 +46,7 @@ class Optics:
         cosine = math.sqrt(1 - (self.aperture / self.index) ** 2)
         reach = (_CONFOCAL_DEPTHS if self.is_confocal else _WIDEFIELD_DEPTHS) * wavelength / (self.index * (1 - cosine))
         planes = min(math.ceil(reach / depth_step[0]), _MOST_PLANES) if depth_step else 0
-        defocus: Array = np.arange(planes + 1) * (depth_step[0] if depth_step else 0)
+        defocus: Array = np.asarray(np.arange(planes + 1) * (depth_step[0] if depth_step else 0), np.float64)
         cone = 0 if self.is_confocal else min(self.aperture / self.index / cosine, _WIDEST_CONE) * defocus[-1]
         half = [min(math.ceil((_AIRY_RADII * airy + cone) / step), _MOST_PIXELS) for step in (down, across)]
         parts = [1 if step < airy / 8 else _SUBPIXELS for step in (down, across)]
