@@ -38,6 +38,7 @@ class Choices:
     white: float | None = None  # Pixels from this value up are clipped.
     drops_defects: bool = False
     leaves_as_is: bool = False
+    outside_credit: float = 0.0
     # For the learned prior: the noise's σ, and the range of the values, as the model sees them.
     sigma: float = 0.0
     contrast: float = 0.0
@@ -106,6 +107,7 @@ class Choices:
             box=make_box(lower, max(upper, lower) if white is None else math.inf, like),
             weights=request.weights,
             backend=request.backend,
+            outside_credit=self.outside_credit,
             sigma=self.sigma,
             contrast=self.contrast,
             curve=None if self.has_objective else self._curve(),

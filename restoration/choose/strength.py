@@ -19,6 +19,7 @@ _NOISE_PIXELS = 1024**2
 _LEAST_WITH_PSF, _FOUND_PSF_ERROR = 0.0045, 0.007
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
+_CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
 _TIE = 1.002  # In a smooth scene, TV gives the better picture where it predicts this nearly as well.
 _SMOOTH_SCENE = 4  # A scene that wants less than this times the first guess at λ is peaked, and TV is not tried.
 
@@ -33,6 +34,14 @@ def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Ch
     if choices.psf.is_blur and request.finds_psf:
         sigma = math.hypot(sigma, _FOUND_PSF_ERROR * contrast)
     return replace(choices, sigma=max(sigma, _LEAST_WITH_PSF * contrast) if choices.psf.is_blur else sigma)
+
+
+def _with_outside_credit(values: Tensor, choices: Choices, request: Request) -> Choices:
+    """Where photons are few, the plain minimum draws light from beyond the faces into the stack, and so gains flux."""
+    is_ours_to_choose = request.seeks_best_picture and request.max_iter is None and request.tol is None
+    if not is_ours_to_choose or choices.solver != "multiplicative" or not (mean := values.nanmean().item()) > 0:
+        return choices
+    return replace(choices, outside_credit=min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT))
 
 
 def with_weight(screened: Tensor, methods: list[Choices], request: Request, whole: bool) -> Choices:
@@ -52,6 +61,7 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
         if tried and tried[0][0].over_guess < _SMOOTH_SCENE:
             break
         values = rival.for_model(screened, request)
+        rival = _with_outside_credit(values, rival, request)
         by_deviance = request.seeks_best_picture or regularizer_type(rival.regularizer).needs_light
         hold_out = HoldOut(values, rival.model(request, values), by_deviance=by_deviance)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))

@@ -34,6 +34,7 @@ class Model:
     box: Box = Box(0.0, 1.0)
     weights: tuple[float, ...] | None = None  # Of the differences along each spatial axis.
     backend: str = "auto"
+    outside_credit: float = 0.0  # The share by which multiplicative steps favour voxels that are barely seen.
     # Only a solver without an objective reads these; for the others, the pipeline has seen to them.
     sigma: float = 0.0  # The noise's standard deviation.
     contrast: float = 0.0  # The range of the whole image's values.

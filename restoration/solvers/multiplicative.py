@@ -29,6 +29,8 @@ class Multiplicative(Solver):
         self._box = Box(max(float(problem.box.lower), darkest), max(float(problem.box.upper), darkest))
         self._counts, self._ratio = problem.observed.nan_to_num(0.0), torch.empty_like(problem.observed)
         self._seen = problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)).add_(_BARELY_SEEN)
+        if problem.model is not None and problem.model.outside_credit:
+            self._seen *= 1 - problem.model.outside_credit * (1 - self._seen / self._seen.max())
         self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
         self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
         self._age, self._unscored = 0, False
