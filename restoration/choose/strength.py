@@ -20,7 +20,7 @@ _LEAST_WITH_PSF, _FOUND_PSF_ERROR = 0.0045, 0.007
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
 _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
-_TIE = 1.002  # In a smooth scene, TV gives the better picture where it predicts this nearly as well.
+_TIE = 0.3  # Over the root of the hidden pixels' number. In a smooth scene, TV wins if its error is this near.
 _SMOOTH_SCENE = 4  # A scene that wants less than this times the first guess at λ is peaked, and TV is not tried.
 
 
@@ -65,7 +65,8 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
         by_deviance = request.seeks_best_picture or regularizer_type(rival.regularizer).needs_light
         hold_out = HoldOut(values, rival.model(request, values), by_deviance=by_deviance)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))
-    weight, hold_out, choices = tried[-1] if tried[-1][0].error < _TIE * tried[0][0].error else tried[0]
+    tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
+    weight, hold_out, choices = tried[-1] if tried[-1][0].error < tie * tried[0][0].error else tried[0]
     lam = weight.lam
     if request.psf is Unknown.ANY and choices.psf.is_blur and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))

@@ -96,7 +96,8 @@ class HoldOut:
         self.model = model if self._is_whole else replace(model, boundary="unknown")
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
-        self._usable = self._hidden.sum().item() >= _FEWEST_HIDDEN
+        self.hidden_count = int(self._hidden.sum())
+        self._usable = self.hidden_count >= _FEWEST_HIDDEN
 
     def _error(self, problem: Problem, x: Tensor) -> float:
         predicted = problem.predict(x)

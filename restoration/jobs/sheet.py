@@ -45,6 +45,11 @@ class Sheet:
         previews = {name: _preview(image, plane, row, stretch) for name, image in first.items()}
         low, high = np.nanpercentile(previews["restored"], (0.1, 99.9)).tolist()
         limits = (0, 1) if (low >= 0 and 0.25 < high <= 1) or low == high else (low, high)
+        if layout.rank == 3 and (top := np.nanpercentile(previews["observed"], 99.9)) > limits[0]:
+            # A stack's peaks grow manyfold, which on one scale would leave the observation nearly black.
+            previews["observed"] = limits[0] + (previews["observed"] - limits[0]) * (
+                (limits[1] - limits[0]) / (top - limits[0])
+            )
         psf = result.psf[0] if isinstance(result.psf, list) else result.psf
         if psf.size > 1:
             shown = np.sqrt(psf.clip(0) / psf.max()).reshape((1,) * (4 - psf.ndim) + psf.shape)
@@ -53,7 +58,7 @@ class Sheet:
         charts = [("objective", {"": result.history}, False)] if math.isfinite(result.objective) else []
         if gains:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
-        title = self.title + " (a plane, and below it a side view)" * (layout.rank == 3)
+        title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
         self.drawer.start(temporary, self.path.suffix[1:].lower(), title, previews, charts, len(previews), limits)
 
 
