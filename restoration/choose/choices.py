@@ -28,6 +28,7 @@ class Choices:
 
     psf: Psf
     motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is a straight motion that was found.
+    psf_error: float = 0.0  # The noise that a found PSF's faults amount to, as a share of the range.
     bounds: tuple[float, float]
     noise: str
     regularizer: str
@@ -37,6 +38,7 @@ class Choices:
     offset: float = 0.0  # Taken off before the solve, and put back after it.
     white: float | None = None  # Pixels from this value up are clipped.
     drops_defects: bool = False
+    drops_streaks: bool = False
     leaves_as_is: bool = False
     outside_credit: float = 0.0
     # For the learned prior: the noise's σ, and the range of the values, as the model sees them.

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from restoration.choose.choices import Choices
 from restoration.choose.crops import telling_crop
+from restoration.choose.lamps import with_lamps_judged
 from restoration.choose.noise import estimate_sigma, quantiles
 from restoration.choose.weight import HoldOut, Weight
 from restoration.errors import warn
@@ -15,8 +16,7 @@ from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
 _NOISE_PIXELS = 1024**2
-# As shares of the range: the least noise that any real PSF's faults amount to, and what a found one's add.
-_LEAST_WITH_PSF, _FOUND_PSF_ERROR = 0.0045, 0.007
+_LEAST_WITH_PSF = 0.0045  # Of the range: the least noise that any real PSF's faults amount to.
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
 _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
@@ -31,8 +31,7 @@ def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Ch
         contrast = contrast and high - choices.offset
     choices = replace(choices, contrast=contrast, regularizer="learned")
     sigma = estimate_sigma(choices.for_model(telling_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
-    if choices.psf.is_blur and request.finds_psf:
-        sigma = math.hypot(sigma, _FOUND_PSF_ERROR * contrast)
+    sigma = math.hypot(sigma, choices.psf_error * contrast)
     return replace(choices, sigma=max(sigma, _LEAST_WITH_PSF * contrast) if choices.psf.is_blur else sigma)
 
 
@@ -51,7 +50,7 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
         lam = 1.0 if request.finds_lam else choices.lam
         if 0 < lam < _WEAKEST_SENSIBLE:
             warn(f"λ scales the learned prior's strength, and 1 is usual; {lam:g} all but turns it off")
-        return replace(with_noise_level(screened, choices, request), lam=lam)
+        return with_lamps_judged(screened, replace(with_noise_level(screened, choices, request), lam=lam), request)
     if not request.finds_lam or choices.leaves_as_is:
         return choices
     # Peaked scenes suit Good's roughness and flat ones TV, and only the hidden pixels can tell which this is.

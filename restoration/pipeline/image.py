@@ -15,6 +15,7 @@ from restoration.choose.noise import estimate_sigma, quantiles
 from restoration.errors import warn
 from restoration.kernels import select_backend
 from restoration.model.problem import Problem, blur_problem
+from restoration.pipeline.streaks import without_streaks
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
@@ -40,6 +41,7 @@ def restore_image(
         )
     values = choices.for_model(choices.screened(observed, request), request)
     model = choices.model(request, observed)
+    values, lamps = without_streaks(values, model) if choices.drops_streaks else (values, None)
     needs_float64 = request.needs_float64 and has_float64(values.device)
     problem = blur_problem(values.double() if needs_float64 else values, model, choices.lam, choices.start)
     problem.keep_start |= choices.stop_at is not None
@@ -52,6 +54,8 @@ def restore_image(
         picture = problem.picture(solver.best).to(observed.dtype, copy=True)
         if choices.drops_defects and model.psf.is_blur and any_missing(values):
             _fade_unseen(picture, problem)
+        if lamps is not None:
+            picture.lerp_(lamps.picture, lamps.share)
         return Restoration(
             image=choices.from_model(picture),
             objective=solver.best_value,

@@ -1,0 +1,45 @@
+"""Whether the model explains the streaks of a night scene's lamps. An exact PSF does; one from a real shake seldom."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from restoration.choose.choices import Choices
+from restoration.choose.crops import JUDGED_PIXELS, telling_crop
+from restoration.choose.noise import quantiles
+from restoration.model.problem import blur_problem
+from restoration.options import is_auto
+from restoration.request import Request
+from restoration.solvers.light_start import light_start
+
+_BRIGHT, _RIM = 0.9, 2
+_SIDE, _STRIDE, _ITERATIONS = 192, 16, 48
+_STANDS_OUT = 0.035  # The misfit, of white, that a hundredth of the pixels pass. Photos by day have stayed under it.
+
+
+def _busiest_crop(screened: Tensor) -> Tensor:
+    """That with the most thin, bright things."""
+    part = telling_crop(screened, (1, 1, 1), 4 * JUDGED_PIXELS)
+    bright = (part > _BRIGHT).any(0).to(part.dtype)
+    rims = bright + functional.max_pool2d(-bright, 2 * _RIM + 1, 1, _RIM)
+    sides = [min(_SIDE, size) for size in rims.shape[1:]]
+    counts = functional.avg_pool2d(rims, sides, _STRIDE)[0]
+    top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
+    return part[..., top : top + sides[0], left : left + sides[1]].contiguous()
+
+
+def with_lamps_judged(screened: Tensor, choices: Choices, request: Request) -> Choices:
+    """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
+    trusts_curve = choices.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
+    if choices.white is None or choices.noise != "gaussian" or choices.offset or trusts_curve:
+        return choices
+    crop, model = _busiest_crop(screened), choices.model(request, screened)
+    predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))
+    predicted = predicted if model.curve is None else model.curve.to_stored(predicted)
+    usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)
+    if rare < _STANDS_OUT:
+        return choices
+    findings = (*choices.findings, "The PSF does not quite explain the lamps' streaks, so they are restored apart.")
+    return replace(choices, drops_streaks=True, gamma=None, sigma=max(choices.sigma, usual), findings=findings)

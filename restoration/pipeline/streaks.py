@@ -1,0 +1,50 @@
+"""Streaks of lamps that the PSF does not quite explain. Fitted by least squares, they would ring all over the picture.
+
+A rough solution under the `l1` loss lets them stand out, and draws each streak together into its lamp.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from osga_torch.box import Box
+from restoration.model.problem import Model, blur_problem
+from restoration.solvers.admm import Admm
+from restoration.solvers.loop import solve
+
+_LAM, _ITERATIONS, _LEAST_REACH = 0.15, 30, 4
+_UNEXPLAINED = 0.03  # The misfit, of white, that neither noise nor texture leaves.
+_LAMP_FADE = 0.45, 0.75  # The brightness from which a part of the rough solution counts as a lamp, and wholly so.
+
+
+class Lamps(NamedTuple):
+    picture: Tensor
+    share: Tensor  # Of each pixel of the result that is to come from it.
+
+
+def _grown(region: Tensor, reach: int) -> Tensor:
+    side = 2 * reach + 1
+    return functional.max_pool2d(functional.max_pool2d(region, (1, side), 1, (0, reach)), (side, 1), 1, (reach, 0))
+
+
+def without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
+    """The photo with NaN in the place of its streaks, and what is to be put back after the solve."""
+    boundary = "periodic" if model.boundary == "periodic" else "unknown"
+    robust = replace(model, loss="l1", regularizer="itv", boundary=boundary, box=Box(0.0, 1.0))
+    pictures, misfit = [], torch.zeros_like(observed[:1])
+    for channel in observed.split(1):  # One at a time, to spare memory.
+        problem = blur_problem(channel, robust, _LAM)
+        scene = solve(Admm(problem), _ITERATIONS, stage="finding lamps").solver.best
+        misfit = misfit.fmax((channel - problem.predict(scene)).abs())
+        pictures.append(problem.picture(scene))
+    streaks = _grown((functional.avg_pool2d(misfit, 3, 1, 1) > _UNEXPLAINED).to(observed.dtype), 1)
+    rough, (dim, bright) = torch.cat(pictures), _LAMP_FADE
+    is_lamp = ((rough.amax(0, keepdim=True) - dim) / (bright - dim)).clamp_(0, 1)
+    reach = max(max(model.psf.shape) // 8, _LEAST_REACH)
+    is_unseen = (3 * functional.avg_pool2d(streaks, 2 * reach + 1, 1, reach) - 1).clamp_(0, 1)
+    share = is_unseen.maximum(is_lamp * _grown(streaks, reach))
+    return observed.masked_fill(streaks > 0, math.nan), Lamps(rough, share)
