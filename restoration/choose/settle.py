@@ -96,7 +96,8 @@ def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> tup
     assert isinstance(request.psf, Unknown)
     part = telling_crop(screened, (1, 1, 1), JUDGED_PIXELS)
     blur = find_blur(part, request.psf, choices.bounds[1] == 1, request.backend)
-    choices = replace(choices, psf=blur.psf, motion=blur.motion, findings=(*choices.findings, *blur.findings))
+    findings = (*choices.findings, *blur.findings)
+    choices = replace(choices, psf=blur.psf, motion=blur.motion, psf_error=blur.error, findings=findings)
     if blur.psf.is_blur or request.psf is Unknown.MOTION:
         return choices, blur.is_shake
     leaves_as_is = request.finds_lam and choices.noise == "gaussian" and not _is_visibly_noisy(fill_missing(part))

@@ -14,7 +14,8 @@ from restoration.arrays.missing import fill_missing
 from restoration.choose.blur.defocus import estimate_radius
 from restoration.choose.blur.edges import Reading, read_edges
 from restoration.choose.blur.motion import estimate_motion
-from restoration.choose.blur.shake import best_shake, extent, medium_shake, refitted
+from restoration.choose.blur.page import ink_on_paper
+from restoration.choose.blur.shake import best_shake, extent, medium_shake, page_shake, refitted
 from restoration.choose.blur.spectrum import SMALLEST_IMAGE, Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.model.light import SRGB
@@ -40,7 +41,10 @@ _MUCH_LONGER = 1.6  # A shake that is so much longer than a line is more than th
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _LEAST_SIGMA = 0.95  # Any lens is about this soft.
 _SAFE_SIGMA = 0.88  # The gauge counts the scene's own softness too, and a σ that is too large rings.
-_ROUND = 0.75  # A spot's least width, over its greatest.
+_ROUND, _STROKE = 0.75, 0.6  # The roundness above which a PSF is a spot, and below which it is a stroke.
+_SHORTEST_STROKE = 9
+_USUAL_ERROR, _UNCONFIRMED_ERROR = 0.007, 0.03
+_LEAST_NEAR_LAMPS = 0.005  # Of the pixels.
 
 
 class Blur(NamedTuple):
@@ -48,6 +52,7 @@ class Blur(NamedTuple):
     findings: tuple[str, ...]
     motion: tuple[float, float] | None = None
     is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
+    error: float = 0.0  # The noise that its faults amount to, as a share of the range.
 
 
 class _Candidate(NamedTuple):
@@ -55,6 +60,7 @@ class _Candidate(NamedTuple):
     weights: Array
     name: str
     motion: tuple[float, float] | None = None
+    error: float = _USUAL_ERROR
 
 
 def _none(finding: str) -> Blur:
@@ -101,13 +107,19 @@ def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blu
         return _none("The picture is sharp already.")
     is_nearly_sharp = halved.chance["none"] > _NEARLY_SHARP
     shake = _shake(spectrum, best_shake(plane, usable, spectrum.evidence, backend))
-    if can_clip and not is_nearly_sharp and reading.chance["shake"] > 0.2 and shake.evidence < _CONVINCING:
-        # In a scene of strong contrasts, streaks look sharp as they are stored.
-        in_light = _shake(spectrum, medium_shake(*_in_light(image), backend))
-        shake = in_light if in_light.evidence > _CLEARLY_MORE * max(shake.evidence, _LEAST_IF_BLURRED) else shake
-    best = _judged(spectrum, reading, shake, is_nearly_sharp)
+    is_in_doubt = not is_nearly_sharp and shake.evidence < _CONVINCING
+    if can_clip and is_in_doubt and reading.chance["shake"] > 0.2:
+        shake = _shake_past_lamps(spectrum, image, plane, shake, backend)
+    best = None
+    if not is_nearly_sharp and (ink := ink_on_paper(plane)) is not None:
+        inked = _shake(spectrum, page_shake(ink, (~image[:, 0].isnan().any(0)).to(ink.dtype), backend))
+        # Lines of text have a spectrum of their own, which can hide a blur's or pass for one.
+        if is_in_doubt and reading.chance["none"] < 0.05 and _is_stroke(inked.weights):
+            best = shake = inked if inked.evidence > _CONVINCING else inked._replace(error=_UNCONFIRMED_ERROR)
+        shake = inked if inked.evidence > shake.evidence else shake
+    best = best or _judged(spectrum, reading, shake, is_nearly_sharp)
     if best is not None:
-        return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion, is_shake=best is shake)
+        return Blur(normalised(best.weights), (f"The blur is {best.name}.",), best.motion, best is shake, best.error)
     if is_nearly_sharp or min(reading.chance["none"], halved.chance["none"]) > 0.2:
         return _none("The picture is sharp already, as far as any one PSF can tell.")
     warn("the picture looks blurred, but no PSF explains it, so it is not deblurred; give the PSF if you know it")
@@ -116,6 +128,17 @@ def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blu
 
 def _shake(spectrum: Spectrum, weights: Array) -> _Candidate:
     return _Candidate(spectrum.evidence(weights), weights, f"a shake {extent(weights)} pixels across")
+
+
+def _shake_past_lamps(spectrum: Spectrum, image: Tensor, plane: Tensor, shake: _Candidate, backend: str) -> _Candidate:
+    """Streaks look sharp as they are stored, so try again well clear of lamps: in linear light, and if need be not."""
+    in_light, clear = _in_light(image)
+    has_lamps = clear.mean() < 1 - _LEAST_NEAR_LAMPS
+    least = _CLEARLY_MORE * max(shake.evidence, _LEAST_IF_BLURRED)
+    tries = [_shake(spectrum, medium_shake(one, clear, backend)) for one in (in_light, plane)[: 1 + has_lamps]]
+    best = max((one for one in tries if one.evidence > least), default=shake, key=lambda one: one.evidence)
+    # Streaks fool the edges too, so here the spectrum must speak for it alone.
+    return best._replace(evidence=0.0) if has_lamps and best.evidence < _LEAST_FOR_SHAKE else best
 
 
 def _in_light(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,11 +175,19 @@ def _is_dot_with_tail(weights: Array) -> bool:
     return extent(weights) > _LONG_TAIL and bool(dot > _DOT_SHARE * weights.sum())
 
 
-def _is_round_spot(weights: Array) -> bool:
-    if extent(weights) < 3:
-        return False
+def _roundness(weights: Array) -> float:
+    """Its least width over its greatest."""
     least, greatest = np.linalg.eigvalsh(np.cov(np.argwhere(weights).T, aweights=weights[weights > 0], ddof=0))
-    return bool(least > _ROUND**2 * greatest and weights[len(weights) // 2, len(weights) // 2] > 0.8 * weights.max())
+    return math.sqrt(max(least / greatest, 0))
+
+
+def _is_round_spot(weights: Array) -> bool:
+    centre = weights[len(weights) // 2, len(weights) // 2]
+    return extent(weights) > 2 and _roundness(weights) > _ROUND and centre > 0.8 * weights.max()
+
+
+def _is_stroke(weights: Array) -> bool:
+    return extent(weights) >= _SHORTEST_STROKE and _roundness(weights) < _STROKE
 
 
 def _moved(spectrum: Spectrum, shake: _Candidate) -> _Candidate:
@@ -195,5 +226,5 @@ def _straight_motion(spectrum: Spectrum | None, plane: Tensor, usable: Tensor, b
     elif line.evidence < _CURVED * spectrum.evidence(best_shake(plane, usable, spectrum.evidence, backend)):
         warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
     else:
-        return Blur(normalised(line.weights), (), line.motion)
+        return Blur(normalised(line.weights), (), line.motion, error=line.error)
     return Blur(no_blur(2), ())

@@ -12,6 +12,7 @@ from torch.nn import functional
 from restoration import progress
 from restoration.choose.blur.sharpening import Plane, strongest_slopes
 from restoration.choose.crops import telling_crop
+from restoration.kernels.plain import gradient
 from restoration.psf.shapes import Array, gaussian
 
 _LONGEST, _SHORT, _SHORT_PIXELS = 150, 39, 480**2
@@ -25,7 +26,10 @@ _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shak
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
 _FEWER_PIXELS = 0.95
+_INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _TOUCHING = np.ones((3, 3))
+
+_Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
 
 
 def _shrunk(plane: Tensor, scale: float) -> Tensor:
@@ -68,7 +72,7 @@ def _tidied(psf: Array, is_one_path: bool) -> Array:
     return centred / centred.sum() if centred.any() else psf / psf.sum()
 
 
-def _estimate(blurred: Tensor, usable: Tensor, longest: int, is_one_path: bool, backend: str) -> Array:
+def _estimate(blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str) -> Array:
     levels = max(math.ceil(math.log(longest / _FIRST_SIDE, _RATIO)), 0)
     psf = gaussian(1.0, 5)
     for level in range(levels, -1, -1):
@@ -76,27 +80,46 @@ def _estimate(blurred: Tensor, usable: Tensor, longest: int, is_one_path: bool, 
         scale = _RATIO**-level
         side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
         psf = _resampled(psf, 1 if level == levels else _RATIO, side)
-        lams = np.geomspace(_FIRST_LAM, _LAST_LAM if level else _FINAL_LAM, _ROUNDS if level else _FINAL_ROUNDS)
         usable_here = (_shrunk(usable, scale) > 0.9).to(blurred.dtype)
-        psf = _improved(psf, Plane(_shrunk(blurred, scale), usable_here, side // 2, backend), lams, is_one_path)
+        psf = improve(psf, Plane(_shrunk(blurred, scale), usable_here, side // 2, backend), level == 0)
     return psf
 
 
-def _improved(psf: Array, plane: Plane, lams: Array, is_one_path: bool) -> Array:
+def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = True) -> Array:
     edges = _EDGES * math.sqrt(plane.blurred.numel() * len(psf))
-    for lam in lams:
+    last_lam, rounds = (_FINAL_LAM, _FINAL_ROUNDS) if is_finest else (_LAST_LAM, _ROUNDS)
+    for lam in np.geomspace(_FIRST_LAM, last_lam, rounds):
         slopes = strongest_slopes(plane.cartoon(psf, lam), round(edges))
         psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
         edges *= _MORE_EDGES
     return psf
 
 
+def _by_edges_with_gaps(psf: Array, plane: Plane, is_finest: bool) -> Array:
+    return _by_edges(psf, plane, is_finest, is_one_path=False)
+
+
+def _by_ink(psf: Array, plane: Plane, is_finest: bool) -> Array:
+    """With all slopes: letters stand so close that those left out would pass for echoes of the rest."""
+    for lam in _INK_LAMS:
+        slopes = gradient(plane.cartoon(psf, lam, is_ink=True), (1.0, 1.0))
+        psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path=True)
+    return psf
+
+
+def _longest(plane: Tensor) -> int:
+    return min(_LONGEST, min(plane.shape) // 4)
+
+
+def _telling_part(blurred: Tensor, usable: Tensor) -> Tensor:
+    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 1, 1), _SHORT_PIXELS)[:, 0]
+
+
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
     side = max(psf.shape) + 4
     square = np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
-    lams = np.geomspace(_FIRST_LAM, _FINAL_LAM, _FINAL_ROUNDS)
-    return _improved(square, Plane(blurred, usable, side // 2, backend), lams, False)
+    return _by_edges_with_gaps(square, Plane(blurred, usable, side // 2, backend), is_finest=True)
 
 
 def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float], backend: str) -> Array:
@@ -105,14 +128,18 @@ def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float],
     A wide window lets echoes of the scene's own pattern in, so the first try keeps to one path. A hand that moves fast
     leaves gaps, so the second allows them, in a narrow window.
     """
-    longest = min(_LONGEST, min(blurred.shape) // 4)
-    part, usable_part = telling_crop(torch.stack([blurred, usable])[:, None], (1, 1, 1), _SHORT_PIXELS)[:, 0]
-    one_path = _estimate(blurred, usable, longest, True, backend)
-    with_gaps = _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), False, backend)
+    longest, (part, usable_part) = _longest(blurred), _telling_part(blurred, usable)
+    one_path = _estimate(blurred, usable, longest, _by_edges, backend)
+    with_gaps = _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), _by_edges_with_gaps, backend)
     # The first has seen more of the picture, if the picture is large.
     handicap = _FEWER_PIXELS if part.numel() < blurred.numel() else 1
     return with_gaps if handicap * judge(with_gaps) > judge(one_path) else one_path
 
 
 def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
-    return _estimate(blurred, usable, min(_LONGEST, min(blurred.shape) // 4) // 2, True, backend)
+    return _estimate(blurred, usable, _longest(blurred) // 2, _by_edges, backend)
+
+
+def page_shake(ink: Tensor, usable: Tensor, backend: str) -> Array:
+    part, usable_part = _telling_part(ink, usable)
+    return _estimate(part, usable_part, _longest(part), _by_ink, backend)

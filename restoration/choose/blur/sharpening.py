@@ -16,6 +16,7 @@ from restoration.model.operators import on_grid
 from restoration.psf.shapes import Array
 
 _STIFFENING, _STIFFEST = 3.0, 10.0  # The splitting's weight: its ratio from one step to the next, and its last value.
+_INK_STIFFENING = 2.0
 _REFILLS = 3  # Of the unseen border, in the first steps.
 _RIDGE = 0.01  # On the PSF, over the cartoon's gradient energy.
 _PSF_STEPS = 40
@@ -39,8 +40,11 @@ class Plane:
     def _spectrum(self, psf: Array) -> Tensor:
         return self._fourier.spectrum(on_grid(psf[None], (0, len(psf) // 2, len(psf) // 2), self._grid, self.blurred))
 
-    def cartoon(self, psf: Array, lam: float) -> Tensor:
-        """Nearly minimises ‖psf * x − y‖² + λ·(the number of pixels at which x changes)."""
+    def cartoon(self, psf: Array, lam: float, is_ink: bool = False) -> Tensor:
+        """Nearly minimises ‖psf * x − y‖² + λ·(the number of pixels at which x changes).
+
+        Ink is never negative, and each pixel that has some costs λ too (Pan, Hu, Su and Yang, 2014).
+        """
         blur, filled, fourier = self._spectrum(psf), self._filled, self._fourier
         power, gain = blur.real.square() + blur.imag.square() + _NEVER_ZERO, torch.zeros_like(blur)
         x, data, stiffness, step = filled.clone(), torch.empty_like(filled), 2 * lam, 0
@@ -50,9 +54,14 @@ class Plane:
                 filled[self._inside] = self.blurred
             if step <= _REFILLS:
                 fourier.filter(filled, blur, data, conjugate=True)
-            gain.real.copy_(power.add(self._laplacian, alpha=stiffness).reciprocal_())
-            fourier.filter(_pull_to_edges(x, data, lam / stiffness, stiffness), gain, x)
-            stiffness, step = stiffness * _STIFFENING, step + 1
+            pull = _pull_to_edges(x, data, lam / stiffness, stiffness)
+            resistance = power.add(self._laplacian, alpha=stiffness)
+            if is_ink:
+                pull.addcmul_(x, x > math.sqrt(lam / stiffness), value=stiffness)
+                resistance += stiffness
+            gain.real.copy_(resistance.reciprocal_())
+            fourier.filter(pull, gain, x)
+            stiffness, step = stiffness * (_INK_STIFFENING if is_ink else _STIFFENING), step + 1
         return x[0, 0][self._inside]
 
     def fit_psf(self, slopes: Tensor, start: Array) -> Array:

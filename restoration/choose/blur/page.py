@@ -1,0 +1,20 @@
+"""Telling a page of text, whose blur its ink shows better than its edges or its spectrum do."""
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+_GRAIN, _PAPER_WINDOWS = 2, 5  # The σ that smooths noise away; and how many windows of paper fit in the shorter side.
+_DARKEST_INK = 0.9  # As in a picture that the cartoon's λ suits.
+_MOST_SHADING, _BARE, _LEAST_BARE = 0.4, 0.15, 0.2  # The first two are shares of the darkest ink, the last of the page.
+
+
+def ink_on_paper(plane: Tensor) -> Tensor | None:
+    """How much darker each pixel is than the paper around it; None unless it is dark marks on an even ground."""
+    smooth, side = ndimage.gaussian_filter(plane.cpu().numpy(), _GRAIN), min(plane.shape) // _PAPER_WINDOWS
+    paper = ndimage.uniform_filter(ndimage.grey_closing(smooth, side), side)
+    darkest, shading = np.quantile(paper - smooth, 0.998), np.ptp(np.quantile(paper, (0.05, 0.95)))
+    if not shading < _MOST_SHADING * darkest or np.mean(paper - smooth < _BARE * darkest) < _LEAST_BARE:
+        return None
+    ink = plane.new_tensor(paper) - plane
+    return ink * (_DARKEST_INK / max(float(np.quantile(ink.cpu().numpy(), 0.998)), darkest))
