@@ -18,6 +18,7 @@ _DWARFED = 8  # How many times its own size an entry must change by.
 # A nudge is sized to raise f by the larger of these multiples, of a negligible gain and of f's rounding.
 _RISE_OVER_NEGLIGIBLE, _RISE_OVER_ROUNDING = 1e5, 200
 _KINK = 0.75  # f bends by half of the change in its slope on a parabola, and by all of it at a kink.
+_LEVEL = 0.004  # The most slope along a nudge, over its change. More has passed where kinks lay near the point.
 _RESOLUTIONS = 64  # The shortest nudge.
 
 
@@ -32,6 +33,7 @@ def unsettled(
     count = first_count = space.reduce([suspects.sum().item()])[0]
     reach = (diagonal.sqrt() * math.sqrt(rise / max(count, 1))).maximum(_RESOLUTIONS * box.resolution * x.abs())
     generator, nudged_g = torch.Generator().manual_seed(0), torch.empty_like(g)
+    is_level = True
     for probe in range(_PROBES):
         if count == 0 or (probe == 2 and count > 0.5 * first_count + 1):
             break
@@ -39,7 +41,8 @@ def unsettled(
         nudged = space.box.clip_(x + reach * moving * (g.sign() if probe == 2 else signs))
         nudged_value = box.try_point(nudged, nudged_g).support
         end_slope, slope, _ = space.chord(nudged, nudged_g, x, g)
+        is_level &= probe > 0 or -slope <= _LEVEL * (end_slope - slope)
         if nudged_value - value - slope <= _KINK * (end_slope - slope) + 4 * box.rounding:
             suspects &= _DWARFED * g.abs() > (nudged_g - g).abs()
         count = space.reduce([suspects.sum().item()])[0]
-    return suspects if count else None
+    return suspects if count else None if is_level else moving > 0

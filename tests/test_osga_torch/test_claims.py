@@ -29,6 +29,11 @@ def test_a_sample_of_random_problems(kind):
     assert kind not in SMOOTH or all(verdict.success for verdict in verdicts)
 
 
+@pytest.mark.parametrize("seed", [608, 1448, 2849, 3469, 3658, 4419])
+def test_a_point_beside_a_kink_is_not_called_optimal(seed):
+    assert not judge(random_problem(seed), 400).false_claim
+
+
 @pytest.mark.parametrize("history_size", [0, None])
 @pytest.mark.parametrize(("dtype", "start"), [(torch.float32, 60.0), (torch.float64, 300.0)])
 def test_a_poor_start_does_not_loosen_a_claim(dtype, start, history_size):
