@@ -45,6 +45,7 @@ _ROUND, _STROKE = 0.75, 0.6  # The roundness above which a PSF is a spot, and be
 _SHORTEST_STROKE = 9
 _USUAL_ERROR, _UNCONFIRMED_ERROR = 0.007, 0.03
 _LEAST_NEAR_LAMPS = 0.005  # Of the pixels.
+_DARK_AROUND = 0.6  # Beside a streak it is darker than this share of white; beside a blurred bright wall it is not.
 
 
 class Blur(NamedTuple):
@@ -103,15 +104,16 @@ def find_blur(image: Tensor, kind: Unknown, can_clip: bool, backend: str) -> Blu
     if spectrum is None or _is_noise(plane):
         return _none("The picture is blank or only noise, so it shows no blur.")
     reading, halved = read_edges(plane, usable), read_edges(plane, usable, 2)
-    if reading.chance["none"] > _SURELY_SHARP:
+    ink, is_surely_sharp = ink_on_paper(plane), reading.chance["none"] > _SURELY_SHARP
+    if is_surely_sharp and ink is None:  # Thin letters keep sharp edges under a thin shake.
         return _none("The picture is sharp already.")
-    is_nearly_sharp = halved.chance["none"] > _NEARLY_SHARP
+    is_nearly_sharp = is_surely_sharp or halved.chance["none"] > _NEARLY_SHARP
     shake = _shake(spectrum, best_shake(plane, usable, spectrum.evidence, backend))
     is_in_doubt = not is_nearly_sharp and shake.evidence < _CONVINCING
     if can_clip and is_in_doubt and reading.chance["shake"] > 0.2:
         shake = _shake_past_lamps(spectrum, image, plane, shake, backend)
     best = None
-    if not is_nearly_sharp and (ink := ink_on_paper(plane)) is not None:
+    if ink is not None:
         inked = _shake(spectrum, page_shake(ink, (~image[:, 0].isnan().any(0)).to(ink.dtype), backend))
         # Lines of text have a spectrum of their own, which can hide a blur's or pass for one.
         if is_in_doubt and reading.chance["none"] < 0.05 and _is_stroke(inked.weights):
@@ -134,11 +136,12 @@ def _shake_past_lamps(spectrum: Spectrum, image: Tensor, plane: Tensor, shake: _
     """Streaks look sharp as they are stored, so try again well clear of lamps: in linear light, and if need be not."""
     in_light, clear = _in_light(image)
     has_lamps = clear.mean() < 1 - _LEAST_NEAR_LAMPS
+    has_streaks = has_lamps and plane[clear == 0].median() < _DARK_AROUND * plane.max()
     least = _CLEARLY_MORE * max(shake.evidence, _LEAST_IF_BLURRED)
     tries = [_shake(spectrum, medium_shake(one, clear, backend)) for one in (in_light, plane)[: 1 + has_lamps]]
     best = max((one for one in tries if one.evidence > least), default=shake, key=lambda one: one.evidence)
     # Streaks fool the edges too, so here the spectrum must speak for it alone.
-    return best._replace(evidence=0.0) if has_lamps and best.evidence < _LEAST_FOR_SHAKE else best
+    return best._replace(evidence=0.0) if has_streaks and best.evidence < _LEAST_FOR_SHAKE else best
 
 
 def _in_light(image: Tensor) -> tuple[Tensor, Tensor]:

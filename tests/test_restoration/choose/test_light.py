@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scenes import ELBOW, photo, shot, to_light, to_stored, with_lamps
+from scipy import ndimage
+
+from restoration import deblur, psnr, restore
+
+
+@pytest.mark.parametrize("gamma", [None, "srgb"])
+def test_the_curve_is_told_from_the_pixels(gamma):
+    truth = photo(colour=True)
+    y = shot(to_light(truth) if gamma else truth, ELBOW, in_light=bool(gamma))
+    result, wrong = restore(y, ELBOW), restore(y, ELBOW, gamma=None if gamma else "srgb")
+    assert result.gamma == gamma and psnr(result.image, truth) > max(30, psnr(wrong.image, truth) + 1)
+
+
+@pytest.mark.slow
+def test_lamps_grow_no_rings():
+    light = with_lamps(to_light(photo(192, colour=True)), 15)
+    y, truth = shot(light, ELBOW, in_light=True), to_stored(light).clip(0, 1)
+    assert psnr(restore(y, ELBOW).image, truth) > psnr(deblur(y, ELBOW).image, truth) + 7
+
+
+@pytest.mark.slow
+def test_streaks_that_the_psf_does_not_explain_do_not_ring():
+    light = with_lamps(0.3 * to_light(photo(256, colour=True)), 100, count=14)
+    y, truth = shot(light, ELBOW, in_light=True), to_stored(light).clip(0, 1)
+    result = restore(y, ndimage.gaussian_filter(ELBOW, 0.5), gamma=None)
+    plain = deblur(y, ndimage.gaussian_filter(ELBOW, 0.5), regularizer="learned")
+    assert "streaks" in result.message and psnr(result.image, truth) > max(psnr(y, truth), psnr(plain.image, truth)) + 2
+
+
+def test_a_power_is_the_plain_model_on_the_powers_of_the_values():
+    y, options = shot(photo(40), ELBOW).clip(40, 240) / 255, {"lam": 1e-3, "max_iter": 2}
+    curved, plain = deblur(y, ELBOW, gamma=2, **options).image, deblur(y**2, ELBOW, **options).image
+    np.testing.assert_allclose(curved.clip(0.02) ** 2, plain.clip(0.02**2), atol=1e-9)  # The curve has a straight toe.
