@@ -53,6 +53,8 @@ def check_image(observed: Tensor, request: Request) -> None:
         low, high = quantiles(observed, 0.25, 0.999)
         if high <= 0 or low < -2 * estimate_sigma(observed):
             raise InputError("the poisson loss needs photon counts, but the image has negative values beyond its noise")
+        if not request.seeks_best_picture:
+            warn("the poisson loss needs photon counts, so the negative values that read noise leaves count as 0")
 
 
 def in_kind_of(y: Any, used: dict[str, Any], like: Tensor) -> dict[str, Any]:
