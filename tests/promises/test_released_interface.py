@@ -22,6 +22,10 @@ SIGNATURES = {
     tol=None, backend="auto", callback=None: None,
     "restoration.denoise": lambda y, lam="auto", *, spatial_dims=2, solver=None, **options: None,
     "restoration.inpaint": lambda y, mask, lam="auto", **options: None,
+    "restoration.restore": lambda y, psf="auto", **options: None,
+    "restoration.restore_file": lambda path, output=None, psf="auto", *, mask=None, channel_axis=None, reference=None,
+    figure=None, save_psf=None, dtype=None, series=None, device="auto", tile=None, workers=None, scheduler=None,
+    force=False, **options: None,
     "restoration.psnr": lambda x, truth: None,
     "restoration.isnr": lambda x, y, truth: None,
     "restoration.ssim": lambda x, truth, channel_axis=None: None,
@@ -31,11 +35,14 @@ SIGNATURES = {
     "restoration.transforms.Restore": lambda psf=None, lam="auto", **options: None,
 }  # fmt: skip
 CHOICES = {
-    "--noise": "gaussian salt-pepper poisson",
+    "--noise": "gaussian salt-pepper poisson auto",
     "--loss": "l2 l1 poisson",
-    "--regularizer": "itv atv l1 l2",
+    "--regularizer": "itv atv l1 l2 roughness learned auto",
     "--boundary": "unknown periodic reflect",
-    "--solver": "osga admm mfista psga psga2 drpd1 drpd2 osga-paper",
+    "--gamma": "none srgb auto 2.2",
+    "--offset": "auto 100",
+    "--dtype": "uint8 uint16 float32 float64",
+    "--solver": "osga admm mfista psga psga2 drpd1 drpd2 osga-paper richardson-lucy auto",
     "--backend": "auto torch numba triton",
 }
 FLAGS = (
@@ -70,7 +77,9 @@ def test_results_statuses_and_errors():
     assert issubclass(InputError, ValueError) and issubclass(RestorationWarning, UserWarning)
 
 
-@pytest.mark.parametrize("command", ["deblur --psf disk:1", "denoise --spatial-dims 3", "inpaint --spatial-dims 2"])
+@pytest.mark.parametrize(
+    "command", ["restore", "deblur --psf disk:1", "denoise --spatial-dims 3", "inpaint --spatial-dims 2"]
+)
 def test_released_flags_still_parse(command):
     choices = [f"a.png --mask m.png {flag} {value}" for flag, values in CHOICES.items() for value in values.split()]
     assert all(parse(f"{command} {flags}".split()).command == command.split()[0] for flags in (*FLAGS, *choices))
