@@ -5,6 +5,7 @@ import numpy as np
 from scipy import ndimage, signal, sparse
 
 LOPSIDED = np.array([[1, 2, 0, 1], [3, 9, 4, 0], [0, 2, 6, 1]]) / 29
+UNCHANGED = ("--psf", "uniform:1", "--lam", "0", "--max-iter", "0", "--quiet")  # Flags for a mere copy.
 
 
 def blocks(shape, seed=0):

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import tifffile
 from PIL import Image, ImageOps
-from support import LOPSIDED, blocks
+from support import LOPSIDED, UNCHANGED, blocks
 
 from restoration import InputError, deblur
 from restoration.formats.outputs import atomic
@@ -20,7 +20,6 @@ from restoration.formats.reading import read_picture
 RNG = np.random.default_rng(0)
 GREY8, RGB8, RGBA8 = (RNG.integers(0, 256, (12, 14, *samples), np.uint8) for samples in ((), (3,), (4,)))
 GREY16, RGB16, RGBA16 = (RNG.integers(0, 65536, (12, 14, *samples), np.uint16) for samples in ((), (3,), (4,)))
-UNCHANGED = ("--psf", "uniform:1", "--lam", "0", "--max-iter", "0", "--quiet")
 
 
 def pillow(path, pixels, **options):
