@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from scenes import BELL, ELBOW, beads, counted, photo, shot, to_light, with_lamps
 from support import LOPSIDED, photographed
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -16,7 +17,7 @@ from osga_torch import kernels as choosing
 from osga_torch import minimize
 from osga_torch.box import Box
 from osga_torch.kernels import plain as vector
-from restoration import deblur
+from restoration import deblur, restore
 from restoration.kernels import plain, select_backend
 from restoration.kernels.interface import Blend, Differences, LossKind
 from restoration.model.operators import blur_operator
@@ -49,6 +50,8 @@ def test_no_kernel_or_operator_mixes_devices():
         vector.move(x, y, 0.5, y, y, 1.0, Box(y, y))
         sums += vector._split(x, y, 1.0, Box(0.0, 1.0))
         sums.append(plain.total_variation(x, differences, 1.0, 0.1, out))
+        sums.append(plain.roughness(x, (1.0, 1.0), 0.1, 0.1, out))
+        plain.multiply(x, out, y, (1.0, 1.0), 0.1, Box(0.0, 1.0), 0.5, x)
         plain.split_variation(x, torch.stack([x, y]), differences, 0.1, (1, 12, 12), blend, out)
         for boundary in ("periodic", "reflect"):
             operator = blur_operator(make_psf(LOPSIDED), boundary, plain, x)
@@ -65,6 +68,52 @@ def test_no_tensor_is_made_on_the_default_device(solver):
     with torch.device("meta"):
         assert torch.equal(deblur(Y, LOPSIDED, **options).image, expected)
         assert minimize(lambda x: (x - Y[0]).abs().sum(), Y[1], 0, Y[2], max_iter=3).x.device == Y.device
+
+
+def restorations():
+    """Between them, these take every path of `restore`."""
+    night = shot(with_lamps(0.3 * to_light(photo(128, colour=True)), 100), ELBOW, in_light=True)
+    return {
+        "a photo": lambda on: restore(on(shot(photo(128), ELBOW)), backend="torch"),
+        "lamps": lambda on: restore(on(night), ELBOW, backend="torch"),
+        "streaks": lambda on: restore(on(night), ELBOW, gamma=None, backend="torch"),
+        "a stack": lambda on: restore(on(counted(beads())[:10, :32, :32]), BELL, backend="torch"),
+        "a small tol": lambda on: deblur(
+            on(Y), LOPSIDED, tol=1e-6, max_iter=20, mask=Y.double() > 0.8, backend="torch"
+        ),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", restorations())
+def test_restore_makes_no_tensor_on_the_default_device(name):
+    run, y = restorations()[name], lambda values: torch.as_tensor(values, device="cpu")
+    expected = run(y).image
+    with torch.device("meta"):
+        assert torch.equal(run(y).image, expected)
+
+
+class WithoutFloat64(torch.Tensor):
+    """As on Apple's GPUs: it holds no float64, and NumPy can read only a copy on the CPU."""
+
+    is_mps = True
+
+    @classmethod
+    def __torch_function__(cls, function, types, arguments=(), options=None):
+        assert function not in (torch.Tensor.numpy, torch.Tensor.__array__)
+        result = super().__torch_function__(function, types, arguments, options)
+        if function is torch.Tensor.cpu:
+            return result.as_subclass(torch.Tensor)
+        assert not isinstance(result, cls) or result.dtype not in (torch.float64, torch.complex128), function
+        return result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", restorations())
+def test_a_device_without_float64(name, monkeypatch):
+    monkeypatch.setattr("restoration.pipeline.image.has_float64", lambda _: False)
+    image = restorations()[name](lambda values: torch.as_tensor(values).as_subclass(WithoutFloat64)).image
+    assert isinstance(image, WithoutFloat64) and image.isfinite().all()
 
 
 @needs_triton
