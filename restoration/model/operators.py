@@ -127,11 +127,16 @@ def fast_grid(shape: Shape) -> Shape:
     return tuple(fast_length(size) for size in shape)
 
 
+def is_direct(psf: Psf, kernels: ImageKernels) -> bool:
+    """Whether the blur runs as two 1-D passes, with no FFT."""
+    taps = psf.separated()
+    return taps is not None and kernels.prefers_direct(sum(map(len, taps)))
+
+
 def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
     if psf.weights.size == 1:
         return Identity()
-    taps = psf.separated()
-    if taps is not None and kernels.prefers_direct(sum(map(len, taps))):
+    if is_direct(psf, kernels) and (taps := psf.separated()) is not None:
         return _DirectConvolution(taps, origin, wrap, kernels, like)
     return _FourierConvolution(psf.weights, origin, grid, kernels, like)
 
@@ -139,8 +144,7 @@ def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: Imag
 def circular_convolution(psf: Psf, origin: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
     """Convolution that wraps round images shaped as `like`, with the PSF's index `origin` at zero."""
     shape = tuple(like.shape[1:])
-    taps = psf.separated()
-    if shape == fast_grid(shape) or (taps is not None and kernels.prefers_direct(sum(map(len, taps)))):
+    if shape == fast_grid(shape) or is_direct(psf, kernels):
         return _convolution(psf, origin, True, shape, kernels, like)
     # An FFT of an awkward length costs several times that of a slightly longer one.
     margins = [(size - 1 - start, start) for size, start in zip(psf.weights.shape, origin, strict=True)]

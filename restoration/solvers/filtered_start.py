@@ -24,7 +24,7 @@ def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor
     model, regularizer = problem.model, problem.regularizer
     if model is None or problem.keep_start or problem.loss not in _STIFFNESS or not isinstance(regularizer, Variation):
         return None
-    grid, y = grid or PeriodicGrid(problem, exact=False), problem.observed
+    grid, y = grid or PeriodicGrid(problem, is_for_start=True), problem.observed
     stiffness = _STIFFNESS[problem.loss] * regularizer.lam
     if problem.loss == LossKind.L1:
         low, high = problem.start.aminmax()

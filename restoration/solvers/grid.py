@@ -5,22 +5,28 @@ import math
 
 from torch import Tensor
 
-from restoration.model.operators import fast_grid, on_grid, pad_edges, valid_origin
+from restoration.kernels import plain
+from restoration.model.operators import fast_grid, is_direct, on_grid, pad_edges, valid_origin
 from restoration.model.problem import Problem
+
+_SMALL = 600**2
 
 
 class PeriodicGrid:
     """The scene fills the grid's leading corner, and the observation the leading corner of its blur."""
 
-    def __init__(self, problem: Problem, exact: bool = True) -> None:
-        """Unless `exact`, a periodic problem too may be padded to a size that transforms fast."""
+    def __init__(self, problem: Problem, is_for_start: bool = False) -> None:
+        """For a start, a periodic problem too may be padded to a size that transforms fast."""
         assert problem.model is not None
         model, like = problem.model, problem.start
         self.scene = tuple(like.shape[1:])
-        periodic = exact and model.boundary == "periodic" and model.psf.weights.size > 1
+        periodic = not is_for_start and model.boundary == "periodic" and model.psf.weights.size > 1
         self.shape = self.scene if periodic else fast_grid(self.scene)
         self.origin = valid_origin(model.psf) if model.boundary == "unknown" else model.psf.centre
-        self.fourier = problem.backend.image.fourier(self.shape, like)
+        kernels = problem.backend.image
+        # One small filter is not worth compiling the fused FFT for, unless the blur needs that anyway.
+        is_one_off = is_for_start and like.numel() <= _SMALL and is_direct(model.psf, kernels)
+        self.fourier = (plain.fourier if is_one_off else kernels.fourier)(self.shape, like)
         self.blur = self.fourier.spectrum(on_grid(model.psf.weights, self.origin, self.shape, like))
         self.blur_power = self.blur.real.square().addcmul_(self.blur.imag, self.blur.imag)
         self._weights = problem.regularizer.weights
