@@ -63,9 +63,9 @@ def lif(name, pixels):
         '<LMSDataContainerHeader Version="2"><Element Name="project" UniqueID="0"><Data><Experiment/></Data><Children>'
         '<Element Name="cells" UniqueID="1"><Data><Image><ImageDescription><Channels><ChannelDescription DataType="0" '
         'ChannelTag="0" Resolution="8" NameOfMeasuredQuantity="" Min="0" Max="255" Unit="" LUTName="Green" '
-        f'IsLUTInverted="0" BytesInc="0" BitInc="0"/></Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>'
-        f'</Image></Data><Memory Size="{pixels.size}" MemoryBlockID="MemBlock_1"/></Element></Children></Element>'
-        "</LMSDataContainerHeader>"
+        f'IsLUTInverted="0" BytesInc="0" BitInc="0"/></Channels><Dimensions>{dimensions}</Dimensions>'
+        f'</ImageDescription></Image></Data><Memory Size="{pixels.size}" MemoryBlockID="MemBlock_1"/></Element>'
+        "</Children></Element></LMSDataContainerHeader>"
     )
     header = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, pixels.size, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")

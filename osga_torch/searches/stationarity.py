@@ -19,6 +19,7 @@ _DWARFED = 8  # How many times its own size an entry must change by.
 _RISE_OVER_NEGLIGIBLE, _RISE_OVER_ROUNDING = 1e5, 200
 _KINK = 0.75  # f bends by half of the change in its slope on a parabola, and by all of it at a kink.
 _LEVEL = 0.004  # The most slope along a nudge, over its change. More has passed where kinks lay near the point.
+_STEEP, _OFF_PARABOLA = 0.1, 0.02  # A slope above this share of the rise passes only on a parabola.
 _RESOLUTIONS = 64  # The shortest nudge.
 
 
@@ -41,8 +42,11 @@ def unsettled(
         nudged = space.box.clip_(x + reach * moving * (g.sign() if probe == 2 else signs))
         nudged_value = box.try_point(nudged, nudged_g).support
         end_slope, slope, _ = space.chord(nudged, nudged_g, x, g)
-        is_level &= probe > 0 or -slope <= _LEVEL * (end_slope - slope)
-        if nudged_value - value - slope <= _KINK * (end_slope - slope) + 4 * box.rounding:
+        bend, change = nudged_value - value - slope, end_slope - slope
+        if probe == 0:
+            is_parabola = abs(bend - change / 2) <= _OFF_PARABOLA * change + 4 * box.rounding
+            is_level = -slope <= _LEVEL * change and (-slope <= _STEEP * rise or is_parabola)
+        if bend <= _KINK * change + 4 * box.rounding:
             suspects &= _DWARFED * g.abs() > (nudged_g - g).abs()
         count = space.reduce([suspects.sum().item()])[0]
     return suspects if count else None if is_level else moving > 0

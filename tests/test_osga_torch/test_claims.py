@@ -29,7 +29,7 @@ def test_a_sample_of_random_problems(kind):
     assert kind not in SMOOTH or all(verdict.success for verdict in verdicts)
 
 
-@pytest.mark.parametrize("seed", [608, 1448, 2849, 3469, 3658, 4419])
+@pytest.mark.parametrize("seed", [608, 1448, 2849, 3469, 3658, 4419, 5709, 10249])
 def test_a_point_beside_a_kink_is_not_called_optimal(seed):
     assert not judge(random_problem(seed), 400).false_claim
 
