@@ -15,6 +15,7 @@ from restoration.request import Request
 
 # Peak copies of one scene, with a margin over what docs/benchmarks.md measures; and of the whole batch.
 _LEAN_COPIES, _OTHER_COPIES, _BATCH_COPIES = 19, 36, 4
+_HEAD_START_PLANES = 10  # ADMM's filters, which the channels share.
 
 
 def available_memory() -> float:
@@ -34,7 +35,10 @@ def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str)
     scene = layout.channels * math.prod(size + more for size, more in zip(layout.volume, reach, strict=True))
     is_lean = request.solver.startswith("osga") or is_auto(request.regularizer)
     width = 8 if itemsize > 4 or request.needs_float64 else 4
-    needed = width * ((_LEAN_COPIES if is_lean else _OTHER_COPIES) * scene + _BATCH_COPIES * math.prod(layout.shape))
+    copies = _LEAN_COPIES if is_lean else _OTHER_COPIES
+    if request.solver == "osga" and request.max_iter is None and request.tol is None and layout.rank == 2:
+        copies += _HEAD_START_PLANES // layout.channels
+    needed = width * (copies * scene + _BATCH_COPIES * math.prod(layout.shape))
     if (chosen := worker_device(device)).type != "cuda":
         return needed <= 0.8 * available_memory()
     on_host = width * _BATCH_COPIES * math.prod(layout.shape)
