@@ -24,6 +24,7 @@ from restoration.model.operators import fast_grid
 
 _PHOTO_SIZES, _STACK_SIZES = ((950, 1265), (3000, 4000)), ((32, 162, 162), (32, 512, 512))
 _MOSAIC, _PIECE = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry"), 700
+_LUCY_STEPS = 30
 _SHAKE, _VOXEL = 31, fluorescence.OPTICS["widefield"][1]
 
 
@@ -98,7 +99,7 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - begin, result
 
 
-def _sporco(case: Case, lam: float, target: float, most_iterations: int = 30) -> tuple[float, float, int]:
+def _sporco(case: Case, lam: float, target: float, most_iterations: int = 15) -> tuple[float, float, int]:
     """Its seconds, PSNR and iterations, at the target or at its best. Its blur wraps, so its border is tapered."""
     import sporco.fft
     from sporco.admm.tvl2 import TVL2Deconv
@@ -121,13 +122,6 @@ def _sporco(case: Case, lam: float, target: float, most_iterations: int = 30) ->
     return best
 
 
-def _lucy(case: Case, run: Callable[[int], np.ndarray], counts: tuple[int, ...]) -> tuple[float, float, int]:
-    """The best of these numbers of iterations."""
-    tries = [(*_timed(lambda count=count: run(count)), count) for count in counts]  # type: ignore[misc]
-    scored = [(elapsed, fluorescence.peak_psnr(image, case.truth), count) for elapsed, image, count in tries]
-    return max(scored, key=lambda one: one[1])
-
-
 def _stack_peers(case: Case) -> dict[str, tuple[float, float, int]]:
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as lionfish
     from skimage.restoration import richardson_lucy
@@ -135,11 +129,16 @@ def _stack_peers(case: Case) -> dict[str, tuple[float, float, int]]:
     margins = [(size // 2, size // 2) for size in case.psf.shape]
     padded, psf = np.pad(case.observed, margins, "edge"), case.psf.astype(np.float32)
     inside = tuple(slice(before, -after) for before, after in margins)
-    runs: dict[str, Callable[[int], np.ndarray]] = {
-        "RedLionfish": lambda count: lionfish(padded, psf, niter=count, method="cpu")[inside],
-        "scikit-image": lambda count: richardson_lucy(padded, psf, count, clip=False)[inside],
+    runs: dict[str, Callable[[], np.ndarray]] = {
+        "RedLionfish": lambda: lionfish(padded, psf, niter=_LUCY_STEPS, method="cpu")[inside],
+        "scikit-image": lambda: richardson_lucy(padded, psf, _LUCY_STEPS, clip=False)[inside],
     }
-    return {name: _lucy(case, run, (15, 40)) for name, run in runs.items()}
+    timed = {name: _timed(run) for name, run in runs.items()}
+    return {name: (took, fluorescence.peak_psnr(x, case.truth), _LUCY_STEPS) for name, (took, x) in timed.items()}
+
+
+def _show_race(title: str, found: dict[str, tuple[float, float, int]]) -> None:
+    show(title, ["program", "seconds", "dB", "iterations"], [[name, *row] for name, row in found.items()])
 
 
 def peers() -> None:
@@ -147,10 +146,8 @@ def peers() -> None:
     deblur(case.observed[:700, :700], case.psf)
     ours, result = _timed(lambda: deblur(case.observed, case.psf))
     score = psnr(result.image, case.truth)
-    found = {"photo": {"`deblur`": (ours, score, result.n_iter), "sporco": _sporco(case, result.lam, score)}}
+    _show_race("The photo", {"`deblur`": (ours, score, result.n_iter), "sporco": _sporco(case, result.lam, score)})
     case = fluorescence.stack("filaments", "widefield", 300, _STACK_SIZES[1])
     ours, result = _timed(lambda: restore(case.observed, case.psf, spacing=_VOXEL))
-    found["stack"] = {"`restore`": (ours, fluorescence.peak_psnr(result.image, case.truth), result.n_iter)}
-    found["stack"] |= _stack_peers(case)
-    rows = [[kind, name, *row] for kind, by_name in found.items() for name, row in by_name.items()]
-    show("To our PSNR, or to the peer's best", ["input", "program", "seconds", "dB", "iterations"], rows)
+    ours_on_stack = {"`restore`": (ours, fluorescence.peak_psnr(result.image, case.truth), result.n_iter)}
+    _show_race("The stack", ours_on_stack | _stack_peers(case))
