@@ -1,22 +1,26 @@
-"""Redraws the pictures of the README and the guide."""
+"""Redraws the pictures of the README and the guides."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import ndimage
 from skimage import data
 
-from restoration import deblur, inpaint, psnr
+from restoration import deblur, inpaint, psnr, restore
 from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.plots import save_figure
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks import cases, fluorescence  # noqa: E402
+
+IMAGES = Path(__file__).parent / "images"
 torch.manual_seed(0)
 
 
-def save(name, title, truth, images, show=lambda image: image):
-    panels = {f"{label}, {psnr(image, truth):.1f} dB": show(np.asarray(image)) for label, image in images.items()}
-    save_figure(Path(__file__).parent / "images" / f"{name}.jpg", "jpg", title, panels, columns=len(panels))
+def save(name, title, truth, images):
+    panels = {f"{label}, {psnr(image, truth):.1f} dB": np.asarray(image) for label, image in images.items()}
+    save_figure(IMAGES / f"{name}.jpg", "jpg", title, panels, columns=len(panels))
 
 
 def observe(scene, psf, noise="gaussian", level=0.01):
@@ -24,15 +28,31 @@ def observe(scene, psf, noise="gaussian", level=0.01):
 
 
 astronaut, crop = data.astronaut(), np.s_[20:320, 90:390]
-y = observe(astronaut, "motion:21,30")[crop]
-found = deblur(y, "motion:auto")
-title = "Simulated motion of 21 pixels at 30°; motion:auto found {:g} pixels at {:g}°".format(*found.motion)
-save("photo", title, astronaut[crop], {"blurred": y, "restored": found.image})
+shake = cases.shake_kernel(np.random.default_rng(3), 25)
+whole = cases.eight_bits(observe(astronaut, shake, level=0.005).numpy())
+before = {"a simulated shake": whole[crop] / 255, "osga restore, nothing given": restore(whole).image[crop]}
 
+spots, voxel = fluorescence.stack("filaments", "widefield", 1000, (24, 128, 128)), fluorescence.OPTICS["widefield"][1]
+sharp = restore(spots.observed, spots.psf, spacing=voxel).image
+stacks = {"a simulated stack": spots.observed, "osga restore, PSF given": sharp}
+from_above = {name: stack.max(0) / np.quantile(stack.max(0), 0.998) for name, stack in stacks.items()}
+save_figure(IMAGES / "restore.jpg", "jpg", "", before | from_above, columns=4)
+from_the_side = {name: np.repeat(stack[:, 32:96].max(1), 5, 0).repeat(2, 1) for name, stack in stacks.items()}
+panels = {name: view / np.quantile(view, 0.998) for name, view in from_the_side.items()}
+save_figure(IMAGES / "stack.jpg", "jpg", "Widefield filaments from the side, to scale", panels, columns=2)
+
+y, face = observe(astronaut, shake, level=0.02), np.s_[40:200, 140:300]
+priors = {
+    name: deblur(y, shake, regularizer=kind).image[face] for name, kind in (("TV", "itv"), ("learned", "learned"))
+}
+save("learned", "A simulated shake with 2% noise", astronaut[face], {"blurred": y[face], **priors})
+
+y = observe(astronaut, "motion:21,30")[crop]
+lam = deblur(y, "motion:21,30").lam
 wrong = {
-    "PSF too long": deblur(y, "motion:28,30", found.lam).image,
-    "periodic boundary": deblur(y, "motion:21,30", found.lam, boundary="periodic").image,
-    "λ too small": deblur(y, "motion:21,30", found.lam / 30).image,
+    "PSF too long": deblur(y, "motion:28,30", lam).image,
+    "periodic boundary": deblur(y, "motion:21,30", lam, boundary="periodic").image,
+    "λ too small": deblur(y, "motion:21,30", lam / 30).image,
 }
 save("ringing", "Three causes of ringing and grain", astronaut[crop], wrong)
 
@@ -50,11 +70,3 @@ save(
     cat,
     {"damaged": cat / 255 * ~mask[..., None], "filled": inpaint(cat, mask).image},
 )
-
-grid, shells = np.indices((48, 64, 96)), np.zeros((48, 64, 96), np.float32)
-for centre in ((14, 32, 18), (30, 30, 44), (18, 35, 72), (38, 33, 82)):
-    shells[np.abs(np.linalg.norm(grid - np.reshape(centre, (3, 1, 1, 1)), axis=0) - 10) < 1.2] = 0.9
-psf = ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), ((8, 8), (4, 4), (4, 4))), (3, 1.5, 1.5), mode="constant")
-y = add_noise(blur(torch.from_numpy(shells), psf), "poisson", 200)
-images = {"observed": y, "restored": deblur(y, psf, noise="poisson").image}
-save("stack", "A synthetic stack with photon noise, seen from the side", shells, images, lambda stack: stack[:, 32])
