@@ -15,6 +15,8 @@ from restoration.request import Request
 from restoration.solvers.light_start import light_start
 
 _BRIGHT, _RIM = 0.9, 2
+_NIGHT = 0.5  # Half of its pixels are darker than this. In a brighter picture, what is clipped is paper or sky.
+_CLEAR_OF_NOISE = 4.5  # In σ.
 _SIDE, _STRIDE, _ITERATIONS = 192, 16, 48
 _STANDS_OUT = 0.035  # The misfit, of white, that a hundredth of the pixels pass. Photos by day have stayed under it.
 
@@ -33,13 +35,15 @@ def _busiest_crop(screened: Tensor) -> Tensor:
 def with_lamps_judged(screened: Tensor, choices: Choices, request: Request) -> Choices:
     """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
     trusts_curve = choices.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
+    if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
+        return choices
     if choices.white is None or choices.noise != "gaussian" or choices.offset or trusts_curve:
         return choices
     crop, model = _busiest_crop(screened), choices.model(request, screened)
     predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))
     predicted = predicted if model.curve is None else model.curve.to_stored(predicted)
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)
-    if rare < _STANDS_OUT:
+    if rare < max(_STANDS_OUT, _CLEAR_OF_NOISE * choices.sigma):
         return choices
     findings = (*choices.findings, "The PSF does not quite explain the lamps' streaks, so they are restored apart.")
     return replace(choices, drops_streaks=True, gamma=None, sigma=max(choices.sigma, usual), findings=findings)

@@ -17,7 +17,7 @@ from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
 
 _LAM, _ITERATIONS, _LEAST_REACH = 0.15, 30, 4
-_UNEXPLAINED = 0.03  # The misfit, of white, that neither noise nor texture leaves.
+_UNEXPLAINED, _CLEAR_OF_NOISE = 0.03, 2.3  # The misfit that texture does not leave, of white; nor noise, in σ.
 _LAMP_FADE = 0.45, 0.75  # The brightness from which a part of the rough solution counts as a lamp, and wholly so.
 
 
@@ -41,7 +41,8 @@ def without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
         scene = solve(Admm(problem), _ITERATIONS, stage="finding lamps").solver.best
         misfit = misfit.fmax((channel - problem.predict(scene)).abs())
         pictures.append(problem.picture(scene))
-    streaks = _grown((functional.avg_pool2d(misfit, 3, 1, 1) > _UNEXPLAINED).to(observed.dtype), 1)
+    least = max(_UNEXPLAINED, _CLEAR_OF_NOISE * model.sigma)
+    streaks = _grown((functional.avg_pool2d(misfit, 3, 1, 1) > least).to(observed.dtype), 1)
     rough, (dim, bright) = torch.cat(pictures), _LAMP_FADE
     is_lamp = ((rough.amax(0, keepdim=True) - dim) / (bright - dim)).clamp_(0, 1)
     reach = max(max(model.psf.shape) // 8, _LEAST_REACH)

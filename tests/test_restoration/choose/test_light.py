@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scenes import ELBOW, photo, shot, to_light, to_stored, with_lamps
+from scenes import ELBOW, page, photo, shot, to_light, to_stored, with_lamps
 from scipy import ndimage
 
 from restoration import deblur, psnr, restore
@@ -28,6 +28,12 @@ def test_streaks_that_the_psf_does_not_explain_do_not_ring():
     result = restore(y, ndimage.gaussian_filter(ELBOW, 0.5), gamma=None)
     plain = deblur(y, ndimage.gaussian_filter(ELBOW, 0.5), regularizer="learned")
     assert "streaks" in result.message and psnr(result.image, truth) > max(psnr(y, truth), psnr(plain.image, truth)) + 2
+
+
+@pytest.mark.parametrize("sigma", [0.003, 0.05])
+@pytest.mark.parametrize("scene", [(1.4 * photo(128)).clip(0, 1), (page()[:128, :128] > 0.5) * 1.0])
+def test_noise_and_white_paper_are_not_taken_for_streaks(scene, sigma):
+    assert "streaks" not in restore(shot(scene, ELBOW, sigma), ELBOW).message
 
 
 def test_a_power_is_the_plain_model_on_the_powers_of_the_values():
