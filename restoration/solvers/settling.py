@@ -8,7 +8,7 @@ from restoration.solvers.base import Solver
 
 _FIRST_CHECK, _LEAST_GAP, _PLATEAU = 24, 8, 50
 _RANGE_PER_DEVIATION = 10  # A photo's range is at most about this many of its mean deviations.
-_PATIENCE = 150  # Iterations. After them the test loosens, since real data can keep a solver busy with its noise.
+_PATIENCE = 150  # Iterations. After them the test loosens, since a real stack's noise can keep a solver busy.
 _COSTLY = 10**6  # Values. In a smaller image, an early check would save nothing worth the risk.
 _SAMPLES = 1 << 14
 
@@ -35,7 +35,9 @@ class Settling:
         picture = solver.problem.picture(solver.best)
         change = self._picture.sub_(picture).abs_().mean().item()
         spread = value_range(self._picture.copy_(picture))
-        visible = self._visible * _occupancy(self._picture, spread) * max(solver.n_iter / _PATIENCE, 1) ** 3
+        occupancy = _occupancy(self._picture, spread)
+        is_photo = occupancy == 1 and picture.shape[1] == 1
+        visible = self._visible * occupancy * (1 if is_photo else max(solver.n_iter / _PATIENCE, 1) ** 3)
         decrease = self._value - solver.best_value
         # An `l2` objective is about the noise's energy, so a tiny share of it is lost in the noise.
         negligible = solver.problem.loss == LossKind.L2 and decrease <= visible / 2 * solver.best_value
