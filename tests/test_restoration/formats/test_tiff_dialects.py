@@ -46,18 +46,19 @@ def test_lengths_become_micrometres(osga, lines, voxel):
         (PLANES, "images=6", "minisblack", PLANES),
         (PLANES[0], "min=0.0 max=200.0", "miniswhite", PLANES[0]),
         (PLANES[:3].T, "channels=3 mode=composite", "rgb", PLANES[:3].T),
-        (
-            PLANES,
-            "images=6 channels=2 slices=3 hyperstack=true order=zct",
-            "minisblack",
-            PLANES.reshape(2, 3, 10, 12).swapaxes(0, 1),
-        ),
     ],
 )
 def test_odd_imagej_files_keep_their_values(osga, pixels, lines, photometric, expected):
     described(pixels, lines, photometric)
     assert osga("deblur", "a.tif", *UNCHANGED)[0] == 0
     assert np.array_equal(tifffile.imread("a-restored.tif"), expected)
+
+
+def test_channels_that_are_stored_one_after_another(osga):
+    described(PLANES, "images=6 channels=2 slices=3 hyperstack=true order=zct")
+    assert osga("deblur", "a.tif", *UNCHANGED)[0] == 0
+    with tifffile.TiffFile("a-restored.tif") as file:
+        assert file.series[0].axes == "CZYX" and np.array_equal(file.asarray(), PLANES.reshape(2, 3, 10, 12))
 
 
 @pytest.mark.parametrize("tiled", [(), ("--tile", 8)])
