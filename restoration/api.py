@@ -72,7 +72,7 @@ def deblur(
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
         (16, 16)
     """
-    psf = parse_psf(psf)
+    may_be_measured, psf = not isinstance(psf, str), parse_psf(psf)
     if isinstance(psf, Unknown) and np.size(spacing) == 3:
         raise InputError("a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM")
     request = Request(
@@ -91,7 +91,8 @@ def deblur(
         gamma=gamma,
         offset=offset,
     )
-    request = replace(request, psf=corrected(psf, request.seeks_best_picture)) if isinstance(psf, Psf) else request
+    if may_be_measured and isinstance(psf, Psf):
+        request = replace(request, psf=corrected(psf, request.seeks_best_picture))
     request = request.about(is_measurement=True) if isinstance(psf, Optics) else request
     y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
     if not isinstance(y, Tensor) and y.dtype.kind not in "buif":

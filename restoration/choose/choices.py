@@ -1,5 +1,6 @@
 """All that a request leaves open, settled for one image; and the way from its pixels to the model's, and back."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from osga_torch.box import make_box
+from osga_torch.box import Box, make_box
 from restoration.choose.box import enclosing
 from restoration.choose.defects import without_hot_pixels, without_padding
 from restoration.choose.impulses import without_impulses
@@ -20,6 +21,12 @@ from restoration.request import Request
 
 _MOST_FINDINGS = 6
 _SQUARE = 2.0  # Under its root, photon noise is as strong everywhere.
+
+
+@functools.lru_cache(maxsize=16)
+def _rounded_box(lower: float, upper: float, dtype: torch.dtype) -> Box:
+    """Cached, since each trial model asks for it, and it costs as much as an iteration on a small image."""
+    return make_box(lower, upper, torch.empty((), dtype=dtype, device="cpu"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +113,7 @@ class Choices:
             boundary=request.boundary,
             loss=loss,
             regularizer=self.regularizer,
-            box=make_box(lower, max(upper, lower) if white is None else math.inf, like),
+            box=_rounded_box(lower, max(upper, lower) if white is None else math.inf, like.dtype),
             weights=request.weights,
             backend=request.backend,
             outside_credit=self.outside_credit,

@@ -60,7 +60,8 @@ def settle(parts: list[Tensor], request: Request, whole: bool = True) -> Choices
                 f"the {request.solver} solver has no regularizer, so it takes no λ; max_iter holds it back"
             )
         request = replace(request, lam=0.0, regularizer="roughness")
-    methods(choices, request, observed, camera.is_measurement)  # A refusal should not wait for the search for a PSF.
+    if request.finds_psf:  # A refusal should not wait for the search.
+        methods(choices, request, observed, camera.is_measurement)
     screened = choices.screened(observed, request)
     is_shake = False
     if isinstance(request.psf, Unknown):
