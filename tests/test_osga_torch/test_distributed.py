@@ -48,6 +48,7 @@ def sharded(history_size):
     return fit(weight, model.bias, lambda: INPUTS @ weight.full_tensor().T + model.bias, TARGETS, history_size)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     command = [sys.executable, __file__, str(tmp_path / "store")]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

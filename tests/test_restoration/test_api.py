@@ -133,6 +133,7 @@ def test_motion_auto(length, degrees):
     assert deblur(y, "motion:auto", 1e-3, max_iter=0).motion == pytest.approx((length, degrees), abs=2)
 
 
+@pytest.mark.slow
 def test_motion_auto_on_a_jpeg(tmp_path):
     y = signal.fftconvolve(data.camera(), make_psf("motion:17,-20").weights[0], "valid")
     Image.fromarray(y.round().astype(np.uint8)).save(tmp_path / "a.jpg", quality=80)

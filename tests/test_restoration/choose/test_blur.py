@@ -34,6 +34,7 @@ def test_the_shake_of_a_page_of_text():
 
 
 @pytest.mark.parametrize("sharp", [data.camera, data.astronaut, data.brick, page])
+@pytest.mark.slow
 def test_a_sharp_picture_comes_back_as_it_was(sharp):
     result = restore(y := sharp()[:300, :300])
     assert psnr(result.image, y) > 100 and result.psf.tolist() == [[1]] and "sharp already" in result.message

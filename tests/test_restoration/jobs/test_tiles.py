@@ -117,6 +117,7 @@ def test_an_interrupted_job_resumes_and_only_as_it_was(osga, undisturbed, monkey
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="kills processes")
+@pytest.mark.slow
 def test_a_killed_worker_and_a_killed_client_change_nothing(osga, undisturbed):
     def client_part_way(output):
         words = [

@@ -32,6 +32,7 @@ Y = torch.from_numpy(photographed((40, 50))[1])
 
 @needs_triton
 @pytest.mark.parametrize("check", ["interpret", "compile"])
+@pytest.mark.slow
 def test_triton_kernels(check, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": str(int(check == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, Path(__file__).parents[2] / "triton_checks.py", check], env=environment, check=True)

@@ -34,6 +34,7 @@ def test_the_bracket_holds_cvxpys_optimum(objective):
     assert low - 1e-6 <= best <= high + 1e-6 and high - low <= 1e-4 * high
 
 
+@pytest.mark.slow
 def test_reproduce_quick(osga):
     status, output, _ = osga("reproduce", "--quick", "-o", "out")
     assert status == 0 and "ridges (synthetic)" in output
