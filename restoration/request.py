@@ -99,6 +99,10 @@ class Request:
         return is_auto(self.lam)
 
     @property
+    def runs_until_settled(self) -> bool:
+        return self.max_iter is None and self.tol is None
+
+    @property
     def seeks_best_picture(self) -> bool:
         """Part of the model is left to us, so faults of the input are mended rather than modelled as stated."""
         return any(map(is_auto, (self.noise, self.regularizer, self.gamma)))

@@ -37,7 +37,7 @@ def with_noise_level(screened: Tensor, choices: Choices, request: Request) -> Ch
 
 def _with_outside_credit(values: Tensor, choices: Choices, request: Request) -> Choices:
     """Where photons are few, the plain minimum draws light from beyond the faces into the stack, and so gains flux."""
-    is_ours_to_choose = request.seeks_best_picture and request.max_iter is None and request.tol is None
+    is_ours_to_choose = request.seeks_best_picture and request.runs_until_settled
     if not is_ours_to_choose or choices.solver != "multiplicative" or not (mean := values.nanmean().item()) > 0:
         return choices
     return replace(choices, outside_credit=min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT))
@@ -69,8 +69,7 @@ def with_weight(screened: Tensor, methods: list[Choices], request: Request, whol
     lam = weight.lam
     if request.psf is Unknown.ANY and choices.psf.is_blur and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
-    has_budget = request.max_iter is not None or request.tol is not None
-    if has_budget or not whole:
+    if not request.runs_until_settled or not whole:
         return replace(choices, lam=lam)  # A given budget asks for that solver's own iterations, from the usual start.
     drops_impulses = choices.noise == "salt-pepper" and request.loss is None
     if drops_impulses and choices.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):

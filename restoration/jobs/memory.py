@@ -36,7 +36,7 @@ def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str)
     is_lean = request.solver.startswith("osga") or is_auto(request.regularizer)
     width = 8 if itemsize > 4 or request.needs_float64 else 4
     copies = _LEAN_COPIES if is_lean else _OTHER_COPIES
-    if request.solver == "osga" and request.max_iter is None and request.tol is None and layout.rank == 2:
+    if request.solver == "osga" and request.runs_until_settled and layout.rank == 2:
         copies += _HEAD_START_PLANES // layout.channels
     needed = width * (copies * scene + _BATCH_COPIES * math.prod(layout.shape))
     if (chosen := worker_device(device)).type != "cuda":

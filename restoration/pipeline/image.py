@@ -45,8 +45,7 @@ def restore_image(
     needs_float64 = request.needs_float64 and has_float64(values.device)
     problem = blur_problem(values.double() if needs_float64 else values, model, choices.lam, choices.start)
     problem.keep_start |= choices.stop_at is not None
-    runs_until_settled = request.max_iter is None and request.tol is None
-    problem.wants_head_start = runs_until_settled
+    problem.wants_head_start = request.runs_until_settled
     admm_would_help = bool(request.tol) and choices.solver != "admm" and obstacle("admm", model) is None
 
     def result(run: Run) -> Restoration:
@@ -76,7 +75,7 @@ def restore_image(
     run.prove(thorough=math.isinf(model.box.upper - model.box.lower))
     # A photo's highlights are meant to end at white.
     may_have_peaks = request.subject.is_measurement or (request.subject.is_measurement is None and len(observed) == 1)
-    can_tell = model.psf.is_blur and choices.has_objective and runs_until_settled
+    can_tell = model.psf.is_blur and choices.has_objective and request.runs_until_settled
     has_own_box = request.box is None and not request.seeks_best_picture
     if may_have_peaks and has_own_box and can_tell and _cuts_peaks(problem, solver.best):
         warn(
