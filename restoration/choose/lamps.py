@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.regions import grown
 from restoration.choose.choices import Choices
 from restoration.choose.crops import JUDGED_PIXELS, telling_crop
 from restoration.choose.noise import quantiles
@@ -25,7 +26,7 @@ def _busiest_crop(screened: Tensor) -> Tensor:
     """That with the most thin, bright things."""
     part = telling_crop(screened, (1, 1, 1), 4 * JUDGED_PIXELS)
     bright = (part > _BRIGHT).any(0).to(part.dtype)
-    rims = bright + functional.max_pool2d(-bright, 2 * _RIM + 1, 1, _RIM)
+    rims = bright * grown(1 - bright, _RIM)
     sides = [min(_SIDE, size) for size in rims.shape[1:]]
     counts = functional.avg_pool2d(rims, sides, _STRIDE)[0]
     top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
@@ -35,9 +36,9 @@ def _busiest_crop(screened: Tensor) -> Tensor:
 def with_lamps_judged(screened: Tensor, choices: Choices, request: Request) -> Choices:
     """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
     trusts_curve = choices.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
-    if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
-        return choices
     if choices.white is None or choices.noise != "gaussian" or choices.offset or trusts_curve:
+        return choices
+    if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
         return choices
     crop, model = _busiest_crop(screened), choices.model(request, screened)
     predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))

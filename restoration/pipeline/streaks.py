@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from osga_torch.box import Box
+from restoration.arrays.regions import grown
 from restoration.model.problem import Model, blur_problem
 from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
@@ -26,11 +27,6 @@ class Lamps(NamedTuple):
     share: Tensor  # Of each pixel of the result that is to come from it.
 
 
-def _grown(region: Tensor, reach: int) -> Tensor:
-    side = 2 * reach + 1
-    return functional.max_pool2d(functional.max_pool2d(region, (1, side), 1, (0, reach)), (side, 1), 1, (reach, 0))
-
-
 def without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
     """The photo with NaN in the place of its streaks, and what is to be put back after the solve."""
     boundary = "periodic" if model.boundary == "periodic" else "unknown"
@@ -42,10 +38,10 @@ def without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
         misfit = misfit.fmax((channel - problem.predict(scene)).abs())
         pictures.append(problem.picture(scene))
     least = max(_UNEXPLAINED, _CLEAR_OF_NOISE * model.sigma)
-    streaks = _grown((functional.avg_pool2d(misfit, 3, 1, 1) > least).to(observed.dtype), 1)
+    streaks = grown((functional.avg_pool2d(misfit, 3, 1, 1) > least).to(observed.dtype), 1)
     rough, (dim, bright) = torch.cat(pictures), _LAMP_FADE
     is_lamp = ((rough.amax(0, keepdim=True) - dim) / (bright - dim)).clamp_(0, 1)
     reach = max(max(model.psf.shape) // 8, _LEAST_REACH)
     is_unseen = (3 * functional.avg_pool2d(streaks, 2 * reach + 1, 1, reach) - 1).clamp_(0, 1)
-    share = is_unseen.maximum(is_lamp * _grown(streaks, reach))
+    share = is_unseen.maximum(is_lamp * grown(streaks, reach))
     return observed.masked_fill(streaks > 0, math.nan), Lamps(rough, share)

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.missing import fill_missing
+from restoration.arrays.regions import grown
 from restoration.choose.blur.defocus import estimate_radius
 from restoration.choose.blur.edges import Reading, read_edges
 from restoration.choose.blur.motion import estimate_motion
@@ -74,9 +75,7 @@ def _luma(planes: Tensor) -> Tensor:
 
 def _clear_of(region: Tensor, reach: int) -> Tensor:
     """1 where a pixel is further from it than that, and else 0."""
-    side = 2 * reach + 1
-    wide = functional.max_pool2d(region[None].float(), (1, side), 1, (0, reach))
-    return 1 - functional.max_pool2d(wide, (side, 1), 1, (reach, 0))[0]
+    return 1 - grown(region[None].float(), reach)[0]
 
 
 def _planes(image: Tensor, can_clip: bool) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,11 @@
+"""Regions of an image, as floating-point tensors of 0 and 1."""
+
+from torch import Tensor
+from torch.nn import functional
+
+
+def grown(region: Tensor, reach: int) -> Tensor:
+    """By so many pixels each way, within each plane."""
+    side = 2 * reach + 1
+    wide = functional.max_pool2d(region, (1, side), 1, (0, reach))
+    return functional.max_pool2d(wide, (side, 1), 1, (reach, 0))
