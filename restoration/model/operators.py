@@ -127,16 +127,16 @@ def fast_grid(shape: Shape) -> Shape:
     return tuple(fast_length(size) for size in shape)
 
 
-def is_direct(psf: Psf, kernels: ImageKernels) -> bool:
-    """Whether the blur runs as two 1-D passes, with no FFT."""
+def direct_taps(psf: Psf, kernels: ImageKernels) -> tuple[Array, Array] | None:
+    """Those of two 1-D passes, if the blur runs so; None if it takes an FFT."""
     taps = psf.separated()
-    return taps is not None and kernels.prefers_direct(sum(map(len, taps)))
+    return taps if taps is not None and kernels.prefers_direct(sum(map(len, taps))) else None
 
 
 def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
     if psf.weights.size == 1:
         return Identity()
-    if is_direct(psf, kernels) and (taps := psf.separated()) is not None:
+    if (taps := direct_taps(psf, kernels)) is not None:
         return _DirectConvolution(taps, origin, wrap, kernels, like)
     return _FourierConvolution(psf.weights, origin, grid, kernels, like)
 
@@ -144,7 +144,7 @@ def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: Imag
 def circular_convolution(psf: Psf, origin: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
     """Convolution that wraps round images shaped as `like`, with the PSF's index `origin` at zero."""
     shape = tuple(like.shape[1:])
-    if shape == fast_grid(shape) or is_direct(psf, kernels):
+    if shape == fast_grid(shape) or direct_taps(psf, kernels) is not None:
         return _convolution(psf, origin, True, shape, kernels, like)
     # An FFT of an awkward length costs several times that of a slightly longer one.
     margins = [(size - 1 - start, start) for size, start in zip(psf.weights.shape, origin, strict=True)]

@@ -6,7 +6,7 @@ import math
 from torch import Tensor
 
 from restoration.kernels import plain
-from restoration.model.operators import fast_grid, is_direct, on_grid, pad_edges, valid_origin
+from restoration.model.operators import direct_taps, fast_grid, on_grid, pad_edges, valid_origin
 from restoration.model.problem import Problem
 
 _SMALL = 600**2
@@ -25,7 +25,7 @@ class PeriodicGrid:
         self.origin = valid_origin(model.psf) if model.boundary == "unknown" else model.psf.centre
         kernels = problem.backend.image
         # One small filter is not worth compiling the fused FFT for, unless the blur needs that anyway.
-        is_one_off = is_for_start and like.numel() <= _SMALL and is_direct(model.psf, kernels)
+        is_one_off = is_for_start and like.numel() <= _SMALL and direct_taps(model.psf, kernels) is not None
         self.fourier = (plain.fourier if is_one_off else kernels.fourier)(self.shape, like)
         self.blur = self.fourier.spectrum(on_grid(model.psf.weights, self.origin, self.shape, like))
         self.blur_power = self.blur.real.square().addcmul_(self.blur.imag, self.blur.imag)
