@@ -1,4 +1,4 @@
-"""One training loop for both networks. Each step has its own seed, so a resumed run is the same run."""
+"""One training loop for all the networks. Each step has its own seed, so a resumed run is the same run."""
 
 import time
 from collections import defaultdict
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from restoration.learned.training.muon import Muon
 from restoration.learned.training.scenes import Scenes
 
 Lesson = Callable[[Any, Scenes, np.random.Generator, int], tuple[str, Tensor]]
@@ -24,10 +25,7 @@ def _optimizers(network: nn.Module) -> list[torch.optim.Optimizer]:
     """Muon for the matrices, and Adam for the rest."""
     matrices = [p for p in network.parameters() if p.ndim == 2 and min(p.shape) >= _SMALLEST_MATRIX]
     others = [p for p in network.parameters() if all(p is not matrix for matrix in matrices)]
-    return [
-        torch.optim.Muon(matrices, _MATRIX_RATE, _WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.Adam(others, _OTHER_RATE, (0.9, 0.99)),
-    ]
+    return [Muon(matrices, _MATRIX_RATE, _WEIGHT_DECAY), torch.optim.Adam(others, _OTHER_RATE, (0.9, 0.99))]
 
 
 def train(network: nn.Module, lesson: Lesson, scenes: Scenes, steps: int, seed: int, checkpoint: Path) -> None:
