@@ -1,4 +1,4 @@
-"""Sharp patches from a folder of photos."""
+"""Sharp patches, from a folder of photos and from drawings."""
 
 from pathlib import Path
 
@@ -6,15 +6,18 @@ import numpy as np
 from PIL import Image
 
 from restoration.errors import InputError
+from restoration.learned.training.drawings import drawn
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
 _SMALLEST_SIDE = 160
+_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE, _DRAWN_SHARE = ("page", "facade", "shapes", "page", "bar codes"), 150, 512, 0.25
 
 
 class Scenes:
     def __init__(self, folder: Path) -> None:
         self._photos = []
+        self._drawings: dict[int, np.ndarray] = {}
         for path in sorted(folder.iterdir()):
             if path.suffix.lower() in _SUFFIXES:
                 with Image.open(path) as photo:
@@ -33,12 +36,30 @@ class Scenes:
         photo = np.rot90(self._photos[rng.integers(len(self._photos))], int(rng.integers(4)))
         return photo[::-1] if rng.random() < 0.5 else photo
 
+    def view(self, rng: np.random.Generator, side: int) -> np.ndarray:
+        """(side, side, 3) bytes of a photo or, now and then, of a drawing."""
+        if rng.random() < _DRAWN_SHARE:
+            number = int(rng.integers(_DRAWINGS))
+            if number not in self._drawings:
+                kind = _DRAWN_KINDS[number % len(_DRAWN_KINDS)]
+                self._drawings[number] = drawn(kind, np.random.default_rng(number), _DRAWN_SIDE)
+            return crop(np.rot90(self._drawings[number], int(rng.choice([0, 0, 1, 2]))), side, rng)
+        crops = []
+        while len(crops) < 2:
+            if min((photo := self.photo(rng)).shape[:2]) >= side:
+                crops.append(crop(photo, side, rng))
+        return max(crops, key=_busyness)
+
     def patch(self, rng: np.random.Generator, side: int) -> np.ndarray:
         """(3, side, side) in [0, 1]: the busier of two, since sky teaches little; darkened or brightened."""
         crops = [crop(self.photo(rng), side, rng) for _ in range(2)]
-        busier = max(crops, key=lambda pixels: np.abs(np.diff(pixels[::2, ::2, 1].astype(np.int16))).mean())
+        busier = max(crops, key=_busyness)
         channels = busier.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)]
         return np.ascontiguousarray(channels / np.float32(255)) ** np.float32(log_uniform(rng, 0.65, 1.5))
+
+
+def _busyness(pixels: np.ndarray) -> float:
+    return np.abs(np.diff(pixels[::2, ::2, 1].astype(np.int16))).mean()
 
 
 def crop(photo: np.ndarray, side: int, rng: np.random.Generator) -> np.ndarray:
