@@ -1,4 +1,4 @@
-"""Trains the learned prior and the blur gauge on a folder of sharp photos. Run it again to resume."""
+"""Trains the networks on a folder of sharp photos. Run it again to resume."""
 
 import argparse
 import multiprocessing
@@ -9,21 +9,30 @@ import torch
 
 from restoration.learned.gauge import Gauge
 from restoration.learned.network import Prior
+from restoration.learned.reader import Reader
 from restoration.learned.training.gauge_lessons import gauge_loss
 from restoration.learned.training.loop import train
 from restoration.learned.training.prior_lessons import prior_loss
+from restoration.learned.training.reader_lessons import reader_loss
 from restoration.learned.training.scenes import Scenes
-from restoration.learned.weights import save_weights
+from restoration.learned.weights import load_weights, save_weights
 
 # Each network, its loss, and the steps that made the weights in the package.
-RECIPES: dict[str, tuple[Any, Any, int]] = {"prior": (Prior, prior_loss, 12_000), "gauge": (Gauge, gauge_loss, 6_000)}
+RECIPES: dict[str, tuple[Any, Any, int]] = {
+    "prior": (Prior, prior_loss, 12_000),
+    "gauge": (Gauge, gauge_loss, 6_000),
+    "reader": (Reader, reader_loss, 4_400),
+}
 
 
 def train_one(name: str, arguments: argparse.Namespace) -> None:
     kind, lesson, steps = RECIPES[name]
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     torch.manual_seed(arguments.seed)
     network, checkpoint = kind(), arguments.output / f"{name}-checkpoint.pt"
+    if arguments.further:
+        load_weights(network)
     train(network, lesson, Scenes(arguments.photos), arguments.steps or steps, arguments.seed, checkpoint)
     save_weights(network, arguments.output)
 
@@ -32,15 +41,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path, help="a folder of sharp photos")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/weights"), help="default: %(default)s")
-    parser.add_argument("--only", choices=RECIPES, help="default: both, on one core each")
+    parser.add_argument("--only", choices=RECIPES, help="default: all, on one core each")
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
+    parser.add_argument("--further", action="store_true", help="start from the weights in the package")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if not arguments.photos.is_dir():
         parser.error(f"{arguments.photos} is not a folder")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    with multiprocessing.get_context("spawn").Pool(len(RECIPES)) as pool:
-        pool.starmap(train_one, [(name, arguments) for name in RECIPES if arguments.only in (None, name)])
+    names = [name for name in RECIPES if arguments.only in (None, name)]
+    with multiprocessing.get_context("spawn").Pool(len(names)) as pool:
+        pool.starmap(train_one, [(name, arguments) for name in names])
     print(f"Copy the .npz files in {arguments.output} to restoration/learned to use them.")
 
 

@@ -20,12 +20,16 @@ def save_weights(network: nn.Module, folder: Path) -> None:
     np.savez(weights_file(network, folder), **arrays)
 
 
+def load_weights(network: nn.Module, folder: Path = FOLDER) -> None:
+    with np.load(weights_file(network, folder), allow_pickle=False) as arrays:
+        network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays.files})
+
+
 @functools.cache
 @torch.inference_mode(False)
 def trained(kind: type[nn.Module], device: torch.device) -> Any:
     # Building a network draws random weights, which must not disturb the user's generator.
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         network = kind().float()
-    with np.load(weights_file(network), allow_pickle=False) as arrays:
-        network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays.files})
+    load_weights(network)
     return network.requires_grad_(False).eval().to(device)

@@ -25,13 +25,40 @@ def shake(rng: np.random.Generator, extent: float, side: int = SIDE) -> np.ndarr
     velocity += rng.standard_normal(2) * rng.uniform(1, 15) - velocity.mean(0) * rng.random()
     path = velocity.cumsum(0)
     path = (path - path.mean(0)) * extent / np.ptp(path, axis=0).max()
+    return _normalised(ndimage.gaussian_filter(traced(path, side), rng.uniform(0.1, 0.8)))
+
+
+def traced(path: np.ndarray, side: int) -> np.ndarray:
+    """The PSF of a point that dwells equally long at each of these (down, right) offsets."""
     path = (path + side // 2).clip(0, side - 1.001)
     (top, left), (down, right) = path.T.astype(int), path.T % 1
-    weights = np.zeros((side, side))
+    weights = np.zeros(side * side)
     for row, row_share in ((top, 1 - down), (top + 1, down)):
         for column, column_share in ((left, 1 - right), (left + 1, right)):
-            np.add.at(weights, (row, column), row_share * column_share)
-    return _normalised(ndimage.gaussian_filter(weights, rng.uniform(0.1, 0.8)))
+            weights += np.bincount(row * side + column, row_share * column_share, side * side)
+    return _normalised(weights.reshape(side, side))
+
+
+def stroke(rng: np.random.Generator, count: int = 128) -> np.ndarray:
+    """A path from about −½ to ½ along its first axis: nearly straight and even, as most motion is over one exposure."""
+    time, waywardness = np.linspace(-1, 1, count), rng.choice([0, 0.03, 0.06, 0.15])
+    bends = np.stack([time**2 - 1 / 3, time**3 - 0.6 * time], 1) @ rng.normal(0, waywardness, (2, 2))
+    return bends + np.outer(time, (0.5, 0))
+
+
+def turned(path: np.ndarray, motion: np.ndarray) -> np.ndarray:
+    """A stroke laid along the (down, right) vector `motion`."""
+    return path @ np.array([motion, [-motion[1], motion[0]]])
+
+
+def lens(rng: np.random.Generator, radius: float, side: int) -> np.ndarray:
+    """Defocus by a real lens: a little oval or many-sided, and brighter or dimmer at its rim."""
+    offsets = np.arange(side) - side // 2
+    distance, angle = np.hypot(offsets[:, None], offsets), np.arctan2(offsets[:, None], offsets)
+    fault = rng.choice([0, 1])
+    outline = radius * (1 + fault * sum(rng.normal(0, 0.03) * np.cos(k * angle + rng.uniform(0, 7)) for k in (2, 6)))
+    shading = 1 + fault * rng.uniform(-0.6, 0.5) * np.minimum(distance / radius, 1) ** 2
+    return _normalised(np.clip(outline + 0.5 - distance, 0, 1) * shading)
 
 
 def gaussian(sigma: float) -> np.ndarray:
@@ -64,6 +91,14 @@ def add_noise(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.n
         spread = (image.clip(0) + 0.05) ** rng.uniform(-0.3, 0.5)
         noise *= spread / spread.mean()
     return image + sigma * noise
+
+
+def developed(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.ndarray:
+    """(channels, height, width) as a camera stores it: noisy, perhaps smoothed or sharpened, in 8 bits or as JPEG."""
+    image = add_noise(rng, image, sigma)
+    if rng.random() < 0.2:
+        image += rng.uniform(-0.5, 0.9) * (image - ndimage.gaussian_filter(image, (0, *[rng.uniform(0.7, 1.6)] * 2)))
+    return compress(rng, image) if rng.random() < 0.45 else np.rint(255 * image.clip(0, 1)) / np.float32(255)
 
 
 def compress(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
