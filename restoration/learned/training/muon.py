@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) in float32. torch's own works in bfloat16, which most CPUs take twenty times as long for."""
+"""Muon (Jordan et al., 2024) in float32. That of torch works in bfloat16, which is slow on most CPUs."""
 
 from collections.abc import Iterable
 
