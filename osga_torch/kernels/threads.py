@@ -22,6 +22,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from osga_torch.kernels.cache import ForgivingCache
+
 # Which part of the work this is, how many there are, and the thread's own index into scratch arrays.
 Part = tuple[int, int, int]
 
@@ -157,7 +159,7 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
     scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": helper(function)}
     launch = numba.njit(**_LAUNCH_OPTIONS)(python_types.FunctionType(code, scope))
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
-        launch.enable_caching()
+        launch._cache = ForgivingCache(launch.py_func)
 
     def run(parts: int, *arguments: Any) -> None:
         arrays = [value.numpy() if isinstance(value, torch.Tensor) else value for value in arguments]
