@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from restoration.formats.atomic import checked_file
+
 
 class Chart(NamedTuple):
     title: str
@@ -63,4 +65,5 @@ def save_figure(
         _draw_chart(axes, chart)
         axes.set_title(chart.title, fontsize=11, parse_math=False)
     options = {"pil_kwargs": {"compress_level": 3}} if file_format == "png" else {}
-    figure.savefig(path, format=file_format, **options)  # type: ignore[arg-type]
+    with checked_file(path) as file:
+        figure.savefig(file, format=file_format, **options)  # type: ignore[arg-type]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -51,11 +51,24 @@ def with_unknown_as(axes: str, names: str) -> str:
     return "".join([free.pop(0) if axis == "Q" and free else axis for axis in axes[::-1]][::-1])
 
 
-def blocks(picture: Picture) -> Iterator[tuple[slice, ...]]:
+def _blocks(picture: Picture) -> Iterator[tuple[slice, ...]]:
     """Windows that cover it, each small enough to hold in memory."""
     sides = [_BLOCK_SIDE if axis in "YXS" else 1 for axis in picture.axes]
     for place in np.ndindex(*(-(-size // side) for size, side in zip(picture.shape, sides, strict=True))):
         yield tuple(slice(index * side, (index + 1) * side) for index, side in zip(place, sides, strict=True))
+
+
+def write_in_order(file: BinaryIO, offset: int, picture: Picture) -> None:
+    """The bare pixels in C order, a block at a time. Through a memory map, a full disk would kill the process."""
+    shape = picture.shape
+    for window in _blocks(picture):
+        block = np.ascontiguousarray(picture.pixels[window], picture.dtype)
+        # Each run that begins at the last axis that the block cuts lies in one piece in the file.
+        cut = max((axis for axis, size in enumerate(shape) if block.shape[axis] < size), default=0)
+        for run in np.ndindex(*block.shape[:cut]):
+            first = [part.start for part in window] + np.pad(np.array(run, int), (0, len(shape) - cut))
+            file.seek(offset + block.itemsize * int(np.ravel_multi_index(tuple(first), shape)))
+            file.write(block[run].data)
 
 
 def squeezed(pixels: np.ndarray, axes: str, **metadata: Any) -> Picture:

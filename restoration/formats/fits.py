@@ -1,7 +1,7 @@
 """FITS, through Astropy. Rows keep the file's order, so a PSF from a FITS file and the header's WCS still fit."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -42,10 +42,10 @@ def keeps(picture: Picture, name: str) -> set[str]:
     return {_HEADER, "alpha"}
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> None:
     fits = _fits()
     header = fits.Header.fromstring(picture.extras.get(_HEADER, ""))
     for key in _OF_THE_OLD_PIXELS:
         header.remove(key, ignore_missing=True, remove_all=True)
     pixels = np.asarray(arranged(picture, "QTZCS", "Y", "X").pixels[...])
-    fits.PrimaryHDU(pixels, header).writeto(path, output_verify="silentfix+ignore")
+    fits.PrimaryHDU(pixels, header).writeto(file, output_verify="silentfix+ignore")

@@ -1,11 +1,11 @@
 """NumPy's .npy: a bare array. Nothing is unpickled."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from restoration.formats.axes import blocks
+from restoration.formats.axes import write_in_order
 from restoration.formats.picture import MOST_SAMPLES, Picture, check_size, guess_axes
 
 
@@ -34,11 +34,7 @@ def keeps(picture: Picture, name: str) -> set[str]:
     return set()
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
-    if isinstance(picture.pixels, np.ndarray):
-        with path.open("wb") as file:
-            np.save(file, picture.pixels)
-        return
-    np.lib.format.open_memmap(path, "w+", picture.dtype, picture.shape)
-    for block in blocks(picture):
-        np.lib.format.open_memmap(path, "r+")[block] = picture.pixels[block]
+def write(file: BinaryIO, picture: Picture, name: str) -> None:
+    header = {"descr": np.lib.format.dtype_to_descr(picture.dtype), "fortran_order": False, "shape": picture.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    write_in_order(file, file.tell(), picture)

@@ -1,13 +1,11 @@
-"""Output paths: checked before the work starts, and never left half written."""
+"""Output paths, checked before the work starts."""
 
-import contextlib
-import os
-import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from restoration.errors import InputError
+from restoration.formats.atomic import clear_leftovers
 from restoration.formats.table import is_zarr
 
 
@@ -26,6 +24,7 @@ def check_output(path: Path, inputs: Iterable[Path], force: bool) -> None:
         raise InputError(f"{path} already exists; pass --force to replace it")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    clear_leftovers(path.parent)
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
@@ -37,24 +36,3 @@ def make_folder(path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
-
-
-def publish(finished: Path, path: Path) -> None:
-    """Rename a finished file or Zarr folder into place."""
-    if not (path.is_dir() or (finished.is_dir() and path.exists())):
-        os.replace(finished, path)
-        return
-    with tempfile.TemporaryDirectory(prefix=".replaced-", dir=path.parent) as old:
-        os.replace(path, Path(old, "old"))
-        os.replace(finished, path)
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` only if the block finishes."""
-    folder = Path(tempfile.mkdtemp(prefix=".writing-", dir=path.parent))
-    try:
-        yield folder / "partial"
-        publish(folder / "partial", path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)

@@ -4,7 +4,7 @@ import io
 import math
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, PngImagePlugin
@@ -79,20 +79,20 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
     return _SETTINGS.get(kind, {}) | {key: value for key, value in options.items() if value}
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> None:
     kind, options = _format(name), _options(picture, name)
     pixels = np.asarray(arranged(picture, "QTZC", "Y", "X", "S").pixels[...])
     pixels = pixels.reshape(picture.size("Y"), picture.size("X"), -1)
     pixels = pixels[..., :-1] if picture.has_alpha and "alpha" not in _KEPT[kind] else pixels
     if pixels.dtype == np.uint8 or pixels.shape[2] == 1:
-        Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels).save(path, kind, **options)
+        Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels).save(file, kind, **options)
     elif kind == "PPM":
-        path.write_bytes(b"P6\n%d %d\n65535\n" % pixels.shape[1::-1] + pixels.astype(">u2").tobytes())
+        file.write(b"P6\n%d %d\n65535\n" % pixels.shape[1::-1] + pixels.astype(">u2").tobytes())
     else:
         import imagecodecs
 
         data = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
-        path.write_bytes(data[:_PNG_HEADER_END] + _png_metadata(options) + data[_PNG_HEADER_END:])
+        file.write(data[:_PNG_HEADER_END] + _png_metadata(options) + data[_PNG_HEADER_END:])
 
 
 def _png_metadata(options: dict[str, Any]) -> bytes:

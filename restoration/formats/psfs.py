@@ -10,8 +10,8 @@ import numpy as np
 
 from restoration.errors import InputError
 from restoration.formats import table
+from restoration.formats.atomic import atomic_file
 from restoration.formats.depth import Depth
-from restoration.formats.outputs import atomic
 from restoration.formats.picture import Picture, check_size
 from restoration.formats.reading import first_bytes, format_of, load_pixels, open_picture, reading
 from restoration.formats.writing import nearest_type, write_picture
@@ -48,8 +48,8 @@ def _bare(weights: np.ndarray) -> Picture:
 def write_psf(path: Path, psf: Picture) -> None:
     """So that `read_psf` gives it back; in a format of 8 or 16 bits, with its peak as white."""
     if path.suffix.lower() in TEXT_SUFFIXES:
-        with atomic(path) as temporary:
-            np.savetxt(temporary, np.atleast_2d(psf.pixels), "%.9g", "," if path.suffix.lower() == ".csv" else " ")
+        with atomic_file(path) as file:
+            np.savetxt(file, np.atleast_2d(psf.pixels), "%.9g", "," if path.suffix.lower() == ".csv" else " ")
         return
     dtype = nearest_type(path, psf, np.float32)
     write_picture(path, psf.pixels / (1 if dtype.kind == "f" else psf.pixels.max()), psf, Depth.of(dtype))

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
 from restoration.errors import InputError
 from restoration.formats import imagej, ome
-from restoration.formats.axes import arranged, blocks, with_unknown_as
+from restoration.formats.axes import arranged, with_unknown_as, write_in_order
 from restoration.formats.colour import profile_of
 from restoration.formats.picture import Picture
 from restoration.formats.tiff_reading import COPIED_TAGS, XMP_TAG
@@ -57,7 +56,7 @@ def _options(picture: Picture) -> dict[str, Any]:
     return options
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> None:
     """Pixels that are not in memory are read and written a piece at a time."""
     dialect, is_loaded = _dialect(picture, name), isinstance(picture.pixels, np.ndarray)
     if dialect or not picture.axes.endswith("SYX"):
@@ -71,16 +70,13 @@ def write(path: Path, picture: Picture, name: str) -> None:
     else:
         options["metadata"] = {"axes": picture.axes} if set(picture.axes) - set("QYXS") else {}
     is_big = math.prod(picture.shape) * picture.dtype.itemsize > 2**31 and dialect != "imagej"
-    with tifffile.TiffWriter(path, bigtiff=is_big, imagej=dialect == "imagej", ome=False) as writer:
-        if is_loaded or "Y" not in picture.axes:
-            writer.write(picture.pixels[...], **options)
-            return
-        if dialect != "imagej":
+    with tifffile.TiffWriter(file, bigtiff=is_big, imagej=dialect == "imagej", ome=False) as writer:
+        # ImageJ reads no tiles.
+        if not is_loaded and "Y" in picture.axes and dialect != "imagej":
             writer.write(_tiles(picture.pixels, picture.axes.index("Y")), tile=(_TILE, _TILE), **options)
             return
-        offset, _ = writer.write(None, returnoffset=True, **options) or (0, 0)  # ImageJ reads no tiles.
-    for block in blocks(picture):
-        np.memmap(path, picture.dtype, "r+", offset, picture.shape)[block] = picture.pixels[block]
+        offset, _ = writer.write(None, returnoffset=True, **options) or (0, 0)
+    write_in_order(file, offset, picture)
 
 
 def _tiles(pixels: Any, down: int) -> Iterator[np.ndarray]:

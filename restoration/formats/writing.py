@@ -1,7 +1,7 @@
 """Saving a restored image in the depth, layout and metadata of its source."""
 
 import csv
-import tempfile
+import io
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, warn
+from restoration.formats.atomic import atomic, atomic_file
 from restoration.formats.depth import Depth, full_scale
-from restoration.formats.outputs import atomic
 from restoration.formats.picture import Picture
-from restoration.formats.table import WRITERS, adapter
+from restoration.formats.table import WRITERS, ZARR, adapter
 
 _TRIAL_SIDE = 8
 
@@ -32,6 +32,16 @@ def _writer(path: Path) -> Any:
     if path.suffix.lower() not in WRITERS:
         raise InputError(f"cannot write {path}: its name must end in one of {', '.join(WRITERS)}")
     return adapter(WRITERS[path.suffix.lower()].writer)
+
+
+def _write(path: Path, picture: Picture) -> None:
+    """Zarr's writer makes a folder. The others are handed a file."""
+    with (atomic if _is_folder(path) else atomic_file)(path) as target:
+        _writer(path).write(target, picture, path.name)
+
+
+def _is_folder(path: Path) -> bool:
+    return path.suffix.lower() in ZARR.suffixes
 
 
 def of_type(like: Picture, dtype: Any) -> Picture:
@@ -62,8 +72,8 @@ def check_format(path: Path, like: Picture, dtype: str | None = None) -> None:
         small = [
             min(size, _TRIAL_SIDE) if axis in "YXQ" else size for axis, size in zip(like.axes, like.shape, strict=True)
         ]
-        with tempfile.TemporaryDirectory() as folder:
-            writer.write(Path(folder, "trial"), replace(stored, pixels=np.zeros(small, stored.dtype)), path.name)
+        trial = replace(stored, pixels=np.zeros(small, stored.dtype))
+        writer.write({} if _is_folder(path) else io.BytesIO(), trial, path.name)  # To zarr, a dict is a store.
     except Exception as error:
         raise InputError(f"cannot write {path}: {error}") from error
     kept = writer.keeps(stored, path.name)
@@ -79,8 +89,7 @@ def write_picture(path: Path, values: np.ndarray, like: Picture, depth: Depth | 
         mapping = "" if (low, high) == (0, 1) else f", with {low:.6g} as black and {high:.6g} as white"
         warn(f"{path.name} cannot hold {depth.dtype} values and is saved as {dtype}{mapping}; use .tif to keep them")
         values, depth = (values - low) / (high - low), Depth.of(dtype)
-    with atomic(path) as temporary:
-        _writer(path).write(temporary, replace(like, pixels=depth._replace(dtype=dtype).quantize(values)), path.name)
+    _write(path, replace(like, pixels=depth._replace(dtype=dtype).quantize(values)))
 
 
 def write_stored(path: Path, stored: Any, like: Picture, depth: Depth) -> None:
@@ -89,8 +98,7 @@ def write_stored(path: Path, stored: Any, like: Picture, depth: Depth) -> None:
         write_picture(path, stored[...] / np.float32(depth.scale), like, depth)
         return
     pixels = stored if stored.dtype == depth.dtype else _Converted(stored, depth._replace(scale=1))
-    with atomic(path) as temporary:
-        _writer(path).write(temporary, replace(like, pixels=pixels), path.name)
+    _write(path, replace(like, pixels=pixels))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

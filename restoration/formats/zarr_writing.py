@@ -64,7 +64,7 @@ def _image_attributes(picture: Picture, version: str) -> dict[str, Any]:
     return image if version == "0.4" else {"ome": {"version": version, **image}}
 
 
-def create(path: Path, picture: Picture, name: str | None, chunks: Any = "auto") -> Any:
+def create(path: Path | dict[str, Any], picture: Picture, name: str | None, chunks: Any = "auto") -> Any:
     """An empty array for a picture as `as_stored` gives it; with no `name`, a bare one."""
     zarr, attributes = require("zarr"), picture.extras.get(ATTRIBUTES, {})
     options: dict[str, Any] = {"shape": picture.shape, "dtype": picture.dtype, "chunks": chunks}
@@ -87,7 +87,7 @@ def stored_array(path: Path, mode: str) -> Any:
     return node if isinstance(node, zarr.Array) else node["0"]
 
 
-def write(path: Path, picture: Picture, name: str) -> None:
+def write(path: Path | dict[str, Any], picture: Picture, name: str) -> None:
     picture = as_stored(picture, name)
     array = create(path, picture, name)
     for place in np.ndindex(*array.cdata_shape):

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from restoration.formats.atomic import writing
+
 
 @dataclass(frozen=True)
 class Journal:
@@ -20,7 +22,7 @@ class Journal:
         return entries
 
     def append(self, entry: dict[str, Any]) -> None:
-        with self.path.open("a") as file:
+        with writing(self.path), self.path.open("a") as file:
             file.write("\n" + json.dumps(entry))  # The break comes first, to close off a line cut short.
 
 

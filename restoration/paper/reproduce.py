@@ -18,7 +18,8 @@ from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.metrics import isnr, psnr
 from restoration.evaluate.plots import Chart, save_figure
 from restoration.evaluate.samples import load_sample
-from restoration.formats.outputs import atomic, check_output, make_folder
+from restoration.formats.atomic import atomic
+from restoration.formats.outputs import check_output, make_folder
 from restoration.formats.picture import Picture
 from restoration.formats.reading import read_picture
 from restoration.formats.writing import write_csv

@@ -19,8 +19,8 @@ from restoration.choose.choices import Choices, reported
 from restoration.choose.crops import Window
 from restoration.choose.settle import data_bounds, settle
 from restoration.errors import InputError, RestorationWarning, require
+from restoration.formats.atomic import publish, writing
 from restoration.formats.depth import Depth
-from restoration.formats.outputs import publish
 from restoration.formats.picture import Picture
 from restoration.formats.reading import open_picture
 from restoration.formats.writing import of_type, write_stored
@@ -135,7 +135,7 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
     layout, like, run = source.layout, source.picture, _strict(run)
     tiling = tiles.Tiling(layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, [request.psf]))
     identity, roomy = {**job.identity(), "tile": tiling.side}, roomy_depth(job, like, request)
-    with job_record(job.output) as record:
+    with writing(job.output), job_record(job.output) as record:
         try:
             settled = record.resume(identity)
         except InputError:

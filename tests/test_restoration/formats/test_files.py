@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 from support import LOPSIDED, UNCHANGED, blocks
 
 from restoration import InputError, deblur
-from restoration.formats.outputs import atomic
+from restoration.formats.atomic import atomic
 from restoration.formats.psfs import read_psf
 from restoration.formats.reading import read_picture
 
