@@ -62,7 +62,8 @@ def deblur(
         backend: "auto", "torch", "numba" or "triton".
         callback: gets the result so far after each iteration, and may return True to stop.
             In a batch it gets one image at a time.
-        gamma: None if the blur acts on the values as stored; "srgb" or a power if it acts on linear light; "auto".
+        gamma: None if the blur acts on the values as stored; if it acts on linear light, their curve: "srgb", "pq",
+            "hlg" or a power; "auto".
         offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
 
     Returns:

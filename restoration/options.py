@@ -2,6 +2,7 @@
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
 BACKENDS = ("auto", "torch", "numba", "triton")
+CURVES = ("srgb", "pq", "hlg")
 DTYPES = ("uint8", "uint16", "float32", "float64")
 
 

@@ -27,7 +27,7 @@ class Subject:
     full_scale: int = 1  # What the stored numbers were divided by.
     box: tuple[float, float] | None = None  # That its values lie in, if no look at them is needed.
     has_open_top: bool = False  # The output's type holds values above the input's white.
-    gamma: float | None = None  # The power of the file's own curve: 1 for linear light.
+    gamma: float | str | None = None  # The file's own curve: a power, which is 1 for linear light, or a name.
     is_from_camera: bool = False  # Its file has a camera's tags, so its blur is unlikely to be simulated.
 
 
@@ -70,9 +70,12 @@ class Request:
         if self.tol is not None and not _is_size(self.tol):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
         is_power = isinstance(self.gamma, numbers.Real) and 1 <= float(self.gamma) <= _STEEPEST_CURVE
-        if not (is_power or self.gamma is None or (isinstance(self.gamma, str) and self.gamma in ("srgb", "auto"))):
+        if not (
+            is_power or self.gamma is None or (isinstance(self.gamma, str) and self.gamma in (*options.CURVES, "auto"))
+        ):
             raise InputError(
-                f"gamma must be None, 'srgb', 'auto' or a power from 1 to {_STEEPEST_CURVE}, not {self.gamma!r}"
+                f"gamma must be None, 'srgb', 'pq', 'hlg', 'auto' or a power from 1 to {_STEEPEST_CURVE}, "
+                f"not {self.gamma!r}"
             )
         is_level = isinstance(self.offset, numbers.Real) and math.isfinite(self.offset)
         if not (is_level or self.offset is None or is_auto(self.offset)):

@@ -37,6 +37,8 @@ def with_curve(screened: Tensor, choices: Choices, request: Request, is_shake: b
         return _in_light(screened, choices, request, is_shake) if choices.gamma not in (None, 1) else choices
     if own == 1 or choices.bounds != (0, 1) or not choices.psf.is_blur or choices.noise == "poisson":
         return choices
+    if isinstance(own, str):  # No program simulates a blur on the stored values of HDR.
+        return replace(choices, gamma=own)
     curve = "srgb" if own is None or _SRGB_POWERS[0] < own < _SRGB_POWERS[1] else own
     progress.advance("judging the light", 0, 2)
     curved = _in_light(screened, replace(choices, gamma=curve), request, is_shake)

@@ -33,7 +33,7 @@ def _number_or_auto(text: str) -> float | str:
 
 
 def _gamma(text: str) -> float | str | None:
-    return None if text.lower() == "none" else "srgb" if text.lower() == "srgb" else _number_or_auto(text)
+    return None if text.lower() == "none" else text.lower() if text.lower() in options.CURVES else _number_or_auto(text)
 
 
 def _numbers(text: str) -> list[float | None]:
@@ -76,7 +76,7 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add(
         "--gamma",
         type=_gamma,
-        help=f"none; srgb or a power, if the blur acts on linear light; auto ({default('none')})",
+        help=f"none; srgb, pq, hlg or a power, if the blur acts on linear light; auto ({default('none')})",
     )
     add("--offset", type=_number_or_auto, help="the camera's dark level, or auto (default: found if the noise is auto)")
     add("--boundary", choices=options.BOUNDARIES, help="default: unknown")

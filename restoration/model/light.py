@@ -1,12 +1,25 @@
 """The curves between stored values and linear light. They go on past white, and are linear near and below 0."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from restoration.formats import hdr
 
-class Curve(NamedTuple):
+_DARKEST = 0.1  # Of white. A curve is so flat below this that its slope would overrate the darkest pixels.
+
+
+class Curve(Protocol):
+    def to_light(self, stored: Tensor) -> Tensor: ...
+
+    def to_stored(self, light: Tensor) -> Tensor: ...
+
+    def slope(self, stored: Tensor) -> Tensor:
+        """Of `to_light`, but never as flat as that is in the deepest shadows."""
+
+
+class _Power(NamedTuple):
     """In shares of `white`, a stored v is the light ((v + lift) / (1 + lift))^power, or v / toe below the knee."""
 
     power: float
@@ -29,16 +42,31 @@ class Curve(NamedTuple):
         curved.mul_((1 + self.lift) * white).sub_(self.lift * white)
         return curved.add_((light - knee).clamp_(max=0), alpha=self.toe)
 
-    def slope(self, stored: Tensor, darkest: float) -> Tensor:
-        """Of `to_light`; below that share of white, as there."""
-        return _power_(self._base(stored, max(darkest, self.knee)), self.power - 1).mul_(self.power / (1 + self.lift))
+    def slope(self, stored: Tensor) -> Tensor:
+        return _power_(self._base(stored, max(_DARKEST, self.knee)), self.power - 1).mul_(self.power / (1 + self.lift))
 
 
 def _power_(base: Tensor, exponent: float) -> Tensor:
     return torch.log(base, out=base).mul_(exponent).exp_()  # Three times as fast as torch's pow.
 
 
-SRGB = Curve(power=2.4, lift=0.055, knee=0.04045, toe=12.92)
+class _HighRange(NamedTuple):
+    """Diffuse white is the light 1, and the highlights go far beyond."""
+
+    transfer: hdr.Transfer
+
+    def to_light(self, stored: Tensor) -> Tensor:
+        return self.transfer.to_light(stored)
+
+    def to_stored(self, light: Tensor) -> Tensor:
+        return self.transfer.to_stored(light)
+
+    def slope(self, stored: Tensor) -> Tensor:
+        stored, step = stored.clamp(self.transfer.shadows, 1), 0.01
+        return (self.to_light(stored + step) - self.to_light(stored - step)) / (2 * step)
+
+
+SRGB = _Power(power=2.4, lift=0.055, knee=0.04045, toe=12.92)
 _POWER_KNEE = 0.02
 
 
@@ -46,4 +74,6 @@ def light_curve(gamma: str | float | None, white: float = 1.0) -> Curve | None:
     """None where the blur acts on the values as they are stored."""
     if gamma is None or gamma == 1:
         return None
-    return SRGB if isinstance(gamma, str) else Curve(gamma, 0.0, _POWER_KNEE, _POWER_KNEE ** (1 - gamma), white)
+    if isinstance(gamma, str):
+        return SRGB if gamma == "srgb" else _HighRange(hdr.CURVES[gamma])
+    return _Power(gamma, 0.0, _POWER_KNEE, _POWER_KNEE ** (1 - gamma), white)

@@ -10,8 +10,6 @@ from restoration.arrays.missing import any_missing
 from restoration.model.problem import Problem
 from restoration.solvers.grid import PeriodicGrid
 
-_DARKEST = 0.1  # The curve is so flat below this that its slope would overrate the darkest pixels.
-
 
 class DataStep:
     def __init__(self, problem: Problem) -> None:
@@ -29,7 +27,7 @@ class DataStep:
         problem, curve, weights = self._problem, self._curve, self._seen
         problem.operator.forward(z if curve is None else curve.to_light(z), misfit)
         predicted = misfit if curve is None else curve.to_stored(misfit)
-        per_light = None if curve is None else curve.slope(predicted, _DARKEST).reciprocal_()
+        per_light = None if curve is None else curve.slope(predicted).reciprocal_()
         torch.sub(self._y, predicted, out=misfit)
         if self._clipped is not None:
             # A clipped pixel only says that the light was at least so bright.
@@ -42,7 +40,7 @@ class DataStep:
         if weights is not None:
             per_light.mul_(weights)
         misfit.mul_(per_light)
-        return per_light.square_(), curve.slope(z, _DARKEST)
+        return per_light.square_(), curve.slope(z)
 
     def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
         operator, image = self._problem.operator, torch.empty_like(self._y)
