@@ -1,7 +1,10 @@
 """Lengths in µm and times in seconds, from the units that headers name."""
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from restoration.formats.picture import positive
 
@@ -44,6 +47,7 @@ _SECONDS = {
     "day": 86400.0,
 }
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
+_MODES = {"confocal": "confocal", "spinning": "confocal", "wide": "widefield"}
 
 
 def _converted(value: Any, unit: Any, sizes: dict[str, float]) -> float | None:
@@ -67,7 +71,11 @@ def immersion_index(text: Any) -> float | None:
     return next((index for name, index in _IMMERSIONS.items() if name in str(text).lower()), None)
 
 
-def is_confocal(mode: Any) -> bool | None:
+def mode_of(text: Any) -> str | None:
     """From the name of a mode of acquisition."""
-    name = str(mode).lower()
-    return True if "confocal" in name or "spinning" in name else False if "wide" in name else None
+    return next((mode for word, mode in _MODES.items() if word in str(text).lower()), None)
+
+
+def usual_step(times: Sequence[float]) -> float | None:
+    """Between time stamps."""
+    return positive(f"{np.median(np.diff(times)):.6g}") if len(times) > 1 else None
