@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import imagecodecs
 import mrcfile
 import numpy as np
 import pillow_heif
@@ -47,8 +48,8 @@ def dicom(name, pixels):
     tags.save_as(name, enforce_file_format=True)
 
 
-def lif(name, pixels):
-    """Leica's container: a block of XML, then a block of pixels. The three colours become planes."""
+def lif(name, pixels, third=3):
+    """Leica's container: a block of XML, then a block of pixels. The three colours become planes, or `third`."""
     height, width, planes = pixels.shape
     dimensions = "".join(
         f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" Length="{(size - 1) * step}" '
@@ -56,7 +57,7 @@ def lif(name, pixels):
         for number, size, step, stride in (
             (1, width, 1e-7, 1),
             (2, height, 1e-7, width),
-            (3, planes, 3e-7, width * height),
+            (third, planes, 3e-7, width * height),
         )
     )
     xml = (
@@ -72,7 +73,14 @@ def lif(name, pixels):
     Path(name).write_bytes(header + block + pixels.transpose(2, 0, 1).tobytes())
 
 
-def czi(name, pixels):
+def _czi_plane(plane, compression):
+    data = plane.tobytes()
+    if compression == 6:
+        return b"\x03\x01\x01" + imagecodecs.zstd_encode(data[::2] + data[1::2])
+    return {0: bytes, 2: imagecodecs.lzw_encode, 5: imagecodecs.zstd_encode}[compression](data)
+
+
+def czi(name, pixels, third=b"Z", compression=0, xml=""):
     """Zeiss's container: a header, XML, one block a plane, and their directory. The three colours become planes."""
 
     def segment(kind, data):
@@ -82,15 +90,14 @@ def czi(name, pixels):
         f'<Distance Id="{axis}"><Value>{step}</Value></Distance>'
         for axis, step in zip("XYZ", (1e-7, 1e-7, 3e-7), strict=True)
     )
-    xml = f"<ImageDocument><Metadata><Scaling><Items>{steps}</Items></Scaling></Metadata></ImageDocument>".encode()
+    xml = f"<ImageDocument><Metadata>{xml}<Scaling><Items>{steps}</Items></Scaling></Metadata></ImageDocument>".encode()
     body, directory, start = segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml), b"", 32 + 512
     for depth, plane in enumerate(pixels.transpose(2, 0, 1)):
-        entry = struct.pack("<2siqiiB5xi", b"DV", 0, start + len(body), 0, 0, 0, 3)
-        for axis, first, size in ((b"X", 0, plane.shape[1]), (b"Y", 0, plane.shape[0]), (b"Z", depth, 1)):
+        entry = struct.pack("<2siqiiB5xi", b"DV", plane.itemsize - 1, start + len(body), 0, compression, 0, 3)
+        for axis, first, size in ((b"X", 0, plane.shape[1]), (b"Y", 0, plane.shape[0]), (third, depth, 1)):
             entry += struct.pack("<4siifi", axis, first, size, 0, size)
-        body += segment(
-            b"ZISRAWSUBBLOCK", (struct.pack("<iiq", 0, 0, plane.size) + entry).ljust(256, b"\0") + plane.tobytes()
-        )
+        data = _czi_plane(plane, compression)
+        body += segment(b"ZISRAWSUBBLOCK", (struct.pack("<iiq", 0, 0, len(data)) + entry).ljust(256, b"\0") + data)
         directory += entry
     header = struct.pack("<4i32xiqqiq", 1, 0, 0, 0, 0, start + len(body), start, 0, 0).ljust(512, b"\0")
     directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", pixels.shape[2]) + directory)

@@ -6,31 +6,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from restoration.formats.lazy import Rearranged
 from restoration.formats.picture import Picture
 
 _BLOCK_SIDE = 2048
+# Axes that are known not to be depth, by tifffile's letters and OME's names. Q is an axis whose part is not known.
+EXTRA_AXES = {"P": "phase", "E": "lambda", "A": "angle", "R": "tile", "H": "lifetime", "L": "other"}
+LEADING = "QTZC" + "".join(EXTRA_AXES)  # Those that come before the planes.
 
 
 def named(axes: Sequence[str]) -> str:
     """With Q for every axis whose part we do not know."""
-    return "".join(axis if axis in tuple("TZCYXS") else "Q" for axis in axes)
-
-
-def full_key(key: Any, rank: int) -> tuple[Any, ...]:
-    key = () if key is Ellipsis else key if isinstance(key, tuple) else (key,)
-    return (*key, *[slice(None)] * (rank - len(key)))
-
-
-class _Transposed:
-    def __init__(self, pixels: Any, order: list[int]) -> None:
-        self._pixels, self._order = pixels, order
-        self.shape, self.dtype = tuple(pixels.shape[axis] for axis in order), pixels.dtype
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        key = full_key(key, len(self.shape))
-        slices = [part if isinstance(part, slice) else slice(part, part + 1) for part in key]
-        block = np.asarray(self._pixels[tuple(slices[axis] for axis in np.argsort(self._order))])
-        return block.transpose(self._order)[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
+    return "".join(axis if axis in (*LEADING, *"YXS") else "Q" for axis in axes)
 
 
 def arranged(picture: Picture, *groups: str) -> Picture:
@@ -42,7 +29,7 @@ def arranged(picture: Picture, *groups: str) -> Picture:
     order = sorted(range(len(picture.axes)), key=rank)
     if order == sorted(order):
         return picture
-    return replace(picture, pixels=_Transposed(picture.pixels, order), axes="".join(picture.axes[k] for k in order))
+    return replace(picture, pixels=Rearranged(picture.pixels, order), axes="".join(picture.axes[k] for k in order))
 
 
 def with_unknown_as(axes: str, names: str) -> str:
@@ -71,9 +58,11 @@ def write_in_order(file: BinaryIO, offset: int, picture: Picture) -> None:
             file.write(block[run].data)
 
 
-def squeezed(pixels: np.ndarray, axes: str, **metadata: Any) -> Picture:
+def squeezed(pixels: Any, axes: Sequence[str], **metadata: Any) -> Picture:
     """An instrument's array, without its axes of length 1, and with Y and X last."""
-    kept = [(axis, size) for axis, size in zip(named(axes), pixels.shape, strict=True) if size > 1 or axis in "YX"]
-    pixels, axes = pixels.reshape([size for _, size in kept]), "".join(axis for axis, _ in kept)
-    picture = arranged(Picture(pixels, axes, is_measurement=True, **metadata), "QTZC", "Y", "X", "S")
-    return replace(picture, pixels=picture.pixels[...])
+    axes = named(axes)
+    kept = [place for place, size in enumerate(pixels.shape) if size > 1 or axes[place] in "YX"]
+    kept.sort(key=lambda place: "YXS".find(axes[place]))
+    view = Rearranged(pixels, kept)
+    pixels = view[...] if isinstance(pixels, np.ndarray) else view
+    return Picture(pixels, "".join(axes[place] for place in kept), is_measurement=True, **metadata)

@@ -1,15 +1,17 @@
 """FITS, through Astropy. Rows keep the file's order, so a PSF from a FITS file and the header's WCS still fit."""
 
+import gzip
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.axes import arranged
+from restoration.formats.axes import LEADING, arranged
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
+from restoration.formats.table import is_gzipped
 
-_HEADER = "FITS header"
+_HEADER, _RECORD = "FITS header", 2880
 _OF_THE_OLD_PIXELS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
 
 
@@ -19,6 +21,7 @@ def _fits() -> Any:
 
 def read(path: Path, series: int) -> Picture:
     with path.open("rb") as file, _fits().open(file, memmap=False) as units:
+        _check_complete(path, units)
         images = [unit for unit in units if unit.is_image and unit.shape]
         check_series(series, len(images))
         image = images[series]
@@ -30,6 +33,18 @@ def read(path: Path, series: int) -> Picture:
     axes = "CYX" if pixels.ndim == 3 and len(pixels) == 3 else ("Q" * pixels.ndim + "YX")[-pixels.ndim :]
     extras = {_HEADER: header.tostring(), "FITS tables": has_tables}
     return Picture(pixels, axes, is_measurement=True, series_count=len(images), extras=extras)
+
+
+def _check_complete(path: Path, units: Any) -> None:
+    """Astropy leaves out the extensions that a cut has taken."""
+    last = units[len(units) - 1].fileinfo()
+    with (gzip.open if is_gzipped(path) else open)(path, "rb") as file:
+        file.seek(last["datLoc"] + max(last["datSpan"] - _RECORD, 0))
+        rest = file.read(2 * _RECORD)  # Some programs do not pad the last record.
+    following = rest[_RECORD:] if last["datSpan"] else rest
+    is_cut = (last["datSpan"] and not rest) or (following and b"XTENSION".startswith(following[:8]))
+    if is_cut:
+        raise InputError("it is truncated")
 
 
 def stored_type(picture: Picture, name: str) -> np.dtype[Any]:
@@ -47,5 +62,5 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     header = fits.Header.fromstring(picture.extras.get(_HEADER, ""))
     for key in _OF_THE_OLD_PIXELS:
         header.remove(key, ignore_missing=True, remove_all=True)
-    pixels = np.asarray(arranged(picture, "QTZCS", "Y", "X").pixels[...])
+    pixels = np.asarray(arranged(picture, LEADING + "S", "Y", "X").pixels[...])
     fits.PrimaryHDU(pixels, header).writeto(file, output_verify="silentfix+ignore")

@@ -33,6 +33,9 @@ def describe(picture: Picture, notes: dict[str, Any], lut: np.ndarray | None) ->
     if "Z" not in picture.axes and picture.voxel:
         picture.axes = with_unknown_as(picture.axes, "Z")
     picture.interval = seconds(notes.get("finterval"), notes.get("tunit", "s"))
+    picture.extras["time step, whose unit is not known"] = notes.get("finterval") and not picture.interval
+    if notes.get("finterval") and "T" not in picture.axes:
+        picture.axes = with_unknown_as(picture.axes, "T")
     if "S" not in picture.axes:
         picture.channels = _channels(notes, lut, picture.size("C"))
         picture.is_measurement = True if picture.voxel or len(picture.axes) > 2 else None

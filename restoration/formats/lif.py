@@ -1,15 +1,19 @@
 """Leica's LIF, through liffile. Each image in the file is a series."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import ImageColor
 
-from restoration.errors import require
+from restoration.errors import InputError, require
 from restoration.formats.axes import squeezed
+from restoration.formats.completeness import check_reaches
+from restoration.formats.lazy import LazyPixels, Window, from_frames
 from restoration.formats.picture import (
-    MOST_SAMPLES_AT_ONCE,
+    MOST_SAMPLES,
+    SETTINGS,
     Channel,
     Microscope,
     Picture,
@@ -18,17 +22,41 @@ from restoration.formats.picture import (
     positive,
     ramp,
 )
-from restoration.formats.units import immersion_index, micrometres
+from restoration.formats.units import immersion_index, micrometres, mode_of
 
 _PLAIN_COLOURS = {"green": "lime", "gray": "white"}  # Leica's names, where the web's mean a darker colour.
+# Our letters for liffile's: emission and excitation wavelengths, a mosaic's tiles, and slices of a line scan.
+_AXES = {"λ": "E", "Λ": "E", "M": "R", "N": "L", "Q": "L"}
+
+
+@dataclass(frozen=True)
+class _Image(LazyPixels):
+    path: Path
+    series: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def read(self, window: Window) -> np.ndarray:
+        with require("liffile", "formats").LifFile(self.path) as file:
+            image = file.images[self.series]
+            if "S" not in image.dims:
+                return np.array(image.asarray(out="memmap")[window])
+            names = image.frames.dims  # liffile puts colours in order in place, which it cannot do in a map.
+            return from_frames(
+                window, len(names), self.dtype, lambda place: image.frame(**dict(zip(names, place, strict=True)))
+            )
 
 
 def read(path: Path, series: int) -> Picture:
     with require("liffile", "formats").LifFile(path) as file:
         check_series(series, count := len(file.images))
         image = file.images[series]
-        check_size(image.shape, MOST_SAMPLES_AT_ONCE)
-        pixels, axes, header = np.array(image.asarray()), "".join(dim[0] for dim in image.dims), image.xml_element
+        check_size(image.shape, MOST_SAMPLES)
+        check_reaches(path, max(block.offset + block.size for block in file.memory_blocks.values()))
+        if image.memory_block.size < image.nbytes:
+            raise InputError("it is truncated: the image has fewer bytes than it declares")
+        pixels, header = _Image(path.resolve(), series, image.shape, image.dtype), image.xml_element
+        axes = "".join(_AXES.get(dim[0], dim[0]) for dim in image.dims)
         steps = {axis: abs(at[1] - at[0]) for axis, at in image.coords.items() if axis in tuple("TZYX") and len(at) > 1}
     microscope = _microscope(header)
     if "Y" not in axes and "Z" in axes:  # A side view: its rows are depths, which a PSF from optics would not know.
@@ -41,6 +69,7 @@ def read(path: Path, series: int) -> Picture:
         voxel={axis: micrometres(step, "m") for axis, step in steps.items()},
         channels=_channels(header),
         microscope=microscope,
+        extras={SETTINGS: header.find(".//Attachment") is not None},
     )
 
 
@@ -49,7 +78,7 @@ def _microscope(header: Any) -> Microscope:
     if settings is None:
         return Microscope()
     index = positive(settings.get("RefractionIndex")) or immersion_index(settings.get("Immersion"))
-    return Microscope(positive(settings.get("NumericalAperture")), index, "Confocal" in settings.tag)
+    return Microscope(positive(settings.get("NumericalAperture")), index, mode_of(settings.tag) or "widefield")
 
 
 def _channels(header: Any) -> list[Channel]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from restoration.formats.picture import Channel, Microscope, Picture, positive, ramp
-from restoration.formats.units import immersion_index, micrometres
+from restoration.formats.picture import SETTINGS, Channel, Microscope, Picture, positive, ramp
+from restoration.formats.units import immersion_index, micrometres, usual_step
 
 
 def describe(picture: Picture, header: dict[str, Any]) -> None:
     picture.is_measurement, picture.interval = True, positive(header.get("TimeIntervall"))
+    picture.interval = picture.interval or usual_step(header.get("TimeStamps", ()))
+    picture.extras[SETTINGS] = True
     picture.voxel = {axis: micrometres(header.get(f"VoxelSize{axis}"), "m") or 0 for axis in "ZYX"}
     shown = header.get("ChannelColors") or {}
     picture.channels = [Channel() for _ in range(picture.size("C"))]
@@ -22,4 +24,4 @@ def describe(picture: Picture, header: dict[str, Any]) -> None:
         channel.nanometres = positive(round(1e9 * float(np.mean(band)), 1))
     objective = (header.get("ScanInformation") or {}).get("Objective", "")
     if aperture := re.search(r"x\s*/\s*(\d\.\d+)", objective):
-        picture.microscope = Microscope(float(aperture[1]), immersion_index(objective), is_confocal=True)
+        picture.microscope = Microscope(float(aperture[1]), immersion_index(objective), "confocal")

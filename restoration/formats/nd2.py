@@ -1,5 +1,8 @@
 """Nikon's ND2, through nd2. Each stage position is a series."""
 
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +10,11 @@ import numpy as np
 
 from restoration.errors import require
 from restoration.formats.axes import squeezed
+from restoration.formats.lazy import LazyPixels, Window, from_frames
 from restoration.formats.picture import (
+    MOST_SAMPLES,
     MOST_SAMPLES_AT_ONCE,
+    SETTINGS,
     Channel,
     Microscope,
     Picture,
@@ -17,27 +23,60 @@ from restoration.formats.picture import (
     positive,
     ramp,
 )
-from restoration.formats.units import is_confocal, seconds
+from restoration.formats.units import mode_of, seconds
+
+_FRAME_AXES = ("C", "Y", "X", "S")
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with path.open("rb") as handle, require("nd2", "formats").ND2File(handle) as file:
+        yield file
+
+
+@dataclass(frozen=True)
+class _Position(LazyPixels):
+    path: Path
+    frames: np.ndarray  # The number of each frame in the file, along the leading axes.
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def read(self, window: Window) -> np.ndarray:
+        leading = self.frames.ndim
+        with _opened(self.path) as file:
+            return from_frames(
+                window, leading, self.dtype, lambda at: file.read_frame(self.frames[*at]).reshape(self.shape[leading:])
+            )
 
 
 def read(path: Path, series: int) -> Picture:
-    with path.open("rb") as handle, require("nd2", "formats").ND2File(handle) as file:
+    with _opened(path) as file:
         sizes = dict(file.sizes)
+        loops = {axis: size for axis, size in sizes.items() if axis not in _FRAME_AXES}
         count = sizes.pop("P", 1)
         check_series(series, count)
-        check_size(tuple(sizes.values()), MOST_SAMPLES_AT_ONCE)
-        pixels = np.array(file.asarray(series if count > 1 else None)).reshape(*sizes.values())
+        check_size(tuple(sizes.values()), MOST_SAMPLES)
+        check_size(tuple(size for axis, size in sizes.items() if axis in _FRAME_AXES), MOST_SAMPLES_AT_ONCE)
+        check_size(tuple(loops.values()), path.stat().st_size)  # Each frame takes some bytes.
+        frames = np.arange(np.prod([1, *loops.values()])).reshape(tuple(loops.values()))
+        frames = np.asarray(frames.take(series, list(loops).index("P"))) if "P" in loops else frames
         described = file.metadata.channels or []
-        periods = [getattr(loop.parameters, "periodMs", None) for loop in file.experiment]
         return squeezed(
-            pixels,
-            "".join(sizes),
+            _Position(path.resolve(), frames, tuple(sizes.values()), file.dtype),
+            ["L" if axis == "U" else axis for axis in sizes],
             series_count=count,
             voxel=_voxel(described[0].volume) if described else {},
-            interval=seconds(next(filter(None, periods), None), "ms"),
-            channels=[_channel(one.channel) for one in described],
+            interval=seconds(next(filter(None, map(_period, file.experiment)), None), "ms"),
+            channels=[_channel(one) for one in described],
             microscope=_microscope(described[0].microscope) if described else Microscope(),
+            extras={SETTINGS: True},
         )
+
+
+def _period(loop: Any) -> float | None:
+    """As it was planned; or as it came out, for frames that were taken as fast as could be."""
+    phase = getattr(loop.parameters, "periods", [loop.parameters])[0]
+    return getattr(phase, "periodMs", None) or getattr(getattr(phase, "periodDiff", None), "avg", None)
 
 
 def _voxel(volume: Any) -> dict[str, float]:
@@ -45,13 +84,12 @@ def _voxel(volume: Any) -> dict[str, float]:
     return {axis: step for axis, step, is_calibrated in steps if is_calibrated}
 
 
-def _channel(channel: Any) -> Channel:
-    return Channel(channel.name, ramp(channel.color[:3]), nanometres=positive(channel.emissionLambdaNm))
+def _channel(described: Any) -> Channel:
+    channel, mode = described.channel, mode_of(described.microscope.modalityFlags) or "widefield"
+    return Channel(channel.name, ramp(channel.color[:3]), nanometres=positive(channel.emissionLambdaNm), mode=mode)
 
 
 def _microscope(microscope: Any) -> Microscope:
     return Microscope(
-        aperture=positive(microscope.objectiveNumericalAperture),
-        index=positive(microscope.immersionRefractiveIndex),
-        is_confocal=bool(is_confocal(microscope.modalityFlags)),
+        aperture=positive(microscope.objectiveNumericalAperture), index=positive(microscope.immersionRefractiveIndex)
     )

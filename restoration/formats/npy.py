@@ -1,33 +1,22 @@
 """NumPy's .npy: a bare array. Nothing is unpickled."""
 
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from restoration.formats.axes import write_in_order
+from restoration.formats.lazy import Mapped, Rearranged
 from restoration.formats.picture import MOST_SAMPLES, Picture, check_size, guess_axes
 
 
-class _Pixels:
-    """Mapped anew for each slice, so that pages read earlier do not stay in memory."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path.resolve()
-        mapped = self._map()
-        self.shape, self.dtype = mapped.shape, mapped.dtype
-
-    def _map(self) -> np.ndarray:
-        return np.load(self._path, mmap_mode="r", allow_pickle=False)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return np.array(self._map()[key])
-
-
 def read(path: Path, series: int) -> Picture:
-    pixels = _Pixels(path)
-    check_size(pixels.shape, MOST_SAMPLES)
-    return Picture(pixels, guess_axes(pixels.shape))
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    check_size(array.shape, MOST_SAMPLES)
+    if array.flags.c_contiguous:
+        return Picture(Mapped(path.resolve(), array.offset, array.shape, array.dtype), guess_axes(array.shape))
+    backwards = Mapped(path.resolve(), array.offset, array.shape[::-1], array.dtype)  # Fortran's order.
+    return Picture(Rearranged(backwards, list(range(array.ndim))[::-1]), guess_axes(array.shape))
 
 
 def keeps(picture: Picture, name: str) -> set[str]:

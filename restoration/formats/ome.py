@@ -1,19 +1,21 @@
 """OME-XML, both ways."""
 
 import re
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import tifffile
 
+from restoration.formats.axes import EXTRA_AXES, arranged, with_unknown_as
 from restoration.formats.picture import Channel, Microscope, Picture, positive, ramp
-from restoration.formats.units import immersion_index, is_confocal, micrometres, seconds
+from restoration.formats.units import immersion_index, micrometres, mode_of, seconds, usual_step
 
 KEPT = {"axis names", "voxel size", "frame interval", "channel names", "channel colours", "optics"}
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MODES = {True: "LaserScanningConfocalMicroscopy", False: "WideField"}
+_MODES = {"confocal": "LaserScanningConfocalMicroscopy", "widefield": "WideField"}
 
 
 def describe(picture: Picture, xml: str, number: int) -> None:
@@ -28,21 +30,31 @@ def describe(picture: Picture, xml: str, number: int) -> None:
     picture.voxel = {axis: positive(step) or 0 for axis, step in (lengths if picture.is_calibrated else sizes).items()}
     picture.dialect, picture.is_measurement = "ome", True
     picture.interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    picture.interval = picture.interval or _stamped_interval(pixels)
     channels = pixels.findall("{*}Channel")
     picture.channels = [_channel(channel) for channel in channels]
-    picture.microscope = _microscope(root, images[number], channels)
-    others = [root.find(path) for path in ("{*}StructuredAnnotations/*", "{*}ROI", ".//{*}Plane")]
-    picture.extras["OME annotations and stage positions"] = any(found is not None for found in others)
+    picture.microscope = _microscope(root, images[number])
+    notes = [note for note in root.findall("{*}StructuredAnnotations/*") if note.find(".//{*}Modulo") is None]
+    picture.extras["OME annotations and stage positions"] = bool(
+        notes or root.findall("{*}ROI") or root.findall(".//{*}Plane")
+    )
+
+
+def _stamped_interval(pixels: Element) -> float | None:
+    first = [plane for plane in pixels.findall("{*}Plane[@DeltaT]") if plane.get("TheZ") == plane.get("TheC") == "0"]
+    step = usual_step(sorted(float(plane.attrib["DeltaT"]) for plane in first))
+    return step and seconds(step, first[0].get("DeltaTUnit", "s"))
 
 
 def _channel(channel: Element) -> Channel:
     colour, length = channel.get("Color"), channel.get("EmissionWavelength")
     lut = None if colour is None else ramp(list((int(colour) % 2**32).to_bytes(4, "big")[:3]))
     wavelength = micrometres(length, channel.get("EmissionWavelengthUnit", "nm"))
-    return Channel(channel.get("Name"), lut, nanometres=wavelength and round(1000 * wavelength, 6))
+    nanometres, mode = wavelength and round(1000 * wavelength, 6), mode_of(channel.get("AcquisitionMode"))
+    return Channel(channel.get("Name"), lut, nanometres=nanometres, mode=mode)
 
 
-def _microscope(root: Element, image: Element, channels: list[Element]) -> Microscope:
+def _microscope(root: Element, image: Element) -> Microscope:
     settings = next((one.attrib for one in image.findall("{*}ObjectiveSettings")), {})
     objectives = [one.attrib for one in root.findall("{*}Instrument/{*}Objective")]
     chosen = [one for one in objectives if one.get("ID") == settings.get("ID") or len(objectives) == 1]
@@ -50,7 +62,6 @@ def _microscope(root: Element, image: Element, channels: list[Element]) -> Micro
     return Microscope(
         aperture=positive(objective.get("LensNA")),
         index=positive(settings.get("RefractiveIndex")) or immersion_index(objective.get("Immersion")),
-        is_confocal=is_confocal(channels[0].get("AcquisitionMode")) if channels else None,
     )
 
 
@@ -63,12 +74,24 @@ def _with(element: Element, **attributes: Any) -> Element:
     return element
 
 
+def can_hold(picture: Picture) -> bool:
+    axes = with_unknown_as(picture.axes, "ZTC")
+    return "Q" not in axes and "Y" in axes and sum(axis in EXTRA_AXES for axis in axes) <= 1
+
+
+def as_stored(picture: Picture) -> Picture:
+    """OME folds an extra axis into the one before it. That is to be time, so that no viewer takes it for depth."""
+    picture = replace(picture, axes=with_unknown_as(picture.axes, "ZTC"))
+    leading = ("T", "".join(EXTRA_AXES), "ZC") if set(picture.axes) & set(EXTRA_AXES) else ("TZC",)
+    return arranged(picture, *leading, "Y", "X", "S")
+
+
 def description(picture: Picture) -> bytes:
-    """The picture's axes end in YX or YXS, and are all named."""
+    """Of a picture as `as_stored` gives it."""
     planes, (height, width, samples) = picture.shape[: picture.axes.index("Y")], map(picture.size, "YXS")
     layout = tifffile.OmeXml()
     stored_shape = (int(tifffile.product(planes)), 1, 1, height, width, samples)
-    layout.addimage(picture.dtype, picture.shape, stored_shape, axes=picture.axes)
+    layout.addimage(picture.dtype, picture.shape, stored_shape, axes=picture.axes.replace("L", "Q"))
     root, microscope = ElementTree.fromstring(layout.tostring()), picture.microscope
     (image,), (pixels,) = root.findall("{*}Image"), root.findall(".//{*}Pixels")
     for axis, step in picture.voxel.items():
@@ -79,7 +102,7 @@ def description(picture: Picture) -> bytes:
     _with(pixels, TimeIncrement=picture.interval, TimeIncrementUnit=picture.interval and "s")
     for element, channel in zip(pixels.findall("{*}Channel"), picture.channels, strict=False):
         colour = channel.colour and int.from_bytes(bytes([*channel.colour, 255]), "big", signed=True)
-        mode = None if microscope.is_confocal is None else _MODES[microscope.is_confocal]
+        mode = _MODES.get(channel.mode or microscope.mode or "")
         _with(element, Name=channel.name, Color=colour, EmissionWavelength=channel.nanometres, AcquisitionMode=mode)
     if microscope.aperture:
         root.insert(0, _element("Instrument", ID="Instrument:0"))

@@ -9,7 +9,9 @@ import numpy as np
 from restoration.errors import InputError
 
 MOST_SAMPLES_AT_ONCE = 2**30  # For what must be decoded in one piece: a PNG or JPEG, or one strip of a TIFF.
-MOST_SAMPLES = 2**44  # For TIFF, Zarr and .npy, which are read a piece at a time.
+MOST_SAMPLES = 2**44  # For what is read a piece at a time.
+# Names for what a file has and no output keeps.
+SETTINGS, OTHER_FRAMES, LEVELS = "instrument settings", "frames after the first", "coarser levels"
 
 
 @dataclass
@@ -18,6 +20,7 @@ class Channel:
     lut: np.ndarray | None = None  # (3, 256) uint8: the red, green and blue that it is shown in.
     shown: tuple[float, float] | None = None  # The values at the two ends of the LUT.
     nanometres: float | None = None  # Of the emission.
+    mode: str | None = None  # "widefield" or "confocal"; else the microscope's.
 
     @property
     def colour(self) -> tuple[int, ...] | None:
@@ -35,7 +38,7 @@ def ramp(colour: Any) -> np.ndarray:
 class Microscope:
     aperture: float | None = None
     index: float | None = None  # The immersion's.
-    is_confocal: bool | None = None
+    mode: str | None = None  # For the channels that name none.
 
 
 @dataclass
@@ -43,7 +46,7 @@ class Picture:
     """Every reader gives this, and every writer starts from it."""
 
     pixels: Any  # An array, or anything with a shape and dtype that slices like one; as displayed.
-    axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; Q for unknown.
+    axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; those of axes.py.
     _: KW_ONLY
     has_alpha: bool = False  # The last sample.
     is_measurement: bool | None = None  # False for a photo, and None if the file does not tell.
@@ -56,7 +59,8 @@ class Picture:
     channels: list[Channel] = field(default_factory=list)  # One for each along C, or none.
     microscope: Microscope = field(default_factory=Microscope)
 
-    gamma: float | None = None  # The power of the file's own curve: 1 for linear light.
+    gamma: float | str | None = None  # The file's own curve: a power, which is 1 for linear light; "pq"; "hlg".
+    colour_tags: tuple[int, int] | None = None  # The primaries and the curve, as ITU-T H.273 numbers them.
     icc_profile: bytes | None = None
     resolution: tuple[float, float] | None = None  # For printing: pixels a unit, across and down.
     resolution_unit: int = 2  # As in TIFF: 1 none, 2 inch, 3 centimetre.
@@ -81,7 +85,7 @@ class Picture:
         """Of what it has."""
         channels = self.channels
         has = {
-            "axis names": set(self.axes) & set("TZC"),
+            "axis names": set(self.axes) - set("QYXS"),
             "voxel size": self.voxel,
             "frame interval": self.interval,
             "channel names": any(channel.name for channel in channels),
@@ -90,6 +94,7 @@ class Picture:
             "display ranges": any(channel.shown for channel in channels),
             "optics": self.microscope.aperture or any(channel.nanometres for channel in channels),
             "colour profile": self.icc_profile or self.gamma,
+            "HDR colour tags": isinstance(self.gamma, str),
             "print resolution": self.resolution and self.resolution_unit != 1 and not self.voxel,
         }
         return [name for name, value in has.items() if value] + list(self.extras)

@@ -13,18 +13,22 @@ class Format(NamedTuple):
     magic: bytes | None = None  # A pattern for the file's first bytes. Without one, only its suffix tells.
     writer: str | None = None
     has_series: bool = False
+    library: str | None = None  # One that it needs, and that comes with an extra.
+    may_be_gzipped: bool = False
 
 
 _RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
+_MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".map", ".ccp4")
+DICOM = Format("DICOM", "dicom", (".dcm", ".dicom"), rb".{128}DICM", library="pydicom")
 TIFF = Format("TIFF", "tiff_reading", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", "tiff_writing", True)
-ZARR = Format("Zarr", "zarr_reading", (".zarr",), None, "zarr_writing", True)
+ZARR = Format("Zarr", "zarr_reading", (".zarr",), None, "zarr_writing", True, "zarr")
 NPY = Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", "npy")
 OTHERS = Format(
     "others", "others", (".gif", ".jp2", ".j2k"), rb"GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
 )  # And whatever else imageio reads.
 FORMATS = (
     Format("camera raw", "raw", _RAW_SUFFIXES),  # First, since most of these pass for a TIFF.
-    Format("DICOM", "dicom", (".dcm", ".dicom"), rb".{128}DICM"),
+    DICOM,
     TIFF,
     ZARR,
     NPY,
@@ -35,15 +39,24 @@ FORMATS = (
     Format("PPM", "photos", (".pgm", ".ppm", ".pnm"), rb"P[1-6f]\s", "photos_writing"),
     Format("AVIF", "photos", (".avif",), rb"....ftyp(avi[fs]|m[is]f1.{4,16}avif)"),
     Format("HEIC", "heic", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", has_series=True),
-    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", "fits", True),
-    Format("CZI", "czi", (".czi",), rb"ZISRAWFILE", has_series=True),
-    Format("LIF", "lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True),
-    Format("ND2", "nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True),
-    Format("MRC", "mrc", (".mrc", ".mrcs", ".rec"), rb".{208}MAP[ \0]"),
+    Format(
+        "FITS",
+        "fits",
+        (".fits", ".fit", ".fts", ".fz"),
+        rb"SIMPLE  =",
+        "fits",
+        True,
+        "astropy.io.fits",
+        may_be_gzipped=True,
+    ),
+    Format("CZI", "czi", (".czi",), rb"ZISRAWFILE", has_series=True, library="czifile"),
+    Format("LIF", "lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True, library="liffile"),
+    Format("ND2", "nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="nd2"),
+    Format("MRC", "mrc", _MRC_SUFFIXES, rb".{208}MAP[ \0]", library="mrcfile", may_be_gzipped=True),
     Format("OME companion", "tiff_reading", (".ome",), has_series=True),
     OTHERS,
 )
-_READ_ONLY = (".lsm",)
+_READ_ONLY = (".lsm", ".fz")
 READ_SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes)
 WRITERS = {suffix: kind for kind in FORMATS if kind.writer for suffix in kind.suffixes if suffix not in _READ_ONLY}
 
@@ -71,12 +84,17 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(3) == b"\x1f\x8b\x08"
+
+
 def recognise(path: Path, start: bytes) -> Format | None:
     """By the file's first bytes where the format has such, so that a wrong suffix does no harm."""
     for kind in FORMATS:
         if re.match(kind.magic, start, re.DOTALL) if kind.magic else path.suffix.lower() in kind.suffixes:
             return kind
-    return None
+    return DICOM if path.suffix.lower() in DICOM.suffixes else None  # An old one has no mark.
 
 
 def adapter(module: str | None) -> Any:

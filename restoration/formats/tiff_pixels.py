@@ -9,14 +9,12 @@ import numpy as np
 import tifffile
 
 from restoration.errors import InputError
-from restoration.formats.axes import full_key
+from restoration.formats.lazy import LazyPixels, Mapped, Window, size_of
 from restoration.formats.picture import MOST_SAMPLES, MOST_SAMPLES_AT_ONCE, check_size
 
 
 @dataclass(frozen=True, kw_only=True)
-class TiffPixels:
-    """It holds no open file, so it can go to another process."""
-
+class TiffPixels(LazyPixels):
     path: Path
     companion: str | None  # OME-XML from a file of its own.
     series: int
@@ -26,16 +24,15 @@ class TiffPixels:
     offset: int | None  # In the file, if it lies there in one plain piece.
     byte_order: str
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def read(self, window: Window) -> np.ndarray:
         if self.offset is not None:
             stored = self.dtype.newbyteorder("<" if self.byte_order == "<" else ">")
-            return np.memmap(self.path, stored, "r", self.offset, self.shape)[key].astype(self.dtype, subok=False)
-        spans = [part.indices(size) for part, size in zip(full_key(key, len(self.shape)), self.shape, strict=True)]
-        window = tuple(slice(at + start, at + stop) for (start, stop, _), at in zip(spans, self.corner, strict=True))
+            return Mapped(self.path, self.offset, self.shape, stored).read(window)
+        is_whole = size_of(window) == self.shape
+        window = tuple(slice(at + part.start, at + part.stop) for part, at in zip(window, self.corner, strict=True))
         with tifffile.TiffFile(self.path, omexml=self.companion) as file:
             series = file.series[self.series]
-            is_one_piece = math.prod(series.shape) <= 16 * math.prod(stop - start for start, stop, _ in spans)
-            if is_one_piece and all(span == (0, size, 1) for span, size in zip(spans, self.shape, strict=True)):
+            if is_whole and math.prod(series.shape) <= 16 * math.prod(self.shape):
                 return series.asarray()[window]
             import zarr
 

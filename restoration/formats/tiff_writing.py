@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,7 +9,7 @@ import tifffile
 
 from restoration.errors import InputError
 from restoration.formats import imagej, ome
-from restoration.formats.axes import arranged, with_unknown_as, write_in_order
+from restoration.formats.axes import LEADING, arranged, write_in_order
 from restoration.formats.colour import profile_of
 from restoration.formats.picture import Picture
 from restoration.formats.tiff_reading import COPIED_TAGS, XMP_TAG
@@ -25,8 +24,7 @@ def _dialect(picture: Picture, name: str) -> str | None:
     is_named_ome = name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.btf"))
     if picture.dialect == "imagej" and imagej.can_hold(picture) and not is_named_ome:
         return "imagej"
-    axes = with_unknown_as(picture.axes, "ZTC")
-    can_be_ome = "Q" not in axes and "Y" in axes and picture.dtype.name in _OME_TYPES
+    can_be_ome = ome.can_hold(picture) and picture.dtype.name in _OME_TYPES
     if is_named_ome and not can_be_ome:
         raise InputError(f"OME-TIFF cannot hold {picture.dtype} values with axes {picture.axes}; use .tif, or --dtype")
     has_more = picture.dialect == "ome" or (ome.KEPT - {"axis names"}) & set(picture.metadata_names())
@@ -59,14 +57,15 @@ def _options(picture: Picture) -> dict[str, Any]:
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
     """Pixels that are not in memory are read and written a piece at a time."""
     dialect, is_loaded = _dialect(picture, name), isinstance(picture.pixels, np.ndarray)
-    if dialect or not picture.axes.endswith("SYX"):
-        picture = arranged(picture, "QTZC", "Y", "X", "S")
+    if dialect == "ome":
+        picture = ome.as_stored(picture)
+    elif dialect or not picture.axes.endswith("SYX"):
+        picture = arranged(picture, LEADING, "Y", "X", "S")
     options: dict[str, Any] = _options(picture) | {"shape": picture.shape, "dtype": picture.dtype}
     if dialect == "imagej":
         options |= imagej.tiff_options(picture)
     elif dialect == "ome":
-        description = ome.description(replace(picture, axes=with_unknown_as(picture.axes, "ZTC")))
-        options |= {"description": description, "metadata": None}
+        options |= {"description": ome.description(picture), "metadata": None}
     else:
         options["metadata"] = {"axes": picture.axes} if set(picture.axes) - set("QYXS") else {}
     is_big = math.prod(picture.shape) * picture.dtype.itemsize > 2**31 and dialect != "imagej"

@@ -9,6 +9,7 @@ from restoration.errors import InputError, require
 from restoration.formats import ome
 from restoration.formats.axes import named
 from restoration.formats.picture import (
+    LEVELS,
     MOST_SAMPLES,
     MOST_SAMPLES_AT_ONCE,
     Channel,
@@ -89,6 +90,9 @@ def _ome_image(group: Any) -> Picture:
         channels=[_channel(channel) for channel in attributes.get("omero", {}).get("channels", ())],
         extras={
             ATTRIBUTES: others,
+            LEVELS: len(scales["datasets"]) > 1 or len(attributes["multiscales"]) > 1,
+            **{name: (group.store.root / group.path / name).is_dir() for name in ("labels", "tables")},
+            "time step, which has no unit": steps.get("T", 1) != 1 and not seconds(1, units.get("T")),
             ORIGIN: {axis: float(at / steps[axis]) for axis, at in zip(axes, origin, strict=True) if at},  # In voxels.
         },
     )
@@ -105,4 +109,4 @@ def _add_optics(picture: Picture, xml: str, series: int) -> None:
     ome.describe(described, xml, series)
     picture.microscope, picture.channels = described.microscope, picture.channels or described.channels
     for channel, other in zip(picture.channels, described.channels, strict=False):
-        channel.nanometres = other.nanometres
+        channel.nanometres, channel.mode = other.nanometres, other.mode

@@ -29,7 +29,7 @@ def as_stored(picture: Picture, name: str) -> Picture:
     if not _is_ome(picture, name):
         return picture
     axes = with_unknown_as(picture.axes.replace("S", "C"), "ZTC")
-    if len(set(axes)) < len(axes) or "Q" in axes or "Y" not in axes:
+    if len(set(axes)) < len(axes) or set(axes) - set("TCZYX") or "Y" not in axes:
         raise InputError(f"OME-Zarr cannot hold the axes {picture.axes}; use .tif")
     return arranged(replace(picture, axes=axes), *"TCZYX")
 

@@ -106,12 +106,13 @@ def _own_optics(picture: Picture) -> list[Optics]:
             f"pass --psf widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX]{spacing}, or --psf FILE"
         )
     microscope = picture.microscope
-    if microscope.is_confocal is None:
+    modes = [channel.mode or microscope.mode for channel in picture.channels]
+    if None in modes:
         warn("the file does not say whether the microscope is confocal, so it is taken for a widefield one")
     try:
         optics = [
-            make_optics(bool(microscope.is_confocal), microscope.aperture or 0, one.nanometres or 0, microscope.index)
-            for one in picture.channels
+            make_optics(mode == "confocal", microscope.aperture or 0, one.nanometres or 0, microscope.index)
+            for one, mode in zip(picture.channels, modes, strict=True)
         ]
     except ValueError as error:
         raise InputError(f"the file's optics make no sense: {error}; pass --psf") from None

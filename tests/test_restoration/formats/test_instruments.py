@@ -52,11 +52,8 @@ def test_fits_keeps_its_header_and_serves_as_a_psf(osga):
     assert np.array_equal(pixels, fits.getdata("a.fits")) and (header["OBJECT"], header["CRPIX1"]) == ("M 13", 7.5)
 
 
-@pytest.mark.parametrize("has_pydicom", [True, False])
-def test_dicom_is_in_its_modalitys_units(osga, monkeypatch, has_pydicom):
+def test_dicom_is_in_its_modalitys_units(osga):
     built("a.dcm")
-    if not has_pydicom:
-        monkeypatch.setitem(sys.modules, "pydicom", None)
     picture = read_picture(Path("a.dcm"))
     assert np.array_equal(picture.pixels, 2.0 * PIXELS[..., 0] - 1000) and picture.voxel == {"Y": 500, "X": 250}
 
@@ -69,6 +66,9 @@ def test_a_measurement_never_gets_the_learned_prior(osga, name):
 def test_a_missing_extra_and_a_foreign_format_are_named(osga, monkeypatch):
     monkeypatch.setitem(sys.modules, "czifile", None)
     Path("a.oib").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(600))
+    built("a.dcm")
+    monkeypatch.setitem(sys.modules, "pydicom", None)
+    assert "[formats]" in osga("restore", "a.dcm")[2]
     assert "[formats]" in osga("restore", built("a.czi"))[2] and "bfconvert" in osga("restore", "a.oib")[2]
 
 
