@@ -3,11 +3,14 @@
 import struct
 from typing import Any
 
+import imagecodecs
 import numpy as np
 
 from restoration.errors import warn
 
-_ICC_TAG_TABLE = 128
+_ICC_TAG_TABLE, _ICC_COLOUR_SPACE = 128, slice(16, 20)
+_D65 = (0.3127, 0.329, 1.0)
+SRGB_PRIMARIES = (0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
 
 
 def widened(pixels: np.ndarray, bits: int) -> np.ndarray:
@@ -23,12 +26,17 @@ def _stored(values: np.ndarray, dtype: Any) -> np.ndarray:
     return (values if np.dtype(dtype).kind == "f" else np.rint(values.clip(0, 1) * _white(dtype))).astype(dtype)
 
 
-def to_rgb(samples: np.ndarray, model: str) -> np.ndarray:
+def to_rgb(samples: np.ndarray, model: str, profile: bytes | None = None) -> np.ndarray:
     """From "CMYK", "Lab" or "YCbCr" as TIFF stores them, along the last axis. Further samples pass through."""
     warn(f"a {model} image is converted to RGB")
     count = 4 if model == "CMYK" else 3
     values = samples[..., :count] / np.float32(_white(samples.dtype))
-    if model == "CMYK":
+    if model == "CMYK" and profile and profile[_ICC_COLOUR_SPACE] == b"CMYK":
+        inks = _stored(values, np.uint16).reshape(1, -1, 4)
+        srgb = bytes(imagecodecs.cms_profile("srgb"))
+        rgb = imagecodecs.cms_transform(inks, profile, srgb, colorspace="cmyk", outcolorspace="rgb", planar=False)
+        rgb = rgb.reshape(*values.shape[:-1], 3) / np.float32(65535)
+    elif model == "CMYK":
         rgb = (1 - values[..., :3]) * (1 - values[..., 3:])
     elif model == "Lab":
         from skimage.color import lab2rgb
@@ -63,19 +71,17 @@ def profile_gamma(profile: bytes | None) -> float | None:
     return round(first / 65536, 2) if kind == b"para" and length == 0 else None
 
 
-def gamma_profile(gamma: float, is_grey: bool) -> bytes:
-    """An ICC profile with sRGB's colours and this curve."""
-    import imagecodecs
-
-    white = (0.3127, 0.329, 1.0)
+def rgb_profile(primaries: tuple[float, ...], curve: float | np.ndarray, is_grey: bool) -> bytes:
+    """An ICC profile with these (x, y) for red, green and blue, and a power or a table of light."""
+    shape: Any = {"transferfunction": curve.astype(np.float32)} if isinstance(curve, np.ndarray) else {"gamma": curve}
     if is_grey:
-        return bytes(imagecodecs.cms_profile("gray", whitepoint=white, gamma=gamma))
-    primaries = (0.64, 0.33, 1.0, 0.3, 0.6, 1.0, 0.15, 0.06, 1.0)
-    return bytes(imagecodecs.cms_profile("rgb", whitepoint=white, primaries=primaries, gamma=gamma))
+        return bytes(imagecodecs.cms_profile("gray", whitepoint=_D65, **shape))
+    corners = np.insert(primaries, (2, 4, 6), 1.0).tolist()
+    return bytes(imagecodecs.cms_profile("rgb", whitepoint=_D65, primaries=corners, **shape))
 
 
 def profile_of(picture: Any) -> bytes | None:
     """The picture's own, or else one that states its curve."""
     if picture.icc_profile or not picture.gamma:
         return picture.icc_profile
-    return gamma_profile(picture.gamma, picture.size("S") < 3)
+    return rgb_profile(SRGB_PRIMARIES, picture.gamma, picture.size("S") < 3)

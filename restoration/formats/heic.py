@@ -7,15 +7,22 @@ import numpy as np
 import pi_heif
 from PIL import Image
 
+from restoration.formats.colour_tags import with_colour_tags
+from restoration.formats.heif_boxes import Description
 from restoration.formats.photos import photo
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
 
 
 def read(path: Path, series: int) -> Picture:
+    described = Description(path.read_bytes())
+    described.check_size()
     file = pi_heif.open_heif(path, convert_hdr_to_8bit=False)
     check_series(series, len(file))
     image, exif = file[series], Image.Exif()
     check_size((*image.size, 4), MOST_SAMPLES_AT_ONCE)
     exif.load(image.info.get("exif") or b"")
-    # The decoder has turned the pixels already.
-    return replace(photo(np.array(image), image.info, exif), is_measurement=False, series_count=len(file))
+    picture = photo(np.array(image), image.info, exif)  # The decoder has turned the pixels already.
+    picture.extras |= described.companions
+    nclx = image.info.get("nclx_profile")
+    tags = (nclx["color_primaries"], nclx["transfer_characteristics"]) if nclx else described.colour_tags
+    return replace(with_colour_tags(picture, tags), is_measurement=False, series_count=len(file))

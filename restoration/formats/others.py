@@ -5,6 +5,7 @@ takes some file names for addresses.
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import imageio.v3 as imageio
@@ -12,9 +13,9 @@ import numpy as np
 from PIL import Image
 
 from restoration.errors import InputError
-from restoration.formats.colour import widened
+from restoration.formats.colour import to_rgb, widened
 from restoration.formats.photos import photo
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size
 
 _POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")  # Pillow would run Ghostscript on it.
 _JPEG_2000_DEPTH = re.compile(rb"\xff\x4f\xff\x51.{38}(.)", re.DOTALL)
@@ -34,12 +35,16 @@ def read(path: Path, series: int) -> Picture:
         check_size((frames, header.height, header.width, 4), MOST_SAMPLES_AT_ONCE)
         if header.format == "JPEG2000" and (deep := _deep_jpeg_2000(path)) is not None:
             return photo(deep, header.info, Image.Exif())
-        is_plain = header.mode in ("L", "LA", "RGB", "RGBA", "F") or header.mode.startswith("I")
+        is_inked, profile = header.mode == "CMYK", header.info.get("icc_profile")
+        has_more = getattr(header, "n_frames", 1) > frames
+        is_plain = header.mode in ("L", "LA", "RGB", "RGBA", "F", "CMYK") or header.mode.startswith("I")
         mode = None if is_plain and frames == 1 else "RGBA" if header.has_transparency_data else "RGB"
         file.seek(0)
         pixels = imageio.imread(file, plugin="pillow", index=0 if frames == 1 else None, mode=mode)
     if frames == 1:
-        return photo(pixels, header.info, Image.Exif())
+        picture = photo(to_rgb(pixels, "CMYK", profile) if is_inked else pixels, header.info, Image.Exif())
+        picture.extras[OTHER_FRAMES] = has_more
+        return replace(picture, icc_profile=None, gamma=None) if is_inked else picture
     interval = header.info.get("duration", 0) / 1000
     return Picture(pixels, "TYXS", has_alpha=mode == "RGBA", is_measurement=False, interval=interval)
 

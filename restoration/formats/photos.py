@@ -1,18 +1,21 @@
 """PNG, JPEG, BMP, WebP, AVIF and PGM/PPM, through Pillow; and the deep colour that Pillow would cut to 8 bits."""
 
 import importlib
+import os
 import re
 import struct
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 
-from restoration.errors import warn
 from restoration.formats import table
-from restoration.formats.colour import profile_gamma, widened
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size, orient, positive
+from restoration.formats.colour import profile_gamma, to_rgb, widened
+from restoration.formats.colour_tags import with_colour_tags
+from restoration.formats.heif_boxes import Description
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size, orient, positive
 
 _PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "BMP": "Bmp", "WEBP": "WebP", "PPM": "Ppm", "AVIF": "Avif"}
 _ORIENTATION = 0x0112
@@ -28,21 +31,51 @@ def read(path: Path, series: int) -> Picture:
     assert kind is not None
     if kind.name == "BMP" and (pixels := _bit_fields(path, start)) is not None:
         return Picture(pixels, "YXS", has_alpha=pixels.shape[2] == 4, is_measurement=False)
+    described = Description(path.read_bytes()) if kind.name == "AVIF" else None
+    if described is not None:
+        described.check_size()
     importlib.import_module(f"PIL.{_PLUGINS[kind.name]}ImagePlugin")
     # `Image.open` has a process-wide size limit, which is below what microscopes write.
     opener: Any = Image.OPEN[kind.name][0]
     with opener(path) as image:
         check_size((image.height, image.width, len(image.getbands())), MOST_SAMPLES_AT_ONCE)
-        if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
-            warn(f"{path.name} is animated; only its first frame is read")
-        pixels = _deep_colour(path, image)
+        pixels = _deep_colour(path, image) if described is None else _deep_avif(path, image, described.av1_bits)
         picture = photo(_decode(image) if pixels is None else pixels, image.info, image.getexif())
-        picture.icc_profile = None if image.mode == "CMYK" else picture.icc_profile
+        if image.mode == "CMYK":
+            picture.icc_profile = picture.gamma = None
         picture.is_measurement = False if kind.name in ("JPEG", "WEBP", "AVIF") else picture.is_measurement
-        iptc = [data for name, data in getattr(image, "applist", ()) if name == "APP13"]
         text = {key: str(value) for key, value in getattr(image, "text", {}).items() if not key.startswith("XML:")}
-        picture.extras |= {"IPTC": iptc, "PNG text": text}
-        return orient(picture, image.getexif().get(_ORIENTATION, 1))
+        picture.extras |= {"PNG text": text, OTHER_FRAMES: image.format != "MPO" and getattr(image, "n_frames", 1) > 1}
+        picture.extras |= described.companions if described else _jpeg_extras(image) if kind.name == "JPEG" else {}
+        tags = described.colour_tags if described else _png_colour_tags(path) if kind.name == "PNG" else None
+        picture.colour_tags = tags if kind.name == "PNG" else None  # There they overrule a profile.
+        return orient(with_colour_tags(picture, tags), image.getexif().get(_ORIENTATION, 1))
+
+
+def _jpeg_extras(image: Any) -> dict[str, Any]:
+    def segments(marker: str, start: bytes = b"") -> list[bytes]:
+        return [data for name, data in image.applist if name == marker and data.startswith(start)]
+
+    xmp = image.info.get("xmp") or b""
+    has_gain_map = b"hdrgm:" in xmp or bool(segments("APP2", b"urn:iso:std:iso:ts:21496"))
+    has_others = bool(segments("APP2", b"MPF"))
+    return {
+        "IPTC": segments("APP13"),
+        "extended XMP": segments("APP1", b"http://ns.adobe.com/xmp/extension/"),
+        "JPEG comment": image.info.get("comment"),
+        "gain map": has_gain_map,
+        "embedded pictures (a gain map, a depth map or a preview)": has_others and not has_gain_map,
+        "embedded video": b"MotionPhoto" in xmp or b"MicroVideo" in xmp,
+        "content credentials": bool(segments("APP11", b"JP")),
+    }
+
+
+def _png_colour_tags(path: Path) -> tuple[int, int] | None:
+    with path.open("rb") as file:
+        file.seek(8)
+        while (chunk := struct.unpack(">I4s", file.read(8)))[1] not in (b"cICP", b"IDAT"):
+            file.seek(chunk[0] + 4, os.SEEK_CUR)
+        return struct.unpack("BB", file.read(2)) if chunk[1] == b"cICP" else None
 
 
 def photo(pixels: np.ndarray, info: dict[Any, Any], exif: Image.Exif) -> Picture:
@@ -70,22 +103,22 @@ def _deep_colour(path: Path, image: Any) -> np.ndarray | None:
     if image.format == "PNG" and (len(image.getbands()) > 1 or "transparency" in image.info):
         data = path.read_bytes()
         if data[_PNG_DEPTH] == 16:
-            import imagecodecs
-
             return np.asarray(imagecodecs.png_decode(data))
-    if image.format == "AVIF":
-        data = path.read_bytes()
-        flags = data[data.index(b"av1C") + 6]
-        if flags & 0x40:  # More than 8 bits; the next flag tells 12 from 10.
-            import imagecodecs
-
-            return widened(np.asarray(imagecodecs.avif_decode(data, index=0)), 12 if flags & 0x20 else 10)
     if image.format == "PPM" and image.mode == "RGB":
         decoder, _, offset, arguments = image.tile[0]
         if decoder == "ppm" and arguments[-1] > 255:
             values = np.fromfile(path, ">u2", image.height * image.width * 3, offset=offset)
             return np.rint(values * (65535 / arguments[-1])).astype(np.uint16).reshape(image.height, image.width, 3)
     return None
+
+
+def _deep_avif(path: Path, image: Any, bits: int) -> np.ndarray | None:
+    if bits == 8:
+        return None
+    # Asked for one frame of several, imagecodecs writes past the end of its array.
+    check_size((image.n_frames, image.height, image.width, 4), MOST_SAMPLES_AT_ONCE)
+    frames = np.asarray(imagecodecs.avif_decode(path.read_bytes()))
+    return widened(frames[0] if image.n_frames > 1 else frames, bits)
 
 
 def _bit_fields(path: Path, start: bytes) -> np.ndarray | None:
@@ -103,7 +136,7 @@ def _decode(image: Any) -> np.ndarray:
     if image.mode.startswith("I"):
         return np.asarray(image).astype(np.uint16)
     if image.mode == "CMYK":
-        warn("a CMYK image is converted to RGB")
+        return to_rgb(np.asarray(image), "CMYK", image.info.get("icc_profile"))
     if image.mode not in ("L", "LA", "RGB", "RGBA", "F") or "transparency" in image.info:
         mode = "L" if image.mode in ("1", "L") else "RGB"
         return np.asarray(image.convert(mode + "A" * image.has_transparency_data))

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from restoration.errors import InputError
-from restoration.formats.axes import arranged
+from restoration.formats.axes import LEADING, arranged
 from restoration.formats.colour import profile_of
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture
 from restoration.formats.table import WRITERS
@@ -22,12 +22,13 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 _TAGS = {"colour profile", "EXIF", "XMP"}
 _KEPT = {
-    "PNG": {*_TAGS, "print resolution", "PNG text", "alpha"},
-    "JPEG": {*_TAGS, "print resolution", "IPTC"},
+    "PNG": {*_TAGS, "print resolution", "PNG text", "alpha", "HDR colour tags"},
+    "JPEG": {*_TAGS, "print resolution", "IPTC", "extended XMP", "JPEG comment"},
     "WEBP": {*_TAGS, "alpha"},
     "BMP": {"print resolution"},
     "PPM": set(),
 }
+_JPEG_SEGMENTS = {"IPTC": b"\xff\xed", "extended XMP": b"\xff\xe1"}
 _LONGEST_JPEG_SEGMENT = 65500
 _PNG_HEADER_END = 33
 
@@ -64,7 +65,12 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
         "icc_profile": picture.icc_profile if kind == "PNG" else profile_of(picture),
         "exif": extras.get("EXIF"),
         "xmp": extras.get("XMP"),
-        "extra": b"".join(b"\xff\xed" + struct.pack(">H", len(data) + 2) + data for data in extras.get("IPTC", ())),
+        "comment": extras.get("JPEG comment"),
+        "extra": b"".join(
+            marker + struct.pack(">H", len(data) + 2) + data
+            for name, marker in _JPEG_SEGMENTS.items()
+            for data in extras.get(name, ())
+        ),
     }
     if picture.resolution and picture.resolution_unit in (2, 3):
         options["dpi"] = tuple(dots * (2.54 if picture.resolution_unit == 3 else 1) for dots in picture.resolution)
@@ -72,6 +78,8 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
         chunks = options["pnginfo"] = PngImagePlugin.PngInfo()
         if picture.gamma and not picture.icc_profile:
             chunks.add(b"gAMA", round(1e5 / picture.gamma).to_bytes(4, "big"))
+        if picture.colour_tags:
+            chunks.add(b"cICP", bytes([*picture.colour_tags, 0, 1]))  # RGB, over the full range.
         if "XMP" in extras:
             chunks.add_itxt("XML:com.adobe.xmp", extras["XMP"].decode(errors="replace"))
         for key, text in extras.get("PNG text", {}).items():
@@ -81,7 +89,7 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
     kind, options = _format(name), _options(picture, name)
-    pixels = np.asarray(arranged(picture, "QTZC", "Y", "X", "S").pixels[...])
+    pixels = np.asarray(arranged(picture, LEADING, "Y", "X", "S").pixels[...])
     pixels = pixels.reshape(picture.size("Y"), picture.size("X"), -1)
     pixels = pixels[..., :-1] if picture.has_alpha and "alpha" not in _KEPT[kind] else pixels
     if pixels.dtype == np.uint8 or pixels.shape[2] == 1:

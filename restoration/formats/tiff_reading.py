@@ -11,7 +11,15 @@ from PIL import ImageSequence, TiffImagePlugin
 from restoration.errors import InputError
 from restoration.formats import colour, imagej, lsm, ome, table
 from restoration.formats.axes import named
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size, orient, positive
+from restoration.formats.picture import (
+    LEVELS,
+    MOST_SAMPLES_AT_ONCE,
+    Picture,
+    check_series,
+    check_size,
+    orient,
+    positive,
+)
 from restoration.formats.tiff_pixels import TiffPixels, own_series, pixels_of
 
 _KIND = tifffile.PHOTOMETRIC
@@ -51,13 +59,18 @@ def read(path: Path, series: int) -> Picture:
         check_series(series, count)
         number = numbers[series]
         pixels, page = pixels_of(file, number, path, companion), file.series[number].keyframe
-        picture = Picture(pixels, named(file.series[number].axes), series_count=count)
+        picture = Picture(pixels, _axes(file, number), series_count=count)
         if are_planes:
             check_size((len(numbers), *pixels.shape), MOST_SAMPLES_AT_ONCE)
             picture.pixels, picture.axes = np.stack([file.series[n].asarray() for n in numbers]), "Q" + picture.axes
         _describe(picture, file, page, number, pixels)
         _to_plain_values(picture, page, path)
         return orient(picture, page.tags.valueof("Orientation", 1))
+
+
+def _axes(file: tifffile.TiffFile, number: int) -> str:
+    axes = file.series[number].axes.replace("M", "R")  # A mosaic's tiles; and in LSM, P is the stage's position.
+    return named(axes.replace("P", "R") if file.is_lsm else axes.replace("Q", "L") if file.is_ome else axes)
 
 
 def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int, pixels: TiffPixels) -> None:
@@ -69,6 +82,7 @@ def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int,
     for name, codes in COPIED_TAGS.items():
         picture.extras[name] = [page.tags[code].astuple() for code in codes if code in page.tags]
     picture.extras |= {"XMP": page.tags.valueof(XMP_TAG), "EXIF tags": {"ExifTag", "GPSTag"} & _names(page)}
+    picture.extras[LEVELS] = len(file.series[number].levels) > 1
     if file.is_ome and file.ome_metadata:
         ome.describe(picture, file.ome_metadata, number)
         if "C" in picture.axes:
@@ -117,7 +131,8 @@ def _to_plain_values(picture: Picture, page: Any, path: Path) -> None:
     elif kind == _KIND.MINISWHITE and page.dtype.kind in "bu" and picture.dialect != "imagej":
         picture.pixels = loaded() ^ page.dtype.type(2**bits - 1)
     elif kind in _COLOUR_MODELS and not (kind == _KIND.YCBCR and page.compression in _JPEG):
-        picture.pixels, picture.icc_profile = by_sample(colour.to_rgb, _COLOUR_MODELS[kind]), None
+        picture.pixels, picture.icc_profile = by_sample(colour.to_rgb, _COLOUR_MODELS[kind], page.iccprofile), None
+        picture.gamma = None
     is_narrow = page.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * page.dtype.itemsize
     if is_narrow and kind != _KIND.PALETTE and not are_counts:
         picture.pixels = colour.widened(loaded(), bits)

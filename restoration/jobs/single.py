@@ -29,10 +29,13 @@ def output_suffix(path: Path) -> str:
     """The input's own, if it is one that can be written; else JPEG's for a phone's photo, and TIFF's for the rest."""
     if path.name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.zarr")):
         return "".join(path.suffixes[-2:])
+    if path.suffix.lower() in (".gz", ".fz"):
+        return output_suffix(path.with_suffix(""))
     if path.suffix.lower() in _FROM_PHONES:
         with contextlib.suppress(InputError):  # Restoring it will say what is wrong.
             picture = open_picture(path, 0)
-            return ".jpg" if picture.dtype == "uint8" and not picture.has_alpha else ".png"
+            fits_jpeg = picture.dtype == "uint8" and not picture.has_alpha and not isinstance(picture.gamma, str)
+            return ".jpg" if fits_jpeg else ".png"
     return path.suffix if path.suffix.lower() in WRITERS else ".tif"
 
 
@@ -43,6 +46,7 @@ def output_stem(path: Path) -> str:
 
 def default_output(path: Path) -> Path:
     path = path if path.name else path.resolve()
+    path = path.with_suffix("") if path.suffix.lower() in (".gz", ".fz") else path
     is_foreign = path.suffix.lower() in READ_SUFFIXES and path.suffix.lower() not in WRITERS
     return path.with_name(f"{path.stem if is_foreign else output_stem(path)}-restored{output_suffix(path)}")
 
