@@ -1,15 +1,22 @@
 """Opening an image of any kind."""
 
 import contextlib
+import functools
+import gzip
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from restoration.errors import InputError, RestorationWarning
+from restoration.errors import InputError, require
 from restoration.formats import table
+from restoration.formats.completeness import check_complete
+from restoration.formats.isolation import isolated
+from restoration.formats.lazy import Mapped
 from restoration.formats.picture import Picture, check_series
 
 _MAGIC_BYTES = 256
@@ -38,21 +45,10 @@ def reading(path: Path) -> Iterator[None]:
         logger.disabled = was_disabled
 
 
-@contextlib.contextmanager
-def _without_others_warnings() -> Iterator[None]:
-    """Decoders warn of their own affairs, such as what they will deprecate."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    for warning in caught:
-        if warning.category is RestorationWarning:
-            warnings.warn(warning.message, stacklevel=1)
-
-
 def first_bytes(path: Path) -> bytes:
     if path.is_dir():
         raise InputError("it is a folder")
-    with path.open("rb") as file:
+    with (gzip.open if table.is_gzipped(path) else open)(path, "rb") as file:
         start = file.read(_MAGIC_BYTES)
     if not start:
         raise InputError("it is empty")
@@ -64,18 +60,33 @@ def format_of(path: Path) -> table.Format | None:
     if table.is_zarr(path):
         return table.ZARR
     kind = table.recognise(path, first_bytes(path))
+    if table.is_gzipped(path) and not (kind and kind.may_be_gzipped):
+        raise InputError("it is gzipped, and only FITS and MRC are read so; unpack it with gunzip")
     if kind is None and path.suffix.lower() in table.UNREADABLE:
         raise InputError("it is {} file, which is not read here; {}".format(*table.UNREADABLE[path.suffix.lower()]))
     return kind
 
 
+def _opened(kind: table.Format, path: Path, series: int) -> Picture:
+    if pillow := sys.modules.get("PIL.ImageFile"):
+        pillow.LOAD_TRUNCATED_IMAGES = False  # type: ignore[attr-defined]  # Programs that feed torch often set it.
+    if path.is_file():
+        check_complete(path)
+    return table.adapter(kind.reader).read(path, series)
+
+
 def open_picture(path: Path, series: int | None = None) -> Picture:
-    """Read the header; the pixels of TIFF, Zarr and .npy files stay on disk until they are sliced.
+    """Read the header; where the format allows, the pixels stay on disk until `read_window` slices them.
 
     Without `series`, a file must hold only one.
     """
-    with reading(path), _without_others_warnings():
-        picture: Picture = table.adapter((format_of(path) or table.OTHERS).reader).read(path, series or 0)
+    with reading(path):
+        kind = format_of(path) or table.OTHERS
+        # Loaded here, they are loaded once for all the files of a job.
+        if kind.library:
+            require(kind.library, "large" if kind is table.ZARR else "formats")
+        table.adapter(kind.reader)
+        picture: Picture = isolated(functools.partial(_opened, kind, path, series or 0))
         check_series(series or 0, picture.series_count)
         if series is None and picture.series_count > 1:
             raise InputError(f"it holds {picture.series_count} separate images, and only one can serve here")
@@ -101,6 +112,15 @@ def read_picture(path: Path, series: int | None = None) -> Picture:
 
 
 def load_pixels(picture: Picture, path: Path) -> Picture:
-    with reading(path):
-        picture.pixels = np.asarray(picture.pixels[...])
+    picture.pixels = read_window(picture, path, ...)
     return picture
+
+
+def _sliced(pixels: Any, window: Any) -> np.ndarray:
+    return np.asarray(pixels[window])
+
+
+def read_window(picture: Picture, path: Path, window: Any) -> np.ndarray:
+    with reading(path):
+        task = functools.partial(_sliced, picture.pixels, window)
+        return task() if isinstance(picture.pixels, np.ndarray | Mapped) else isolated(task)

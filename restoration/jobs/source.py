@@ -8,7 +8,7 @@ import numpy as np
 from restoration.arrays.layout import Layout, as_float
 from restoration.errors import InputError
 from restoration.formats.picture import Picture
-from restoration.formats.reading import open_picture, reading
+from restoration.formats.reading import open_picture, read_window
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,7 @@ class Source:
         return self._read_file(window) if self.stand_in is None else self.stand_in[window]
 
     def _read_file(self, window: tuple[slice, ...]) -> np.ndarray:
-        with reading(self.path):
-            return np.asarray(self.picture.pixels[window])
+        return read_window(self.picture, self.path, window)
 
     def _mask_shape(self) -> tuple[int, ...]:
         assert self.mask is not None
@@ -55,8 +54,7 @@ class Source:
             slice(0, size - self.mask.has_alpha) if axis == "S" else next(long_parts) if size > 1 else slice(0, 1)
             for size, axis in zip(self.mask.shape, self.mask.axes, strict=True)
         )
-        with reading(self.mask_path):
-            marked = np.asarray(self.mask.pixels[key]) != 0
+        marked = read_window(self.mask, self.mask_path, key) != 0
         if "S" in self.mask.axes:
             marked = marked.any(self.mask.axes.index("S"))
         return marked.reshape([part.stop - part.start for part in window])
