@@ -1,5 +1,7 @@
 """Many files into one folder. A bad file does not stop the others, and a rerun skips what is finished."""
 
+import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,12 +10,14 @@ from typing import Any
 
 from restoration import progress
 from restoration.errors import InputError, RestorationWarning, warn
+from restoration.formats.atomic import clear_leftovers
 from restoration.formats.outputs import check_not_input, check_output, make_folder
+from restoration.formats.reading import format_of, reading
 from restoration.formats.table import READ_SUFFIXES, is_zarr
 from restoration.formats.writing import write_csv
 from restoration.jobs.cluster import WorkerDied, Workers
 from restoration.jobs.job import Job
-from restoration.jobs.ledger import Ledger
+from restoration.jobs.ledger import FOLDER_LEDGER, Ledger
 from restoration.jobs.saving import Extras
 from restoration.jobs.single import each_series, output_stem, output_suffix, restore_one
 from restoration.jobs.summary import Summary, as_text, failure
@@ -21,18 +25,33 @@ from restoration.jobs.summary import Summary, as_text, failure
 _COLUMNS = ("input", "output", "status", "lam", "objective", "lower_bound", "n_iter", "seconds", "error")
 
 
+def _is_image(file: Path) -> bool:
+    """By its name; or by its content, since instruments often give a file no suffix, or any."""
+    if file.name.startswith(".") or (file.is_dir() and not is_zarr(file)):
+        return False
+    if file.suffix.lower() in READ_SUFFIXES or file.is_dir():
+        return True
+    with contextlib.suppress(InputError), reading(file):
+        kind = format_of(file) if file.is_file() else None
+        return kind is not None and kind.name != "PPM"  # Many a text begins as that does.
+    return False
+
+
 def _expand(inputs: list[Path], others: list[Path]) -> list[Path]:
-    """Folders give their image files, but for the PSF and the mask."""
-    skipped, files = {path.resolve() for path in others}, {}
+    """Folders give their image files, but for `others`: the PSF, the mask and the output folder."""
+    own, files = {path.resolve() for path in others}, []
     for path in inputs:
-        is_folder = path.is_dir() and not is_zarr(path)
-        for file in sorted(path.iterdir()) if is_folder else [path]:
-            is_image = file.suffix.lower() in READ_SUFFIXES and not file.name.startswith(".")
-            if not is_folder or (is_image and file.resolve() not in skipped):
-                files[file.absolute()] = file
+        if not path.is_dir() or is_zarr(path):
+            files.append(path)
+            continue
+        listed = [file for file in sorted(path.iterdir()) if file.resolve() not in own and file.name != FOLDER_LEDGER]
+        are_images = [_is_image(file) for file in listed]
+        files += itertools.compress(listed, are_images)
+        if passed := [file.name for file, is_image in zip(listed, are_images, strict=True) if not is_image]:
+            warn(f"passed over in {path}, as hidden, a folder, or no image that is read here: {', '.join(passed)}")
     if not files:
         raise InputError(f"there are no images in {', '.join(map(str, inputs))}")
-    return list(files.values())
+    return list({file.absolute(): file for file in files}.values())
 
 
 def _plan(template: Job, files: list[Path], protected: list[Path]) -> list[Job]:
@@ -63,9 +82,9 @@ def _with_absolute_paths(job: Job) -> Job:
 
 def restore_many(inputs: list[Path], template: Job, protected: list[Path], workers: Workers) -> list[Summary]:
     """The template's output is the folder. `protected` lists the PSF's and the mask's files."""
-    jobs = _plan(template, _expand(inputs, protected), protected)
+    jobs = _plan(template, _expand(inputs, [*protected, template.output]), protected)
     make_folder(template.output)
-    ledger, table = Ledger(template.output), template.output / "summary.csv"
+    ledger, table = Ledger(template.output / FOLDER_LEDGER), template.output / "summary.csv"
     check_output(table, protected, template.force or ledger.journal.path.exists())
     ledger.journal.path.touch()
     summaries: dict[Path, Summary] = {}
@@ -86,7 +105,9 @@ def restore_many(inputs: list[Path], template: Job, protected: list[Path], worke
                 ledger.begin(job)
                 yield job, _with_absolute_paths(job)
 
-    with workers.runner() as run:
+    with contextlib.ExitStack() as stack:
+        stack.callback(clear_leftovers, template.output)  # Those of workers that were stopped.
+        run = stack.enter_context(workers.runner())
         progress.advance("files", 0, len(jobs))
         for (job, _), outcome in run(_attempt, waiting()):
             summary, cautions = (failure(outcome), []) if isinstance(outcome, WorkerDied) else outcome

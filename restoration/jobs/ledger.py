@@ -1,4 +1,7 @@
-"""A folder's ledger, by which a rerun skips what is finished. docs/large.md describes the format."""
+"""The ledger of a folder, or of a file's series, by which a rerun skips what is finished.
+
+docs/large.md describes the format.
+"""
 
 import json
 from pathlib import Path
@@ -8,13 +11,14 @@ from restoration.jobs.journal import Journal, stamp
 from restoration.jobs.summary import Summary
 
 FOLDER_VERSION = 1
+FOLDER_LEDGER = ".osga-folder.jsonl"
 
 
 class Ledger:
     """Which outputs this command made, and from what. An entry is written before the work and again after it."""
 
-    def __init__(self, folder: Path) -> None:
-        self.journal = Journal(folder / ".osga-folder.jsonl")
+    def __init__(self, path: Path) -> None:
+        self.journal = Journal(path)
         self._entries = {entry["output"]: entry for entry in self.journal.read() if entry["version"] == FOLDER_VERSION}
 
     def finished(self, job: Job) -> Summary | None:
