@@ -1,4 +1,4 @@
-"""The `osga` command. Exit status: 0, 2 for bad input, 1 for any other failure."""
+"""The `osga` command. Exit status: 0, 2 for bad input, 130 after Ctrl-C, 1 for any other failure."""
 
 import atexit
 import contextlib
@@ -57,7 +57,7 @@ def run(argv: Sequence[str]) -> int:
     except InputError as error:
         message, status = str(error), 2
     except KeyboardInterrupt:
-        message, status = "interrupted", 1
+        message, status = "interrupted", 130
     except (MemoryError, RuntimeError) as error:
         if not _is_out_of_memory(error):
             raise

@@ -5,6 +5,7 @@ import functools
 import itertools
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 
 from restoration.errors import InputError, require, warn
+from restoration.jobs.interrupts import interrupt_held_back
 
 # Gives (item, function(item)) for every item, in the order in which they finish.
 TaskRunner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[tuple[Any, Any]]]
@@ -95,35 +97,52 @@ def _run_on_cluster(
         top_up()
 
 
+def _local_cluster(stack: contextlib.ExitStack, workers: int) -> Any:
+    stack.enter_context(require("dask").config.set(_LOCAL_SETTINGS))
+    return stack.enter_context(
+        require("distributed").LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            preload=["restoration.pipeline.batch"],  # All at once, not each when its first task comes.
+            silence_logs=logging.CRITICAL,
+        )
+    )
+
+
 @contextlib.contextmanager
 def task_runner(workers: int | None, scheduler: str | None) -> Iterator[TaskRunner]:
     if workers is None and scheduler is None:
         yield run_here
         return
-    distributed = require("distributed")
-    with contextlib.ExitStack() as stack:
+    distributed, stack = require("distributed"), contextlib.ExitStack()
+    try:
         # Dask runs a task on each thread of a worker, so on a cluster that others set up a task gets one core.
         address, threads = scheduler, 1
         if workers is not None:
             threads = max(1, min(torch.get_num_threads(), os.cpu_count() or 1) // workers)
-            stack.enter_context(require("dask").config.set(_LOCAL_SETTINGS))
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                preload=["restoration.pipeline.batch"],  # All at once, not each when its first task comes.
-                silence_logs=logging.CRITICAL,
-            )
-            address = stack.enter_context(cluster)
+            with interrupt_held_back():
+                address = _local_cluster(stack, workers)
         try:
             client = stack.enter_context(distributed.Client(address, timeout=15, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from None
-        yield functools.partial(_run_on_cluster, client, threads)
+        try:
+            yield functools.partial(_run_on_cluster, client, threads)
+        except KeyboardInterrupt:
+            # Asked to close, a worker would first finish its task, which may take minutes.
+            for nanny in getattr(address, "workers", {}).values():
+                nanny.status = distributed.core.Status.closing_gracefully  # So that it starts no other.
+                with contextlib.suppress(AttributeError, ProcessLookupError, TypeError):
+                    os.kill(nanny.pid, signal.SIGTERM)
+            raise
+    finally:
+        with interrupt_held_back():
+            stack.close()
 
 
 @dataclass(frozen=True)
