@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pytest
 
-from osga_torch import Status, minimize
+from osga_torch import OSGA, Status, minimize
 from restoration import InputError, RestorationWarning, deblur
 from restoration.cli.arguments import parse
 
@@ -19,7 +19,7 @@ SIGNATURES = {
     "osga_torch.solve_subproblem": lambda gamma, h, x0, q0, lb=None, ub=None, method="active-set": None,
     "restoration.deblur": lambda y, psf, lam="auto", *, noise="gaussian", loss=None, regularizer="itv",
     boundary="unknown", mask=None, bounds="auto", channel_axis=None, spacing=None, solver="osga", max_iter=None,
-    tol=None, backend="auto", callback=None: None,
+    tol=None, backend="auto", callback=None, gamma=None, offset=None: None,
     "restoration.denoise": lambda y, lam="auto", *, spatial_dims=2, solver=None, **options: None,
     "restoration.inpaint": lambda y, mask, lam="auto", **options: None,
     "restoration.restore": lambda y, psf="auto", **options: None,
@@ -42,16 +42,18 @@ CHOICES = {
     "--gamma": "none srgb auto 2.2",
     "--offset": "auto 100",
     "--dtype": "uint8 uint16 float32 float64",
-    "--solver": "osga admm mfista psga psga2 drpd1 drpd2 osga-paper richardson-lucy auto",
+    "--solver": "osga admm mfista psga psga2 drpd1 drpd2 osga-paper richardson-lucy multiplicative unrolled auto",
     "--backend": "auto torch numba triton",
 }
 FLAGS = (
     "a.png -o b.png --output b.png --mask m.png --lam 1 --bounds 0,1 --spacing 1,1 --channel-axis 0 --max-iter 1"
     " --tol 1 --device cpu --tile 8 --workers 1 --reference c.png --figure f.png --json --force --quiet",
     "a.png --mask m.png --scheduler tcp://127.0.0.1:1",
+    "a.png --mask m.png --series 0 --save-psf p.txt",
     "--image camera --mask m.png --level 0.1 --seed 1",
 )
 JSON_KEYS = "objective lower_bound lam bounds motion n_iter status message solver backend seconds output"
+JSON_KEYS += " noise regularizer gamma"
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -70,6 +72,8 @@ def test_released_calls_still_bind_and_mean_the_same(name):
 def test_results_statuses_and_errors():
     restored, minimised = deblur(np.eye(8), "disk:1", 0.1, max_iter=1), minimize(lambda x: x @ x, [1.0], max_iter=1)
     fields = "image objective lower_bound lam bounds motion n_iter status message solver backend history"
+    assert {"psf", "noise", "regularizer", "gamma"} <= set(dir(restored)) and "success" in dir(minimised)
+    assert {"step", "lower_bound", "status", "success", "reset"} <= set(dir(OSGA))
     assert set(fields.split()) <= set(dir(restored))
     assert {"x", "fun", "lower_bound", "eta", "n_iter", "n_eval", "status", "message", "history"} <= set(dir(minimised))
     for status in ("running", "converged", "stalled", "settled", "target", "max_iter", "max_eval", "callback"):
@@ -97,3 +101,12 @@ def test_the_commands_defaults_and_json_keys(osga, command, psf, solver):
     expected = deblur(y, psf, noise="gaussian", regularizer="itv", boundary="unknown", solver=solver)
     assert (summary["solver"], summary["output"]) == (solver, "a-restored.npy")
     assert np.array_equal(np.load("a-restored.npy"), expected.image)
+
+
+@pytest.mark.parametrize(
+    "spec", ["uniform:3", "gaussian:1", "gaussian:5,3", "disk:2", "motion:5,30", "motion:auto", "auto",
+             "widefield:1.4,520", "widefield:1.2,520,1.33", "confocal:1.4,520", "confocal:1.2,520,1.33"],
+)  # fmt: skip
+@pytest.mark.filterwarnings("ignore::restoration.RestorationWarning")
+def test_released_psf_specs(spec):
+    assert deblur(np.eye(8), spec, 0.1, spacing=(0.1, 0.1), max_iter=1).psf.sum() == pytest.approx(1)

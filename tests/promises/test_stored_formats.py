@@ -22,8 +22,9 @@ def unpack(osga, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:OSGA's lower model")
-def test_a_version_1_checkpoint_opens_and_goes_on():
-    stored = torch.load(HERE / "checkpoint-v1.pt", weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_opens_and_goes_on(version):
+    stored = torch.load(HERE / f"checkpoint-v{version}.pt", weights_only=True)
     x, matrix = stored["x"].requires_grad_(), torch.arange(240.0).square().sin().view(30, 8)
     optimizer = OSGA([x])
     optimizer.load_state_dict(stored["optimizer"])
@@ -43,6 +44,25 @@ def test_a_version_1_job_resumes(osga, unpack):
     assert osga("deblur", "in.npy", "--psf", "disk:1", "--tile", 8, "--max-iter", 5, "-o", "out.zarr")[0] == 0
     finished = zarr.open("out.zarr")[...]
     assert stored.all() and np.array_equal(finished[:8], stored) and finished.all()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("photo", "photo.png --psf uniform:3 --gamma srgb --tile 32"),
+        ("stack", "stack.npy --psf psf.npy --tile 16"),
+        ("shaken", "shaken.png --tile 48"),
+    ],
+)
+def test_a_version_2_job_resumes_and_ends_as_its_release_would_have(osga, unpack, name, flags):
+    unpack("job-v2.zip")
+    store = zarr.open(f"{name}.out.npy.unfinished/tiles")
+    first_tile = tuple(map(slice, store.chunks))
+    store[first_tile] = 7  # To see that finished tiles are not done again.
+    assert osga("restore", *flags.split(), "-o", f"{name}.out.npy")[0] == 0
+    expected = np.load(f"{name}-whole.npy").astype(float)
+    expected[first_tile] = 7
+    assert np.abs(np.load(f"{name}.out.npy") - expected).max() <= 0.01 * expected.max()
 
 
 @pytest.mark.parametrize(
