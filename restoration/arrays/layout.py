@@ -12,7 +12,7 @@ from torch import Tensor
 
 from osga_torch.box import working_dtype
 from restoration.errors import InputError
-from restoration.formats.depth import full_scale
+from restoration.formats.pixels.depth import full_scale
 
 
 def is_dask(array: Any) -> bool:

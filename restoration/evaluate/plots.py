@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from restoration.formats.atomic import checked_file
+from restoration.formats.safety.atomic import checked_file
 
 
 class Chart(NamedTuple):

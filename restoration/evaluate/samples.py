@@ -36,9 +36,7 @@ def load_sample(name: str) -> Picture:
     if name == "ridges":
         return Picture(ridges(), "YX")
     if name == "barbara":
-        package = Path(__file__).parents[1]
-        installed = package / "sample_data"
-        return read_picture((installed if installed.is_dir() else package.parent / "data") / "barbara.png")
+        return read_picture(Path(__file__).parent / "sample_data" / "barbara.png")
     if name in _IN_SCIKIT_IMAGE:
         spec = importlib.util.find_spec("skimage")
         assert spec is not None and spec.origin is not None

@@ -5,9 +5,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from restoration.formats.axes import write_in_order
-from restoration.formats.lazy import Mapped, Rearranged
 from restoration.formats.picture import MOST_SAMPLES, Picture, check_size, guess_axes
+from restoration.formats.pixels.axes import write_in_order
+from restoration.formats.pixels.lazy import Mapped, Rearranged
 
 
 def read(path: Path, series: int) -> Picture:

@@ -10,10 +10,10 @@ import numpy as np
 
 from restoration.errors import InputError
 from restoration.formats import table
-from restoration.formats.atomic import atomic_file
-from restoration.formats.depth import Depth
 from restoration.formats.picture import Picture, check_size
+from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import first_bytes, format_of, load_pixels, open_picture, reading
+from restoration.formats.safety.atomic import atomic_file
 from restoration.formats.writing import nearest_type, write_picture
 
 MOST_PSF_SAMPLES = 2**27

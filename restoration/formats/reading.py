@@ -14,10 +14,10 @@ import numpy as np
 
 from restoration.errors import InputError, require
 from restoration.formats import table
-from restoration.formats.completeness import check_complete
-from restoration.formats.isolation import isolated
-from restoration.formats.lazy import Mapped
 from restoration.formats.picture import Picture, check_series
+from restoration.formats.pixels.lazy import Mapped
+from restoration.formats.safety.completeness import check_complete
+from restoration.formats.safety.isolation import isolated
 
 _MAGIC_BYTES = 256
 

@@ -19,41 +19,41 @@ class Format(NamedTuple):
 
 _RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".map", ".ccp4")
-DICOM = Format("DICOM", "dicom", (".dcm", ".dicom"), rb".{128}DICM", library="pydicom")
-TIFF = Format("TIFF", "tiff_reading", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", "tiff_writing", True)
-ZARR = Format("Zarr", "zarr_reading", (".zarr",), None, "zarr_writing", True, "zarr")
+DICOM = Format("DICOM", "instruments.dicom", (".dcm", ".dicom"), rb".{128}DICM", library="pydicom")
+TIFF = Format("TIFF", "tiff.reading", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", "tiff.writing", True)
+ZARR = Format("Zarr", "zarr.reading", (".zarr",), None, "zarr.writing", True, "zarr")
 NPY = Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", "npy")
 OTHERS = Format(
-    "others", "others", (".gif", ".jp2", ".j2k"), rb"GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
+    "others", "photos.others", (".gif", ".jp2", ".j2k"), rb"GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
 )  # And whatever else imageio reads.
 FORMATS = (
-    Format("camera raw", "raw", _RAW_SUFFIXES),  # First, since most of these pass for a TIFF.
+    Format("camera raw", "photos.raw", _RAW_SUFFIXES),  # First, since most of these pass for a TIFF.
     DICOM,
     TIFF,
     ZARR,
     NPY,
-    Format("PNG", "photos", (".png",), rb"\x89PNG", "photos_writing"),
-    Format("JPEG", "photos", (".jpg", ".jpeg"), rb"\xff\xd8\xff", "photos_writing"),
-    Format("BMP", "photos", (".bmp",), rb"BM....\0\0", "photos_writing"),
-    Format("WEBP", "photos", (".webp",), rb"RIFF....WEBP", "photos_writing"),
-    Format("PPM", "photos", (".pgm", ".ppm", ".pnm"), rb"P[1-6f]\s", "photos_writing"),
-    Format("AVIF", "photos", (".avif",), rb"....ftyp(avi[fs]|m[is]f1.{4,16}avif)"),
-    Format("HEIC", "heic", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", has_series=True),
+    Format("PNG", "photos.common", (".png",), rb"\x89PNG", "photos.writing"),
+    Format("JPEG", "photos.common", (".jpg", ".jpeg"), rb"\xff\xd8\xff", "photos.writing"),
+    Format("BMP", "photos.common", (".bmp",), rb"BM....\0\0", "photos.writing"),
+    Format("WEBP", "photos.common", (".webp",), rb"RIFF....WEBP", "photos.writing"),
+    Format("PPM", "photos.common", (".pgm", ".ppm", ".pnm"), rb"P[1-6f]\s", "photos.writing"),
+    Format("AVIF", "photos.common", (".avif",), rb"....ftyp(avi[fs]|m[is]f1.{4,16}avif)"),
+    Format("HEIC", "photos.heic", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", has_series=True),
     Format(
         "FITS",
-        "fits",
+        "instruments.fits",
         (".fits", ".fit", ".fts", ".fz"),
         rb"SIMPLE  =",
-        "fits",
+        "instruments.fits",
         True,
         "astropy.io.fits",
         may_be_gzipped=True,
     ),
-    Format("CZI", "czi", (".czi",), rb"ZISRAWFILE", has_series=True, library="czifile"),
-    Format("LIF", "lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True, library="liffile"),
-    Format("ND2", "nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="nd2"),
-    Format("MRC", "mrc", _MRC_SUFFIXES, rb".{208}MAP[ \0]", library="mrcfile", may_be_gzipped=True),
-    Format("OME companion", "tiff_reading", (".ome",), has_series=True),
+    Format("CZI", "instruments.czi", (".czi",), rb"ZISRAWFILE", has_series=True, library="czifile"),
+    Format("LIF", "instruments.lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True, library="liffile"),
+    Format("ND2", "instruments.nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="instruments.nd2"),
+    Format("MRC", "instruments.mrc", _MRC_SUFFIXES, rb".{208}MAP[ \0]", library="mrcfile", may_be_gzipped=True),
+    Format("OME companion", "tiff.reading", (".ome",), has_series=True),
     OTHERS,
 )
 _READ_ONLY = (".lsm", ".fz")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, warn
-from restoration.formats.atomic import atomic, atomic_file
-from restoration.formats.depth import Depth, full_scale
 from restoration.formats.picture import Picture
+from restoration.formats.pixels.depth import Depth, full_scale
+from restoration.formats.safety.atomic import atomic, atomic_file
 from restoration.formats.table import WRITERS, ZARR, adapter
 
 _TRIAL_SIDE = 8

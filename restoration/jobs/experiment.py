@@ -11,8 +11,8 @@ from restoration.arrays.layout import as_float
 from restoration.errors import InputError, printable
 from restoration.evaluate.degrade import add_noise, blur_in_layout
 from restoration.evaluate.samples import NAMES, load_sample
-from restoration.formats.outputs import check_output
-from restoration.formats.photos_writing import fits_photo
+from restoration.formats.photos.writing import fits_photo
+from restoration.formats.safety.outputs import check_output
 from restoration.formats.writing import check_format
 from restoration.jobs.job import Job
 from restoration.jobs.psf_argument import load_psf, psf_files

@@ -7,7 +7,7 @@ from typing import Any
 
 from restoration import progress
 from restoration.errors import InputError, check_choice
-from restoration.formats.outputs import check_output
+from restoration.formats.safety.outputs import check_output
 from restoration.formats.table import is_zarr
 from restoration.jobs.cluster import Workers, worker_device
 from restoration.jobs.folder import restore_many

@@ -10,9 +10,9 @@ from typing import Any
 
 from restoration import progress
 from restoration.errors import InputError, RestorationWarning, warn
-from restoration.formats.atomic import clear_leftovers
-from restoration.formats.outputs import check_not_input, check_output, make_folder
 from restoration.formats.reading import format_of, reading
+from restoration.formats.safety.atomic import clear_leftovers
+from restoration.formats.safety.outputs import check_not_input, check_output, make_folder
 from restoration.formats.table import READ_SUFFIXES, is_zarr
 from restoration.formats.writing import write_csv
 from restoration.jobs.cluster import WorkerDied, Workers

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from restoration.formats.atomic import writing
+from restoration.formats.safety.atomic import writing
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from restoration.errors import InputError, warn
-from restoration.formats.depth import Depth
-from restoration.formats.outputs import check_output
 from restoration.formats.picture import Picture
+from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import check_psf_format, write_psf
+from restoration.formats.safety.outputs import check_output
 from restoration.formats.writing import nearest_type, wanted_depth
 from restoration.jobs.job import Job
 from restoration.jobs.source import Source

@@ -9,7 +9,7 @@ import numpy as np
 from restoration.arrays.layout import Layout, as_float
 from restoration.errors import InputError
 from restoration.evaluate.drawing import FIGURE_SUFFIXES, Drawer, take_drawer
-from restoration.formats.outputs import check_output
+from restoration.formats.safety.outputs import check_output
 from restoration.request import Request
 from restoration.result import Restoration
 

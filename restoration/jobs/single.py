@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from restoration.errors import InputError, printable
-from restoration.formats.depth import full_scale
-from restoration.formats.outputs import check_output
+from restoration.formats.pixels.depth import full_scale
 from restoration.formats.reading import count_series, open_picture
+from restoration.formats.safety.outputs import check_output
 from restoration.formats.table import READ_SUFFIXES, WRITERS
 from restoration.formats.writing import check_format
 from restoration.jobs.cluster import Workers

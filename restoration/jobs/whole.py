@@ -11,7 +11,7 @@ import torch
 from osga_torch.box import has_float64
 from restoration.arrays.layout import as_float
 from restoration.evaluate.metrics import psnr, ssim_of_planes
-from restoration.formats.atomic import atomic
+from restoration.formats.safety.atomic import atomic
 from restoration.formats.writing import write_picture
 from restoration.jobs.cluster import worker_device
 from restoration.jobs.job import Job

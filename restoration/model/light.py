@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from restoration.formats import hdr
+from restoration.formats.colour import hdr
 
 _DARKEST = 0.1  # Of white. A curve is so flat below this that its slope would overrate the darkest pixels.
 

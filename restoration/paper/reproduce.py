@@ -18,10 +18,10 @@ from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.metrics import isnr, psnr
 from restoration.evaluate.plots import Chart, save_figure
 from restoration.evaluate.samples import load_sample
-from restoration.formats.atomic import atomic
-from restoration.formats.outputs import check_output, make_folder
 from restoration.formats.picture import Picture
 from restoration.formats.reading import read_picture
+from restoration.formats.safety.atomic import atomic
+from restoration.formats.safety.outputs import check_output, make_folder
 from restoration.formats.writing import write_csv
 from restoration.model.problem import Model, Problem, blur_problem
 from restoration.paper import laplace, published

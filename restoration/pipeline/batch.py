@@ -14,7 +14,7 @@ from restoration.choose.choices import reported
 from restoration.choose.noise import estimate_sigma, quantiles
 from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
-from restoration.formats.depth import full_scale, is_unit_range
+from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
 from restoration.pipeline.image import Callback, restore_image
 from restoration.request import Request

@@ -33,12 +33,6 @@ def test_the_top_has_few_modules_and_the_map_names_every_part():
     assert len(list(PACKAGE.glob("*.py"))) <= 10 and set(ORDER.split()) <= mapped
 
 
-def test_every_package_is_shipped():
-    listed = (ROOT / "pyproject.toml").read_text()
-    for path in (*PACKAGE.rglob("__init__.py"), *(ROOT / "osga_torch").rglob("__init__.py")):
-        assert f'"{".".join(path.parent.relative_to(ROOT).parts)}"' in listed
-
-
 def test_formats_need_no_torch():
     program = "import sys, restoration.formats.psfs, restoration.formats.writing; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -19,12 +19,12 @@ from restoration.choose.choices import Choices, reported
 from restoration.choose.crops import Window
 from restoration.choose.settle import data_bounds, settle
 from restoration.errors import InputError, RestorationWarning, require
-from restoration.formats.atomic import publish, writing
-from restoration.formats.depth import Depth
 from restoration.formats.picture import Picture
+from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import open_picture
+from restoration.formats.safety.atomic import publish, writing
 from restoration.formats.writing import of_type, write_stored
-from restoration.formats.zarr_writing import as_stored, create, stored_array
+from restoration.formats.zarr.writing import as_stored, create, stored_array
 from restoration.jobs.cluster import TaskRunner, WorkerDied, worker_device
 from restoration.jobs.job import Job
 from restoration.jobs.saving import final_depth, roomy_depth

@@ -10,7 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from restoration.errors import InputError
-from restoration.formats.atomic import atomic
+from restoration.formats.safety.atomic import atomic
 from restoration.jobs.journal import Journal
 
 JOB_VERSION = 2  # stored_choices.py reads what version 1 settled, too.

@@ -17,8 +17,8 @@ from PIL import Image, ImageFile
 from support import UNCHANGED
 
 from restoration import InputError
-from restoration.formats import isolation
 from restoration.formats.reading import count_series, read_picture
+from restoration.formats.safety import isolation
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (40, 48, 3), np.uint8)
 PLANES = np.random.default_rng(0).integers(0, 256, (8, 40, 48), np.uint8)

@@ -13,9 +13,9 @@ from PIL import Image, ImageOps
 from support import LOPSIDED, UNCHANGED, blocks
 
 from restoration import InputError, deblur
-from restoration.formats.atomic import atomic
 from restoration.formats.psfs import read_psf
 from restoration.formats.reading import read_picture
+from restoration.formats.safety.atomic import atomic
 
 RNG = np.random.default_rng(0)
 GREY8, RGB8, RGBA8 = (RNG.integers(0, 256, (12, 14, *samples), np.uint8) for samples in ((), (3,), (4,)))

@@ -12,11 +12,11 @@ import tifffile
 from PIL import Image
 from support import UNCHANGED
 
-from restoration.formats.atomic import atomic
-from restoration.formats.depth import Depth
 from restoration.formats.picture import Picture
+from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import write_psf
 from restoration.formats.reading import read_picture
+from restoration.formats.safety.atomic import atomic
 from restoration.formats.writing import write_csv, write_picture, write_stored
 
 resource = pytest.importorskip("resource")
@@ -124,7 +124,7 @@ def test_images_wider_than_a_block_are_written_in_order(tmp_path):
 def test_the_next_run_clears_a_killed_write_and_spares_a_live_one(osga):
     program = """
 import os, pathlib
-from restoration.formats.atomic import atomic_file
+from restoration.formats.safety.atomic import atomic_file
 with atomic_file(pathlib.Path("killed.png")):
     os._exit(1)
 """

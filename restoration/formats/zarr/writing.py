@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.axes import arranged, with_unknown_as
 from restoration.formats.picture import Channel, Picture
-from restoration.formats.zarr_reading import ATTRIBUTES, ORIGIN
+from restoration.formats.pixels.axes import arranged, with_unknown_as
+from restoration.formats.zarr.reading import ATTRIBUTES, ORIGIN
 
 _KEPT = {"axis names", "alpha", ATTRIBUTES}
 _KEPT_BY_OME = {"voxel size", "frame interval", "channel names", "channel colours", "display ranges", ORIGIN}

@@ -8,11 +8,11 @@ import numpy as np
 import tifffile
 
 from restoration.errors import InputError
-from restoration.formats import imagej, ome
-from restoration.formats.axes import LEADING, arranged, write_in_order
-from restoration.formats.colour import profile_of
+from restoration.formats.colour.models import profile_of
 from restoration.formats.picture import Picture
-from restoration.formats.tiff_reading import COPIED_TAGS, XMP_TAG
+from restoration.formats.pixels.axes import LEADING, arranged, write_in_order
+from restoration.formats.tiff import imagej, ome
+from restoration.formats.tiff.reading import COPIED_TAGS, XMP_TAG
 
 _TILE = 512
 _ALWAYS_KEPT = {"colour profile", "print resolution", "XMP", "alpha", "axis names", *COPIED_TAGS}

@@ -12,9 +12,9 @@ import numpy as np
 from PIL import Image
 
 from restoration.formats import table
-from restoration.formats.colour import profile_gamma, to_rgb, widened
-from restoration.formats.colour_tags import with_colour_tags
-from restoration.formats.heif_boxes import Description
+from restoration.formats.colour.models import profile_gamma, to_rgb, widened
+from restoration.formats.colour.tags import with_colour_tags
+from restoration.formats.photos.heif_boxes import Description
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size, orient, positive
 
 _PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "BMP": "Bmp", "WEBP": "WebP", "PPM": "Ppm", "AVIF": "Avif"}

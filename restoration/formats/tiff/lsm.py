@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from restoration.formats.instruments.units import immersion_index, micrometres, usual_step
 from restoration.formats.picture import SETTINGS, Channel, Microscope, Picture, positive, ramp
-from restoration.formats.units import immersion_index, micrometres, usual_step
 
 
 def describe(picture: Picture, header: dict[str, Any]) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from restoration.errors import InputError
-from restoration.formats.axes import LEADING, arranged
-from restoration.formats.colour import profile_of
+from restoration.formats.colour.models import profile_of
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture
+from restoration.formats.pixels.axes import LEADING, arranged
 from restoration.formats.table import WRITERS
 
 _LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from restoration.errors import InputError
-from restoration.formats.atomic import clear_leftovers
+from restoration.formats.safety.atomic import clear_leftovers
 from restoration.formats.table import is_zarr
 
 

@@ -9,8 +9,8 @@ import tifffile
 from PIL import ImageSequence, TiffImagePlugin
 
 from restoration.errors import InputError
-from restoration.formats import colour, imagej, lsm, ome, table
-from restoration.formats.axes import named
+from restoration.formats import table
+from restoration.formats.colour import models as colour
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES_AT_ONCE,
@@ -20,7 +20,9 @@ from restoration.formats.picture import (
     orient,
     positive,
 )
-from restoration.formats.tiff_pixels import TiffPixels, own_series, pixels_of
+from restoration.formats.pixels.axes import named
+from restoration.formats.tiff import imagej, lsm, ome
+from restoration.formats.tiff.pixels import TiffPixels, own_series, pixels_of
 
 _KIND = tifffile.PHOTOMETRIC
 _COLOUR_MODELS = {_KIND.SEPARATED: "CMYK", _KIND.CIELAB: "Lab", _KIND.YCBCR: "YCbCr"}
@@ -51,7 +53,7 @@ def read(path: Path, series: int) -> Picture:
     path, companion = _companion(path)
     with tifffile.TiffFile(path, omexml=companion) as file:
         if file.is_dng or (file.series and file.series[0].keyframe.photometric in (_KIND.CFA, _KIND.LINEAR_RAW)):
-            return table.adapter("raw").read(path, series)
+            return table.adapter("photos.raw").read(path, series)
         numbers = own_series(file, is_whole_set=companion is not None)
         kinds = {(file.series[number].shape, file.series[number].dtype) for number in numbers}
         are_planes = len(numbers) > 1 and len(kinds) == 1 and not file.is_ome  # Saved one by one.

@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 
 from restoration.errors import InputError
-from restoration.formats.lazy import LazyPixels, Mapped, Window, size_of
 from restoration.formats.picture import MOST_SAMPLES, MOST_SAMPLES_AT_ONCE, check_size
+from restoration.formats.pixels.lazy import LazyPixels, Mapped, Window, size_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterator
 
 from restoration.errors import InputError
-from restoration.formats.completeness import boxes
+from restoration.formats.safety.completeness import boxes
 
 _MOST_PIXELS = 210_000_000  # The largest sensors in phones have 200 million.
 _FIRST_UNBOUNDED_LEVEL, _LARGEST_BOUNDED_FRAME = 20, 35_651_584  # AV1's levels up to 6.3 promise frames within this.

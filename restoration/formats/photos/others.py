@@ -13,8 +13,8 @@ import numpy as np
 from PIL import Image
 
 from restoration.errors import InputError
-from restoration.formats.colour import to_rgb, widened
-from restoration.formats.photos import photo
+from restoration.formats.colour.models import to_rgb, widened
+from restoration.formats.photos.common import photo
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size
 
 _POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")  # Pillow would run Ghostscript on it.

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats import ome
-from restoration.formats.axes import named
+from restoration.formats.instruments.units import micrometres, seconds
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES,
@@ -19,7 +18,8 @@ from restoration.formats.picture import (
     guess_axes,
     ramp,
 )
-from restoration.formats.units import micrometres, seconds
+from restoration.formats.pixels.axes import named
+from restoration.formats.tiff import ome
 
 ATTRIBUTES, ORIGIN = "Zarr attributes", "stage position"
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}

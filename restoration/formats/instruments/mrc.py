@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from restoration.errors import require
-from restoration.formats.axes import arranged
-from restoration.formats.lazy import Mapped
+from restoration.formats.instruments.units import micrometres
 from restoration.formats.picture import MOST_SAMPLES, MOST_SAMPLES_AT_ONCE, Picture, check_size
+from restoration.formats.pixels.axes import arranged
+from restoration.formats.pixels.lazy import Mapped
 from restoration.formats.table import is_gzipped
-from restoration.formats.units import micrometres
 
 _IMAGE_STACK = 0  # The space group of a file whose sections are separate images.
 

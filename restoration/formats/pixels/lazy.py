@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from restoration.formats.completeness import check_reaches
+from restoration.formats.safety.completeness import check_reaches
 
 Window = tuple[slice, ...]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from restoration.formats.axes import with_unknown_as
+from restoration.formats.instruments.units import micrometres, seconds
 from restoration.formats.picture import Channel, Picture, ramp
-from restoration.formats.units import micrometres, seconds
+from restoration.formats.pixels.axes import with_unknown_as
 
 NOTES = "ImageJ notes"
 KEPT = {"axis names", "voxel size", "frame interval", "channel colours", "LUTs", "display ranges", NOTES}

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.axes import LEADING, arranged
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
+from restoration.formats.pixels.axes import LEADING, arranged
 from restoration.formats.table import is_gzipped
 
 _HEADER, _RECORD = "FITS header", 2880

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import require
-from restoration.formats.axes import squeezed
-from restoration.formats.lazy import LazyPixels, Window, from_frames
+from restoration.formats.instruments.units import mode_of, seconds
 from restoration.formats.picture import (
     MOST_SAMPLES,
     MOST_SAMPLES_AT_ONCE,
@@ -23,7 +22,8 @@ from restoration.formats.picture import (
     positive,
     ramp,
 )
-from restoration.formats.units import mode_of, seconds
+from restoration.formats.pixels.axes import squeezed
+from restoration.formats.pixels.lazy import LazyPixels, Window, from_frames
 
 _FRAME_AXES = ("C", "Y", "X", "S")
 

@@ -8,9 +8,7 @@ import numpy as np
 from PIL import ImageColor
 
 from restoration.errors import InputError, require
-from restoration.formats.axes import squeezed
-from restoration.formats.completeness import check_reaches
-from restoration.formats.lazy import LazyPixels, Window, from_frames
+from restoration.formats.instruments.units import immersion_index, micrometres, mode_of
 from restoration.formats.picture import (
     MOST_SAMPLES,
     SETTINGS,
@@ -22,7 +20,9 @@ from restoration.formats.picture import (
     positive,
     ramp,
 )
-from restoration.formats.units import immersion_index, micrometres, mode_of
+from restoration.formats.pixels.axes import squeezed
+from restoration.formats.pixels.lazy import LazyPixels, Window, from_frames
+from restoration.formats.safety.completeness import check_reaches
 
 _PLAIN_COLOURS = {"green": "lime", "gray": "white"}  # Leica's names, where the web's mean a darker colour.
 # Our letters for liffile's: emission and excitation wavelengths, a mosaic's tiles, and slices of a line scan.

@@ -6,8 +6,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from restoration.formats.lazy import Rearranged
 from restoration.formats.picture import Picture
+from restoration.formats.pixels.lazy import Rearranged
 
 _BLOCK_SIDE = 2048
 # Axes that are known not to be depth, by tifffile's letters and OME's names. Q is an axis whose part is not known.

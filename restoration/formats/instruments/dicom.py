@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats import dicom_codecs
-from restoration.formats.axes import squeezed
+from restoration.formats.instruments import dicom_codecs
+from restoration.formats.instruments.units import micrometres, seconds, usual_step
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Channel, Picture, check_size, ramp
-from restoration.formats.units import micrometres, seconds, usual_step
+from restoration.formats.pixels.axes import squeezed
 
 
 def _group(tags: Any, frame: int, name: str) -> Any:

@@ -8,9 +8,9 @@ from xml.etree.ElementTree import Element
 
 import tifffile
 
-from restoration.formats.axes import EXTRA_AXES, arranged, with_unknown_as
+from restoration.formats.instruments.units import immersion_index, micrometres, mode_of, seconds, usual_step
 from restoration.formats.picture import Channel, Microscope, Picture, positive, ramp
-from restoration.formats.units import immersion_index, micrometres, mode_of, seconds, usual_step
+from restoration.formats.pixels.axes import EXTRA_AXES, arranged, with_unknown_as
 
 KEPT = {"axis names", "voxel size", "frame interval", "channel names", "channel colours", "optics"}
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"

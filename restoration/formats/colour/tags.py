@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from restoration.errors import warn
-from restoration.formats import hdr
-from restoration.formats.colour import SRGB_PRIMARIES, rgb_profile
+from restoration.formats.colour import hdr
+from restoration.formats.colour.models import SRGB_PRIMARIES, rgb_profile
 from restoration.formats.picture import Picture
 
 _BT_601 = (0.63, 0.34, 0.31, 0.595, 0.155, 0.07)

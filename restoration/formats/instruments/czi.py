@@ -9,9 +9,7 @@ import imagecodecs
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.axes import squeezed
-from restoration.formats.completeness import check_reaches
-from restoration.formats.lazy import LazyPixels, Window, size_of
+from restoration.formats.instruments.units import immersion_index, micrometres, mode_of, usual_step
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES,
@@ -25,7 +23,9 @@ from restoration.formats.picture import (
     positive,
     ramp,
 )
-from restoration.formats.units import immersion_index, micrometres, mode_of, usual_step
+from restoration.formats.pixels.axes import squeezed
+from restoration.formats.pixels.lazy import LazyPixels, Window, size_of
+from restoration.formats.safety.completeness import check_reaches
 
 # Our letters for Zeiss's: phases, rotations, illuminations, views, blocks and colour samples. S, the scene, is picked.
 _AXES = {"H": "P", "R": "A", "I": "L", "V": "A", "B": "L", "0": "S", "S": "Q"}

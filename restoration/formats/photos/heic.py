@@ -7,9 +7,9 @@ import numpy as np
 import pi_heif
 from PIL import Image
 
-from restoration.formats.colour_tags import with_colour_tags
-from restoration.formats.heif_boxes import Description
-from restoration.formats.photos import photo
+from restoration.formats.colour.tags import with_colour_tags
+from restoration.formats.photos.common import photo
+from restoration.formats.photos.heif_boxes import Description
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
 
 

@@ -1,0 +1,1 @@
+"""Colour models, profiles, tags and curves."""

@@ -1,0 +1,1 @@
+"""Microscopes', telescopes' and scanners' own formats."""

@@ -1,0 +1,1 @@
+"""The formats of cameras, phones and the web."""

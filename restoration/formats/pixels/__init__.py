@@ -1,0 +1,1 @@
+"""Axes, depths, and pixels that stay on disk."""

@@ -1,0 +1,1 @@
+"""Against cut inputs, crashing decoders and half-written outputs."""
