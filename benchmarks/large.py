@@ -19,7 +19,7 @@ from scipy import ndimage
 from benchmarks import cases
 from benchmarks.report import memory_status, seconds, show
 from restoration import deblur, psnr
-from restoration.jobs.cluster import task_runner
+from restoration.jobs.workers.cluster import task_runner
 
 _ITERATIONS = 20
 

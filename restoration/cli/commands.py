@@ -8,8 +8,8 @@ from restoration import progress
 from restoration.cli.terminal import Terminal
 from restoration.formats.reading import open_picture
 from restoration.formats.table import is_zarr
-from restoration.jobs.experiment import Experiment
 from restoration.jobs.files import restore_file
+from restoration.jobs.one.experiment import Experiment
 from restoration.options import AUTOMATIC
 from restoration.psf.kernel import no_blur
 from restoration.request import Request

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from restoration.errors import printable
-from restoration.jobs.summary import Summary, as_json, as_text
+from restoration.jobs.outputs.summary import Summary, as_json, as_text
 from restoration.progress import Listener
 
 _LABELS = {"lam": "λ", "n_iter": "iterations", "compile_seconds": "compiling, s"}

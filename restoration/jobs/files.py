@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from restoration import progress
 from restoration.errors import InputError, check_choice
-from restoration.formats.safety.outputs import check_output
 from restoration.formats.table import is_zarr
-from restoration.jobs.cluster import Workers, worker_device
-from restoration.jobs.folder import restore_many
+from restoration.jobs.inputs.psf_argument import load_psf, psf_files
 from restoration.jobs.job import Job
-from restoration.jobs.ledger import Ledger
-from restoration.jobs.psf_argument import load_psf, psf_files
-from restoration.jobs.saving import Extras
-from restoration.jobs.single import default_output, each_series, restore_one
-from restoration.jobs.summary import Summary, as_json, failure
+from restoration.jobs.many.folder import restore_many
+from restoration.jobs.many.series import restore_series
+from restoration.jobs.one.file import restore_one
+from restoration.jobs.outputs.names import default_output, each_series
+from restoration.jobs.outputs.saving import Extras
+from restoration.jobs.outputs.summary import as_json
+from restoration.jobs.workers.cluster import Workers, worker_device
 from restoration.options import AUTOMATIC, DTYPES
 
 PathLike = str | os.PathLike[str]
@@ -99,7 +98,7 @@ def restore_file(
             "--reference, --figure and --save-psf apply to a single image" + "; pass --series" * is_one_file
         )
     if is_one_file:
-        return as_json(_restore_series(jobs, job.output, [*inputs, *protected], where))
+        return as_json(restore_series(jobs, job.output, [*inputs, *protected], where))
     if output is None:
         raise InputError("several images need an output folder: pass -o DIR")
     return as_json(restore_many(inputs, job, protected, where))
@@ -107,30 +106,6 @@ def restore_file(
 
 def _path(name: PathLike | None) -> Path | None:
     return None if name is None else Path(name)
-
-
-def _restore_series(jobs: list[Job], output: Path, protected: list[Path], workers: Workers) -> list[Summary]:
-    """One that cannot be restored does not stop the others. Until all have been tried, a ledger lets a rerun go on."""
-    ledger, rows = Ledger(output.with_name(f".{output.name}.osga-series.jsonl")), []
-    for job in jobs:
-        try:
-            summary = ledger.finished(job)
-            summary = summary | {"skipped": True} if summary else _restore_recorded(job, ledger, protected, workers)
-            progress.listener().say(f"Saved series {job.series}, of {len(jobs)}, as {job.output}")
-        except InputError as error:
-            summary = failure(InputError(f"series {job.series}: {error}"))
-        rows.append({"input": str(job.path), "series": job.series, **summary})
-        progress.listener().finished(rows[-1])
-    ledger.journal.path.unlink(missing_ok=True)
-    return rows
-
-
-def _restore_recorded(job: Job, ledger: Ledger, protected: list[Path], workers: Workers) -> Summary:
-    check_output(job.output, protected, job.force)
-    ledger.begin(job)
-    summary = restore_one(job, protected, workers, Extras())
-    ledger.record(job, summary)
-    return summary
 
 
 def _is_folder(path: Path) -> bool:

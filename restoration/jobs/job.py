@@ -8,9 +8,9 @@ from typing import Any
 
 from restoration.formats.picture import Picture
 from restoration.formats.reading import open_picture
+from restoration.jobs.inputs.psf_argument import PsfArgument, fitted, for_picture, rank_of
+from restoration.jobs.inputs.source import Source, channel_axis_of, picture_layout
 from restoration.jobs.journal import stamp
-from restoration.jobs.psf_argument import PsfArgument, fitted, for_picture, rank_of
-from restoration.jobs.source import Source, channel_axis_of, picture_layout
 from restoration.pipeline.batch import with_type
 from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.psf.optics import Optics

@@ -25,13 +25,13 @@ from restoration.formats.reading import open_picture
 from restoration.formats.safety.atomic import publish, writing
 from restoration.formats.writing import of_type, write_stored
 from restoration.formats.zarr.writing import as_stored, create, stored_array
-from restoration.jobs.cluster import TaskRunner, WorkerDied, worker_device
+from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
-from restoration.jobs.saving import final_depth, roomy_depth
-from restoration.jobs.source import Source
+from restoration.jobs.outputs.saving import final_depth, roomy_depth
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import job_record
 from restoration.jobs.tiled.stored_choices import from_record, to_record
+from restoration.jobs.workers.cluster import TaskRunner, WorkerDied, worker_device
 from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
 from restoration.request import Request
 from restoration.result import Restoration

@@ -14,8 +14,8 @@ from restoration.arrays.layout import Layout, as_float
 from restoration.choose.box import enclosing
 from restoration.choose.choices import Choices, reported
 from restoration.choose.settle import data_bounds, settle
-from restoration.jobs.cluster import worker_device
 from restoration.jobs.tiled import tiles
+from restoration.jobs.workers.cluster import worker_device
 from restoration.model.regularizers import regularizer_type
 from restoration.options import Unnamed, is_auto
 from restoration.pipeline.batch import with_type

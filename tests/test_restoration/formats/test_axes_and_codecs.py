@@ -135,7 +135,7 @@ def test_compressed_dicom(osga, pixels, syntax, encode):
 @pytest.mark.parametrize("name", ["a.czi", "a.lif", "a.mrc"])
 def test_stacks_stay_on_disk_and_go_in_tiles(osga, monkeypatch, name):
     BUILDERS[name](name, BYTES)
-    monkeypatch.setattr("restoration.jobs.single.fits_in_memory", lambda *_: False)
+    monkeypatch.setattr("restoration.jobs.one.file.fits_in_memory", lambda *_: False)
     pixels = open_picture(Path(name)).pixels
     assert not isinstance(pixels, np.ndarray)
     assert np.array_equal(pixels[1:, 3:9, 5:], BYTES.transpose(2, 0, 1)[1:, 3:9, 5:])

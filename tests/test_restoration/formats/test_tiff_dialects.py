@@ -76,7 +76,7 @@ def test_what_cannot_be_kept_is_named_and_what_cannot_be_written_is_refused_firs
     described(PLANES, "images=6 slices=6 unit=um", resolution=(10, 10))
     warning = osga("deblur", "a.tif", *UNCHANGED, "-o", "out.npy")[2]
     assert warning.count("warning") == 1 and "voxel size" in warning
-    monkeypatch.setattr("restoration.jobs.single.restore_whole", None)
+    monkeypatch.setattr("restoration.jobs.one.file.restore_whole", None)
     assert osga("deblur", "a.tif", *UNCHANGED, "-o", "out.png")[0] == 2
 
 

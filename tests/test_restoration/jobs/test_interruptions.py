@@ -14,7 +14,7 @@ import pytest
 import tifffile
 from support import UNCHANGED
 
-from restoration.jobs import files
+from restoration.jobs.many import series
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -22,7 +22,7 @@ def test_a_file_of_several_series_goes_on(osga, monkeypatch, is_written):
     with tifffile.TiffWriter("a.ome.tif") as file:
         for number in range(3):
             file.write(np.full((9, 9 + number), number, np.uint8))
-    restore_one = files.restore_one
+    restore_one = series.restore_one
 
     def stopped_in_the_second(job, *rest):
         summary = restore_one(job, *rest) if job.series == 0 or is_written else None
@@ -31,7 +31,7 @@ def test_a_file_of_several_series_goes_on(osga, monkeypatch, is_written):
         return summary
 
     with monkeypatch.context() as patch:
-        patch.setattr(files, "restore_one", stopped_in_the_second)
+        patch.setattr(series, "restore_one", stopped_in_the_second)
         assert osga("deblur", "a.ome.tif", *UNCHANGED)[0] == 130
     status, output, _ = osga("deblur", "a.ome.tif", *UNCHANGED, "--json")
     assert status == 0 and ["skipped" in json.loads(row) for row in output.splitlines()] == [True, is_written, False]

@@ -13,8 +13,9 @@ import torch
 
 from restoration import RestorationWarning
 from restoration.arrays.layout import Layout
-from restoration.jobs import cluster, memory
-from restoration.jobs.stopwatch import stopwatch
+from restoration.jobs.one import memory
+from restoration.jobs.one.stopwatch import stopwatch
+from restoration.jobs.workers import cluster
 from restoration.psf.kernel import make_psf
 from restoration.request import Request
 
@@ -47,7 +48,7 @@ def test_a_card_out_of_memory_is_one_message(osga, monkeypatch):
         raise torch.OutOfMemoryError
 
     np.save("a.npy", np.eye(8))
-    monkeypatch.setattr("restoration.jobs.whole.restore_array", fail)
+    monkeypatch.setattr("restoration.jobs.one.whole.restore_array", fail)
     assert osga("restore", "a.npy") == (1, "", "error: out of memory; try --tile 1024\n")
 
 

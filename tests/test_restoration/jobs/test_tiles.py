@@ -15,8 +15,8 @@ from support import LOPSIDED, blocks, photographed
 
 from restoration import deblur, psnr
 from restoration.formats.reading import read_picture
-from restoration.jobs import memory
 from restoration.jobs.journal import Journal
+from restoration.jobs.one import memory
 from restoration.jobs.tiled import file as tiled_job
 
 TRUTH, Y = photographed((130, 150), sigma=0.02)
@@ -159,7 +159,7 @@ def test_a_killed_worker_and_a_killed_client_change_nothing(osga, undisturbed):
 
 
 def test_local_workers_listen_on_loopback_only():
-    from restoration.jobs.cluster import task_runner
+    from restoration.jobs.workers.cluster import task_runner
 
     def listening():
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]

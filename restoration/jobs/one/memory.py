@@ -8,7 +8,7 @@ import psutil
 import torch
 
 from restoration.arrays.layout import Layout
-from restoration.jobs.cluster import worker_device
+from restoration.jobs.workers.cluster import worker_device
 from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request

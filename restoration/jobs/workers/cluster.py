@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from restoration.errors import InputError, require, warn
-from restoration.jobs.interrupts import interrupt_held_back
+from restoration.jobs.workers.interrupts import interrupt_held_back
 
 # Gives (item, function(item)) for every item, in the order in which they finish.
 TaskRunner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[tuple[Any, Any]]]

@@ -14,11 +14,11 @@ from restoration.evaluate.samples import NAMES, load_sample
 from restoration.formats.photos.writing import fits_photo
 from restoration.formats.safety.outputs import check_output
 from restoration.formats.writing import check_format
+from restoration.jobs.inputs.psf_argument import load_psf, psf_files
 from restoration.jobs.job import Job
-from restoration.jobs.psf_argument import load_psf, psf_files
-from restoration.jobs.sheet import Sheet
-from restoration.jobs.summary import Summary
-from restoration.jobs.whole import restore_whole
+from restoration.jobs.one.whole import restore_whole
+from restoration.jobs.outputs.sheet import Sheet
+from restoration.jobs.outputs.summary import Summary
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf
 

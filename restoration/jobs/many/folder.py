@@ -15,12 +15,13 @@ from restoration.formats.safety.atomic import clear_leftovers
 from restoration.formats.safety.outputs import check_not_input, check_output, make_folder
 from restoration.formats.table import READ_SUFFIXES, is_zarr
 from restoration.formats.writing import write_csv
-from restoration.jobs.cluster import WorkerDied, Workers
 from restoration.jobs.job import Job
-from restoration.jobs.ledger import FOLDER_LEDGER, Ledger
-from restoration.jobs.saving import Extras
-from restoration.jobs.single import each_series, output_stem, output_suffix, restore_one
-from restoration.jobs.summary import Summary, as_text, failure
+from restoration.jobs.many.ledger import FOLDER_LEDGER, Ledger
+from restoration.jobs.one.file import restore_one
+from restoration.jobs.outputs.names import each_series, output_stem, output_suffix
+from restoration.jobs.outputs.saving import Extras
+from restoration.jobs.outputs.summary import Summary, as_text, failure
+from restoration.jobs.workers.cluster import WorkerDied, Workers
 
 _COLUMNS = ("input", "output", "status", "lam", "objective", "lower_bound", "n_iter", "seconds", "error")
 

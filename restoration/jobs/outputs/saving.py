@@ -11,8 +11,8 @@ from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import check_psf_format, write_psf
 from restoration.formats.safety.outputs import check_output
 from restoration.formats.writing import nearest_type, wanted_depth
+from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
-from restoration.jobs.source import Source
 from restoration.psf.kernel import ChannelPsfs, Psf
 from restoration.request import Request
 

@@ -12,7 +12,7 @@ from restoration.choose.given_psf import corrected, sampled
 from restoration.errors import InputError, warn
 from restoration.formats.picture import Picture
 from restoration.formats.psfs import read_psf
-from restoration.jobs.source import Source, channel_axis_of, has_depth
+from restoration.jobs.inputs.source import Source, channel_axis_of, has_depth
 from restoration.psf import is_spec
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown, make_psf, parse_psf
 from restoration.psf.optics import Optics, make_optics

@@ -1,62 +1,23 @@
 """One of the user's files: restored whole if it fits in memory, and in tiles if not."""
 
-import contextlib
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from restoration.errors import InputError, printable
 from restoration.formats.pixels.depth import full_scale
-from restoration.formats.reading import count_series, open_picture
+from restoration.formats.reading import open_picture
 from restoration.formats.safety.outputs import check_output
-from restoration.formats.table import READ_SUFFIXES, WRITERS
 from restoration.formats.writing import check_format
-from restoration.jobs.cluster import Workers
+from restoration.jobs.inputs.source import Source, picture_layout
 from restoration.jobs.job import Job
-from restoration.jobs.memory import fits_in_memory
-from restoration.jobs.saving import Extras, save_psf
-from restoration.jobs.sheet import Sheet
-from restoration.jobs.source import Source, picture_layout
-from restoration.jobs.stopwatch import stopwatch
-from restoration.jobs.summary import Summary, summarise
-from restoration.jobs.whole import restore_whole
-
-_FROM_PHONES = (".heic", ".heif", ".hif", ".avif")
-
-
-def output_suffix(path: Path) -> str:
-    """The input's own, if it is one that can be written; else JPEG's for a phone's photo, and TIFF's for the rest."""
-    if path.name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.zarr")):
-        return "".join(path.suffixes[-2:])
-    if path.suffix.lower() in (".gz", ".fz"):
-        return output_suffix(path.with_suffix(""))
-    if path.suffix.lower() in _FROM_PHONES:
-        with contextlib.suppress(InputError):  # Restoring it will say what is wrong.
-            picture = open_picture(path, 0)
-            fits_jpeg = picture.dtype == "uint8" and not picture.has_alpha and not isinstance(picture.gamma, str)
-            return ".jpg" if fits_jpeg else ".png"
-    return path.suffix if path.suffix.lower() in WRITERS else ".tif"
-
-
-def output_stem(path: Path) -> str:
-    """A folder may hold a.heic and a.jpg, so there a suffix that is not written stays in the name."""
-    return path.name.removesuffix(output_suffix(path))
-
-
-def default_output(path: Path) -> Path:
-    path = path if path.name else path.resolve()
-    path = path.with_suffix("") if path.suffix.lower() in (".gz", ".fz") else path
-    is_foreign = path.suffix.lower() in READ_SUFFIXES and path.suffix.lower() not in WRITERS
-    return path.with_name(f"{path.stem if is_foreign else output_stem(path)}-restored{output_suffix(path)}")
-
-
-def each_series(job: Job) -> list[Job]:
-    """One job for each separate image in the file, unless one was picked."""
-    if job.series is not None or (count := count_series(job.path)) == 1:
-        return [job]
-    stem, suffix = output_stem(job.output), output_suffix(job.output)
-    return [replace(job, series=n, output=job.output.with_name(f"{stem}-series{n}{suffix}")) for n in range(count)]
+from restoration.jobs.one.memory import fits_in_memory
+from restoration.jobs.one.stopwatch import stopwatch
+from restoration.jobs.one.whole import restore_whole
+from restoration.jobs.outputs.saving import Extras, save_psf
+from restoration.jobs.outputs.sheet import Sheet
+from restoration.jobs.outputs.summary import Summary, summarise
+from restoration.jobs.workers.cluster import Workers
 
 
 def restore_one(job: Job, protected: list[Path], workers: Workers, extras: Extras) -> Summary:

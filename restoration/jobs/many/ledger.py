@@ -8,7 +8,7 @@ from pathlib import Path
 
 from restoration.jobs.job import Job
 from restoration.jobs.journal import Journal, stamp
-from restoration.jobs.summary import Summary
+from restoration.jobs.outputs.summary import Summary
 
 FOLDER_VERSION = 1
 FOLDER_LEDGER = ".osga-folder.jsonl"

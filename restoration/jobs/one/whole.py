@@ -13,13 +13,13 @@ from restoration.arrays.layout import as_float
 from restoration.evaluate.metrics import psnr, ssim_of_planes
 from restoration.formats.safety.atomic import atomic
 from restoration.formats.writing import write_picture
-from restoration.jobs.cluster import worker_device
+from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
-from restoration.jobs.saving import final_depth
-from restoration.jobs.sheet import Sheet
-from restoration.jobs.source import Source
-from restoration.jobs.stopwatch import stopwatch
-from restoration.jobs.summary import Summary, summarise
+from restoration.jobs.one.stopwatch import stopwatch
+from restoration.jobs.outputs.saving import final_depth
+from restoration.jobs.outputs.sheet import Sheet
+from restoration.jobs.outputs.summary import Summary, summarise
+from restoration.jobs.workers.cluster import worker_device
 from restoration.pipeline.batch import restore_array
 from restoration.request import Request
 from restoration.result import Restoration

@@ -1,0 +1,1 @@
+"""A job's image, mask and PSF, as their files give them."""

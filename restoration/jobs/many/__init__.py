@@ -1,0 +1,1 @@
+"""Folders and files of several series, which a rerun goes on with."""

@@ -1,0 +1,1 @@
+"""What a job saves and reports, and under which names."""

@@ -1,0 +1,1 @@
+"""Where tasks run: devices, local workers and clusters."""
