@@ -15,7 +15,7 @@ from benchmarks import cases
 from benchmarks.cases import Case
 from benchmarks.report import seconds, show
 from restoration import RestorationWarning, deblur, denoise, psnr, restore
-from restoration.choose.blur.find import find_blur
+from restoration.choose.photo.blur.find import find_blur
 from restoration.formats.reading import read_picture
 from restoration.psf.kernel import Unknown
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from restoration.arrays.layout import Layout, is_dask
-from restoration.choose.given_psf import corrected, sampled
+from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError
 from restoration.options import AUTOMATIC, DEFAULT_SOLVER
 from restoration.pipeline.batch import restore_array

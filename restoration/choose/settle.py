@@ -7,23 +7,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.crops import JUDGED_PIXELS, most_telling, telling_crop
 from restoration.arrays.missing import fill_missing
-from restoration.choose.box import choose_box
-from restoration.choose.camera import Camera, read_camera
-from restoration.choose.choices import Choices
-from restoration.choose.crops import JUDGED_PIXELS, most_telling, telling_crop
-from restoration.choose.defects import without_hot_pixels, without_padding
-from restoration.choose.impulses import without_impulses
-from restoration.choose.light import clipping_level, with_curve
-from restoration.choose.method import methods
-from restoration.choose.noise import quietest_sigma
-from restoration.choose.strength import with_weight
+from restoration.arrays.noise import quietest_sigma
+from restoration.choose.photo.light import clipping_level, with_curve
+from restoration.choose.plan import Choices
+from restoration.choose.shared.box import choose_box
+from restoration.choose.shared.camera import Camera, read_camera
+from restoration.choose.shared.method import methods
+from restoration.choose.shared.strength import with_weight
 from restoration.errors import InputError
 from restoration.model.problem import value_range
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.request import Request
 from restoration.solvers import solver_type
+from restoration.steps.defects import without_hot_pixels, without_padding
+from restoration.steps.impulses import without_impulses
 
 _VISIBLE_NOISE = 0.02  # Of the range. A sharp picture with more is denoised.
 _HALVED_NOISE = 0.8  # At half the size, white noise is half as strong, and texture as strong as before.
@@ -92,7 +92,7 @@ def _widened(bounds: tuple[float, float], camera: Camera, request: Request) -> t
 
 def _with_found_psf(screened: Tensor, choices: Choices, request: Request) -> tuple[Choices, bool]:
     """And whether it is a shake of any shape."""
-    from restoration.choose.blur.find import find_blur  # SciPy is slow to import.
+    from restoration.choose.photo.blur.find import find_blur  # SciPy is slow to import.
 
     assert isinstance(request.psf, Unknown)
     part = telling_crop(screened, (1, 1, 1), JUDGED_PIXELS)

@@ -10,8 +10,8 @@ from torch import Tensor
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
-from restoration.choose.choices import reported
-from restoration.choose.noise import estimate_sigma, quantiles
+from restoration.arrays.noise import estimate_sigma, quantiles
+from restoration.choose.plan import reported
 from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range

@@ -10,16 +10,16 @@ from torch import Tensor
 from osga_torch import Status
 from osga_torch.box import has_float64
 from restoration.arrays.missing import any_missing
-from restoration.choose.choices import Choices, reported
-from restoration.choose.noise import estimate_sigma, quantiles
+from restoration.arrays.noise import estimate_sigma, quantiles
+from restoration.choose.plan import Choices, reported
 from restoration.errors import warn
 from restoration.kernels import select_backend
 from restoration.model.problem import Problem, blur_problem
-from restoration.pipeline.streaks import without_streaks
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
 from restoration.solvers.loop import Run, solve
+from restoration.steps.streaks import without_streaks
 
 Callback = Callable[[Restoration], bool | None]
 _TRY_ADMM = 'The gap is not yet within tol; solver="admm" proves small gaps much sooner.'

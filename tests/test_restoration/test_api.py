@@ -9,9 +9,9 @@ from skimage import data, metrics
 from support import LOPSIDED, blocks, photographed
 
 from restoration import InputError, RestorationWarning, TotalVariation, deblur, denoise, inpaint, isnr, psnr, ssim
-from restoration.choose.impulses import find_impulses
 from restoration.evaluate.degrade import add_noise
 from restoration.psf.kernel import make_psf
+from restoration.steps.impulses import find_impulses
 
 TRUTH, Y = photographed((60, 70))
 DISK = np.pad(make_psf("disk:3").weights[0], 0)

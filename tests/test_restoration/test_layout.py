@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "restoration"
 # Each may import only those before it.
 ORDER = (
-    "errors options progress result formats arrays kernels psf learned model solvers request choose pipeline"
+    "errors options progress result formats arrays kernels psf learned model solvers steps request choose pipeline"
     " evaluate jobs api transforms paper cli"
 )
 

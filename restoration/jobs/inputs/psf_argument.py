@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from restoration import progress
-from restoration.choose.given_psf import corrected, sampled
+from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError, warn
 from restoration.formats.picture import Picture
 from restoration.formats.psfs import read_psf

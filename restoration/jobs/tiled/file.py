@@ -13,11 +13,11 @@ from torch import Tensor
 
 from osga_torch import Status
 from restoration import progress
+from restoration.arrays.crops import Window
 from restoration.arrays.layout import Layout
-from restoration.choose.box import enclosing
-from restoration.choose.choices import Choices, reported
-from restoration.choose.crops import Window
+from restoration.choose.plan import Choices, reported
 from restoration.choose.settle import data_bounds, settle
+from restoration.choose.shared.box import enclosing
 from restoration.errors import InputError, RestorationWarning, require
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth

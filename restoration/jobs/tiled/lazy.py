@@ -11,9 +11,9 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
 
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float
-from restoration.choose.box import enclosing
-from restoration.choose.choices import Choices, reported
+from restoration.choose.plan import Choices, reported
 from restoration.choose.settle import data_bounds, settle
+from restoration.choose.shared.box import enclosing
 from restoration.jobs.tiled import tiles
 from restoration.jobs.workers.cluster import worker_device
 from restoration.model.regularizers import regularizer_type

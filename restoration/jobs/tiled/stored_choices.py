@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from restoration.choose.choices import Choices
+from restoration.choose.plan import Choices
 from restoration.jobs.job import Job
 from restoration.psf.kernel import Psf, Unknown, make_psf, no_blur
 from restoration.psf.shapes import motion

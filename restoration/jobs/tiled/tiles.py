@@ -12,9 +12,9 @@ from torch import Tensor
 
 from osga_torch.box import has_float64
 from restoration import progress
+from restoration.arrays.crops import JUDGED_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
-from restoration.choose.choices import Choices
-from restoration.choose.crops import JUDGED_PIXELS, Window, candidate_windows
+from restoration.choose.plan import Choices
 from restoration.errors import InputError
 from restoration.model.regularizers import regularizer_type
 from restoration.options import is_auto

@@ -12,12 +12,12 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.missing import fill_missing
 from restoration.arrays.regions import grown
-from restoration.choose.blur.defocus import estimate_radius
-from restoration.choose.blur.edges import Reading, read_edges
-from restoration.choose.blur.motion import estimate_motion
-from restoration.choose.blur.page import ink_on_paper
-from restoration.choose.blur.shake import best_shake, extent, medium_shake, page_shake, refitted
-from restoration.choose.blur.spectrum import SMALLEST_IMAGE, Spectrum, spectrum_of
+from restoration.choose.photo.blur.defocus import estimate_radius
+from restoration.choose.photo.blur.edges import Reading, read_edges
+from restoration.choose.photo.blur.motion import estimate_motion
+from restoration.choose.photo.blur.page import ink_on_paper
+from restoration.choose.photo.blur.shake import best_shake, extent, medium_shake, page_shake, refitted
+from restoration.choose.photo.blur.spectrum import SMALLEST_IMAGE, Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.model.light import SRGB
 from restoration.model.problem import value_range

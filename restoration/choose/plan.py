@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from osga_torch.box import Box, make_box
-from restoration.choose.box import enclosing
-from restoration.choose.defects import without_hot_pixels, without_padding
-from restoration.choose.impulses import without_impulses
+from restoration.choose.shared.box import enclosing
 from restoration.model.light import Curve, light_curve
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.problem import Model
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import ChannelPsfs, Psf
 from restoration.request import Request
+from restoration.steps.defects import without_hot_pixels, without_padding
+from restoration.steps.impulses import without_impulses
 
 _MOST_FINDINGS = 6
 _SQUARE = 2.0  # Under its root, photon noise is as strong everywhere.

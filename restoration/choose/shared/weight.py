@@ -11,9 +11,9 @@ from torch.nn import functional
 
 from osga_torch import Status
 from restoration import progress
+from restoration.arrays.crops import CROP_PIXELS, telling_crop
 from restoration.arrays.missing import any_missing, fill_missing
-from restoration.choose.crops import CROP_PIXELS, telling_crop
-from restoration.choose.noise import estimate_sigma
+from restoration.arrays.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
 from restoration.solvers import obstacle
 from restoration.solvers.admm import Admm

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import signal, special
 
-from restoration.choose.blur.spectrum import LEAKAGE, Spectrum
+from restoration.choose.photo.blur.spectrum import LEAKAGE, Spectrum
 from restoration.psf.shapes import Array, disk
 
 FIRST_RING = 0.61  # Its frequency, times the disk's radius.

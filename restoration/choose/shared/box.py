@@ -6,7 +6,7 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from restoration.arrays.missing import fill_missing
-from restoration.choose.noise import estimate_sigma
+from restoration.arrays.noise import estimate_sigma
 
 UNIT = Box(0.0, 1.0)
 _OVERSHOOT = 5.5  # Noise carries one pixel in fifty million further than this many σ.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from restoration.choose.choices import Choices
+from restoration.choose.plan import Choices
 from restoration.errors import InputError
 from restoration.options import Unnamed, is_auto
 from restoration.request import Request

@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
-from restoration.choose.choices import Choices
-from restoration.choose.crops import JUDGED_PIXELS, telling_crop
-from restoration.choose.noise import quantiles
+from restoration.choose.plan import Choices
 from restoration.model.problem import blur_problem
 from restoration.options import is_auto
 from restoration.request import Request

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from restoration.choose.impulses import has_impulses
-from restoration.choose.noise import quantiles
-from restoration.choose.photons import Photons, darkest, fit_photons
+from restoration.arrays.noise import quantiles
+from restoration.choose.shared.photons import Photons, darkest, fit_photons
 from restoration.options import is_auto
 from restoration.request import Request
+from restoration.steps.impulses import has_impulses
 
 # Fine texture is strongest where a photo is bright, and passes for weak photon noise. So in anything that may be a
 # photo, the noise at the brightest values must be this share of the range.

@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from restoration.choose.blur.defocus import FIRST_RING, disk_power
-from restoration.choose.blur.spectrum import LEAKAGE, Spectrum, frequencies
+from restoration.choose.photo.blur.defocus import FIRST_RING, disk_power
+from restoration.choose.photo.blur.spectrum import LEAKAGE, Spectrum, frequencies
 from restoration.psf.shapes import Array
 
 _SHORTEST, _CANDIDATES, _REFINED = 4, 10, 3

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.choose.blur.sharpening import Plane, strongest_slopes
-from restoration.choose.crops import telling_crop
+from restoration.arrays.crops import telling_crop
+from restoration.choose.photo.blur.sharpening import Plane, strongest_slopes
 from restoration.kernels.plain import gradient
 from restoration.psf.shapes import Array, gaussian
 

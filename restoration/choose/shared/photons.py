@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.choose.noise import quantiles
+from restoration.arrays.noise import quantiles
 
 # Fourth differences along both axes let hardly any of a blurred scene through. They multiply the variance by 70².
 _ORDER, _VARIANCE_GAIN = 4, 70**2

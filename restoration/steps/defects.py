@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.choose.noise import estimate_sigma
+from restoration.arrays.noise import estimate_sigma
 from restoration.psf.kernel import Psf
 
 _CLEAR_OF_NOISE = 6.0  # In σ.

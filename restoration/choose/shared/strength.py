@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from restoration.choose.choices import Choices
-from restoration.choose.crops import telling_crop
-from restoration.choose.lamps import with_lamps_judged
-from restoration.choose.noise import estimate_sigma, quantiles
-from restoration.choose.weight import HoldOut, Weight
+from restoration.arrays.crops import telling_crop
+from restoration.arrays.noise import estimate_sigma, quantiles
+from restoration.choose.photo.lamps import with_lamps_judged
+from restoration.choose.plan import Choices
+from restoration.choose.shared.weight import HoldOut, Weight
 from restoration.errors import warn
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Unknown

@@ -5,10 +5,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from restoration import progress
-from restoration.choose.choices import Choices
-from restoration.choose.crops import JUDGED_PIXELS, telling_crop
-from restoration.choose.strength import with_noise_level
-from restoration.choose.weight import HoldOut
+from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.choose.plan import Choices
+from restoration.choose.shared.strength import with_noise_level
+from restoration.choose.shared.weight import HoldOut
 from restoration.options import is_auto
 from restoration.request import Request
 
@@ -57,7 +57,7 @@ def with_curve(screened: Tensor, choices: Choices, request: Request, is_shake: b
 def _in_light(screened: Tensor, choices: Choices, request: Request, is_shake: bool) -> Choices:
     if not is_shake:
         return choices
-    from restoration.choose.blur.find import shake_in_light  # SciPy is slow to import.
+    from restoration.choose.photo.blur.find import shake_in_light  # SciPy is slow to import.
 
     return replace(
         choices, psf=shake_in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS), choices.psf, request.backend)

@@ -1,0 +1,1 @@
+"""Changes to the data before the solve, each with what undoes it afterwards."""
