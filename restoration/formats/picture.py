@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ MOST_SAMPLES_AT_ONCE = 2**30  # For what must be decoded in one piece: a PNG or 
 MOST_SAMPLES = 2**44  # For what is read a piece at a time.
 # Names for what a file has and no output keeps.
 SETTINGS, OTHER_FRAMES, LEVELS = "instrument settings", "frames after the first", "coarser levels"
+
+
+class Origin(Enum):
+    """What a file says that it came from."""
+
+    CAMERA = "camera"
+    INSTRUMENT = "instrument"
+    UNKNOWN = "unknown"
 
 
 @dataclass
@@ -49,7 +58,7 @@ class Picture:
     axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; those of axes.py.
     _: KW_ONLY
     has_alpha: bool = False  # The last sample.
-    is_measurement: bool | None = None  # False for a photo, and None if the file does not tell.
+    origin: Origin = Origin.UNKNOWN
     series_count: int = 1  # How many separate images its file holds.
     dialect: str | None = None  # "imagej", "ome", "ngff-0.4" or "ngff-0.5". A copy is written alike, if it can be.
 

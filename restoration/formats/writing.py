@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, warn
-from restoration.formats.picture import Picture
+from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.depth import Depth, full_scale
 from restoration.formats.safety.atomic import atomic, atomic_file
 from restoration.formats.table import WRITERS, ZARR, adapter
@@ -59,7 +59,7 @@ def wanted_depth(like: Picture, dtype: str | None) -> Depth:
     """A photo is to look the same in another type. Any other image keeps its numbers, which may be counts."""
     if dtype is None:
         return Depth.of(like.dtype)
-    return Depth.of(dtype) if like.is_measurement is False else Depth(np.dtype(dtype), full_scale(like.dtype))
+    return Depth.of(dtype) if like.origin is Origin.CAMERA else Depth(np.dtype(dtype), full_scale(like.dtype))
 
 
 def check_format(path: Path, like: Picture, dtype: str | None = None) -> None:

@@ -58,8 +58,8 @@ def correlations(windows: Tensor) -> tuple[Tensor, Tensor]:
     # Evened out, a lamp, a stamp or one long edge does not drown the rest.
     gain = (energy + 0.3 * energy.mean((2, 3), keepdim=True) + _TINY).rsqrt()
     evened = slopes * functional.interpolate(gain, scale_factor=8, mode="bilinear")
-    middle = (..., *[slice((WINDOW - _NARROW) // 2, (WINDOW + _NARROW) // 2)] * 2)
-    views = torch.cat([_views(slopes, evened), _views(slopes[middle], evened[middle])], 1)
+    middle = slice((WINDOW - _NARROW) // 2, (WINDOW + _NARROW) // 2)
+    views = torch.cat([_views(slopes, evened), _views(slopes[..., middle, middle], evened[..., middle, middle])], 1)
     ordered = energy.flatten(1).sort().values
     strengths = torch.stack([ordered[:, 20], ordered[:, 200], ordered[:, -1], energy[:, 0, 8:12, 8:12].mean((1, 2))], 1)
     views /= _FAINTEST_ECHO

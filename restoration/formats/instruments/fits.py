@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, check_series, check_size
 from restoration.formats.pixels.axes import LEADING, arranged
 from restoration.formats.table import is_gzipped
 
@@ -32,7 +32,7 @@ def read(path: Path, series: int) -> Picture:
         has_tables = any(not unit.is_image for unit in units)
     axes = "CYX" if pixels.ndim == 3 and len(pixels) == 3 else ("Q" * pixels.ndim + "YX")[-pixels.ndim :]
     extras = {_HEADER: header.tostring(), "FITS tables": has_tables}
-    return Picture(pixels, axes, is_measurement=True, series_count=len(images), extras=extras)
+    return Picture(pixels, axes, origin=Origin.INSTRUMENT, series_count=len(images), extras=extras)
 
 
 def _check_complete(path: Path, units: Any) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from restoration.errors import require
 from restoration.formats.instruments.units import micrometres
-from restoration.formats.picture import MOST_SAMPLES, MOST_SAMPLES_AT_ONCE, Picture, check_size
+from restoration.formats.picture import MOST_SAMPLES, MOST_SAMPLES_AT_ONCE, Origin, Picture, check_size
 from restoration.formats.pixels.axes import arranged
 from restoration.formats.pixels.lazy import Mapped
 from restoration.formats.table import is_gzipped
@@ -32,4 +32,4 @@ def read(path: Path, series: int) -> Picture:
     voxel = {axis: micrometres(f"{step[axis.lower()]:.7g}", "Å") or 0 for axis in "ZYX"}
     is_placed = any(header.origin.item()) or any(header[f"n{axis}start"] for axis in "xyz")
     extras = {"MRC origin": bool(is_placed), "MRC extended header": bool(header.nsymbt)}
-    return arranged(Picture(pixels, axes, is_measurement=True, voxel=voxel, extras=extras), *"TZYX")
+    return arranged(Picture(pixels, axes, origin=Origin.INSTRUMENT, voxel=voxel, extras=extras), *"TZYX")

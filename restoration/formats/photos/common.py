@@ -15,7 +15,15 @@ from restoration.formats import table
 from restoration.formats.colour.models import profile_gamma, to_rgb, widened
 from restoration.formats.colour.tags import with_colour_tags
 from restoration.formats.photos.heif_boxes import Description
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size, orient, positive
+from restoration.formats.picture import (
+    MOST_SAMPLES_AT_ONCE,
+    OTHER_FRAMES,
+    Origin,
+    Picture,
+    check_size,
+    orient,
+    positive,
+)
 
 _PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "BMP": "Bmp", "WEBP": "WebP", "PPM": "Ppm", "AVIF": "Avif"}
 _ORIENTATION = 0x0112
@@ -30,7 +38,7 @@ def read(path: Path, series: int) -> Picture:
     kind = table.recognise(path, start)
     assert kind is not None
     if kind.name == "BMP" and (pixels := _bit_fields(path, start)) is not None:
-        return Picture(pixels, "YXS", has_alpha=pixels.shape[2] == 4, is_measurement=False)
+        return Picture(pixels, "YXS", has_alpha=pixels.shape[2] == 4, origin=Origin.CAMERA)
     described = Description(path.read_bytes()) if kind.name == "AVIF" else None
     if described is not None:
         described.check_size()
@@ -43,7 +51,7 @@ def read(path: Path, series: int) -> Picture:
         picture = photo(_decode(image) if pixels is None else pixels, image.info, image.getexif())
         if image.mode == "CMYK":
             picture.icc_profile = picture.gamma = None
-        picture.is_measurement = False if kind.name in ("JPEG", "WEBP", "AVIF") else picture.is_measurement
+        picture.origin = Origin.CAMERA if kind.name in ("JPEG", "WEBP", "AVIF") else picture.origin
         text = {key: str(value) for key, value in getattr(image, "text", {}).items() if not key.startswith("XML:")}
         picture.extras |= {"PNG text": text, OTHER_FRAMES: image.format != "MPO" and getattr(image, "n_frames", 1) > 1}
         picture.extras |= described.companions if described else _jpeg_extras(image) if kind.name == "JPEG" else {}
@@ -88,7 +96,7 @@ def photo(pixels: np.ndarray, info: dict[Any, Any], exif: Image.Exif) -> Picture
         pixels,
         "YXS"[: pixels.ndim],
         has_alpha=pixels.ndim == 3 and pixels.shape[2] in (2, 4),
-        is_measurement=False if pixels.ndim == 3 and pixels.shape[2] > 2 else None,
+        origin=Origin.CAMERA if pixels.ndim == 3 and pixels.shape[2] > 2 else Origin.UNKNOWN,
         icc_profile=info.get("icc_profile"),
         gamma=round(1 / png_gamma, 2) if png_gamma else profile_gamma(info.get("icc_profile")),
         resolution=(float(dpi[0]), float(dpi[1])) if dpi and all(map(positive, dpi)) else None,

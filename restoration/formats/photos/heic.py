@@ -10,7 +10,7 @@ from PIL import Image
 from restoration.formats.colour.tags import with_colour_tags
 from restoration.formats.photos.common import photo
 from restoration.formats.photos.heif_boxes import Description
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_series, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, check_series, check_size
 
 
 def read(path: Path, series: int) -> Picture:
@@ -25,4 +25,4 @@ def read(path: Path, series: int) -> Picture:
     picture.extras |= described.companions
     nclx = image.info.get("nclx_profile")
     tags = (nclx["color_primaries"], nclx["transfer_characteristics"]) if nclx else described.colour_tags
-    return replace(with_colour_tags(picture, tags), is_measurement=False, series_count=len(file))
+    return replace(with_colour_tags(picture, tags), origin=Origin.CAMERA, series_count=len(file))

@@ -15,7 +15,7 @@ from PIL import Image
 from restoration.errors import InputError
 from restoration.formats.colour.models import to_rgb, widened
 from restoration.formats.photos.common import photo
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Picture, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Origin, Picture, check_size
 
 _POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")  # Pillow would run Ghostscript on it.
 _JPEG_2000_DEPTH = re.compile(rb"\xff\x4f\xff\x51.{38}(.)", re.DOTALL)
@@ -46,7 +46,7 @@ def read(path: Path, series: int) -> Picture:
         picture.extras[OTHER_FRAMES] = has_more
         return replace(picture, icc_profile=None, gamma=None) if is_inked else picture
     interval = header.info.get("duration", 0) / 1000
-    return Picture(pixels, "TYXS", has_alpha=mode == "RGBA", is_measurement=False, interval=interval)
+    return Picture(pixels, "TYXS", has_alpha=mode == "RGBA", origin=Origin.CAMERA, interval=interval)
 
 
 def _deep_jpeg_2000(path: Path) -> np.ndarray | None:

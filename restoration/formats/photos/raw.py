@@ -4,7 +4,7 @@ from pathlib import Path
 
 import rawpy
 
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, check_size
 
 
 def read(path: Path, series: int) -> Picture:
@@ -12,4 +12,4 @@ def read(path: Path, series: int) -> Picture:
         raw.open_file(str(path))
         check_size((raw.sizes.raw_height, raw.sizes.raw_width, 4), MOST_SAMPLES_AT_ONCE)
         pixels = raw.postprocess(gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True)
-    return Picture(pixels, "YXS", is_measurement=False, gamma=1.0, extras={"camera tags": True})
+    return Picture(pixels, "YXS", origin=Origin.CAMERA, gamma=1.0, extras={"camera tags": True})

@@ -77,7 +77,7 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
     if kind == "PNG":
         chunks = options["pnginfo"] = PngImagePlugin.PngInfo()
         if picture.gamma and not picture.icc_profile:
-            chunks.add(b"gAMA", round(1e5 / picture.gamma).to_bytes(4, "big"))
+            chunks.add(b"gAMA", round(1e5 / float(picture.gamma)).to_bytes(4, "big"))
         if picture.colour_tags:
             chunks.add(b"cICP", bytes([*picture.colour_tags, 0, 1]))  # RGB, over the full range.
         if "XMP" in extras:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from restoration.formats.picture import Picture
+from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.lazy import Rearranged
 
 _BLOCK_SIDE = 2048
@@ -65,4 +65,4 @@ def squeezed(pixels: Any, axes: Sequence[str], **metadata: Any) -> Picture:
     kept.sort(key=lambda place: "YXS".find(axes[place]))
     view = Rearranged(pixels, kept)
     pixels = view[...] if isinstance(pixels, np.ndarray) else view
-    return Picture(pixels, "".join(axes[place] for place in kept), is_measurement=True, **metadata)
+    return Picture(pixels, "".join(axes[place] for place in kept), origin=Origin.INSTRUMENT, **metadata)

@@ -23,7 +23,8 @@ _CUT_SHORT = b"Unexpected end of file"  # LibRaw prints this, and goes on as if 
 
 def _outcome(task: Callable[[], Any]) -> tuple[Any, BaseException | None, list[str]]:
     """The value or the error, and our own warnings. Decoders warn of their own affairs, such as what they deprecate."""
-    value, failure = None, None
+    value = None
+    failure: Exception | None = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

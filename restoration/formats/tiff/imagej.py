@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from restoration.formats.instruments.units import micrometres, seconds
-from restoration.formats.picture import Channel, Picture, ramp
+from restoration.formats.picture import Channel, Origin, Picture, ramp
 from restoration.formats.pixels.axes import with_unknown_as
 
 NOTES = "ImageJ notes"
@@ -38,9 +38,9 @@ def describe(picture: Picture, notes: dict[str, Any], lut: np.ndarray | None) ->
         picture.axes = with_unknown_as(picture.axes, "T")
     if "S" not in picture.axes:
         picture.channels = _channels(notes, lut, picture.size("C"))
-        picture.is_measurement = True if picture.voxel or len(picture.axes) > 2 else None
+        picture.origin = Origin.INSTRUMENT if picture.voxel or len(picture.axes) > 2 else Origin.UNKNOWN
     elif picture.is_calibrated and unit not in ("inch", "cm"):
-        picture.is_measurement = True
+        picture.origin = Origin.INSTRUMENT
     dropped = (*_LAYOUT, *_NEUTRAL, *(_UNITS if picture.is_calibrated else ()))
     rest = {key: value for key, value in notes.items() if key not in dropped}
     picture.extras[NOTES] = rest if set(rest) - {"mode", "loop"} else None

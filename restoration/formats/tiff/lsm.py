@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from restoration.formats.instruments.units import immersion_index, micrometres, usual_step
-from restoration.formats.picture import SETTINGS, Channel, Microscope, Picture, positive, ramp
+from restoration.formats.picture import SETTINGS, Channel, Microscope, Origin, Picture, positive, ramp
 
 
 def describe(picture: Picture, header: dict[str, Any]) -> None:
-    picture.is_measurement, picture.interval = True, positive(header.get("TimeIntervall"))
+    picture.origin, picture.interval = Origin.INSTRUMENT, positive(header.get("TimeIntervall"))
     picture.interval = picture.interval or usual_step(header.get("TimeStamps", ()))
     picture.extras[SETTINGS] = True
     picture.voxel = {axis: micrometres(header.get(f"VoxelSize{axis}"), "m") or 0 for axis in "ZYX"}

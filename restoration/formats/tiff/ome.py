@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import tifffile
 
 from restoration.formats.instruments.units import immersion_index, micrometres, mode_of, seconds, usual_step
-from restoration.formats.picture import Channel, Microscope, Picture, positive, ramp
+from restoration.formats.picture import Channel, Microscope, Origin, Picture, positive, ramp
 from restoration.formats.pixels.axes import EXTRA_AXES, arranged, with_unknown_as
 
 KEPT = {"axis names", "voxel size", "frame interval", "channel names", "channel colours", "optics"}
@@ -28,7 +28,7 @@ def describe(picture: Picture, xml: str, number: int) -> None:
     lengths = {axis: micrometres(size, pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis, size in sizes.items()}
     picture.is_calibrated = any(lengths.values())
     picture.voxel = {axis: positive(step) or 0 for axis, step in (lengths if picture.is_calibrated else sizes).items()}
-    picture.dialect, picture.is_measurement = "ome", True
+    picture.dialect, picture.origin = "ome", Origin.INSTRUMENT
     picture.interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
     picture.interval = picture.interval or _stamped_interval(pixels)
     channels = pixels.findall("{*}Channel")

@@ -14,6 +14,8 @@ from restoration.formats.colour import models as colour
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES_AT_ONCE,
+    SETTINGS,
+    Origin,
     Picture,
     check_series,
     check_size,
@@ -78,7 +80,7 @@ def _axes(file: tifffile.TiffFile, number: int) -> str:
 def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int, pixels: TiffPixels) -> None:
     picture.icc_profile, picture.gamma = page.iccprofile, colour.profile_gamma(page.iccprofile)
     picture.has_alpha = "S" in picture.axes and len(page.extrasamples) == 1 and page.extrasamples[0] != 0
-    picture.is_measurement = False if picture.axes == "YXS" and picture.size("S") >= 3 else None
+    picture.origin = Origin.CAMERA if picture.axes == "YXS" and picture.size("S") >= 3 else Origin.UNKNOWN
     if "XResolution" in page.tags and all(map(positive, page.resolution)):
         picture.resolution, picture.resolution_unit = page.resolution, int(page.resolutionunit)
     for name, codes in COPIED_TAGS.items():
@@ -95,9 +97,9 @@ def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int,
         lut = imagej.INVERTED if page.photometric == _KIND.MINISWHITE else _palette(page)
         imagej.describe(picture, file.imagej_metadata, lut)
     elif file.flags & _INSTRUMENTS:
-        picture.is_measurement, picture.extras["instrument tags"] = True, True
-    elif picture.is_measurement is False and picture.dtype.kind == "f":
-        picture.is_measurement = None
+        picture.origin, picture.extras[SETTINGS] = Origin.INSTRUMENT, True
+    elif picture.origin is Origin.CAMERA and picture.dtype.kind == "f":
+        picture.origin = Origin.UNKNOWN
 
 
 def _names(page: Any) -> set[str]:
@@ -121,7 +123,11 @@ def _to_plain_values(picture: Picture, page: Any, path: Path) -> None:
         axis = picture.axes.index("S")
         return np.moveaxis(change(np.moveaxis(loaded(), axis, -1), *arguments), -1, axis)
 
-    kind, bits, are_counts = page.photometric, page.bitspersample, picture.dialect or picture.is_measurement
+    kind, bits, are_counts = (
+        page.photometric,
+        page.bitspersample,
+        picture.dialect or picture.origin is Origin.INSTRUMENT,
+    )
     if kind not in (*_PLAIN_MODELS, *_COLOUR_MODELS):
         raise InputError(f"its colour model is {getattr(kind, 'name', kind)}; convert it to RGB first")
     if page.compression in _FAX:  # libtiff forgives the damaged rows that faxes often have.

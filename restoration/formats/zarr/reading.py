@@ -12,6 +12,7 @@ from restoration.formats.picture import (
     MOST_SAMPLES,
     MOST_SAMPLES_AT_ONCE,
     Channel,
+    Origin,
     Picture,
     check_series,
     check_size,
@@ -82,7 +83,7 @@ def _ome_image(group: Any) -> Picture:
     return Picture(
         pixels,
         axes,
-        is_measurement=True,
+        origin=Origin.INSTRUMENT,
         dialect="ngff-0.5" if "ome" in group.attrs else "ngff-0.4",
         voxel=lengths if any(lengths.values()) else {axis: steps[axis] for axis in lengths},
         is_calibrated=any(lengths.values()),

@@ -44,7 +44,7 @@ class Scenes:
                 kind = _DRAWN_KINDS[number % len(_DRAWN_KINDS)]
                 self._drawings[number] = drawn(kind, np.random.default_rng(number), _DRAWN_SIDE)
             return crop(np.rot90(self._drawings[number], int(rng.choice([0, 0, 1, 2]))), side, rng)
-        crops = []
+        crops: list[np.ndarray] = []
         while len(crops) < 2:
             if min((photo := self.photo(rng)).shape[:2]) >= side:
                 crops.append(crop(photo, side, rng))
