@@ -1,1 +1,8 @@
 """Changes to the data before the solve, each with what undoes it afterwards."""
+
+# By the name that a job's record gives them.
+STEPS = {
+    "impulses": "restoration.steps.impulses:Impulses",
+    "defects": "restoration.steps.defects:Defects",
+    "streaks": "restoration.steps.streaks:Streaks",
+}

@@ -1,14 +1,18 @@
 """Pixels of a measurement that hold no light from the scene: hot ones, and the zeros that pad a warped stack."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.noise import estimate_sigma
+from restoration.arrays.missing import any_missing
+from restoration.arrays.noise import estimate_sigma, quantiles
+from restoration.model.problem import Model, Problem
 from restoration.psf.kernel import Psf
+from restoration.steps.base import Step
 
 _CLEAR_OF_NOISE = 6.0  # In σ.
 _LEAST_SPREAD = 0.3  # With a PSF that lights a point's neighbours less than this, a hot pixel could be a point.
@@ -16,6 +20,22 @@ _ALLOWANCE = 0.4  # A hot pixel's neighbours have less than this share of the li
 _MOST_SUSPECTS = 200_000
 _REACH, _MAD_TO_SIGMA = 2, 1.48
 _MOST_STRAY_ZEROS, _LEAST_STEP = 0.2, 0.7
+_WELL_SEEN = 0.1  # A voxel is, if this share of its light reaches pixels that are known.
+
+
+@dataclass(frozen=True)
+class Defects(Step):
+    """They count as missing. Deep in a gap, where a regularizer would only smear what lies beside it, it fades."""
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, float]:
+        values = without_hot_pixels(without_padding(values), model.psf)
+        return values, quantiles(values, 0.5)[0]
+
+    def after(self, picture: Tensor, background: float, problem: Problem) -> Tensor:
+        if problem.model is None or not problem.model.psf.is_blur or not any_missing(problem.observed):
+            return picture
+        seen = problem.picture(problem.back_project((~problem.observed.isnan()).to(problem.observed.dtype)))
+        return picture.sub_(background).mul_(seen.div_(_WELL_SEEN).clamp_(0, 1)).add_(background)
 
 
 def _grown(region: Tensor) -> Tensor:

@@ -1,15 +1,26 @@
-"""Finding salt and pepper."""
+"""Salt and pepper."""
 
 import math
+from dataclasses import dataclass
 
 from torch import Tensor
 from torch.nn import functional
 
 from restoration.arrays.missing import fill_missing
+from restoration.model.problem import Model
+from restoration.steps.base import Step
 
 _WILD = 0.3  # Of the image's range.
 _FEWEST_IMPULSES, _LEAST_AT_EXTREMES = 0.002, 0.7
 _MOST_CLUSTERED = 0.08  # Thin black lines are wild and extreme too, but a quarter of their pixels' neighbours are.
+
+
+@dataclass(frozen=True)
+class Impulses(Step):
+    """They count as missing."""
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, None]:
+        return without_impulses(values), None
 
 
 def find_impulses(image: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ A rough solution under the `l1` loss lets them stand out, and draws each streak 
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,9 +13,10 @@ from torch.nn import functional
 
 from osga_torch.box import Box
 from restoration.arrays.regions import grown
-from restoration.model.problem import Model, blur_problem
+from restoration.model.problem import Model, Problem, blur_problem
 from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
+from restoration.steps.base import Step
 
 _LAM, _ITERATIONS, _LEAST_REACH = 0.15, 30, 4
 _UNEXPLAINED, _CLEAR_OF_NOISE = 0.03, 2.3  # The misfit that texture does not leave, of white; nor noise, in σ.
@@ -27,8 +28,18 @@ class Lamps(NamedTuple):
     share: Tensor  # Of each pixel of the result that is to come from it.
 
 
-def without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
-    """The photo with NaN in the place of its streaks, and what is to be put back after the solve."""
+@dataclass(frozen=True)
+class Streaks(Step):
+    """They count as missing, and the lamps are put back afterwards."""
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, Lamps]:
+        return _without_streaks(values, model)
+
+    def after(self, picture: Tensor, lamps: Lamps, problem: Problem) -> Tensor:
+        return picture.lerp_(lamps.picture, lamps.share)
+
+
+def _without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
     boundary = "periodic" if model.boundary == "periodic" else "unknown"
     robust = replace(model, loss="l1", regularizer="itv", boundary=boundary, box=Box(0.0, 1.0))
     pictures, misfit = [], torch.zeros_like(observed[:1])

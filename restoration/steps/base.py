@@ -1,0 +1,41 @@
+"""What a step is, and how a list of them runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from restoration.model.problem import Model, Problem
+
+
+@dataclass(frozen=True)
+class Step:
+    """Its fields are plain numbers, so that a job's record can store them."""
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, Any]:
+        """The changed values, and whatever `after` needs to know of the old ones, which must stay as they are."""
+        return self.converted(values), None
+
+    def after(self, picture: Tensor, kept: Any, problem: Problem) -> Tensor:
+        """It may work in place."""
+        return picture
+
+    def converted(self, values: Tensor) -> Tensor:
+        """For a step that changes the scale of all values alike, and so of the bounds too."""
+        return values
+
+
+class Passage:
+    """One image on its way through the steps, and back."""
+
+    def __init__(self, steps: Sequence[Step], observed: Tensor, model: Model) -> None:
+        self.values, self._taken = observed, []
+        for step in steps:
+            self.values, kept = step.before(self.values, model)
+            self._taken.append((step, kept))
+
+    def back(self, picture: Tensor, problem: Problem) -> Tensor:
+        for step, kept in reversed(self._taken):
+            picture = step.after(picture, kept, problem)
+        return picture
