@@ -9,6 +9,7 @@ from torch import Tensor
 from restoration.arrays.layout import Layout, is_dask
 from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError
+from restoration.formats.picture import Origin
 from restoration.options import AUTOMATIC, DEFAULT_SOLVER
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
@@ -93,8 +94,8 @@ def deblur(
         offset=offset,
     )
     if may_be_measured and isinstance(psf, Psf):
-        request = replace(request, psf=corrected(psf, request.seeks_best_picture))
-    request = request.about(is_measurement=True) if isinstance(psf, Optics) else request
+        request = replace(request, psf=corrected(psf, not request.states_model))
+    request = request.about(origin=Origin.INSTRUMENT) if isinstance(psf, Optics) else request
     y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
     if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
         raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")

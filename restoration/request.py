@@ -8,11 +8,12 @@ from typing import Any
 from osga_torch.box import Box
 from restoration import options
 from restoration.errors import InputError, check_choice
+from restoration.formats.picture import Origin
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.regularizers import REGULARIZERS
 from restoration.options import is_auto
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
-from restoration.solvers import SOLVERS
+from restoration.solvers import SOLVERS, solver_type
 
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4
@@ -23,7 +24,7 @@ _STEEPEST_CURVE = 4
 class Subject:
     """What an image's type and its file say of it."""
 
-    is_measurement: bool | None = None  # False for a photo, and None if only the pixels can tell.
+    origin: Origin = Origin.UNKNOWN
     full_scale: int = 1  # What the stored numbers were divided by.
     box: tuple[float, float] | None = None  # That its values lie in, if no look at them is needed.
     has_open_top: bool = False  # The output's type holds values above the input's white.
@@ -63,7 +64,7 @@ class Request:
             raise InputError("the poisson loss needs a lower bound of at least 0")
 
     def _check_numbers(self) -> None:
-        if not (self.finds_lam or _is_size(self.lam)):
+        if not (is_auto(self.lam) or _is_size(self.lam)):
             raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}")
         if self.max_iter is not None and not (isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0):
             raise InputError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}")
@@ -99,16 +100,20 @@ class Request:
 
     @property
     def finds_lam(self) -> bool:
-        return is_auto(self.lam)
+        return is_auto(self.lam) and not self.is_unregularized
 
     @property
     def runs_until_settled(self) -> bool:
         return self.max_iter is None and self.tol is None
 
     @property
-    def seeks_best_picture(self) -> bool:
-        """Part of the model is left to us, so faults of the input are mended rather than modelled as stated."""
-        return any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
+    def states_model(self) -> bool:
+        """Else part of it is left to us, and faults of the input are mended rather than modelled as stated."""
+        return not any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
+
+    @property
+    def is_unregularized(self) -> bool:
+        return not is_auto(self.solver) and solver_type(self.solver).is_unregularized
 
     @property
     def counts_photons(self) -> bool:

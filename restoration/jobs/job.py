@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from restoration.formats.picture import Picture
+from restoration.formats.picture import Origin, Picture
 from restoration.formats.reading import open_picture
 from restoration.jobs.inputs.psf_argument import PsfArgument, fitted, for_picture, rank_of
 from restoration.jobs.inputs.source import Source, channel_axis_of, picture_layout
@@ -50,16 +50,16 @@ class Job:
         stride = math.prod(layout.shape[axis] for axis in layout.batch_axes if axis > (channels or 0))
         request = replace(
             with_type(request, picture.pixels.dtype),
-            psf=fitted(psfs, source, spacing, request.seeks_best_picture, stride),
+            psf=fitted(psfs, source, spacing, not request.states_model, stride),
             spacing=spacing if spacing is not None else source.voxel() if all(source.voxel()) else None,
         )
-        is_measurement = picture.is_measurement
-        if isinstance(psfs[0], Optics) or (is_measurement is None and set(picture.axes) & set("ZCQ")):
-            is_measurement = True
+        origin = picture.origin
+        if isinstance(psfs[0], Optics) or (origin is Origin.UNKNOWN and set(picture.axes) & set("ZCQ")):
+            origin = Origin.INSTRUMENT
         can_pass_white = self.dtype is not None and self.dtype != "uint8" and self.dtype != picture.dtype
-        opens_top = can_pass_white and (self.dtype != "uint16" or is_measurement is not False)
+        opens_top = can_pass_white and (self.dtype != "uint16" or origin is not Origin.CAMERA)
         request = request.about(gamma=picture.gamma, is_from_camera="EXIF" in picture.extras)
-        return source, request.about(is_measurement=is_measurement, has_open_top=opens_top)
+        return source, request.about(origin=origin, has_open_top=opens_top)
 
     def identity(self) -> dict[str, Any]:
         """What decides the result, as JSON values. A job resumes, or is skipped, only if all of it is the same."""

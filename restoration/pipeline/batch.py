@@ -11,7 +11,8 @@ from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
-from restoration.choose.plan import reported
+from restoration.choose.plan import Hints
+from restoration.choose.report import reported
 from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
@@ -53,7 +54,7 @@ def check_image(observed: Tensor, request: Request) -> None:
         low, high = quantiles(observed, 0.25, 0.999)
         if high <= 0 or low < -2 * estimate_sigma(observed):
             raise InputError("the poisson loss needs photon counts, but the image has negative values beyond its noise")
-        if not request.seeks_best_picture:
+        if request.states_model:
             warn("the poisson loss needs photon counts, so the negative values that read noise leaves count as 0")
 
 
@@ -82,15 +83,15 @@ def restore_array(
             )
             return callback(shown) if callback else None
 
-        results, choices = [], []
+        results, plans = [], []
         for index, image in enumerate(batch):
             check_image(image, request)
-            choices.append(settle([image], request.for_image(index)))
-            result = restore_image(image, request, choices[-1], watch if callback else None)
+            plans.append(settle([image], request.for_image(index)))
+            result = restore_image(image, request, plans[-1], watch if callback else None)
             results.append(replace(result, image=image.copy_(result.image)))
-            choices[-1] = replace(choices[-1], start=None)
+            plans[-1] = replace(plans[-1], hints=Hints())
         merged = _merge(results) if layout.batch_axes else results[0]
-        used = reported(choices, request, is_batch=bool(layout.batch_axes))
+        used = reported(plans, request, is_batch=bool(layout.batch_axes))
         return replace(merged, image=like_input(layout.join(batch), y), **in_kind_of(y, used, batch))
 
 

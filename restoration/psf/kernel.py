@@ -21,6 +21,7 @@ class Psf:
     centre: tuple[int, ...]
     rank: int  # How many of the last axes are spatial.
     voxel: tuple[float | None, ...] = (None, None, None)  # In µm, where its file says.
+    error: float = 0.0  # For one that was found: the noise that its faults amount to, as a share of the range.
 
     @property
     def is_blur(self) -> bool:

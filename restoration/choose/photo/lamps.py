@@ -1,7 +1,5 @@
 """Whether the model explains the streaks of a night scene's lamps. An exact PSF does; one from a real shake seldom."""
 
-from dataclasses import replace
-
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
@@ -9,11 +7,12 @@ from torch.nn import functional
 from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
 from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
-from restoration.choose.plan import Choices
+from restoration.choose.plan import Plan
 from restoration.model.problem import blur_problem
 from restoration.options import is_auto
 from restoration.request import Request
 from restoration.solvers.light_start import light_start
+from restoration.steps.streaks import Streaks
 
 _BRIGHT, _RIM = 0.9, 2
 _NIGHT = 0.5  # Half of its pixels are darker than this. In a brighter picture, what is clipped is paper or sky.
@@ -33,18 +32,18 @@ def _busiest_crop(screened: Tensor) -> Tensor:
     return part[..., top : top + sides[0], left : left + sides[1]].contiguous()
 
 
-def with_lamps_judged(screened: Tensor, choices: Choices, request: Request) -> Choices:
+def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
     """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
-    trusts_curve = choices.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
-    if choices.white is None or choices.noise != "gaussian" or choices.offset or trusts_curve:
-        return choices
+    trusts_curve = plan.sensor.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
+    if plan.sensor.white is None or plan.sensor.noise != "gaussian" or plan.sensor.offset or trusts_curve:
+        return plan
     if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
-        return choices
-    crop, model = _busiest_crop(screened), choices.model(request, screened)
+        return plan
+    crop, model = _busiest_crop(screened), plan.model(request, screened)
     predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))
     predicted = predicted if model.curve is None else model.curve.to_stored(predicted)
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)
-    if rare < max(_STANDS_OUT, _CLEAR_OF_NOISE * choices.sigma):
-        return choices
-    findings = (*choices.findings, "The PSF does not quite explain the lamps' streaks, so they are restored apart.")
-    return replace(choices, drops_streaks=True, gamma=None, sigma=max(choices.sigma, usual), findings=findings)
+    if rare < max(_STANDS_OUT, _CLEAR_OF_NOISE * plan.method.sigma):
+        return plan
+    plan = plan.with_step(Streaks()).with_sensor(gamma=None).with_method(sigma=max(plan.method.sigma, usual))
+    return plan.saying("The PSF does not quite explain the lamps' streaks, so they are restored apart.")

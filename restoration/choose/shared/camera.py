@@ -1,59 +1,63 @@
-"""What kind of image this is and what noise it has: a photo or a measurement; photons, impulses or plain noise."""
+"""The start of every recipe: the kind of noise, the dark level and the bounds; and later the level that clips."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
-from torch import Tensor
-
-from restoration.arrays.noise import quantiles
-from restoration.choose.shared.photons import Photons, darkest, fit_photons
+from restoration.choose.plan import Method, Plan
+from restoration.choose.sensor import Sensor
+from restoration.choose.shared.photons import darkest
+from restoration.choose.shared.sample import Sample
 from restoration.options import is_auto
+from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
-from restoration.steps.impulses import has_impulses
+from restoration.steps.impulses import Impulses, has_impulses
 
-# Fine texture is strongest where a photo is bright, and passes for weak photon noise. So in anything that may be a
-# photo, the noise at the brightest values must be this share of the range.
-_LEAST_PHOTON_NOISE = 0.03
-_DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
+PHOTO_WHITE = 250 / 255  # Noise and JPEG pull clipped pixels a little below white.
 
 
-class Camera(NamedTuple):
-    is_measurement: bool
-    noise: str
-    offset: float
-    findings: tuple[str, ...]
+def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
+    if request.is_unregularized:
+        return "poisson"
+    if not is_auto(request.noise):
+        return request.noise
+    return "salt-pepper" if has_impulses(sample.clean_crop) else "poisson" if shows_photons else "gaussian"
 
 
-def is_surely_measurement(request: Request) -> bool:
-    return bool(request.subject.is_measurement) or request.rank != 2
+def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
+    """With all that the request gives, the dark level, and bounds below which no light lies."""
+    offset, findings = _dark_level(sample, request, noise)
+    lower, upper = sample.bounds
+    if request.box is None:
+        lower = max(offset, 0.0) if noise == "poisson" or request.offset is not None else lower
+        upper = math.inf if request.subject.has_open_top else max(upper, lower)
+    return Plan(
+        psf=request.psf if isinstance(request.psf, Psf) else no_blur(2),
+        bounds=(lower, upper),
+        sensor=Sensor(noise, offset, None if is_auto(request.gamma) else request.gamma),
+        method=Method("itv", request.solver, 0.0 if is_auto(request.lam) else float(request.lam)),
+        steps=(Impulses(),) if noise == "salt-pepper" and request.loss is None else (),
+        findings=findings,
+    )
 
 
-def _is_dark_field(observed: Tensor) -> bool:
-    low, middle, high = quantiles(observed, 0.005, 0.5, 0.9995)
-    return middle - low < _DARK_FIELD * (high - low)
-
-
-def _is_strong(photons: Photons, observed: Tensor) -> bool:
-    bright = quantiles(observed, 0.99)[0] - photons.offset
-    return math.sqrt(photons.gain * max(bright, 0)) > _LEAST_PHOTON_NOISE * bright
-
-
-def read_camera(observed: Tensor, request: Request, noise: str) -> Camera:
-    """`noise` is the kind that is asked for, or "auto"."""
-    is_open = request.seeks_best_picture or is_auto(request.offset)
-    photons = fit_photons(observed) if is_open else None
-    may_be_measurement = request.subject.is_measurement is None and len(observed) == 1 and photons is not None
-    is_measurement = is_surely_measurement(request) or (may_be_measurement and _is_dark_field(observed))
-    finds_offset = is_auto(request.offset) or (request.offset is None and is_auto(request.noise))
-    if is_auto(noise):
-        counts = photons is not None and (is_measurement or _is_strong(photons, observed))
-        noise = "salt-pepper" if has_impulses(observed) else "poisson" if counts else "gaussian"
-    unit, offset, findings = request.subject.full_scale, 0.0, []
+def _dark_level(sample: Sample, request: Request, noise: str) -> tuple[float, tuple[str, ...]]:
+    unit = request.subject.full_scale
     if request.offset is not None and not is_auto(request.offset):
-        offset = float(request.offset) / unit
-    elif finds_offset and (noise == "poisson" or is_auto(request.offset)):
-        lowest = darkest(observed)
-        offset = lowest if photons is None else max(photons.offset, min(lowest, 0.0))
-        gain = "" if photons is None else f"a gain of about {photons.gain * unit:.3g} a photon and "
-        findings.append(f"The camera has {gain}an offset of about {offset * unit:.3g}.")
-    return Camera(is_measurement, noise, offset, tuple(findings))
+        return float(request.offset) / unit, ()
+    if not (is_auto(request.offset) or (is_auto(request.noise) and noise == "poisson")):
+        return 0.0, ()
+    lowest, photons = darkest(sample.clean_crop), sample.photons
+    offset = lowest if photons is None else max(photons.offset, min(lowest, 0.0))
+    gain = "" if photons is None else f"a gain of about {photons.gain * unit:.3g} a photon and "
+    return offset, (f"The camera has {gain}an offset of about {offset * unit:.3g}.",)
+
+
+def with_open_top(plan: Plan, request: Request) -> Plan:
+    """Sharp peaks may pass any value that the blurred ones reach."""
+    return plan if request.box else replace(plan, bounds=(plan.bounds[0], math.inf))
+
+
+def with_clipping(plan: Plan, sample: Sample, request: Request, white: float) -> Plan:
+    """If any pixel reaches `white`. A box that is given takes pixels at their word."""
+    can_clip = request.box is None and sample.bounds[1] == 1 and plan.psf.is_blur
+    return plan.with_sensor(white=white) if can_clip and sample.reaches(white) else plan

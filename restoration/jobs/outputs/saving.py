@@ -51,7 +51,7 @@ def save_psf(path: Path, psf: np.ndarray | list[np.ndarray], source: Source, req
 def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:
     """The type that the output gets if the peaks pass the usual one: `restore` does not cut off a measurement's."""
     depth = wanted_depth(like, job.dtype)
-    may_grow = job.dtype is None and request.seeks_best_picture and depth.dtype.kind != "f"
+    may_grow = job.dtype is None and not request.states_model and depth.dtype.kind != "f"
     holds_floats = may_grow and nearest_type(job.output, like, np.float32) == np.float32
     return depth._replace(dtype=np.dtype(np.float32)) if holds_floats else depth
 

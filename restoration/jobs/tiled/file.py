@@ -15,9 +15,11 @@ from osga_torch import Status
 from restoration import progress
 from restoration.arrays.crops import Window
 from restoration.arrays.layout import Layout
-from restoration.choose.plan import Choices, reported
-from restoration.choose.settle import data_bounds, settle
+from restoration.choose.plan import Plan
+from restoration.choose.report import reported
+from restoration.choose.settle import settle
 from restoration.choose.shared.box import enclosing
+from restoration.choose.shared.sample import data_bounds
 from restoration.errors import InputError, RestorationWarning, require
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
@@ -30,7 +32,7 @@ from restoration.jobs.job import Job
 from restoration.jobs.outputs.saving import final_depth, roomy_depth
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import job_record
-from restoration.jobs.tiled.stored_choices import from_record, to_record
+from restoration.jobs.tiled.stored_plans import from_record, to_record
 from restoration.jobs.workers.cluster import TaskRunner, WorkerDied, worker_device
 from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
 from restoration.request import Request
@@ -64,14 +66,14 @@ class _Tasks:
     def box(self, item: tuple[tiles.Tile, Request]) -> tuple[float, float]:
         return data_bounds(self._observe(item[0].core)[2], item[1])
 
-    def settle(self, item: tuple[int, list[Window], Request]) -> Choices:
+    def settle(self, item: tuple[int, list[Window], Request]) -> Plan:
         _, windows, request = item
         return settle([self._observe(window)[2] for window in windows], request, whole=False)
 
-    def restore(self, item: tuple[int, tiles.Tile, Request, Choices]) -> dict[str, Any]:
-        number, tile, request, choices = item
+    def restore(self, item: tuple[int, tiles.Tile, Request, Plan]) -> dict[str, Any]:
+        number, tile, request, plan = item
         source, pixels, observed = self._observe(tile.window)
-        restored, result = tiles.restore_window(observed, source.layout.resized(pixels.shape), request, choices)
+        restored, result = tiles.restore_window(observed, source.layout.resized(pixels.shape), request, plan)
         values = source.with_alpha(restored[tile.core_in_window], tile.core)
         place = tuple(
             slice(None) if axis == "S" and source.picture.has_alpha else part
@@ -90,7 +92,7 @@ class _Tasks:
         }
 
 
-def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Choices]:
+def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Plan]:
     """Those of each image of the batch."""
     images = tiles.image_windows(tiling.layout)
     boxes: list[Any] = [request.known_bounds] * len(images)
@@ -101,7 +103,7 @@ def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunn
         (index, tiles.sample_windows(tiling.layout, image, request), request.for_image(index).about(box=boxes[index]))
         for index, image in enumerate(images)
     )
-    found = {item[0]: choices for item, choices in run(tasks.settle, items)}
+    found = {item[0]: plan for item, plan in run(tasks.settle, items)}
     return [found[index] for index in range(len(images))]
 
 
@@ -145,15 +147,15 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         tasks = _Tasks(job, layout, identity, record.store, roomy.scale)
         if settled is None:
             record.clear()
-            choices = _settle(tasks, tiling, request, run)
-            settled = {**to_record(choices), "halos": tiles.halos(layout, [one.psf for one in choices])}
+            plans = _settle(tasks, tiling, request, run)
+            settled = {**to_record(plans), "halos": tiles.halos(layout, [one.psf for one in plans])}
             _create_store(record.store, job, of_type(like, roomy.dtype), tiling)
             record.begin(identity, settled)
-        tiling, choices = replace(tiling, halos=settled["halos"]), from_record(settled, job)
+        tiling, plans = replace(tiling, halos=settled["halos"]), from_record(settled, job)
         done = {entry["tile"]: entry for entry in record.finished.read()}
         left = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
         progress.advance("tiles", len(done), len(tiling))
-        items = ((number, tile, request.for_image(tile.image), choices[tile.image]) for number, tile in left)
+        items = ((number, tile, request.for_image(tile.image), plans[tile.image]) for number, tile in left)
         for _, entry in run(tasks.restore, items):
             record.finished.append(entry)
             done[entry["tile"]] = entry
@@ -161,14 +163,15 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
         depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in done.values()))
-        if _can_become_output(job, like) and depth == roomy and "images" in settled:
+        # Version 1 made its store without the output's attributes.
+        if _can_become_output(job, like) and depth == roomy and "motion" not in settled:
             publish(record.store, job.output)
         else:
             write_stored(job.output, stored_array(record.store, "r"), like, depth)
-    return _summarise(list(done.values()), choices, request)
+    return _summarise(list(done.values()), plans, request)
 
 
-def _summarise(entries: list[dict[str, Any]], choices: list[Choices], request: Request) -> Restoration:
+def _summarise(entries: list[dict[str, Any]], plans: list[Plan], request: Request) -> Restoration:
     warn_of_broken(sum(entry["broken"] for entry in entries))
     status = min((Status(entry["status"]) for entry in entries), key=LEAST_FINISHED_FIRST.index)
     return Restoration(
@@ -181,5 +184,5 @@ def _summarise(entries: list[dict[str, Any]], choices: list[Choices], request: R
         else status,  # A gap in each tile proves none for the whole.
         backend=entries[0]["backend"],
         history=[],
-        **reported(choices, request, is_batch=len(choices) > 1),
+        **reported(plans, request, is_batch=len(plans) > 1),
     )

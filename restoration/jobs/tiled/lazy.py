@@ -11,9 +11,11 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
 
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float
-from restoration.choose.plan import Choices, reported
-from restoration.choose.settle import data_bounds, settle
+from restoration.choose.plan import Plan
+from restoration.choose.report import reported
+from restoration.choose.settle import settle
 from restoration.choose.shared.box import enclosing
+from restoration.choose.shared.sample import data_bounds
 from restoration.jobs.tiled import tiles
 from restoration.jobs.workers.cluster import worker_device
 from restoration.model.regularizers import regularizer_type
@@ -61,8 +63,8 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         image=da.block(blocks.tolist()),
         objective=math.nan,
         lower_bound=-math.inf,
-        lam=used["lam"] if request.finds_lam else float(request.lam),
-        bounds=used["bounds"] if request.seeks_best_picture else request.known_bounds or used["bounds"],
+        lam=used["lam"] if is_auto(request.lam) else float(request.lam),
+        bounds=used["bounds"] if not request.states_model else request.known_bounds or used["bounds"],
         motion=used["motion"] if request.finds_psf else None,
         n_iter=0,
         status=Status.RUNNING,
@@ -82,7 +84,7 @@ def _as_float(block: np.ndarray) -> np.ndarray:
 
 
 def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
-    """The `Choices` of one image, delayed."""
+    """The `Plan` of one image, delayed."""
     boxes = []
     if request.known_bounds is None:
         box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
@@ -95,11 +97,11 @@ def _block_bounds(block: np.ndarray, layout: Layout, request: Request) -> tuple[
     return data_bounds(tiles.observe(block, None, layout), request)
 
 
-def _settle_on_crops(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Choices:
+def _settle_on_crops(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Plan:
     request = request.about(box=enclosing(boxes)) if boxes else request
     return settle([tiles.observe(crop, None, layout, _device(request)) for crop in crops], request, whole=False)
 
 
-def _restore_block(block: np.ndarray, layout: Layout, request: Request, choices: Choices) -> np.ndarray:
+def _restore_block(block: np.ndarray, layout: Layout, request: Request, plan: Plan) -> np.ndarray:
     observed = tiles.observe(block, None, layout, _device(request))
-    return tiles.restore_window(observed, layout.resized(block.shape), request, choices)[0]
+    return tiles.restore_window(observed, layout.resized(block.shape), request, plan)[0]

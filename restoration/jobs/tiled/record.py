@@ -13,7 +13,7 @@ from restoration.errors import InputError
 from restoration.formats.safety.atomic import atomic
 from restoration.jobs.journal import Journal
 
-JOB_VERSION = 2  # stored_choices.py reads what version 1 settled, too.
+JOB_VERSION = 3  # stored_plans.py reads what the earlier versions settled, too.
 
 
 class JobRecord:

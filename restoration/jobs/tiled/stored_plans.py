@@ -1,51 +1,104 @@
-"""Each image's choices as the JSON of a job's record, and back."""
+"""Each image's plan as the JSON of a job's record, and back; and the records of earlier versions."""
 
-from dataclasses import fields
+from dataclasses import asdict
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
-from restoration.choose.plan import Choices
+from restoration.choose.plan import Method, Plan
+from restoration.choose.sensor import Sensor
 from restoration.jobs.job import Job
 from restoration.psf.kernel import Psf, Unknown, make_psf, no_blur
 from restoration.psf.shapes import motion
+from restoration.steps import STEPS
+from restoration.steps.base import Step
 
-_PLAIN_FIELDS = [field.name for field in fields(Choices) if field.name not in ("psf", "start", "stop_at")]
-
-
-def to_record(choices: list[Choices]) -> dict[str, Any]:
-    """Images that share a PSF name it by its place in one list."""
-    psfs, places = [], []
-    for psf in (one.psf for one in choices):
-        stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank}
-        psfs += [stored] * (stored not in psfs)
-        places.append(psfs.index(stored))
-    images = [{name: getattr(one, name) for name in _PLAIN_FIELDS} for one in choices]
-    return {"psfs": psfs, "images": [image | {"psf": place} for image, place in zip(images, places, strict=True)]}
+_Json = dict[str, Any]
 
 
-def from_record(settled: dict[str, Any], job: Job) -> list[Choices]:
-    if "images" not in settled:
+def to_record(plans: list[Plan]) -> _Json:
+    """Plans that share a PSF name it by its place in one list."""
+    psfs: list[_Json] = []
+
+    def stored(plan: Plan) -> _Json:
+        if (psf := _stored_psf(plan.psf)) not in psfs:
+            psfs.append(psf)
+        return {
+            "psf": psfs.index(psf),
+            "bounds": plan.bounds,
+            "sensor": plan.sensor._asdict(),
+            "method": plan.method._asdict(),
+            "steps": [[_name(step), asdict(step)] for step in plan.steps],
+            "rivals": None if plan.rivals is None else [*map(stored, plan.rivals)],
+            "motion": plan.motion,
+            "findings": plan.findings,
+        }
+
+    return {"plans": [*map(stored, plans)], "psfs": psfs}
+
+
+def _name(step: Step) -> str:
+    return next(name for name, home in STEPS.items() if resolve_name(home) is type(step))
+
+
+def _stored_psf(psf: Psf) -> _Json:
+    return {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank}
+
+
+def _psf(stored: _Json) -> Psf:
+    return Psf(np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"])
+
+
+def from_record(settled: _Json, job: Job) -> list[Plan]:
+    if "psfs" not in settled:
         return _from_version_1(settled, job)
-    psfs = [Psf(np.array(psf["weights"]), tuple(psf["centre"]), psf["rank"]) for psf in settled["psfs"]]
-    return [
-        Choices(**image | {"psf": psfs[image["psf"]], "bounds": tuple(image["bounds"])}) for image in settled["images"]
-    ]
+    psfs = [*map(_psf, settled["psfs"])]
+
+    def plan(stored: _Json) -> Plan:
+        return Plan(
+            psf=psfs[stored["psf"]],
+            bounds=tuple(stored["bounds"]),
+            sensor=Sensor(**stored["sensor"]),
+            method=Method(**stored["method"]),
+            steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
+            rivals=None if stored["rivals"] is None else tuple(map(plan, stored["rivals"])),
+            motion=stored["motion"] and tuple(stored["motion"]),
+            findings=tuple(stored["findings"]),
+        )
+
+    return [*map(plan, settled.get("plans") or (_from_version_2(image, job) for image in settled["images"]))]
 
 
-def _from_version_1(settled: dict[str, Any], job: Job) -> list[Choices]:
+def _from_version_2(image: _Json, job: Job) -> _Json:
+    """It has one flat list of choices, with a flag for each step."""
+    flags = {
+        "impulses": image["noise"] == "salt-pepper" and job.bare_request().loss is None,
+        "defects": image["drops_defects"],
+        "streaks": image["drops_streaks"],
+    }
+    return image | {
+        "sensor": {name: image[name] for name in ("noise", "offset", "gamma", "white")},
+        "method": {
+            name: image[name] for name in ("regularizer", "solver", "lam", "sigma", "contrast", "outside_credit")
+        },
+        "steps": [(name, {}) for name, is_set in flags.items() if is_set],
+        "rivals": [] if image["leaves_as_is"] else None,
+    }
+
+
+def _from_version_1(settled: _Json, job: Job) -> list[Plan]:
     """It has only the box, λ and the motion. Its finished tiles used the PSF as it was given, so the rest must too."""
     request, given = job.bare_request(), job.psf.as_volume or job.psf.each[0]
     assert isinstance(given, Psf | Unknown)
     return [
-        Choices(
+        Plan(
             psf=given if isinstance(given, Psf) else no_blur(2) if found is None else make_psf(motion(*found)),
-            motion=found,
             bounds=tuple(bounds),
-            noise=request.noise,
-            regularizer=request.regularizer,
-            solver=str(request.solver),
-            lam=lam,
+            sensor=Sensor(request.noise),
+            method=Method(request.regularizer, str(request.solver), lam),
+            steps=(resolve_name(STEPS["impulses"])(),) * request.drops_impulses,
+            motion=found,
         )
         for bounds, lam, found in zip(settled["bounds"], settled["lam"], settled["motion"], strict=True)
     ]

@@ -14,7 +14,7 @@ from osga_torch.box import has_float64
 from restoration import progress
 from restoration.arrays.crops import JUDGED_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
-from restoration.choose.plan import Choices
+from restoration.choose.plan import Plan
 from restoration.errors import InputError
 from restoration.model.regularizers import regularizer_type
 from restoration.options import is_auto
@@ -101,7 +101,7 @@ def sample_windows(layout: Layout, image: Window, request: Request) -> list[Wind
     """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
     if not needs_samples(request):
         crops = [tuple(slice(0, 1) for _ in layout.volume)]
-    elif isinstance(request.psf, Unknown) or request.seeks_best_picture:
+    elif isinstance(request.psf, Unknown) or not request.states_model:
         crops = candidate_windows(layout.volume, (1, 1, 1), JUDGED_PIXELS)
     else:
         crops = candidate_windows(layout.volume, request.psf.shape)
@@ -117,17 +117,15 @@ def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device:
 
 def needs_samples(request: Request) -> bool:
     """Whether anything but the bounds is left to be read off the pixels."""
-    if request.finds_lam or request.finds_psf or request.seeks_best_picture:
+    if request.finds_lam or request.finds_psf or not request.states_model:
         return True
     is_plain = request.gamma is None and not is_auto(request.offset)
     return not (is_plain and regularizer_type(request.regularizer).has_objective)
 
 
-def restore_window(
-    observed: Tensor, layout: Layout, request: Request, choices: Choices
-) -> tuple[np.ndarray, Restoration]:
+def restore_window(observed: Tensor, layout: Layout, request: Request, plan: Plan) -> tuple[np.ndarray, Restoration]:
     """`layout` is the window's own."""
     check_image(observed, request)
     with progress.unheard():
-        result = restore_image(observed, request, choices)
+        result = restore_image(observed, request, plan)
     return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, history=[])

@@ -1,0 +1,37 @@
+"""The fields of a result that say what was used."""
+
+from operator import attrgetter
+from typing import Any
+
+from restoration.choose.plan import Plan
+from restoration.choose.shared.box import enclosing
+from restoration.options import is_auto
+from restoration.psf.kernel import ChannelPsfs
+from restoration.request import Request
+
+_MOST_FINDINGS = 6
+
+
+def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, Any]:
+    """For a batch, what was estimated is a list by image."""
+
+    def each(path: str, is_estimated: bool) -> Any:
+        values = list(map(attrgetter(path), plans))
+        return values if is_estimated and is_batch else values[0]
+
+    def shared(path: str) -> Any:
+        return each(path, len(set(map(attrgetter(path), plans))) > 1)
+
+    psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs))
+    findings = dict.fromkeys(sentence for plan in plans for sentence in plan.findings)
+    return {
+        "lam": each("method.lam", is_auto(request.lam)),
+        "bounds": enclosing([plan.bounds for plan in plans]),
+        "motion": each("motion", request.finds_psf),
+        "psf": [one.centred() for one in psf] if isinstance(psf, list) else psf.centred(),
+        "findings": " ".join(list(findings)[:_MOST_FINDINGS]),
+        "solver": shared("method.solver"),
+        "regularizer": shared("method.regularizer"),
+        "noise": shared("sensor.noise"),
+        "gamma": shared("sensor.gamma"),
+    }

@@ -1,0 +1,40 @@
+"""The pixels on which a recipe makes its choices, and what is read off them once for all of its steps."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from restoration.arrays.crops import JUDGED_PIXELS, most_telling, telling_crop
+from restoration.choose.shared.box import choose_box
+from restoration.choose.shared.photons import Photons, fit_photons
+from restoration.formats.picture import Origin
+from restoration.psf.kernel import Psf
+from restoration.request import Request
+from restoration.steps.defects import without_hot_pixels, without_padding
+from restoration.steps.impulses import without_impulses
+
+
+def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
+    lower, upper = choose_box(without_impulses(observed) if request.drops_impulses else observed)
+    return 0.0 if request.counts_photons else float(lower), float(upper)
+
+
+class Sample:
+    def __init__(self, parts: list[Tensor], request: Request, is_whole: bool) -> None:
+        self.parts, self.is_whole, self._request = parts, is_whole, request
+        self.observed = parts[most_telling(parts)]
+        self.bounds = request.known_bounds or data_bounds(self.observed, request)
+
+    @cached_property
+    def clean_crop(self) -> Tensor:
+        """For reading the noise: without the padding and the hot pixels that would mislead."""
+        crop, psf = telling_crop(self.observed, (1, 1, 1), JUDGED_PIXELS), self._request.psf
+        crop = crop if self._request.subject.origin is Origin.CAMERA else without_padding(crop)
+        return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
+
+    @cached_property
+    def photons(self) -> Photons | None:
+        return fit_photons(self.clean_crop)
+
+    def reaches(self, level: float) -> bool:
+        return any((part >= level).any() for part in self.parts)

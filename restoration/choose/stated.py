@@ -1,0 +1,35 @@
+"""The recipe for a stated model, as `deblur` has it. It takes the pixels at their word, so little is left to choose."""
+
+from dataclasses import replace
+
+from restoration.choose.photo.found import with_found_psf
+from restoration.choose.photo.lamps import with_lamps_judged
+from restoration.choose.photo.light import with_curve
+from restoration.choose.plan import Plan
+from restoration.choose.shared.camera import PHOTO_WHITE, first_plan, noise_of, with_clipping
+from restoration.choose.shared.method import methods
+from restoration.choose.shared.sample import Sample
+from restoration.choose.shared.strength import with_strength
+from restoration.formats.picture import Origin
+from restoration.request import Request
+
+
+def plan(sample: Sample, request: Request) -> Plan:
+    plan = first_plan(sample, request, noise_of(sample, request, shows_photons=False))
+    screened, is_shake = plan.screened(sample.observed, request), False
+    if request.finds_psf:
+        methods(plan, request, screened)  # A refusal should not wait for the search.
+        plan, is_shake = with_found_psf(screened, plan, request)
+    if request.gamma is not None:
+        plan = with_curve(screened, with_clipping(plan, sample, request, PHOTO_WHITE), request, is_shake)
+    plan = with_strength(screened, methods(plan, request, screened), request, sample.is_whole)
+    if plan.is_learned:
+        return with_lamps_judged(screened, plan, request)
+    return replace(plan, hints=plan.hints._replace(watches_peaks=_may_cut_peaks(sample, plan, request)))
+
+
+def _may_cut_peaks(sample: Sample, plan: Plan, request: Request) -> bool:
+    """A photo's highlights are meant to end at white."""
+    origin = request.subject.origin
+    may_have_peaks = origin is Origin.INSTRUMENT or (origin is Origin.UNKNOWN and len(sample.observed) == 1)
+    return may_have_peaks and request.box is None and plan.psf.is_blur and request.runs_until_settled
