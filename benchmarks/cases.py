@@ -11,7 +11,7 @@ from restoration.arrays.layout import as_float
 from restoration.evaluate.samples import load_sample
 from restoration.formats.psfs import read_psf
 from restoration.formats.reading import read_picture
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 
 
 @dataclass

@@ -11,7 +11,7 @@ from benchmarks.cases import Case
 from restoration import deblur
 from restoration.kernels import plain
 from restoration.model.operators import blur_operator, pad_edges
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 
 Watch = Callable[[Any], None] | None  # Gets each iterate.
 

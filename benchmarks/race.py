@@ -19,7 +19,7 @@ from benchmarks.cases import Case
 from benchmarks.report import seconds, show
 from osga_torch.box import Box
 from restoration.model.problem import Model, blur_problem
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 

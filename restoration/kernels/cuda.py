@@ -8,7 +8,15 @@ from torch import Tensor
 
 from osga_torch.kernels.cuda import as_real, block_indices, launch, new_sums, store_sum
 from restoration.kernels.interface import TINY, Differences, LossKind
-from restoration.kernels.plain import fourier, prefers_direct, separable, split_box, split_loss, split_variation
+from restoration.kernels.plain import (
+    fourier,
+    prefers_direct,
+    separable,
+    split_box,
+    split_loss,
+    split_variation,
+    varying_blur,
+)
 from restoration.kernels.plain_roughness import multiply, roughness
 
 __all__ = [
@@ -22,6 +30,7 @@ __all__ = [
     "split_loss",
     "split_variation",
     "total_variation",
+    "varying_blur",
 ]
 
 

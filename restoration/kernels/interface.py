@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from osga_torch.box import Box
@@ -56,10 +57,18 @@ class Fourier(Protocol):
         """Pad x with zeros to the grid, multiply its transform by `spectrum`, and crop the result to `out`."""
 
 
+class Operator(Protocol):
+    def forward(self, x: Tensor, out: Tensor) -> None: ...
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None: ...
+
+
 class ImageKernels(Protocol):
     """plain.py documents these. Sums come back as float64 tensors, so that a GPU is not kept waiting."""
 
     def fourier(self, grid: Shape, like: Tensor) -> Fourier: ...
+
+    def varying_blur(self, nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> Operator: ...
 
     def prefers_direct(self, taps: int) -> bool: ...
 

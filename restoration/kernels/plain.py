@@ -1,11 +1,13 @@
 """The image kernels in plain torch: the definition that the fused ones are tested against."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from osga_torch.box import Box
 from osga_torch.kernels.plain import total
-from restoration.kernels.interface import TINY, Blend, Differences, Fourier, LossKind, Shape
+from restoration.kernels.interface import TINY, Blend, Differences, Fourier, LossKind, Operator, Shape
+from restoration.kernels.plain_field import NodeByNode
 from restoration.kernels.plain_roughness import multiply as multiply
 from restoration.kernels.plain_roughness import roughness as roughness
 
@@ -32,6 +34,10 @@ class _TorchFourier:
 
 def fourier(grid: Shape, like: Tensor) -> Fourier:
     return _TorchFourier(grid, like)
+
+
+def varying_blur(nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> Operator:
+    return NodeByNode(nodes, places, like, fourier)
 
 
 def crop(x: Tensor, shape: Shape) -> Tensor:

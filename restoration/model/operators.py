@@ -1,23 +1,17 @@
 """Linear operators with exact adjoints, on (channels, depth, height, width) images."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from restoration.kernels.interface import ImageKernels, Shape, fast_length
+from restoration.kernels.interface import ImageKernels, Operator, Shape, fast_length
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
 from restoration.psf.shapes import Array
 
 Margins = list[tuple[int, int]]
-
-
-class Operator(Protocol):
-    def forward(self, x: Tensor, out: Tensor) -> None: ...
-
-    def adjoint(self, r: Tensor, out: Tensor) -> None: ...
 
 
 class Identity:
@@ -163,7 +157,18 @@ def valid_convolution(psf: Psf, kernels: ImageKernels, like: Tensor) -> Operator
 
 def blur_operator(psf: Psf, boundary: str, kernels: ImageKernels, like: Tensor) -> Operator:
     """The blur that gives images shaped as `like`."""
+    if isinstance(psf, Field):
+        return _varying_blur(psf, boundary, kernels, like)
     if boundary == "periodic":
         return circular_convolution(psf, psf.centre, kernels, like)
     valid = valid_convolution(psf, kernels, like)
     return valid if boundary == "unknown" else _Extended(valid, psf.margins, "symmetric", like)
+
+
+def _varying_blur(field: Field, boundary: str, kernels: ImageKernels, like: Tensor) -> Operator:
+    shape, margins = like.shape[1:], field.margins
+    if boundary == "periodic":  # What wraps round takes its own PSF along.
+        places = [np.pad(one, margin, "wrap") for one, margin in zip(field.places(shape), margins, strict=True)]
+        return _Extended(kernels.varying_blur(field.nodes, places, like), margins, "wrap", like)
+    valid = kernels.varying_blur(field.nodes, field.places(shape, margins), like)
+    return valid if boundary == "unknown" else _Extended(valid, margins, "symmetric", like)

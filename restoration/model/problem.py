@@ -113,11 +113,11 @@ class Problem:
     def square_blur_norm(self) -> float:
         """A bound on ‖A‖²: the largest row sum of |A| times its largest column sum, which reflection raises."""
         assert self.model is not None
-        psf, ones = self.model.psf, torch.ones_like(self.observed)
-        absolute = Psf(abs(psf.weights), psf.centre, psf.rank)
-        columns = torch.empty_like(self.start)
-        blur_operator(absolute, self.model.boundary, self.backend.image, ones).adjoint(ones, columns)
-        return float(absolute.weights.sum()) * columns.max().item()
+        ones, columns = torch.ones_like(self.observed), torch.empty_like(self.start)
+        absolute = blur_operator(self.model.psf.absolute(), self.model.boundary, self.backend.image, ones)
+        absolute.adjoint(ones, columns)
+        absolute.forward(torch.ones_like(columns), rows := ones)
+        return rows.max().item() * columns.max().item()
 
     def picture(self, x: Tensor) -> Tensor:
         """The part of the scene x that lines up with the observation."""

@@ -1,15 +1,15 @@
 """A PSF as the solvers take it, and the checks on any that a user brings."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
 
 import numpy as np
 import torch
 
-from restoration.errors import InputError, warn
-from restoration.psf import PSF_FORMS, build_shape
-from restoration.psf.optics import Optics
+from restoration.errors import InputError
+from restoration.psf import PSF_FORMS
 from restoration.psf.shapes import Array
 
 
@@ -30,6 +30,25 @@ class Psf:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.weights.shape
+
+    @property
+    def each(self) -> Array:
+        """The weights of every PSF that it stands for."""
+        return self.weights[None]
+
+    @property
+    def varies(self) -> bool:
+        return False
+
+    def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Psf":
+        """For that part of an image of that shape."""
+        return self
+
+    def at_centre(self) -> "Psf":
+        return self
+
+    def absolute(self) -> "Psf":
+        return replace(self, weights=np.abs(self.weights))
 
     def centred(self) -> Array:
         """As users give one: of its own rank, with its centre at index size // 2."""
@@ -55,28 +74,23 @@ def no_blur(rank: int) -> Psf:
     return Psf(np.ones((1, 1, 1)), (0, 0, 0), rank)
 
 
-def make_psf(psf: Any, name: str = "the PSF") -> Psf:
-    """Check and normalise a spec or an array, whose centre is at index size // 2."""
-    if isinstance(psf, Psf):
-        return psf
-    weights = build_shape(psf) if isinstance(psf, str) else _from_array(psf, name)
-    if isinstance(weights, Optics):
-        raise InputError(f"{psf} needs the voxel's size, which is not known here; give the PSF as an array")
-    _warn_if_off_centre(weights.reshape((1,) * (3 - weights.ndim) + weights.shape), name)
-    return normalised(weights)
-
-
 def normalised(weights: Array) -> Psf:
     """Of an array that is known to be a PSF."""
     rank = weights.ndim
     weights = weights.reshape((1,) * (3 - rank) + weights.shape) / weights.sum()
+    kept, centre = support(weights)
+    return Psf(weights[kept].copy(), centre, rank)
+
+
+def support(weights: Array) -> tuple[tuple[slice, ...], tuple[int, ...]]:
+    """The least window that holds the centre and all that is not zero; and where the centre lies in it."""
     kept, centre = [], []
     for axis, used in enumerate(np.nonzero(weights)):
         middle = weights.shape[axis] // 2
         first = min(int(used.min()), middle)
         kept.append(slice(first, max(int(used.max()), middle) + 1))
         centre.append(middle - first)
-    return Psf(weights[tuple(kept)].copy(), tuple(centre), rank)
+    return tuple(kept), tuple(centre)
 
 
 class Unknown(Enum):
@@ -110,44 +124,23 @@ class ChannelPsfs:
         return self.psfs[index // self.stride % len(self.psfs)]
 
 
-def parse_psf(psf: Any) -> Psf | Optics | Unknown:
-    """As `make_psf`, for a blur that may still have to be found, or sampled at the image's voxels."""
-    if isinstance(psf, str):
-        if (spec := psf.replace(" ", "").lower()) in [blur.value for blur in Unknown]:
-            return Unknown(spec)
-        if isinstance(shape := build_shape(psf), Optics):
-            return shape
-    return psf if isinstance(psf, Unknown | Optics) else make_psf(psf)
-
-
-def _from_array(psf: Any, name: str) -> Array:
+def as_weights(psf: Any, name: str) -> Array:
     if isinstance(psf, torch.Tensor):
         psf = psf.detach().cpu()
         psf = (psf.double() if psf.is_floating_point() else psf).numpy()
-    weights = np.asarray(psf)
+    try:
+        weights = np.asarray(psf)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its parts are not all of one shape") from None
     if weights.dtype.kind not in "buif":
         raise InputError(f"{name} must be an array of real numbers, or one of {PSF_FORMS}")
-    weights = weights.astype(np.float64)
-    if not 1 <= weights.ndim <= 3 or weights.size == 0:
-        raise InputError(f"{name} has shape {weights.shape}; it needs 1, 2 or 3 axes, none of them empty")
+    return weights.astype(np.float64)
+
+
+def check_weights(weights: Array, name: str) -> None:
     if not np.isfinite(weights).all():
         raise InputError(f"{name} contains NaN or infinite values")
     if not weights.any():
-        raise InputError(f"{name} is all zero")
+        raise InputError(f"{name} is empty: it is all zero")
     if weights.sum() <= 1e-12 * np.abs(weights).sum():
         raise InputError(f"{name} has a sum of {weights.sum():.3g}; a blur needs a positive sum")
-    return weights
-
-
-def _warn_if_off_centre(weights: Array, name: str) -> None:
-    for axis, size in enumerate(weights.shape):
-        profile = np.abs(weights).sum(tuple(other for other in range(3) if other != axis))
-        offset = np.arange(size) - size // 2
-        shifted = abs(profile @ offset) / profile.sum() > max(size / 4, 2)
-        wrapped = size >= 8 and profile[np.abs(offset) <= size / 4].sum() < 0.02 * profile.sum()
-        if shifted or wrapped:
-            warn(
-                f"{name} has its mass far from its centre, so the result will be shifted or doubled; "
-                "if it was saved for an FFT, centre it with numpy.fft.fftshift"
-            )
-            return

@@ -10,7 +10,7 @@ from support import LOPSIDED, blocks, photographed
 
 from restoration import InputError, RestorationWarning, TotalVariation, deblur, denoise, inpaint, isnr, psnr, ssim
 from restoration.evaluate.degrade import add_noise
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 from restoration.steps.impulses import find_impulses
 
 TRUTH, Y = photographed((60, 70))

@@ -26,12 +26,12 @@ _SIN_60 = math.sqrt(3) / 2
 _COS_72, _SIN_72 = math.cos(0.4 * math.pi), math.sin(0.4 * math.pi)
 _COS_144, _SIN_144 = math.cos(0.8 * math.pi), math.sin(0.8 * math.pi)
 # Numba would compile a function again for each plain constant that it is called with.
-_NO, _YES, _FIRST, _NEXT = np.False_, np.True_, np.intp(0), np.intp(WIDTH)
+_NO, _YES, FIRST, NEXT = np.False_, np.True_, np.intp(0), np.intp(WIDTH)
 _SPECTRUM, _FILTER, _FILTER_CONJUGATE = range(3)
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(length: int, dtype: Any) -> Plan:
+def fourier_plan(length: int, dtype: Any) -> Plan:
     stages = radices(length) or []
     angles = -2 * np.pi * np.arange(length) / length
     places = np.arange(length).reshape(stages).T.ravel()
@@ -113,7 +113,7 @@ def _stage(line: Array, first: int, stride: int, span: int, radix: int, roots: A
 
 
 @subroutine
-def _transform(line: Array, first: int, stride: int, plan: Plan) -> None:
+def transform(line: Array, first: int, stride: int, plan: Plan) -> None:
     """The DFT in place, from natural to digit-reversed order."""
     stages, roots, _ = plan
     span = len(roots)
@@ -123,7 +123,7 @@ def _transform(line: Array, first: int, stride: int, plan: Plan) -> None:
 
 
 @subroutine
-def _transform_back(line: Array, first: int, stride: int, plan: Plan) -> None:
+def transform_back(line: Array, first: int, stride: int, plan: Plan) -> None:
     """The same DFT from digit-reversed to natural order. On conjugated data it is the inverse."""
     stages, roots, _ = plan
     span = np.intp(1)
@@ -138,11 +138,40 @@ def _bin_offset(work: Array, frequency: int, plane: int, column: int) -> int:
     return ((frequency // HALF * depth + plane) * width + column) * WIDTH + frequency % HALF
 
 
+@helper
+def strip_to_bins(line: Array, plan: Plan, work: Array, plane: int, column: int) -> None:
+    """Sixteen real columns are transformed as eight complex ones, and told apart by their symmetry."""
+    places = plan[2]
+    transform(line, FIRST, NEXT, plan)
+    for k in range(len(places) // 2 + 1):
+        value, mirror = load(line, places[k] * WIDTH), conjugate(load(line, places[-k] * WIDTH))
+        at = _bin_offset(work, k, plane, column)
+        lanes.store_across(work, at, (value + mirror) * 0.5)
+        lanes.store_across(work, at + HALF * WIDTH, times_i(mirror - value) * 0.5)
+
+
+@helper
+def strip_from_bins(line: Array, plan: Plan, work: Array, plane: int, column: int) -> None:
+    """The way back, from conjugates to conjugates."""
+    places = plan[2]
+    for k in range(len(places) // 2 + 1):
+        at = _bin_offset(work, k, plane, column)
+        left, right = lanes.load_across(work, at), times_i(lanes.load_across(work, at + HALF * WIDTH))
+        store(line, places[-k] * WIDTH, conjugate(left + right))
+        store(line, places[k] * WIDTH, left - right)
+    transform_back(line, FIRST, NEXT, plan)
+
+
+@helper
+def times(value: Any, gain: Any, sign: float) -> Any:
+    """`gain` is as torch keeps complex numbers. With the sign −1, it is conjugated."""
+    return value * lanes.real_parts(gain) + times_i(value) * (lanes.imaginary_parts(gain) * sign)
+
+
 @parallel
 def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Array) -> None:
-    """Sixteen real columns are transformed as eight complex ones, and told apart by their symmetry."""
-    line, places = scratch[part[2]], plan[2]
-    height, strips = len(places), work.shape[2] // WIDTH
+    line, height = scratch[part[2]], len(plan[2])
+    strips = work.shape[2] // WIDTH
     start, stop = share(part, work.shape[1] * strips)
     for item in range(start, stop):
         plane, column = item // strips, item % strips * WIDTH
@@ -154,12 +183,7 @@ def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Arr
                 store(line, i * WIDTH, lanes.zeros(line))
                 for j in range(columns if i < rows else 0):
                     line[i * WIDTH + j] = x[plane, i, column + j]
-        _transform(line, _FIRST, _NEXT, plan)
-        for k in range(height // 2 + 1):
-            value, mirror = load(line, places[k] * WIDTH), conjugate(load(line, places[-k] * WIDTH))
-            at = _bin_offset(work, k, plane, column)
-            lanes.store_across(work, at, (value + mirror) * 0.5)
-            lanes.store_across(work, at + HALF * WIDTH, times_i(mirror - value) * 0.5)
+        strip_to_bins(line, plan, work, plane, column)
 
 
 @parallel
@@ -171,35 +195,28 @@ def _filter_rows(part: Part, work: Array, across: Plan, through: Plan, spectrum:
     for index in range(start, stop):
         block = work[index]
         for plane in range(depth):
-            _transform(block, plane * padded * WIDTH, _NEXT, across)
+            transform(block, plane * padded * WIDTH, NEXT, across)
         for column in range(width if depth > 1 else 0):
-            _transform(block, column * WIDTH, padded * WIDTH, through)
+            transform(block, column * WIDTH, padded * WIDTH, through)
         if mode == _SPECTRUM:
             continue
         for at in range(0, block.size, WIDTH):
-            value, gain = load(block, at), load(spectrum, index * block.size + at)
-            product = value * lanes.real_parts(gain) + times_i(value) * (lanes.imaginary_parts(gain) * sign)
-            store(block, at, conjugate(product))
+            store(block, at, conjugate(times(load(block, at), load(spectrum, index * block.size + at), sign)))
         for column in range(width if depth > 1 else 0):
-            _transform_back(block, column * WIDTH, padded * WIDTH, through)
+            transform_back(block, column * WIDTH, padded * WIDTH, through)
         for plane in range(depth):
-            _transform_back(block, plane * padded * WIDTH, _NEXT, across)
+            transform_back(block, plane * padded * WIDTH, NEXT, across)
 
 
 @parallel
 def _columns_back(part: Part, work: Array, out: Array, plan: Plan, scale: float, scratch: Array) -> None:
-    line, places = scratch[part[2]], plan[2]
+    line = scratch[part[2]]
     planes, rows, width = out.shape
     strips = (width + WIDTH - 1) // WIDTH
     start, stop = share(part, planes * strips)
     for item in range(start, stop):
         plane, column = item // strips, item % strips * WIDTH
-        for k in range(len(places) // 2 + 1):
-            at = _bin_offset(work, k, plane, column)
-            left, right = lanes.load_across(work, at), times_i(lanes.load_across(work, at + HALF * WIDTH))
-            store(line, places[-k] * WIDTH, conjugate(left + right))
-            store(line, places[k] * WIDTH, left - right)
-        _transform_back(line, _FIRST, _NEXT, plan)
+        strip_from_bins(line, plan, work, plane, column)
         for i in range(rows):
             value = conjugate(load(line, i * WIDTH)) * scale
             if column + WIDTH <= width:
@@ -218,7 +235,7 @@ class LaneFourier:
         # Eight column frequencies share a value; the width is padded to whole strips.
         self._work = like.new_zeros(height // 2 // HALF + 1, depth, -(-width // WIDTH) * WIDTH, WIDTH)
         self._scratch = like.new_empty(0)
-        self._through, self._down, self._across = (_plan(size, self._work.numpy().dtype) for size in grid)
+        self._through, self._down, self._across = (fourier_plan(size, self._work.numpy().dtype) for size in grid)
         self._grid, self._parts = grid, part_count(math.prod(grid))
 
     def _forward(self, image: Array, spectrum: Tensor, mode: int) -> None:

@@ -16,7 +16,7 @@ from restoration.arrays.layout import Layout
 from restoration.jobs.one import memory
 from restoration.jobs.one.stopwatch import stopwatch
 from restoration.jobs.workers import cluster
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 from restoration.request import Request
 
 

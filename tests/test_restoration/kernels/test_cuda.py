@@ -22,7 +22,7 @@ from restoration.kernels import plain, select_backend
 from restoration.kernels.interface import Blend, Differences, LossKind
 from restoration.model.operators import blur_operator
 from restoration.model.problem import Model, blur_problem
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 from restoration.solvers.osga import Osga
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")

@@ -6,7 +6,7 @@ from support import LOPSIDED, convolve
 from restoration import InputError, RestorationWarning
 from restoration.kernels import select_backend
 from restoration.model.operators import blur_operator
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 
 RNG = np.random.default_rng(0)
 CASES = {

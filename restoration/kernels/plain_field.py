@@ -1,0 +1,72 @@
+"""A blur that varies, node by node: the definition, for any device and any number of axes."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from restoration.kernels.interface import Fourier, Shape, fast_length
+
+
+class _Run(NamedTuple):
+    """Along one axis, a stretch of the scene over which one node's tent is not zero."""
+
+    node: int
+    scene: slice
+    tent: Tensor
+    length: int  # Of its blur.
+    blurred: slice  # The part of that which is seen.
+    seen: slice  # Where that part lies in the image.
+
+
+def _runs(places: np.ndarray, reach: int, like: Tensor) -> Iterator[_Run]:
+    for node in range(int(places.min()), int(np.ceil(places.max())) + 1):
+        tent = np.maximum(1 - np.abs(places - node), 0)
+        for start, stop in np.flatnonzero(np.diff(np.pad(tent > 0, 1))).reshape(-1, 2).tolist():
+            first, end = max(start - reach, 0), min(stop, len(places) - reach)
+            blurred = slice(first - start + reach, end - start + reach)
+            # What wraps round may fall on the part of the blur that is not seen.
+            length = max(stop - start + reach - blurred.start, blurred.stop, stop - start)
+            yield _Run(node, slice(start, stop), like.new_tensor(tent[start:stop]), length, blurred, slice(first, end))
+
+
+class NodeByNode:
+    """From a scene to the part of Σⱼ kⱼ ∗ (wⱼ·scene) that no pixel beyond the scene has a share in."""
+
+    def __init__(
+        self, nodes: np.ndarray, places: Sequence[np.ndarray], like: Tensor, fourier: Callable[[Shape, Tensor], Fourier]
+    ) -> None:
+        """`nodes` is (planes, rows, columns, d, h, w). `places` says where each pixel of the scene is, in nodes."""
+        sizes, self._pieces = nodes.shape[3:], []
+        transforms: dict[Shape, Fourier] = {}
+        for runs in itertools.product(*(_runs(one, size - 1, like) for one, size in zip(places, sizes, strict=True))):
+            grid = tuple(fast_length(max(run.length, size)) for run, size in zip(runs, sizes, strict=True))
+            if grid not in transforms:
+                transforms[grid] = fourier(grid, like)
+            kernel = like.new_zeros(grid)
+            kernel[tuple(map(slice, sizes))] = like.new_tensor(nodes[tuple(run.node for run in runs)])
+            kernel = kernel.roll([-run.blurred.start for run in runs], (0, 1, 2))
+            self._pieces.append((runs, transforms[grid], transforms[grid].spectrum(kernel)))
+
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        out.zero_()
+        for runs, fourier, spectrum in self._pieces:
+            seen = out[:, *(run.seen for run in runs)]
+            blurred = seen.new_empty(seen.shape)
+            fourier.filter(_times_tents(x[:, *(run.scene for run in runs)], runs).contiguous(), spectrum, blurred)
+            seen += blurred
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        out.zero_()
+        for runs, fourier, spectrum in self._pieces:
+            scene = out[:, *(run.scene for run in runs)]
+            gathered = scene.new_empty(scene.shape)
+            fourier.filter(r[:, *(run.seen for run in runs)].contiguous(), spectrum, gathered, conjugate=True)
+            scene += _times_tents(gathered, runs)
+
+
+def _times_tents(values: Tensor, runs: Sequence[_Run]) -> Tensor:
+    planes, rows, columns = (run.tent for run in runs)
+    return (values * (planes[:, None, None] * rows[:, None])).mul_(columns)
