@@ -9,10 +9,12 @@ if TYPE_CHECKING:
     from restoration.evaluate.metrics import isnr, psnr, ssim
     from restoration.jobs.files import restore_file
     from restoration.model.autograd import TotalVariation
+    from restoration.psf.field import PsfField
     from restoration.result import Restoration
 
 __all__ = [
     "InputError",
+    "PsfField",
     "Restoration",
     "RestorationWarning",
     "TotalVariation",
@@ -31,6 +33,7 @@ _HOMES = {
     "evaluate.metrics": ("isnr", "psnr", "ssim"),
     "model.autograd": ("TotalVariation",),
     "jobs.files": ("restore_file",),
+    "psf.field": ("PsfField",),
     "result": ("Restoration",),
 }
 

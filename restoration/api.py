@@ -13,7 +13,9 @@ from restoration.formats.picture import Origin
 from restoration.options import AUTOMATIC, DEFAULT_SOLVER
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
-from restoration.psf.kernel import Psf, Unknown, no_blur, parse_psf
+from restoration.psf.field import PsfField
+from restoration.psf.given import parse_psf
+from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
 from restoration.request import Request
 from restoration.result import Restoration
@@ -44,8 +46,9 @@ def deblur(
 
     Args:
         y: a tensor, NumPy array or Dask array. uint8 and uint16 are divided by their maximum.
-        psf: an array, or a spec such as "gaussian:2" or "widefield:1.4,520"; "auto" finds a photo's blur. Its
-            rank is the number of spatial axes, which are the last ones; the others, `channel_axis` aside, are a batch.
+        psf: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520"; "auto" finds a photo's
+            blur. Its rank is the number of spatial axes, which are the last ones; the others, `channel_axis` aside, are
+            a batch.
         lam: the regularizer's weight, or "auto".
         noise: "gaussian", "salt-pepper", "poisson" or "auto"; picks the best model for it.
         loss: "l2", "l1" or "poisson", to ask for exactly that plain model instead.
@@ -74,7 +77,7 @@ def deblur(
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
         (16, 16)
     """
-    may_be_measured, psf = not isinstance(psf, str), parse_psf(psf)
+    may_be_measured, psf = not isinstance(psf, str | PsfField), parse_psf(psf)
     if isinstance(psf, Unknown) and np.size(spacing) == 3:
         raise InputError("a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM")
     request = Request(

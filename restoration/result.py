@@ -1,6 +1,7 @@
 """What a restoration returns."""
 
-from dataclasses import dataclass, field
+import dataclasses
+from dataclasses import dataclass
 from typing import Any
 
 from osga_torch import Status
@@ -20,13 +21,14 @@ class Restoration:
     status: Status
     solver: str
     backend: str
-    history: list[float] = field(repr=False)  # The best objective at the start and after each iteration.
-    advice: str = field(default="", repr=False)
-    psf: Any = field(default=None, repr=False)  # An array of the input's kind; [[1]] for no blur.
+    history: list[float] = dataclasses.field(repr=False)  # The best objective at the start and after each iteration.
+    advice: str = dataclasses.field(default="", repr=False)
+    psf: Any = dataclasses.field(default=None, repr=False)  # An array of the input's kind; [[1]] for no blur.
     noise: Any = "gaussian"
     regularizer: Any = "itv"
     gamma: Any = None
-    findings: str = field(default="", repr=False)  # What was read off the picture, in sentences.
+    findings: str = dataclasses.field(default="", repr=False)  # What was read off the picture, in sentences.
+    field: Any = dataclasses.field(default=None, repr=False)  # A `PsfField` if the blur varies; `psf` is its centre's.
 
     @property
     def message(self) -> str:

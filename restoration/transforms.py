@@ -15,7 +15,8 @@ from restoration.arrays.layout import as_float
 from restoration.errors import check_choice
 from restoration.evaluate.degrade import add_noise, blur, check_level
 from restoration.model.losses import NOISES
-from restoration.psf.kernel import make_psf, no_blur, parse_psf
+from restoration.psf.given import make_psf, parse_psf
+from restoration.psf.kernel import no_blur
 
 __all__ = ["AddNoise", "Blur", "Restore"]
 

@@ -44,6 +44,10 @@ def most_telling(crops: list[Tensor]) -> int:
     return order[len(order) * 3 // 4]
 
 
+def telling_window(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Window:
+    windows = candidate_windows(image.shape[1:], psf_shape, pixels)
+    return windows[most_telling([image[:, *window] for window in windows])]
+
+
 def telling_crop(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Tensor:
-    crops = [image[:, *window] for window in candidate_windows(image.shape[1:], psf_shape, pixels)]
-    return crops[most_telling(crops)].contiguous()
+    return image[:, *telling_window(image, psf_shape, pixels)].contiguous()

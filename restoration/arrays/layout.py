@@ -78,6 +78,10 @@ class Layout:
         """(depth, height, width)."""
         return (1,) * (3 - self.rank) + tuple(self.shape[axis] for axis in self.spatial_axes)
 
+    def spatial(self, window: Sequence[slice]) -> tuple[slice, ...]:
+        """Of a window on the array, as (depth, height, width)."""
+        return (slice(0, 1),) * (3 - self.rank) + tuple(window[axis] for axis in self.spatial_axes)
+
     def resized(self, shape: Sequence[int]) -> "Layout":
         return Layout(tuple(shape), self.spatial_axes, self.channel_axis)
 

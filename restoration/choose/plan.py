@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -57,6 +58,11 @@ class Plan:
     def with_step(self, step: Step) -> "Plan":
         return replace(self, steps=(*self.steps, step))
 
+    def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
+        """For that part of a (depth, height, width) image."""
+        rivals = self.rivals and tuple(rival.within(window, shape) for rival in self.rivals)
+        return replace(self, psf=self.psf.within(window, shape), rivals=rivals)
+
     def saying(self, *findings: str) -> "Plan":
         return replace(self, findings=(*self.findings, *findings))
 
@@ -93,7 +99,7 @@ class Plan:
         # Under clipped pixels the scene may be any brighter.
         upper = max(upper, lower) if self.sensor.white is None else math.inf
         return Model(
-            psf=self.psf,
+            psf=self.psf if self.psf.varies else self.psf.at_centre(),
             boundary=request.boundary,
             loss=footing.loss,
             regularizer=method.regularizer,

@@ -6,6 +6,7 @@ from typing import Any
 from restoration.choose.plan import Plan
 from restoration.choose.shared.box import enclosing
 from restoration.options import is_auto
+from restoration.psf.field import Field
 from restoration.psf.kernel import ChannelPsfs
 from restoration.request import Request
 
@@ -23,12 +24,14 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
         return each(path, len(set(map(attrgetter(path), plans))) > 1)
 
     psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs))
+    fields = [one.public() if isinstance(one, Field) else None for one in (psf if isinstance(psf, list) else [psf])]
     findings = dict.fromkeys(sentence for plan in plans for sentence in plan.findings)
     return {
         "lam": each("method.lam", is_auto(request.lam)),
         "bounds": enclosing([plan.bounds for plan in plans]),
         "motion": each("motion", request.finds_psf),
         "psf": [one.centred() for one in psf] if isinstance(psf, list) else psf.centred(),
+        "field": fields if isinstance(psf, list) and any(fields) else fields[0],
         "findings": " ".join(list(findings)[:_MOST_FINDINGS]),
         "solver": shared("method.solver"),
         "regularizer": shared("method.regularizer"),

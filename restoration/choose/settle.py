@@ -1,10 +1,12 @@
 """The one way in, for whole images, tiles and Dask arrays alike; and the one place that asks which kind an input is."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from restoration.arrays.crops import Window, most_telling
 from restoration.arrays.noise import quantiles
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
@@ -12,16 +14,28 @@ from restoration.choose.photo import recipe as photo
 from restoration.choose.plan import Plan
 from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
+from restoration.kernels.interface import Shape
+from restoration.psf.field import Field
 from restoration.request import Request
 
 _DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
 
 
 @torch.no_grad()
-def settle(parts: list[Tensor], request: Request, whole: bool = True) -> Plan:
-    """`parts` holds the whole image, or else crops of it; then the request must know its bounds."""
-    sample = Sample(parts, request, whole)
+def settle(image: Tensor, request: Request) -> Plan:
+    sample = Sample([image], request, is_whole=True)
     return _recipe(sample, request)(sample, request)
+
+
+@torch.no_grad()
+def settle_on_crops(crops: list[Tensor], windows: list[Window], shape: Shape, request: Request) -> Plan:
+    """For an image of that (depth, height, width) that is too large to see whole. The request must know its bounds."""
+    if not isinstance(psf := request.psf, Field):
+        sample = Sample(crops, request, is_whole=False)
+        return _recipe(sample, request)(sample, request)
+    request = replace(request, psf=psf.within(windows[most_telling(crops)], shape))
+    sample = Sample(crops, request, is_whole=False)
+    return replace(_recipe(sample, request)(sample, request), psf=psf)
 
 
 def _recipe(sample: Sample, request: Request) -> Callable[[Sample, Request], Plan]:

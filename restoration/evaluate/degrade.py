@@ -12,7 +12,8 @@ from restoration.kernels import select_backend
 from restoration.model.losses import NOISES
 from restoration.model.operators import blur_operator
 from restoration.options import BOUNDARIES
-from restoration.psf.kernel import Psf, make_psf
+from restoration.psf.given import make_psf
+from restoration.psf.kernel import Psf
 
 
 def blur(

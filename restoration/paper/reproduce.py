@@ -25,7 +25,7 @@ from restoration.formats.safety.outputs import check_output, make_folder
 from restoration.formats.writing import write_csv
 from restoration.model.problem import Model, Problem, blur_problem
 from restoration.paper import laplace, published
-from restoration.psf.kernel import make_psf
+from restoration.psf.given import make_psf
 from restoration.solvers import solver_type
 from restoration.solvers.base import Solver
 from restoration.solvers.loop import Run, solve

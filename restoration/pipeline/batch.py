@@ -18,6 +18,7 @@ from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
 from restoration.pipeline.image import Callback, restore_image
+from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -64,7 +65,10 @@ def in_kind_of(y: Any, used: dict[str, Any], like: Tensor) -> dict[str, Any]:
     def converted(psf: Any) -> Any:
         return [*map(converted, psf)] if isinstance(psf, list) else like_input(like.new_tensor(psf), y)
 
-    return used | {"psf": converted(used["psf"])}
+    def as_public(field: Any) -> Any:
+        return [*map(as_public, field)] if isinstance(field, list) else field and PsfField(converted(field.psfs))
+
+    return used | {"psf": converted(used["psf"]), "field": as_public(used["field"])}
 
 
 def restore_array(
@@ -79,14 +83,16 @@ def restore_array(
 
         def watch(result: Restoration) -> bool | None:
             shown = replace(
-                result, image=like_input(one.join(result.image), y), **in_kind_of(y, {"psf": result.psf}, batch)
+                result,
+                image=like_input(one.join(result.image), y),
+                **in_kind_of(y, {"psf": result.psf, "field": result.field}, batch),
             )
             return callback(shown) if callback else None
 
         results, plans = [], []
         for index, image in enumerate(batch):
             check_image(image, request)
-            plans.append(settle([image], request.for_image(index)))
+            plans.append(settle(image, request.for_image(index)))
             result = restore_image(image, request, plans[-1], watch if callback else None)
             results.append(replace(result, image=image.copy_(result.image)))
             plans[-1] = replace(plans[-1], hints=Hints())

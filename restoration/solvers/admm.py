@@ -45,6 +45,8 @@ def _relaxation(n_iter: int) -> float:
 class Admm(Solver):
     @staticmethod
     def obstacle(model: Model) -> str | None:
+        if model.psf.varies:
+            return "a PSF field"
         reflects = model.boundary == "reflect" and model.psf.weights.size > 1
         return "the reflect boundary" if reflects else None
 

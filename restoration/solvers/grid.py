@@ -3,6 +3,7 @@
 import functools
 import math
 
+import numpy as np
 from torch import Tensor
 
 from restoration.kernels import plain
@@ -10,10 +11,21 @@ from restoration.model.operators import direct_taps, fast_grid, on_grid, pad_edg
 from restoration.model.problem import Problem
 
 _SMALL = 600**2
+_MOST_NODES = 100
+
+
+def _mean_autocorrelation(psfs: np.ndarray) -> np.ndarray:
+    shape, axes = [2 * size - 1 for size in psfs.shape[1:]], (0, 1, 2)
+    some = psfs[:: len(psfs) // _MOST_NODES + 1]
+    power = sum(np.abs(np.fft.rfftn(psf, shape, axes)) ** 2 for psf in some) / len(some)
+    return np.fft.fftshift(np.fft.irfftn(power, shape, axes))
 
 
 class PeriodicGrid:
-    """The scene fills the grid's leading corner, and the observation the leading corner of its blur."""
+    """The scene fills the grid's leading corner, and the observation the leading corner of its blur.
+
+    For a PSF field this holds only roughly, which serves for a start or a preconditioner.
+    """
 
     def __init__(self, problem: Problem, is_for_start: bool = False) -> None:
         """For a start, a periodic problem too may be padded to a size that transforms fast."""
@@ -29,6 +41,10 @@ class PeriodicGrid:
         self.fourier = (plain.fourier if is_one_off else kernels.fourier)(self.shape, like)
         self.blur = self.fourier.spectrum(on_grid(model.psf.weights, self.origin, self.shape, like))
         self.blur_power = self.blur.real.square().addcmul_(self.blur.imag, self.blur.imag)
+        if model.psf.varies:  # The mean over the nodes, which has none of the zeros of any one.
+            echoes = _mean_autocorrelation(model.psf.each)
+            origin = tuple(size // 2 for size in echoes.shape)
+            self.blur_power = self.fourier.spectrum(on_grid(echoes, origin, self.shape, like)).real.clamp(min=0)
         self._weights = problem.regularizer.weights
 
     @functools.cached_property

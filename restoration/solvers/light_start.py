@@ -9,8 +9,8 @@ from torch import Tensor
 from osga_torch.box import Box
 from restoration.model.operators import pad_edges
 from restoration.model.problem import Model, blur_problem
-from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
+from restoration.solvers.rough import quickest_solver
 
 _LAM_PER_VARIANCE = 14  # As for TV on one channel, raised for the curve's slope and since the network adds detail.
 _LEAST_NOISE = 0.002  # Of the range.
@@ -40,7 +40,8 @@ def _one_channel(stored: Tensor, model: Model, iterations: int) -> Tensor:
         lamps = pad_edges(clipped.to(light.dtype), plain.margins)
         problem.box.clip_(problem.start.lerp_(torch.full_like(lamps, _LAMP), lamps))
         problem.keep_start, problem.scale = True, _LAMP_RANGE * usual_scale
-    solver = Admm(problem)
+    solver, pace = quickest_solver(problem)
+    iterations *= pace
     solve(solver, 3 * iterations // 4)
     problem.scale = usual_scale
     scene = solve(solver, iterations).solver.best

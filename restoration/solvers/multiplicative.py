@@ -19,7 +19,7 @@ class Multiplicative(Solver):
 
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        if (model.psf.weights < 0).any():
+        if (model.psf.each < 0).any():
             return "a PSF with negative values"
         return None if model.loss == "poisson" else f"the {model.loss} loss"
 

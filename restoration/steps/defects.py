@@ -64,16 +64,16 @@ def without_padding(image: Tensor) -> Tensor:
     return image.masked_fill(zero, math.nan) if is_step and is_noisy else image
 
 
-def _spread(psf: Psf) -> float:
+def _spread(weights: np.ndarray) -> float:
     """The light that a point gives its four neighbours, over what it gives its own pixel."""
-    depth, row, column = np.unravel_index(psf.weights.argmax(), psf.shape)
-    plane = np.pad(psf.weights[depth], 1)[row : row + 3, column : column + 3]
+    depth, row, column = np.unravel_index(weights.argmax(), weights.shape)
+    plane = np.pad(weights[depth], 1)[row : row + 3, column : column + 3]
     return float(plane.ravel()[1::2].mean() / plane[1, 1])
 
 
 def without_hot_pixels(image: Tensor, psf: Psf) -> Tensor:
     """NaN in the place of each pixel that stands out more sharply than anything seen through this PSF could."""
-    spread = _spread(psf)
+    spread = min(map(_spread, psf.each))
     if spread < _LEAST_SPREAD or min(image.shape[2:]) <= _REACH:
         return image
     padded = functional.pad(image, (_REACH,) * 4, mode="reflect")

@@ -14,8 +14,8 @@ from torch.nn import functional
 from osga_torch.box import Box
 from restoration.arrays.regions import grown
 from restoration.model.problem import Model, Problem, blur_problem
-from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
+from restoration.solvers.rough import quickest_solver
 from restoration.steps.base import Step
 
 _LAM, _ITERATIONS, _LEAST_REACH = 0.15, 30, 4
@@ -45,7 +45,8 @@ def _without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
     pictures, misfit = [], torch.zeros_like(observed[:1])
     for channel in observed.split(1):  # One at a time, to spare memory.
         problem = blur_problem(channel, robust, _LAM)
-        scene = solve(Admm(problem), _ITERATIONS, stage="finding lamps").solver.best
+        solver, pace = quickest_solver(problem)
+        scene = solve(solver, pace * _ITERATIONS, stage="finding lamps").solver.best
         misfit = misfit.fmax((channel - problem.predict(scene)).abs())
         pictures.append(problem.picture(scene))
     least = max(_UNEXPLAINED, _CLEAR_OF_NOISE * model.sigma)

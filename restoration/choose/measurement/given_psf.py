@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from restoration.errors import InputError, warn
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import bead_offset, resampled, without_background
 from restoration.psf.optics import Optics
@@ -22,6 +23,8 @@ def sampled(optics: Optics, spacing: Any) -> Psf:
 
 def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ()) -> Psf:
     """`voxel` is the image's, in µm along each spatial axis."""
+    if isinstance(psf, Field):  # Its nodes' shifts are meant.
+        return psf
     done, own_steps = [], psf.voxel[-psf.rank :]
     if (cleaned := without_background(psf.weights)) is not None:
         bead, level = cleaned

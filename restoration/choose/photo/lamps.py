@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.arrays.crops import JUDGED_PIXELS, Window, telling_window
 from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
 from restoration.choose.plan import Plan
@@ -21,15 +21,17 @@ _SIDE, _STRIDE, _ITERATIONS = 192, 16, 48
 _STANDS_OUT = 0.035  # The misfit, of white, that a hundredth of the pixels pass. Photos by day have stayed under it.
 
 
-def _busiest_crop(screened: Tensor) -> Tensor:
+def _busiest_window(screened: Tensor) -> Window:
     """That with the most thin, bright things."""
-    part = telling_crop(screened, (1, 1, 1), 4 * JUDGED_PIXELS)
+    planes, rows, columns = telling_window(screened, (1, 1, 1), 4 * JUDGED_PIXELS)
+    part = screened[:, planes, rows, columns]
     bright = (part > _BRIGHT).any(0).to(part.dtype)
     rims = bright * grown(1 - bright, _RIM)
     sides = [min(_SIDE, size) for size in rims.shape[1:]]
     counts = functional.avg_pool2d(rims, sides, _STRIDE)[0]
     top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
-    return part[..., top : top + sides[0], left : left + sides[1]].contiguous()
+    top, left = top + rows.start, left + columns.start
+    return planes, slice(top, top + sides[0]), slice(left, left + sides[1])
 
 
 def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
@@ -39,7 +41,8 @@ def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
         return plan
     if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
         return plan
-    crop, model = _busiest_crop(screened), plan.model(request, screened)
+    window = _busiest_window(screened)
+    crop, model = screened[:, *window].contiguous(), plan.within(window, screened.shape[1:]).model(request, screened)
     predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))
     predicted = predicted if model.curve is None else model.curve.to_stored(predicted)
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from osga_torch import Status
 from restoration import progress
-from restoration.arrays.crops import CROP_PIXELS, telling_crop
+from restoration.arrays.crops import CROP_PIXELS, telling_window
 from restoration.arrays.missing import any_missing, fill_missing
 from restoration.arrays.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
@@ -91,9 +91,14 @@ class HoldOut:
     def __init__(self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False) -> None:
         """With `by_deviance`, errors in photon counts are weighed by their own noise, in part."""
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
-        self._crop = telling_crop(observed, model.psf.shape, pixels)
+        window = telling_window(observed, model.psf.shape, pixels)
+        self._crop = observed[:, *window].contiguous()
         self._is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
-        self.model = model if self._is_whole else replace(model, boundary="unknown")
+        self.model = (
+            model
+            if self._is_whole
+            else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
+        )
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
         self.hidden_count = int(self._hidden.sum())
