@@ -17,7 +17,7 @@ from restoration.formats.safety.atomic import atomic_file
 from restoration.formats.writing import nearest_type, write_picture
 
 MOST_PSF_SAMPLES = 2**27
-TEXT_SUFFIXES, _FOR_ANY_PSF = (".txt", ".csv"), (".tif", ".tiff", ".npy", ".fits")
+TEXT_SUFFIXES, _FOR_ANY_PSF = (".txt", ".csv"), (".tif", ".tiff", ".npy", ".fits", ".npz")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # A spreadsheet's #DIV/0! is no comment.
 
 

@@ -12,6 +12,7 @@ from restoration.jobs.inputs.psf_argument import PsfArgument, fitted, for_pictur
 from restoration.jobs.inputs.source import Source, channel_axis_of, picture_layout
 from restoration.jobs.journal import stamp
 from restoration.pipeline.batch import with_type
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
 from restoration.request import Request
@@ -81,4 +82,5 @@ def _psf_identity(psf: Psf | Optics | Unknown) -> str | None:
     if isinstance(psf, Optics):
         return psf.spec
     layout = repr((psf.weights.shape, psf.centre, psf.rank)).encode()
-    return hashlib.sha256(layout + psf.weights.astype("<f4").tobytes()).hexdigest()[:32]
+    layout += repr(psf.nodes.shape).encode() if isinstance(psf, Field) else b""
+    return hashlib.sha256(layout + psf.each.astype("<f4").tobytes()).hexdigest()[:32]

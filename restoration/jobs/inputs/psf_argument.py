@@ -10,11 +10,14 @@ import numpy as np
 from restoration import progress
 from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError, warn
+from restoration.formats.fields import is_field_file, read_field
 from restoration.formats.picture import Picture
 from restoration.formats.psfs import read_psf
 from restoration.jobs.inputs.source import Source, channel_axis_of, has_depth
 from restoration.psf import is_spec
-from restoration.psf.kernel import ChannelPsfs, Psf, Unknown, make_psf, parse_psf
+from restoration.psf.field import PsfField, as_field
+from restoration.psf.given import make_psf, parse_psf
+from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.psf.optics import Optics, make_optics
 from restoration.request import checked_spacing
 
@@ -28,7 +31,8 @@ class PsfArgument:
 def _entries(psf: Any) -> list[Any]:
     """A list of numbers, or of rows of them, is one PSF."""
     is_several = isinstance(psf, list | tuple) and any(
-        isinstance(one, str | os.PathLike) or np.ndim(one) >= 2 and not isinstance(one, list | tuple) for one in psf
+        isinstance(one, str | os.PathLike | PsfField) or np.ndim(one) >= 2 and not isinstance(one, list | tuple)
+        for one in psf
     )
     return list(psf) if is_several else [psf]
 
@@ -61,6 +65,8 @@ def _load(psf: Any) -> PsfArgument:
         return PsfArgument((parse_psf(psf),))
     if not path.exists():
         raise InputError(f"the PSF {str(psf)!r} is neither a file nor a spec such as gaussian:2 or motion:15,30")
+    if is_field_file(path):
+        return PsfArgument(_fields(path))
     picture, name = read_psf(path), f"the PSF in {path}"
     voxel = tuple(picture.voxel.get(axis) if picture.is_calibrated else None for axis in "ZYX")
     axes = "".join(axis for axis, size in zip(picture.axes, picture.shape, strict=True) if size > 1 or axis in "YX")
@@ -73,6 +79,16 @@ def _load(psf: Any) -> PsfArgument:
     if is_planes and not all(plane.sum() > 0 for plane in channels):
         return PsfArgument((make_psf(weights, name),))
     return PsfArgument(tuple(replace(make_psf(one, name), voxel=voxel) for one in channels), as_volume)
+
+
+def _fields(path: Path) -> tuple[Psf, ...]:
+    """One, or with a further first axis one a channel. A field of one node is a plain PSF."""
+    psfs = read_field(path)
+    try:
+        fields = [as_field(PsfField(one)) for one in (psfs if psfs.ndim in (5, 7) else [psfs])]
+    except InputError as error:
+        raise InputError(f"cannot use {path}: {error}") from None
+    return tuple(field if len(field.each) > 1 else field.at_centre() for field in fields)
 
 
 def for_picture(argument: PsfArgument, picture: Picture, channel_axis: int | None) -> list[Psf | Optics | Unknown]:

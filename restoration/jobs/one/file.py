@@ -37,14 +37,14 @@ def restore_one(job: Job, protected: list[Path], workers: Workers, extras: Extra
             raise InputError("--reference and --figure need the whole image in memory, but this one goes in tiles")
         with workers.runner() as run, stopwatch() as times:
             result = restore_in_tiles(job, source, request, run)
-        summary, psf = summarise(result, times, job.output), result.psf
+        summary = summarise(result, times, job.output)
     else:
         sheet = None if extras.figure is None else Sheet(extras.figure, printable(job.path.name))
         if sheet is not None:
             sheet.check(job.output, protected, job.force)
-        summary, psf = restore_whole(job, source, request, _truth(extras.reference, source), sheet)
+        summary, result = restore_whole(job, source, request, _truth(extras.reference, source), sheet)
     if extras.save_psf is not None:
-        save_psf(extras.save_psf, psf, source, request)
+        save_psf(extras.save_psf, result, source, request)
     return summary
 
 

@@ -21,14 +21,15 @@ from restoration.jobs.outputs.sheet import Sheet
 from restoration.jobs.outputs.summary import Summary, summarise
 from restoration.jobs.workers.cluster import worker_device
 from restoration.pipeline.batch import restore_array
+from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
 
 
 def restore_whole(
     job: Job, source: Source, request: Request, truth: np.ndarray | None = None, sheet: Sheet | None = None
-) -> tuple[Summary, Any]:
-    """The summary, and the PSF that was used."""
+) -> tuple[Summary, Restoration]:
+    """The summary, and the result with its PSFs as NumPy arrays."""
     layout, observed = source.layout, as_float(source.read(source.whole))
     follows_isnr = sheet is not None and truth is not None and not layout.batch_axes
     before = math.nan if truth is None else psnr(observed.nan_to_num(0, 0, 0), truth)
@@ -43,15 +44,13 @@ def restore_whole(
     with stopwatch() as times:
         result = restore_array(on_device, layout, request, mask, follow if follows_isnr else None)
     summary, restored = summarise(result, times, job.output), result.image.cpu().numpy()
-    psf = [one.cpu().numpy() for one in result.psf] if isinstance(result.psf, list) else result.psf.cpu().numpy()
+    result = replace(result, psf=_on_host(result.psf), field=_on_host(result.field))
     depth = final_depth(job, source.picture, request, float(restored.max()))
     with contextlib.ExitStack() as stack:
         if sheet is not None:
             images = {} if truth is None else {"original": truth}
             images |= {"observed": observed.numpy(), "restored": restored}
-            sheet.start(
-                stack.enter_context(atomic(sheet.path)), images, layout, request, replace(result, psf=psf), gains
-            )
+            sheet.start(stack.enter_context(atomic(sheet.path)), images, layout, request, result, gains)
         write_picture(job.output, source.with_alpha(restored, source.whole), source.picture, depth)
         if truth is not None:
             after = psnr(restored, truth)
@@ -59,4 +58,10 @@ def restore_whole(
         if sheet is not None:
             sheet.drawer.finish()
             summary["figure"] = str(sheet.path)
-    return summary, psf
+    return summary, result
+
+
+def _on_host(blur: Any) -> Any:
+    if isinstance(blur, list):
+        return [*map(_on_host, blur)]
+    return PsfField(_on_host(blur.psfs)) if isinstance(blur, PsfField) else None if blur is None else blur.cpu().numpy()

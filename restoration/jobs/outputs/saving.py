@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from restoration.errors import InputError, warn
+from restoration.formats.fields import FIELD_SUFFIX, write_field
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import check_psf_format, write_psf
@@ -13,8 +14,10 @@ from restoration.formats.safety.outputs import check_output
 from restoration.formats.writing import nearest_type, wanted_depth
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
+from restoration.psf.field import Field, PsfField
 from restoration.psf.kernel import ChannelPsfs, Psf
 from restoration.request import Request
+from restoration.result import Restoration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,16 +35,42 @@ class Extras:
             raise InputError(f"the PSF cannot be saved as {self.save_psf} too")
         is_one = isinstance(request.psf, Psf) or not source.layout.batch_axes
         check_psf_format(self.save_psf, is_plane=request.rank < 3 and is_one)
+        given = request.psf.psfs if isinstance(request.psf, ChannelPsfs) else [request.psf]
+        if any(isinstance(one, Field) for one in given) and self.save_psf.suffix.lower() != FIELD_SUFFIX:
+            raise InputError(f"cannot write a PSF field to {self.save_psf}: its name must end in {FIELD_SUFFIX}")
         check_output(self.save_psf, protected, job.force)
 
 
-def save_psf(path: Path, psf: np.ndarray | list[np.ndarray], source: Source, request: Request) -> None:
-    """Several are saved as channels, which is how `--psf` reads them back."""
-    each = psf if isinstance(psf, list) else [psf]
-    if isinstance(request.psf, ChannelPsfs):
-        each = [one.centred() for one in request.psf.psfs]
+def _of_one_shape(each: list[np.ndarray]) -> np.ndarray:
     shape = np.max([one.shape for one in each], 0)
-    weights = np.array([np.pad(one, [(gap // 2, gap // 2) for gap in shape - one.shape]) for one in each], np.float32)
+    return np.array([np.pad(one, [(gap // 2, gap // 2) for gap in shape - one.shape]) for one in each])
+
+
+def _save_fields(path: Path, psfs: list[np.ndarray], fields: list[PsfField | None]) -> None:
+    """One PSF is a field of one node. Several fields get the nodes of the finest."""
+    each = [field or PsfField(psf[(None,) * psf.ndim]) for psf, field in zip(psfs, fields, strict=True)]
+    counts = np.max([field.psfs.shape[: psfs[0].ndim] for field in each], 0)
+    nodes = [
+        field.at(*np.divide(node, np.maximum(counts - 1, 1)) * np.subtract(field.psfs.shape[: len(counts)], 1))
+        for field in each
+        for node in np.ndindex(*counts)
+    ]
+    stacked = _of_one_shape(nodes)
+    write_field(path, stacked.reshape(*[len(each)] * (len(each) > 1), *counts, *stacked.shape[1:]))
+
+
+def save_psf(path: Path, result: Restoration, source: Source, request: Request) -> None:
+    """Several are saved as channels, which is how `--psf` reads them back. The result's arrays are NumPy's."""
+    each = result.psf if isinstance(result.psf, list) else [result.psf]
+    fields = result.field if isinstance(result.field, list) else [result.field] * len(each)
+    if isinstance(request.psf, ChannelPsfs):
+        each, fields = (one[:: request.psf.stride][: len(request.psf.psfs)] for one in (each, fields))
+    if path.suffix.lower() == FIELD_SUFFIX:
+        _save_fields(path, each, fields)
+        return
+    if any(fields):
+        warn(f"the blur varies over the frame, and {path.name} holds only its centre's; an .npz file holds all of it")
+    weights = _of_one_shape(each).astype(np.float32)
     axes = "C" + "ZYX"[-request.rank :]
     voxel = dict(zip(axes[1:], source.voxel(), strict=True)) if source.picture.is_calibrated else {}
     pixels, axes = (weights[0], axes[1:]) if len(each) == 1 else (weights, axes)

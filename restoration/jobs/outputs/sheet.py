@@ -14,6 +14,7 @@ from restoration.request import Request
 from restoration.result import Restoration
 
 _WIDEST_PREVIEW = 1024
+_MOST_NODES = 12  # Along each axis of a figure.
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,10 @@ class Sheet:
             previews["observed"] = limits[0] + (previews["observed"] - limits[0]) * (
                 (limits[1] - limits[0]) / (top - limits[0])
             )
-        psf = result.psf[0] if isinstance(result.psf, list) else result.psf
-        if psf.size > 1:
+        psf, field = (one[0] if isinstance(one, list) else one for one in (result.psf, result.field))
+        if field is not None:
+            previews["PSF field (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * field_mosaic(field.psfs)
+        elif psf.size > 1:
             shown = np.sqrt(psf.clip(0) / psf.max()).reshape((1,) * (4 - psf.ndim) + psf.shape)
             preview = _preview(shown, shown.shape[1] // 2, shown.shape[2] // 2, stretch)
             previews["PSF (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * preview
@@ -60,6 +63,18 @@ class Sheet:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
         title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
         self.drawer.start(temporary, self.path.suffix[1:].lower(), title, previews, charts, len(previews), limits)
+
+
+def field_mosaic(psfs: np.ndarray) -> np.ndarray:
+    """The nodes side by side as they lie in the frame, each with its peak as 1. A stack's are seen from the side."""
+    if psfs.ndim == 6:  # Depths go down, unless they alone vary: a single column would be too thin to see.
+        psfs = psfs[:, psfs.shape[1] // 2].max(-2)
+        psfs = psfs.swapaxes(0, 1) if psfs.shape[1] == 1 else psfs
+    rows, columns = (np.linspace(0, count - 1, min(count, _MOST_NODES)).round().astype(int) for count in psfs.shape[:2])
+    shown = psfs[np.ix_(rows, columns)].clip(0)
+    shown = np.sqrt(shown / shown.max((2, 3), keepdims=True))
+    framed = np.pad(shown, ((0, 0), (0, 0), (1, 1), (1, 1)), constant_values=0.25)
+    return framed.swapaxes(1, 2).reshape(len(rows) * framed.shape[2], -1)
 
 
 def _brightest(image: np.ndarray) -> tuple[int, int]:

@@ -17,7 +17,7 @@ from restoration.arrays.crops import Window
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Plan
 from restoration.choose.report import reported
-from restoration.choose.settle import settle
+from restoration.choose.settle import settle_on_crops
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
 from restoration.errors import InputError, RestorationWarning, require
@@ -35,6 +35,7 @@ from restoration.jobs.tiled.record import job_record
 from restoration.jobs.tiled.stored_plans import from_record, to_record
 from restoration.jobs.workers.cluster import TaskRunner, WorkerDied, worker_device
 from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
+from restoration.psf.kernel import no_blur
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -51,7 +52,7 @@ class _Tasks:
 
     def __init__(self, job: Job, layout: Layout, identity: dict[str, Any], store: Path, scale: float) -> None:
         self._device, self._store, self._scale = (job.device, job.bare_request().backend), store, scale
-        stamps = f"{identity['input']}{identity['mask']}"
+        self._layout, stamps = layout, f"{identity['input']}{identity['mask']}"
         self._key = job.path.resolve(), job.series, layout, job.mask and job.mask.resolve(), stamps
 
     def _observe(self, window: Window) -> tuple[Source, np.ndarray, Tensor]:
@@ -68,7 +69,8 @@ class _Tasks:
 
     def settle(self, item: tuple[int, list[Window], Request]) -> Plan:
         _, windows, request = item
-        return settle([self._observe(window)[2] for window in windows], request, whole=False)
+        crops = [self._observe(window)[2] for window in windows]
+        return settle_on_crops(crops, [*map(self._layout.spatial, windows)], self._layout.volume, request)
 
     def restore(self, item: tuple[int, tiles.Tile, Request, Plan]) -> dict[str, Any]:
         number, tile, request, plan = item
@@ -155,7 +157,12 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         done = {entry["tile"]: entry for entry in record.finished.read()}
         left = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
         progress.advance("tiles", len(done), len(tiling))
-        items = ((number, tile, request.for_image(tile.image), plans[tile.image]) for number, tile in left)
+        # The plan has the tile's own part of the blur, so the whole of it need not travel with every task.
+        bare = replace(request, psf=no_blur(request.rank))
+        items = (
+            (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
+            for number, tile in left
+        )
         for _, entry in run(tasks.restore, items):
             record.finished.append(entry)
             done[entry["tile"]] = entry

@@ -13,7 +13,7 @@ from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float
 from restoration.choose.plan import Plan
 from restoration.choose.report import reported
-from restoration.choose.settle import settle
+from restoration.choose.settle import settle_on_crops
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
 from restoration.jobs.tiled import tiles
@@ -21,6 +21,7 @@ from restoration.jobs.workers.cluster import worker_device
 from restoration.model.regularizers import regularizer_type
 from restoration.options import Unnamed, is_auto
 from restoration.pipeline.batch import with_type
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.result import Restoration
@@ -39,13 +40,16 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         chunks.append(spatial if axis in layout.spatial_axes else size if axis == layout.channel_axis else 1)
     values = values.rechunk(tuple(chunks))
     depth = {axis: halo if values.numblocks[axis] > 1 else 0 for axis, halo in enumerate(halos)}
+    firsts = [np.maximum(np.cumsum((0, *sizes)) - depth[axis], 0).tolist() for axis, sizes in enumerate(values.chunks)]
 
     restored, settled = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
     for index, window in enumerate(tiles.image_windows(layout)):
         settled.append(_settle(values, window, layout, request))
         padded = overlap(values[window], depth, "none")
         solved = padded.map_blocks(
-            _restore_block, layout, request, settled[-1], meta=np.empty((0,) * y.ndim, values.dtype)
+            functools.partial(_restore_block, layout=layout, request=request, firsts=firsts),
+            settled[-1],
+            meta=np.empty((0,) * y.ndim, values.dtype),
         )
         restored[index] = trim_internal(solved, depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
@@ -69,6 +73,11 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         n_iter=0,
         status=Status.RUNNING,
         psf=request.psf.centred() if isinstance(request.psf, Psf) else used["psf"],
+        field=request.psf.public()
+        if isinstance(request.psf, Field)
+        else None
+        if not request.finds_psf
+        else used["field"],
         **{name: given_or_chosen(name) for name in ("solver", "noise", "regularizer", "gamma")},
         backend=request.backend,
         history=[],
@@ -89,19 +98,28 @@ def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
     if request.known_bounds is None:
         box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
         boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
-    crops = [values[window] for window in tiles.sample_windows(layout, image, request)]
-    return dask.delayed(functools.partial(_settle_on_crops, layout=layout, request=request))(boxes, crops)
+    windows = tiles.sample_windows(layout, image, request)
+    task = functools.partial(_settle_on_crops, windows=windows, layout=layout, request=request)
+    return dask.delayed(task)(boxes, [values[window] for window in windows])
 
 
 def _block_bounds(block: np.ndarray, layout: Layout, request: Request) -> tuple[float, float]:
     return data_bounds(tiles.observe(block, None, layout), request)
 
 
-def _settle_on_crops(boxes: list[Any], crops: list[np.ndarray], layout: Layout, request: Request) -> Plan:
+def _settle_on_crops(
+    boxes: list[Any], crops: list[np.ndarray], windows: list[Any], layout: Layout, request: Request
+) -> Plan:
     request = request.about(box=enclosing(boxes)) if boxes else request
-    return settle([tiles.observe(crop, None, layout, _device(request)) for crop in crops], request, whole=False)
+    observed = [tiles.observe(crop, None, layout, _device(request)) for crop in crops]
+    return settle_on_crops(observed, [*map(layout.spatial, windows)], layout.volume, request)
 
 
-def _restore_block(block: np.ndarray, layout: Layout, request: Request, plan: Plan) -> np.ndarray:
+def _restore_block(
+    block: np.ndarray, plan: Plan, layout: Layout, request: Request, firsts: list[list[int]], block_id: Any = None
+) -> np.ndarray:
+    """`firsts` says where each block begins along each axis, with its halo. Dask fills in `block_id`."""
+    window = [slice(at[index], at[index] + size) for at, index, size in zip(firsts, block_id, block.shape, strict=True)]
     observed = tiles.observe(block, None, layout, _device(request))
+    plan = plan.within(layout.spatial(window), layout.volume)
     return tiles.restore_window(observed, layout.resized(block.shape), request, plan)[0]

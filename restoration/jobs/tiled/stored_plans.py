@@ -9,7 +9,9 @@ import numpy as np
 from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.jobs.job import Job
-from restoration.psf.kernel import Psf, Unknown, make_psf, no_blur
+from restoration.psf.field import Field
+from restoration.psf.given import make_psf
+from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.psf.shapes import motion
 from restoration.steps import STEPS
 from restoration.steps.base import Step
@@ -43,11 +45,13 @@ def _name(step: Step) -> str:
 
 
 def _stored_psf(psf: Psf) -> _Json:
-    return {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank}
+    stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank}
+    return stored | {"nodes": psf.nodes.tolist(), "spans": psf.spans} if isinstance(psf, Field) else stored
 
 
 def _psf(stored: _Json) -> Psf:
-    return Psf(np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"])
+    common = np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"]
+    return Field(*common, nodes=np.array(stored["nodes"]), spans=stored["spans"]) if "nodes" in stored else Psf(*common)
 
 
 def from_record(settled: _Json, job: Job) -> list[Plan]:

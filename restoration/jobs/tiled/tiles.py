@@ -128,4 +128,4 @@ def restore_window(observed: Tensor, layout: Layout, request: Request, plan: Pla
     check_image(observed, request)
     with progress.unheard():
         result = restore_image(observed, request, plan)
-    return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, history=[])
+    return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, field=None, history=[])

@@ -1,0 +1,49 @@
+"""A PSF field as an .npz file. docs/files.md describes the format."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from restoration.errors import InputError
+from restoration.formats.picture import check_size
+from restoration.formats.psfs import MOST_PSF_SAMPLES
+from restoration.formats.reading import reading
+from restoration.formats.safety.atomic import atomic_file
+
+FIELD_VERSION = 1
+FIELD_SUFFIX = ".npz"
+
+
+def is_field_file(path: Path) -> bool:
+    return path.is_file() and (path.suffix.lower() == FIELD_SUFFIX or zipfile.is_zipfile(path))
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as file:
+        is_old = np.lib.format.read_magic(file) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
+        check_size(shape, MOST_PSF_SAMPLES)
+        if dtype.kind not in "buif":
+            raise InputError(f"its {name} must be real numbers, not {dtype}")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_field(path: Path) -> np.ndarray:
+    """Its `psfs`. A file that a user made with numpy.savez may have no version, and then counts as of the first."""
+    with reading(path), zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+        if "version" in names and (version := _member(archive, "version").item()) not in range(1, FIELD_VERSION + 1):
+            raise InputError(f"it has format version {version}, and this release reads up to {FIELD_VERSION}")
+        if "psfs" not in names and len(names) != 1:
+            raise InputError(f"a PSF field needs an array named psfs, and it holds {', '.join(names) or 'none'}")
+        return _member(archive, "psfs" if "psfs" in names else names[0])
+
+
+def write_field(path: Path, psfs: np.ndarray) -> None:
+    packed = io.BytesIO()
+    np.savez_compressed(packed, version=FIELD_VERSION, psfs=psfs)
+    with atomic_file(path) as file:
+        file.write(packed.getbuffer())
