@@ -10,12 +10,12 @@ import torch
 from restoration.learned.gauge import Gauge
 from restoration.learned.network import Prior
 from restoration.learned.reader import Reader
-from restoration.learned.training.gauge_lessons import gauge_loss
-from restoration.learned.training.loop import train
-from restoration.learned.training.prior_lessons import prior_loss
-from restoration.learned.training.reader_lessons import reader_loss
-from restoration.learned.training.scenes import Scenes
 from restoration.learned.weights import load_weights, save_weights
+from restoration.training.gauge_lessons import gauge_loss
+from restoration.training.loop import train
+from restoration.training.prior_lessons import prior_loss
+from restoration.training.reader_lessons import reader_loss
+from restoration.training.scenes import Scenes
 
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {

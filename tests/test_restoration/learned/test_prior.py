@@ -12,9 +12,9 @@ from scenes import BELL, ELBOW, beads, counted, photo, shot
 from restoration import InputError, deblur, denoise, inpaint, psnr, restore
 from restoration.learned import tiling, weights
 from restoration.learned.network import Prior
-from restoration.learned.training.loop import train
-from restoration.learned.training.prior_lessons import prior_loss
-from restoration.learned.training.scenes import Scenes
+from restoration.training.loop import train
+from restoration.training.prior_lessons import prior_loss
+from restoration.training.scenes import Scenes
 
 LEARNED = {"regularizer": "learned"}
 
@@ -77,7 +77,7 @@ def test_the_weights_are_small_and_leave_the_generator_alone():
 @pytest.mark.slow
 def test_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
     Image.fromarray(shot(photo(200, colour=True), np.ones((1, 1)))).save(tmp_path / "a.png")
-    monkeypatch.setattr("restoration.learned.training.loop._SAVE_EVERY", 2)
+    monkeypatch.setattr("restoration.training.loop._SAVE_EVERY", 2)
 
     def trained(name, interrupt_at=None):
         def lesson(prior, scenes, rng, step):

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.learned.gauge import KINDS, PATCH, Gauge, steepness
-from restoration.learned.training import damage
-from restoration.learned.training.scenes import Scenes, crop, log_uniform
+from restoration.training import damage
+from restoration.training.scenes import Scenes, crop, log_uniform
 
 _PICTURES, _PATCHES, _LOOKED_AT = 12, 3, 8
 _WINDOW = 128  # A patch, with room for the widest PSF round it.

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from restoration.learned.training.muon import Muon
-from restoration.learned.training.scenes import Scenes
+from restoration.training.muon import Muon
+from restoration.training.scenes import Scenes
 
 Lesson = Callable[[Any, Scenes, np.random.Generator, int], tuple[str, Tensor]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from restoration.learned.training.scenes import log_uniform
+from restoration.training.scenes import log_uniform
 
 SIDE = 63  # Of every PSF here.
 _OFFSETS = np.arange(SIDE) - SIDE // 2

@@ -8,8 +8,8 @@ from scipy import fft, ndimage
 from torch import Tensor
 
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
-from restoration.learned.training import damage
-from restoration.learned.training.scenes import Scenes, log_uniform
+from restoration.training import damage
+from restoration.training.scenes import Scenes, log_uniform
 
 _SIDE = damage.SIDE + 1
 _DENOISING_ONLY = 1500  # Steps. They are five times as cheap as the others, and teach the first features.

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from restoration.errors import InputError
-from restoration.learned.training.drawings import drawn
+from restoration.training.drawings import drawn
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.

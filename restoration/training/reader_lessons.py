@@ -11,8 +11,8 @@ from torch.nn import functional
 
 from restoration.learned import reader
 from restoration.learned.reader import REACH, WINDOW, Reader
-from restoration.learned.training import damage
-from restoration.learned.training.scenes import Scenes, log_uniform
+from restoration.training import damage
+from restoration.training.scenes import Scenes, log_uniform
 
 _WINDOWS, _SCENE, _PSF_SIDE = 24, 240, 81
 _KINDS = {"sharp": 0.2, "motion": 0.5, "shake": 0.05, "disk": 0.17, "gaussian": 0.08}
