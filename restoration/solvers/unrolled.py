@@ -40,6 +40,7 @@ _DEBLUR_PLANS = {
     (True, False): _Plan((3, 3, 4), (6, 6, 6), 64),
     (True, True): _Plan((3, 3, 4), (3, 2, 2), 20),
 }
+_FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
 
 
 class Unrolled(Solver):
@@ -61,6 +62,8 @@ class Unrolled(Solver):
         self._plan = _Plan(tuple(range(len(self._stages))))
         if is_blurred:
             self._plan = _DEBLUR_PLANS[model.curve is not None, problem.observed[0].numel() > _LARGE]
+        if model.psf.varies and model.curve is None:
+            self._plan = _FIELD_PLAN
         is_idle = model.contrast == 0 or (problem.regularizer.lam == 0 and self._stages == DENOISE_STAGES)
         self.length = 0 if is_idle else len(self._plan.stages)
         if self.length and self._plan.start_iterations and model.curve is not None:

@@ -1,0 +1,164 @@
+"""A map of the local blur. The reader gives each window's chances, and its neighbours vote on them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.learned import reader
+from restoration.learned.reader import DISKS, GAUSSIANS, LINES, REACH, SHARP, TOO_LONG, WINDOW, Reader
+from restoration.learned.weights import trained
+from restoration.psf import shapes
+from restoration.psf.field import Field, PsfField, as_field
+from restoration.psf.shapes import Array
+
+_CLOSEST, _MOST_WINDOWS, _AT_ONCE = 56, 260, 16
+_FIRST_PIXELS, _SMALLEST, _GLANCE = 1200**2, 110, 48  # The last is the windows for what has looked sharp so far.
+_OFTEN, _SURE, _SHORT = 0.2, 0.4, 0.45 * REACH
+_INSET, _FEATHER = 40, 12  # How far inside the frame a window's centre stays; and over what the frame's edge fades.
+_ALIKE = 1.5  # Answers so many steps of their grid apart stand for much the same blur.
+_OWN_SAY, _FRAME_SAY, _VOTES = 0.02, 0.3, 2  # Beside the neighbours' say of 1: that of no support, and of all windows.
+_BLANK_SAY = 0.25  # A blank window leans to "sharp", the commonest answer, so that is worth less as a vote.
+MAP_ERROR = 0.014  # See `Psf.error`.
+_BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
+
+
+def _windows(plane: Tensor, most: int) -> Tensor:
+    """(rows, columns, WINDOW, WINDOW), round nodes that are evenly spaced from the first pixel to the last."""
+    step, places, mean = max(_CLOSEST, math.sqrt(plane.numel() / most)), [], plane.mean()
+    for size in plane.shape:
+        nodes, inset = np.linspace(0, size - 1, round(size / step) + 1), min(_INSET, size // 2)
+        centres = nodes.clip(inset, size - 1 - inset) if len(nodes) > 1 else np.array([size / 2])
+        places.append(torch.as_tensor(centres.round().astype(int)[:, None] + np.arange(WINDOW) - WINDOW // 2))
+    fades = [
+        ((torch.minimum(index, size - 1 - index) + 1) / _FEATHER).clamp(0, 1).mul(math.pi / 2).sin().square().to(plane)
+        for index, size in zip(places, plane.shape, strict=True)
+    ]
+    rows, columns = (index.clamp(0, size - 1).to(plane.device) for index, size in zip(places, plane.shape, strict=True))
+    windows = plane[rows[:, None, :, None], columns[None, :, None, :]]
+    return windows.sub_(mean).mul_(fades[0][:, None, :, None] * fades[1][None, :, None, :]).add_(mean)
+
+
+def _support(chances: Array) -> Array:
+    """For each answer, the chance of it or of one much like it."""
+    lines = chances[..., LINES].reshape(*chances.shape[:-1], REACH + 1, 2 * REACH + 1)
+    plane = np.concatenate([lines[..., :0:-1, ::-1], lines], -2)  # A line is the same both ways.
+    plane[..., REACH, :] += plane[..., REACH, ::-1].copy()
+    bell = np.exp(-0.5 * (np.arange(-4, 5) / _ALIKE) ** 2)
+    for axis in (-1, -2):
+        plane = ndimage.correlate1d(plane, bell, axis, mode="constant")
+    support = chances.copy()
+    support[..., LINES] = plane[..., REACH:, :].reshape(*chances.shape[:-1], -1)
+    for kind in (DISKS, GAUSSIANS):
+        support[..., kind] = ndimage.correlate1d(chances[..., kind], bell, -1, mode="constant")
+    return support
+
+
+def _voted(own: Array) -> Array:
+    chances = own
+    for _ in range(_VOTES):
+        support = _support(chances)
+        support[..., SHARP] *= _BLANK_SAY
+        around = (9 * ndimage.uniform_filter(support, (3, 3, 1), mode="mirror") - support).clip(0) / 8
+        chances = own * (_OWN_SAY + around + _FRAME_SAY * support.mean((0, 1)))
+        chances /= chances.sum(-1, keepdims=True)
+    return chances
+
+
+def _shape_of(answer: int, scale: float) -> Array:
+    if answer < LINES.stop:
+        down, right = reader.MOTIONS[answer]
+        return shapes.motion(scale * math.hypot(down, right), math.degrees(math.atan2(-down, right)))
+    if answer < DISKS.stop:
+        return shapes.disk(scale * reader.DISK_RADII[answer - DISKS.start])
+    return (
+        shapes.gaussian(scale * reader.GAUSSIAN_SIGMAS[answer - GAUSSIANS.start]) if answer < SHARP else np.ones((1, 1))
+    )
+
+
+def _padded(psf: Array, side: int) -> Array:
+    return np.pad(psf, (side - len(psf)) // 2)
+
+
+def blended_psf(chances: Array, winner: int, scale: float) -> Array:
+    """The mean of the likely blurs round the winner. It has shallower zeros than any one of them, so it rings less."""
+    near = chances * _support(np.eye(1, len(chances), winner)[0]) ** 0.25
+    answers = [answer for answer in np.argsort(-near)[:_BLENDED] if near[answer] > 0.05 * near.max()] or [winner]
+    psfs = [_shape_of(answer, scale) for answer in answers]
+    side = max(map(len, psfs))
+    total = sum((near[answer] or 1) * _padded(psf, side) / psf.sum() for answer, psf in zip(answers, psfs, strict=True))
+    return np.asarray(total / np.sum(total))
+
+
+class BlurMap:
+    def __init__(self, plane: Tensor, shrink: int = 1, most_windows: int = _MOST_WINDOWS) -> None:
+        """Of a grey picture on [0, 1], read at a size that is `shrink` times smaller."""
+        self.shrink = shrink
+        windows = _windows(functional.avg_pool2d(plane[None].float(), shrink)[0], most_windows)
+        network, batches, logits = trained(Reader, plane.device), windows.flatten(0, 1).split(_AT_ONCE), []
+        for batch in batches:
+            progress.advance("mapping the blur", len(logits), len(batches))
+            with torch.autocast(plane.device.type, enabled=False):
+                logits.append(network(batch))
+        self.own = torch.cat(logits).softmax(1).unflatten(0, windows.shape[:2]).cpu().numpy() + 1e-12
+        self.too_long = self.own[..., TOO_LONG].copy()
+        self.own[..., TOO_LONG] = 1e-12  # Such windows take their neighbours' answer.
+        self.chances = _voted(self.own)
+
+    @cached_property
+    def winners(self) -> np.ndarray:
+        return (_support(self.chances) * self.chances**0.1).argmax(-1)
+
+    @property
+    def is_moved(self) -> np.ndarray:
+        return self.winners < LINES.stop
+
+    @property
+    def is_round(self) -> np.ndarray:
+        return (self.winners >= DISKS.start) & (self.winners < SHARP)
+
+    @property
+    def is_sharp(self) -> np.ndarray:
+        return self.winners == SHARP
+
+    @cached_property
+    def certainty(self) -> Array:
+        """The chance that the winner, or a blur much like it, is right, by the window's own evidence."""
+        return np.take_along_axis(_support(self.own), self.winners[..., None], -1)[..., 0]
+
+    @property
+    def lengths(self) -> Array:
+        """How far across each node's blur is, in the pixels that were read."""
+        rest = 2 * reader.DISK_RADII, 4 * reader.GAUSSIAN_SIGMAS, [0, 2 * REACH]
+        return np.concatenate([np.hypot(*reader.MOTIONS.T), *rest])[self.winners]
+
+    def field(self, wanted: np.ndarray, shrink: int = 1) -> Field:
+        """For the picture at a size that is `shrink` times smaller. Nodes that are not `wanted` count as sharp."""
+        psfs = [
+            blended_psf(self.chances[node], self.winners[node] if wanted[node] else SHARP, self.shrink / shrink)
+            for node in np.ndindex(*wanted.shape)
+        ]
+        side = max(map(len, psfs))
+        nodes = np.reshape([_padded(psf, side) for psf in psfs], (*wanted.shape, side, side))
+        return replace(as_field(PsfField(nodes)), error=MAP_ERROR)
+
+
+def map_blur(plane: Tensor) -> BlurMap:
+    """At the size at which the blur shows best. A large picture is read small first, since its blur is seldom short."""
+    shrink = 2 ** max(math.ceil(math.log(plane.numel() / _FIRST_PIXELS, 4)), 0)
+    best = BlurMap(plane, shrink)
+    while best.too_long.mean() > _OFTEN and min(plane.shape) // (2 * best.shrink) >= _SMALLEST:
+        coarser = BlurMap(plane, 2 * best.shrink)
+        if (coarser.certainty * ~coarser.is_sharp).mean() <= best.certainty.mean():
+            break
+        best = coarser
+    while 1 < best.shrink <= shrink and np.quantile(best.lengths * (best.certainty > _SURE), 0.9) < _SHORT:
+        is_sharp = (best.certainty * ~best.is_sharp).max() < _SURE
+        best = BlurMap(plane, best.shrink // 2, _GLANCE if is_sharp else _MOST_WINDOWS)
+    return best
