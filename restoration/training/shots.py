@@ -1,0 +1,162 @@
+"""Whole photos with known truths, of the kinds that people bring. The judge's lessons and the benchmark share them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from scipy import ndimage, signal
+from torch.nn import functional
+
+from restoration.training import damage
+from restoration.training.drawings import font, words
+from restoration.training.scenes import log_uniform
+
+MARGIN = 48  # A scene is larger than its shot by this on each side.
+_PSF_SIDE = 2 * MARGIN + 1
+
+Array = np.ndarray
+
+
+class Seen(NamedTuple):
+    """(3, side, side), in light."""
+
+    blurred: Array
+    truth: Array
+    psf: Array | None = None  # If one holds all over.
+    is_right: Array | float = 0.0  # 1 where the photo is as it should be.
+
+
+class Shot(NamedTuple):
+    photo: Array  # (channels, side, side) on [0, 1].
+    truth: Array
+    psf: Array | None
+
+
+def _blurred(light: Array, psf: Array) -> Array:
+    return signal.fftconvolve(light, psf[None], "same", (1, 2)).clip(0)
+
+
+def _by_psf(light: Array, psf: Array) -> Seen:
+    return Seen(_blurred(light, psf), light, psf)
+
+
+def _outline(rng: np.random.Generator, side: int) -> Array:
+    """A few shapes with hard edges, which cover some of the frame."""
+    hills = ndimage.zoom(rng.standard_normal((int(rng.integers(3, 7)),) * 2), 16)
+    hills = np.asarray(Image.fromarray(hills.astype(np.float32)).resize((side, side), Image.Resampling.BICUBIC))
+    return ndimage.gaussian_filter((hills > np.quantile(hills, rng.uniform(0.55, 0.85))).astype(np.float32), 0.6)
+
+
+def _swept(layer: Array, path: Array, motion: Array) -> Array:
+    """The mean over an exposure, in which each pixel follows the path along its own (2, side, side) motion."""
+    side = layer.shape[-1]
+    along, places = torch.tensor(motion, dtype=torch.float32), torch.tensor(np.indices((side, side)))
+    across, total = torch.stack([-along[1], along[0]]), torch.zeros(layer.shape)
+    for ahead, aside in path.tolist():
+        grid = (2 * (places - ahead * along - aside * across) / (side - 1) - 1).flip(0).permute(1, 2, 0)
+        source = torch.tensor(layer, dtype=torch.float32)[None]
+        total += functional.grid_sample(source, grid[None], padding_mode="border", align_corners=True)[0]
+    return total.numpy() / len(path)
+
+
+def _camera_motion(rng: np.random.Generator, side: int) -> Array:
+    """A shift, with some roll, some advance and some perspective."""
+    length, angle = rng.uniform(4, 28), rng.uniform(0, np.pi)
+    roll, advance = rng.normal(0, length / 3, 2) * rng.random(2)
+    linear = np.array([[advance, -roll], [roll, advance]]) + rng.normal(0, length / 10, (2, 2))
+    offsets = np.tensordot(linear, np.indices((side, side)) / side - 0.5, 1)
+    return offsets + length * np.array([np.sin(angle), np.cos(angle)])[:, None, None]
+
+
+def _path(rng: np.random.Generator) -> Array:
+    """Now and then of a few instants only, as under a flickering light."""
+    return damage.stroke(rng, 11 if rng.random() < 0.2 else 32) * 0.97
+
+
+def _rolled(rng: np.random.Generator, light: Array, other: Array) -> Seen:
+    return Seen(_swept(light, _path(rng), _camera_motion(rng, light.shape[-1])), light)
+
+
+def _layers(rng: np.random.Generator, light: Array, other: Array, is_still: bool) -> Seen:
+    side, path = light.shape[-1], _path(rng)
+    cover, motion = _outline(rng, side), _camera_motion(rng, side)
+    own = motion if is_still else motion * rng.uniform(0.3, 1.7) + rng.normal(0, 3, (2, 1, 1))
+    front = _swept(np.concatenate([other * cover, cover[None]]), path, own)
+    blurred = front[:3] + (1 - front[3]) * (light if is_still else _swept(light, path, motion))
+    return Seen(blurred, light + cover * (other - light), None, is_still * (front[3] < 1e-3))
+
+
+def _tilted(rng: np.random.Generator, light: Array, other: Array) -> Seen:
+    radii = np.linspace(rng.uniform(0.3, 3), rng.uniform(3, 9), 9)
+    place = np.rot90(np.broadcast_to(np.linspace(0, 8, light.shape[-1]), light.shape[1:]), int(rng.integers(4)))
+    tents = [np.float32(np.maximum(1 - np.abs(place - number), 0)) for number in range(9)]
+    return Seen(np.sum([_blurred(light * a, damage.disk(b)) for a, b in zip(tents, radii, strict=True)], 0), light)
+
+
+def _portrait(rng: np.random.Generator, light: Array, other: Array) -> Seen:
+    back = _blurred(other, damage.lens(rng, log_uniform(rng, 3, 14), _PSF_SIDE))
+    photo = back + _outline(rng, light.shape[-1]) * (light - back)
+    return Seen(photo, photo, None, 1.0)
+
+
+def _shake(rng: np.random.Generator, shortest: float, longest: float) -> Array:
+    return damage.shake(rng, log_uniform(rng, shortest, longest), _PSF_SIDE)
+
+
+def _night(rng: np.random.Generator, light: Array, other: Array) -> Seen:
+    light = light * rng.uniform(0.1, 0.5)
+    for (row, column), size in zip(rng.integers(0, light.shape[-1], (14, 2)), rng.integers(1, 7, 14), strict=True):
+        light[:, row : row + size, column : column + size] = log_uniform(rng, 2, 40) * rng.uniform(0.4, 1, (3, 1, 1))
+    return _by_psf(light, _shake(rng, 9, 40)) if rng.random() < 0.6 else _rolled(rng, light, other)
+
+
+KINDS: dict[str, Callable[[np.random.Generator, Array, Array], Seen]] = {
+    "sharp": lambda rng, light, other: Seen(light, light, None, 1.0),
+    "portrait": _portrait,
+    "shake": lambda rng, light, other: _by_psf(light, _shake(rng, 7, 36)),
+    "long shake": lambda rng, light, other: _by_psf(light, _shake(rng, 36, 85)),
+    "roll": _rolled,
+    "depth": lambda rng, light, other: _layers(rng, light, other, is_still=False),
+    "moving subject": lambda rng, light, other: _layers(rng, light, other, is_still=True),
+    "night": _night,
+    "defocus": lambda rng, light, other: _by_psf(light, damage.lens(rng, log_uniform(rng, 2, 12), _PSF_SIDE)),
+    "soft": lambda rng, light, other: _by_psf(light, damage.gaussian(log_uniform(rng, 1.1, 3))),
+    "tilted": _tilted,
+}
+
+
+def _overlay(rng: np.random.Generator, side: int) -> tuple[Array, Array]:
+    """What is added after the exposure, and so is sharp: its cover and its colour."""
+    sheet, chance = Image.new("L", (side, side)), rng.random()
+    if chance < 0.1:
+        place = tuple((side * rng.uniform(0, (0.5, 0.9))).tolist())
+        ImageDraw.Draw(sheet).text(place, words(rng, 4), 255, font(int(rng.integers(9)), int(rng.integers(14, 36))))
+        return np.asarray(sheet) / np.float32(255), rng.uniform(0.1, 1.4, (3, 1, 1)).clip(max=1)
+    bars = np.zeros((side, side), np.float32)
+    if chance < 0.18:
+        bars[: (depth := int(rng.integers(10, side // 5)))] = bars[-depth:] = 1
+    return np.rot90(bars, int(rng.integers(2))), np.zeros((3, 1, 1))
+
+
+def shoot(rng: np.random.Generator, kind: str, scene: Array, other: Array) -> Shot:
+    """The scenes are (side, side, 3) bytes. `other` is for what stands before the first, or behind it."""
+    power = 2.2 if kind == "night" or rng.random() < 0.45 else 1.0
+    softness, exposure = rng.choice([0.1, 0.4, 0.55, 0.7]), rng.uniform(0.6, 1.25)
+    lights = [
+        ndimage.gaussian_filter(np.float32(exposure / 255) * one.transpose(2, 0, 1), (0, softness, softness)) ** power
+        for one in (scene, other)
+    ]
+    seen, inner = (
+        KINDS[kind](rng, *(light.clip(max=1 if power == 1 else 9) for light in lights)),
+        slice(MARGIN, -MARGIN),
+    )
+    blurred, truth = (light[:, inner, inner].clip(0, 1) ** (1 / power) for light in (seen.blurred, seen.truth))
+    cover, colour = _overlay(rng, truth.shape[-1])
+    blurred, truth = (image + cover * (colour - image) for image in (blurred, truth))
+    if rng.random() < 0.15:
+        blurred, truth = blurred.mean(0, keepdims=True), truth.mean(0, keepdims=True)
+    photo = damage.developed(rng, blurred, log_uniform(rng, 0.001, 0.04 if rng.random() < 0.4 else 0.01))
+    is_right = np.maximum(np.broadcast_to(seen.is_right, scene.shape[:2])[inner, inner], cover)
+    return Shot(photo.astype(np.float32), (truth + is_right * (photo - truth)).astype(np.float32), seen.psf)
