@@ -1,0 +1,66 @@
+"""A small U-net that looks at a photo and at one attempt to restore it, and says where the attempt is to be trusted.
+
+It also mends the attempt's small faults, such as faint rings and coloured specks.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from restoration.learned.layers import Convolution, Residual
+
+CELL = 8  # Three halvings. Sides must be multiples of it.
+
+_FINE, _MIDDLE, _COARSE = 24, 48, 64
+_USUAL_CHANGE, _USUAL_MENDING = 0.05, 0.03
+
+
+class Verdict(NamedTuple):
+    """Each is (batch, channels, height, width)."""
+
+    mended: Tensor
+    trust: Tensor  # A logit for each pixel, against 0 for the photo as it is.
+    gain: Tensor  # For each cell: the decibels by which the attempt is expected to beat the photo.
+
+
+class Judge(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = Convolution(9, _FINE, 4, 2)
+        self.encode, self.decode = Residual(_FINE), Residual(_FINE)
+        self.down, self.up = Convolution(_FINE, _MIDDLE, 2, 2), Convolution(_MIDDLE, 4 * _FINE, 1, gain=0.5)
+        self.descend, self.ascend = Residual(_MIDDLE), Residual(_MIDDLE)
+        self.deeper, self.back = Convolution(_MIDDLE, _COARSE, 2, 2), Convolution(_COARSE, 4 * _MIDDLE, 1, gain=0.5)
+        self.middle = nn.Sequential(Residual(_COARSE), Residual(_COARSE, dilation=2))
+        self.overall = nn.Sequential(Convolution(_COARSE, 32, 1), nn.ReLU(), Convolution(32, 2, 1, gain=0.1))
+        self.tail = Convolution(_FINE, 16, gain=0.05)
+
+    def forward(self, photo: Tensor, attempt: Tensor) -> Verdict:
+        """Both are grey or RGB, on [0, 1]."""
+        y, x = photo.expand(-1, 3, -1, -1), attempt.expand(-1, 3, -1, -1)
+        smooth = functional.interpolate(functional.avg_pool2d(y, CELL), scale_factor=CELL, mode="bilinear")
+        inputs = torch.cat([(x - y) / _USUAL_CHANGE, (y - smooth) / _USUAL_CHANGE, 2 * y - 1], 1)
+        fine = self.head(inputs.contiguous(memory_format=torch.channels_last))
+        fine = self.encode(fine * (1 + fine.abs() / 4).rsqrt())  # Strong edges must not drown faint rings.
+        middle = self.descend(self.down(fine))
+        coarse = self.middle(self.deeper(middle))
+        middle = self.ascend(functional.pixel_shuffle(self.back(coarse), 2) + middle)
+        fine = self.decode(functional.pixel_shuffle(self.up(middle), 2) + fine)
+        mending, trust = self.tail(fine).split([12, 4], 1)
+        mending = functional.pixel_shuffle(mending, 2) * _USUAL_MENDING
+        # A wrong PSF shows best from afar.
+        broad, gain = self.overall(functional.avg_pool2d(coarse, 5, 1, 2, count_include_pad=False)).split(1, 1)
+        trust = functional.interpolate(trust.mean(1, keepdim=True), scale_factor=2, mode="bilinear")
+        trust = trust + functional.interpolate(2 * broad, scale_factor=CELL, mode="bilinear")
+        return Verdict(attempt + (mending if photo.shape[1] == 3 else mending.mean(1, keepdim=True)), trust, 4 * gain)
+
+
+def blend(photo: Tensor, verdicts: Sequence[Verdict]) -> tuple[Tensor, Tensor]:
+    """The picture, and each attempt's share of it along a new first axis. The rest is the photo's own."""
+    trusts = torch.stack([torch.zeros_like(verdicts[0].trust), *(verdict.trust for verdict in verdicts)])
+    shares = trusts.softmax(0)[1:]
+    changes = torch.stack([verdict.mended - photo for verdict in verdicts])
+    return photo + (shares * changes).sum(0), shares

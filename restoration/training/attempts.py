@@ -1,0 +1,97 @@
+"""What the judge learns from: shots, and what the real estimators and solvers make of them."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+from skimage.registration import phase_cross_correlation
+
+from restoration.choose.photo.blur.local import BlurMap
+from restoration.choose.photo.blur.shake import medium_shake
+from restoration.choose.settle import settle
+from restoration.formats.picture import Origin
+from restoration.formats.safety.atomic import atomic_file
+from restoration.pipeline.image import restore_image
+from restoration.psf.kernel import Psf, normalised
+from restoration.request import Request, Subject
+from restoration.training import damage
+from restoration.training.scenes import Scenes, log_uniform
+from restoration.training.shots import MARGIN, Shot, shoot
+
+SIDE = 224
+# Not portraits: whether a soft background is meant cannot be seen from near by, so the map decides that.
+_SHARES = {
+    "sharp": 0.12,
+    "shake": 0.18,
+    "long shake": 0.06,
+    "roll": 0.14,
+    "depth": 0.14,
+    "moving subject": 0.1,
+    "night": 0.07,
+    "defocus": 0.1,
+    "soft": 0.05,
+    "tilted": 0.04,
+}
+
+
+def _solved(photo: np.ndarray, psf: Psf, **options: Any) -> np.ndarray:
+    usual = {"regularizer": "auto", "solver": "auto", "subject": Subject(origin=Origin.CAMERA, box=(0.0, 1.0))}
+    observed, request = torch.from_numpy(photo)[:, None], Request(psf=psf, **usual | options)  # type: ignore[arg-type]
+    return restore_image(observed, request, settle(observed, request)).image[:, 0].numpy()
+
+
+def _by_map(rng: np.random.Generator, shot: Shot) -> np.ndarray | None:
+    plane = torch.from_numpy(shot.photo.mean(0))
+    found = BlurMap(plane, 1 if rng.random() < 0.85 else 2)
+    return None if found.is_sharp.all() else _solved(shot.photo, found.field(~found.is_sharp))
+
+
+def _by_search(rng: np.random.Generator, shot: Shot) -> np.ndarray:
+    plane = torch.from_numpy(shot.photo.mean(0))
+    psf = medium_shake(0.9 * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane), "auto")
+    return _aligned(_solved(shot.photo, replace(normalised(psf), error=0.007)), shot.truth)
+
+
+def _by_guess(rng: np.random.Generator, shot: Shot) -> np.ndarray:
+    """A PSF that has nothing to do with the photo, or only its kind."""
+    if rng.random() < 0.5:
+        psf = damage.shake(rng, log_uniform(rng, 4, 60))
+    else:
+        psf = (
+            damage.disk(log_uniform(rng, 1.3, 9)) if rng.random() < 0.6 else damage.gaussian(log_uniform(rng, 0.9, 2.5))
+        )
+    return _solved(shot.photo, replace(normalised(psf.astype(float)), error=0.007))
+
+
+def _by_truth(rng: np.random.Generator, shot: Shot) -> np.ndarray:
+    """Nearly perfect attempts, which the judge must learn to leave as they are."""
+    assert shot.psf is not None
+    weights = shot.psf if rng.random() < 0.4 else damage.misjudged(rng, shot.psf)
+    psf = normalised(np.where(weights > 1e-4 * weights.max(), weights, 0).astype(float))
+    if rng.random() < 0.2:
+        return _solved(shot.photo, psf, regularizer="itv")
+    return _solved(shot.photo, replace(psf, error=0.007), gamma="auto" if rng.random() < 0.4 else None)
+
+
+def _aligned(attempt: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """A PSF is found only up to a shift, which is no fault."""
+    shift = phase_cross_correlation(truth.mean(0), attempt.mean(0), upsample_factor=10, normalization=None)[0]
+    padded = np.pad(attempt, ((0, 0), (16, 16), (16, 16)), "reflect")
+    moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), (0, *shift.clip(-4, 4)))).real
+    return moved[:, 16:-16, 16:-16]
+
+
+def make_case(scenes: Scenes, number: int, folder: Path) -> None:
+    """Save the truth, the photo and two attempts."""
+    rng = np.random.default_rng([1, number])
+    kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
+    shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN) for _ in range(2)))
+    others = [_by_search, _by_search, _by_guess] + [_by_truth] * 5 * (shot.psf is not None)
+    mapped = None if kind == "long shake" and rng.random() < 0.5 else _by_map(rng, shot)
+    attempts = [] if mapped is None else [mapped]
+    attempts += [others[index](rng, shot) for index in rng.permutation(len(others))[: 2 - len(attempts)]]
+    with atomic_file(folder / f"{number}.npy") as file:
+        np.save(file, np.array([shot.truth, shot.photo, *attempts], np.float16))
