@@ -8,10 +8,12 @@ from typing import Any
 import torch
 
 from restoration.learned.gauge import Gauge
+from restoration.learned.judge import Judge
 from restoration.learned.network import Prior
 from restoration.learned.reader import Reader
 from restoration.learned.weights import load_weights, save_weights
 from restoration.training.gauge_lessons import gauge_loss
+from restoration.training.judge_lessons import Cases, judge_loss
 from restoration.training.loop import train
 from restoration.training.prior_lessons import prior_loss
 from restoration.training.reader_lessons import reader_loss
@@ -22,6 +24,7 @@ RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "gauge": (Gauge, gauge_loss, 6_000),
     "reader": (Reader, reader_loss, 4_400),
+    "judge": (Judge, judge_loss, 9_000),
 }
 
 
@@ -33,7 +36,11 @@ def train_one(name: str, arguments: argparse.Namespace) -> None:
     network, checkpoint = kind(), arguments.output / f"{name}-checkpoint.pt"
     if arguments.further:
         load_weights(network)
-    train(network, lesson, Scenes(arguments.photos), arguments.steps or steps, arguments.seed, checkpoint)
+    material: Any = Scenes(arguments.photos)
+    if name == "judge":  # It learns from what the prior and the reader in the package make of these scenes.
+        scenes, material = material, Cases(arguments.output / "cases")
+        material.make(scenes)
+    train(network, lesson, material, arguments.steps or steps, arguments.seed, checkpoint)
     save_weights(network, arguments.output)
 
 

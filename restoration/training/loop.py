@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from restoration.training.muon import Muon
-from restoration.training.scenes import Scenes
 
-Lesson = Callable[[Any, Scenes, np.random.Generator, int], tuple[str, Tensor]]
+# From a network, its material, a generator and the step: the name of a task, and a loss.
+Lesson = Callable[[Any, Any, np.random.Generator, int], tuple[str, Tensor]]
 
 _MATRIX_RATE, _OTHER_RATE, _WEIGHT_DECAY = 1.5e-3, 2e-3, 0.03
 _WARM_UP, _COOLING_SHARE = 100, 0.6
@@ -28,7 +28,7 @@ def _optimizers(network: nn.Module) -> list[torch.optim.Optimizer]:
     return [Muon(matrices, _MATRIX_RATE, _WEIGHT_DECAY), torch.optim.Adam(others, _OTHER_RATE, (0.9, 0.99))]
 
 
-def train(network: nn.Module, lesson: Lesson, scenes: Scenes, steps: int, seed: int, checkpoint: Path) -> None:
+def train(network: nn.Module, lesson: Lesson, material: Any, steps: int, seed: int, checkpoint: Path) -> None:
     """Train in place, going on from `checkpoint` if it exists."""
     optimizers, done = _optimizers(network), 0
     parts: list[Any] = [network, *optimizers]
@@ -39,7 +39,7 @@ def train(network: nn.Module, lesson: Lesson, scenes: Scenes, steps: int, seed: 
     losses, begin = defaultdict(list), time.perf_counter()
     for step in range(done, steps):
         pace = min((step + 1) / _WARM_UP, 1, (steps - step) / (_COOLING_SHARE * steps))
-        task, loss = lesson(network, scenes, np.random.default_rng([seed, step]), step)
+        task, loss = lesson(network, material, np.random.default_rng([seed, step]), step)
         network.zero_grad()
         loss.backward()
         if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():

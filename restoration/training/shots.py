@@ -159,4 +159,6 @@ def shoot(rng: np.random.Generator, kind: str, scene: Array, other: Array) -> Sh
         blurred, truth = blurred.mean(0, keepdims=True), truth.mean(0, keepdims=True)
     photo = damage.developed(rng, blurred, log_uniform(rng, 0.001, 0.04 if rng.random() < 0.4 else 0.01))
     is_right = np.maximum(np.broadcast_to(seen.is_right, scene.shape[:2])[inner, inner], cover)
-    return Shot(photo.astype(np.float32), (truth + is_right * (photo - truth)).astype(np.float32), seen.psf)
+    return Shot(
+        np.ascontiguousarray(photo, np.float32), (truth + is_right * (photo - truth)).astype(np.float32), seen.psf
+    )

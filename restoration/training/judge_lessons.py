@@ -1,0 +1,65 @@
+"""The judge's training loss: the error of the blend that it makes of real attempts, and of the gain that it expects."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from restoration.learned.judge import CELL, Judge, blend
+from restoration.training.attempts import SIDE, make_case
+from restoration.training.scenes import Scenes
+
+CASES = 1200
+_CROPS, _CROP = 4, 96
+_FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
+_SLOPE_WEIGHT = 1.0  # Errors in slopes count too, or a timid, half-blurred blend would do best.
+
+
+class Cases:
+    """Those that a folder holds. They take seconds each to make, so they are kept."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def make(self, scenes: Scenes) -> None:
+        self._folder.mkdir(exist_ok=True)
+        for number in range(CASES):
+            if not (self._folder / f"{number}.npy").exists():
+                make_case(scenes, number, self._folder)
+
+    def crops(self, rng: np.random.Generator) -> Tensor:
+        """(4, crops, 3, side, side): the truths, the photos and two attempts, turned and recoloured at random."""
+        files, crops = sorted(self._folder.glob("*.npy")), []
+        for index in rng.integers(len(files), size=_CROPS):
+            top, left = rng.integers(-12, SIDE - _CROP + 12, 2).clip(0, SIDE - _CROP)
+            case = np.load(files[index], mmap_mode="r")[..., top : top + _CROP, left : left + _CROP]
+            case = np.rot90(
+                case[:, rng.permutation(3) % case.shape[1]].astype(np.float32), int(rng.integers(4)), (2, 3)
+            )
+            case = case.mean(1, keepdims=True).repeat(3, 1) if rng.random() < 0.1 else case
+            crops.append(case[..., ::-1] if rng.random() < 0.5 else case)
+        return torch.from_numpy(np.stack(crops, 1))
+
+
+def _decibels(picture: Tensor, truth: Tensor) -> Tensor:
+    error = picture - truth
+    slopes = sum(error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (2, 3))
+    return 10 * (error.square().mean((1, 2, 3)) + _SLOPE_WEIGHT * slopes + _FINEST_ERROR).log10().mean()
+
+
+def _local_decibels(picture: Tensor, truth: Tensor) -> Tensor:
+    errors = functional.avg_pool2d((picture - truth).square().mean(1, keepdim=True), CELL)
+    return 10 * (functional.avg_pool2d(errors, 5, 1, 2, count_include_pad=False) + _FINEST_ERROR).log10()
+
+
+def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
+    truth, photo, *attempts = cases.crops(rng)
+    verdicts = [judge(photo, attempt) for attempt in attempts]
+    loss = _decibels(blend(photo, verdicts)[0], truth) - _decibels(photo, truth)
+    for verdict, attempt in zip(verdicts, attempts, strict=True):
+        alone = _decibels(blend(photo, [verdict])[0], truth) - _decibels(photo, truth)
+        gain = _local_decibels(photo, truth) - _local_decibels(attempt.clamp(0, 1), truth)
+        loss = loss + alone / 2 + 0.15 * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 12))
+    return "judge", loss / 2
