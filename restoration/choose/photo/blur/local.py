@@ -100,7 +100,8 @@ class BlurMap:
     def __init__(self, plane: Tensor, shrink: int = 1, most_windows: int = _MOST_WINDOWS) -> None:
         """Of a grey picture on [0, 1], read at a size that is `shrink` times smaller."""
         self.shrink = shrink
-        windows = _windows(functional.avg_pool2d(plane[None].float(), shrink)[0], most_windows)
+        plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
+        self._shape, windows = plane.shape, _windows(plane, most_windows)
         network, batches, logits = trained(Reader, plane.device), windows.flatten(0, 1).split(_AT_ONCE), []
         for batch in batches:
             progress.advance("mapping the blur", len(logits), len(batches))
@@ -137,6 +138,21 @@ class BlurMap:
         """How far across each node's blur is, in the pixels that were read."""
         rest = 2 * reader.DISK_RADII, 4 * reader.GAUSSIAN_SIGMAS, [0, 2 * REACH]
         return np.concatenate([np.hypot(*reader.MOTIONS.T), *rest])[self.winners]
+
+    def rigid_motion(self) -> tuple[Array, float]:
+        """The straight (down, right) motion at the centre, and the roll in radians, that suit all windows best."""
+        lines = _support(self.own)[..., LINES].reshape(-1, REACH + 1, 2 * REACH + 1)
+        lines, counts = np.log(lines + _OWN_SAY), self.own.shape[:2]
+        axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, self._shape, strict=True)]
+        turned = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 1, 2)[..., ::-1] * (-1, 1)
+        rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*self._shape) / 2)
+        scores = []
+        for roll in rolls:
+            motions = np.rint(reader.MOTIONS + roll * turned).astype(int)
+            down, right = np.moveaxis(np.where(motions[..., :1] < 0, -motions, motions).clip(-REACH, REACH), -1, 0)
+            scores.append(lines[np.arange(len(lines))[:, None], down, right + REACH].sum(0))
+        best_roll, best_motion = np.unravel_index(np.argmax(scores), np.shape(scores))
+        return self.shrink * reader.MOTIONS[best_motion], float(rolls[best_roll])
 
     def field(self, wanted: np.ndarray, shrink: int = 1) -> Field:
         """For the picture at a size that is `shrink` times smaller. Nodes that are not `wanted` count as sharp."""

@@ -32,18 +32,21 @@ _TOUCHING = np.ones((3, 3))
 _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
 
 
-def _shrunk(plane: Tensor, scale: float) -> Tensor:
+def shrunk(plane: Tensor, scale: float) -> Tensor:
     if scale == 1:
         return plane
     size = [round(side * scale) for side in plane.shape]
     return functional.interpolate(plane[None, None], size, mode="bilinear", antialias=True)[0, 0]
 
 
-def _resampled(psf: Array, ratio: float, side: int) -> Array:
+def resampled(psf: Array, ratio: float, side: int) -> Array:
     offsets = (np.arange(side) - side // 2) / ratio + len(psf) // 2
     enlarged = ndimage.map_coordinates(psf, np.meshgrid(offsets, offsets, indexing="ij"), order=1, mode="grid-constant")
+    if ratio < 1:  # Sampling alone would miss a thin path.
+        smooth = ndimage.gaussian_filter(psf, 0.4 / ratio, mode="constant")
+        enlarged = ndimage.map_coordinates(smooth, np.meshgrid(offsets, offsets, indexing="ij"), order=1)
     enlarged **= _THINNING
-    return enlarged / enlarged.sum()
+    return enlarged * (psf.sum() / (enlarged.sum() or 1))
 
 
 def _reach(psf: Array) -> int:
@@ -79,9 +82,9 @@ def _estimate(blurred: Tensor, usable: Tensor, longest: int, improve: _Improver,
         progress.advance("finding the blur", levels - level, levels + 1)
         scale = _RATIO**-level
         side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
-        psf = _resampled(psf, 1 if level == levels else _RATIO, side)
-        usable_here = (_shrunk(usable, scale) > 0.9).to(blurred.dtype)
-        psf = improve(psf, Plane(_shrunk(blurred, scale), usable_here, side // 2, backend), level == 0)
+        psf = resampled(psf, 1 if level == levels else _RATIO, side)
+        usable_here = (shrunk(usable, scale) > 0.9).to(blurred.dtype)
+        psf = improve(psf, Plane(shrunk(blurred, scale), usable_here, side // 2, backend), level == 0)
     return psf
 
 
