@@ -25,6 +25,29 @@ def convolve(x, psf, boundary):
     return ndimage.convolve(x, psf, mode={"periodic": "wrap", "reflect": "reflect"}[boundary])
 
 
+def varying(scene, psfs, boundary):
+    """Under the unknown boundary, the scene is larger than the result."""
+    rank = psfs.ndim // 2
+    margins = [((size - 1) // 2, size // 2) for size in psfs.shape[rank:]]
+    if boundary == "reflect":
+        scene = np.pad(scene, margins, "symmetric")
+    margins, total = [(0, 0)] * rank if boundary == "periodic" else margins, 0
+    for node in np.ndindex(*psfs.shape[:rank]):
+        weighted, psf = scene, psfs[node] / psfs[node].sum()
+        for axis, ((before, after), count) in enumerate(zip(margins, psfs.shape, strict=False)):
+            size = scene.shape[axis] - before - after
+            tent = np.interp(
+                np.arange(-before, size + after), np.linspace(0, size - 1, count), np.eye(count)[node[axis]]
+            )
+            weighted = weighted * tent.reshape(-1, *[1] * (rank - 1 - axis))
+        total += (
+            ndimage.convolve(weighted, psf, mode="wrap")
+            if boundary == "periodic"
+            else signal.convolve(weighted, psf, "valid")
+        )
+    return total
+
+
 def photographed(shape, psf=LOPSIDED, sigma=0.01, seed=0):
     """The truth and its observation, cropped from a larger scene."""
     scene = blocks(tuple(size + reach - 1 for size, reach in zip(shape, psf.shape, strict=True)), seed)

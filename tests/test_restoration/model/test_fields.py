@@ -6,37 +6,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage, signal
-from support import as_matrix, blocks
+from support import as_matrix, blocks, varying
 
 from restoration import InputError, PsfField, deblur, transforms
 from restoration.kernels import select_backend
 from restoration.model.operators import blur_operator
 from restoration.psf.given import make_psf
-
-
-def varying(scene, psfs, boundary):
-    """Under the unknown boundary, the scene is larger than the result."""
-    rank = psfs.ndim // 2
-    margins = [((size - 1) // 2, size // 2) for size in psfs.shape[rank:]]
-    if boundary == "reflect":
-        scene = np.pad(scene, margins, "symmetric")
-    margins, total = [(0, 0)] * rank if boundary == "periodic" else margins, 0
-    for node in np.ndindex(*psfs.shape[:rank]):
-        weighted, psf = scene, psfs[node] / psfs[node].sum()
-        for axis, ((before, after), count) in enumerate(zip(margins, psfs.shape, strict=False)):
-            size = scene.shape[axis] - before - after
-            tent = np.interp(
-                np.arange(-before, size + after), np.linspace(0, size - 1, count), np.eye(count)[node[axis]]
-            )
-            weighted = weighted * tent.reshape(-1, *[1] * (rank - 1 - axis))
-        total += (
-            ndimage.convolve(weighted, psf, mode="wrap")
-            if boundary == "periodic"
-            else signal.convolve(weighted, psf, "valid")
-        )
-    return total
-
 
 SHAPES = [
     ((37, 45), (3, 4, 5, 6)),
@@ -81,7 +56,7 @@ def test_osgas_minimum_and_bound_agree_with_cvxpy(boundary, loss):
     fit = cp.sum_squares(matrix @ x - y.ravel()) / 2 if loss == "l2" else cp.norm1(matrix @ x - y.ravel())
     optimum = cp.Problem(cp.Minimize(fit + 0.02 * cp.sum(cp.norm(cp.vstack(slopes), axis=0))), [x >= 0, x <= 1]).solve()
     result = deblur(
-        y, PsfField(psfs), 0.02, loss=loss, boundary=boundary, bounds=(0, 1), max_iter=2000, backend="torch"
+        y, PsfField(psfs), 0.02, loss=loss, boundary=boundary, bounds=(0, 1), max_iter=2000
     )
     assert 0.5 * optimum < result.lower_bound <= optimum * (1 + 1e-7) <= result.objective * (1 + 2e-7) < 1.01 * optimum
 
