@@ -58,9 +58,12 @@ class Judge(nn.Module):
         return Verdict(attempt + (mending if photo.shape[1] == 3 else mending.mean(1, keepdim=True)), trust, 4 * gain)
 
 
-def blend(photo: Tensor, verdicts: Sequence[Verdict]) -> tuple[Tensor, Tensor]:
-    """The picture, and each attempt's share of it along a new first axis. The rest is the photo's own."""
-    trusts = torch.stack([torch.zeros_like(verdicts[0].trust), *(verdict.trust for verdict in verdicts)])
-    shares = trusts.softmax(0)[1:]
+def shares_of(trusts: Sequence[Tensor]) -> Tensor:
+    """Each attempt's share of each pixel, along a new first axis. The rest is the photo's own."""
+    return torch.stack([torch.zeros_like(trusts[0]), *trusts]).softmax(0)[1:]
+
+
+def blend(photo: Tensor, verdicts: Sequence[Verdict]) -> Tensor:
+    shares = shares_of([verdict.trust for verdict in verdicts])
     changes = torch.stack([verdict.mended - photo for verdict in verdicts])
-    return photo + (shares * changes).sum(0), shares
+    return photo + (shares * changes).sum(0)

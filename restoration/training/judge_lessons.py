@@ -57,9 +57,9 @@ def _local_decibels(picture: Tensor, truth: Tensor) -> Tensor:
 def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
     truth, photo, *attempts = cases.crops(rng)
     verdicts = [judge(photo, attempt) for attempt in attempts]
-    loss = _decibels(blend(photo, verdicts)[0], truth) - _decibels(photo, truth)
+    loss = _decibels(blend(photo, verdicts), truth) - _decibels(photo, truth)
     for verdict, attempt in zip(verdicts, attempts, strict=True):
-        alone = _decibels(blend(photo, [verdict])[0], truth) - _decibels(photo, truth)
+        alone = _decibels(blend(photo, [verdict]), truth) - _decibels(photo, truth)
         gain = _local_decibels(photo, truth) - _local_decibels(attempt.clamp(0, 1), truth)
         loss = loss + alone / 2 + 0.15 * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 12))
     return "judge", loss / 2
