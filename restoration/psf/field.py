@@ -9,9 +9,11 @@ import torch
 
 from restoration.errors import InputError
 from restoration.psf.kernel import Psf, as_weights, check_weights, support
+from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array
 
 MOST_FIELD_VALUES = 2**27
+_MOST_NODES = 40  # Along an axis, for a field that is widened from a window.
 _SAME = 1e-12  # Of the peak. Scaling to a sum of 1 leaves such differences.
 
 
@@ -112,6 +114,23 @@ class Field(Psf):
 
     def at_centre(self) -> Psf:
         return Psf(self.weights, self.centre, self.rank, error=self.error)
+
+    def enlarged(self, ratio: float) -> "Field":
+        if ratio == 1:
+            return self
+        return replace(
+            as_field(PsfField(resampled(self.public().psfs, [1, 1, 1 / ratio, 1 / ratio]))), error=self.error
+        )
+
+    def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Field":
+        """From one for that window to one for the whole image, with nodes about as close."""
+        for axis, (part, size, count) in enumerate(zip(window, shape, self.nodes.shape, strict=False)):
+            if count > 1 and part.stop - part.start < size:
+                pixels = np.linspace(0, size - 1, min(count * size // (part.stop - part.start) + 1, _MOST_NODES))
+                places = np.interp(pixels, (part.start, part.stop - 1), (0, count - 1))
+                tents = np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0)
+                self = replace(self, nodes=np.moveaxis(np.tensordot(tents, self.nodes, (1, axis)), 0, axis))
+        return self
 
     def absolute(self) -> "Field":
         return replace(self, nodes=np.abs(self.nodes))

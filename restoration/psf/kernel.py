@@ -10,6 +10,7 @@ import torch
 
 from restoration.errors import InputError
 from restoration.psf import PSF_FORMS
+from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array
 
 
@@ -44,8 +45,16 @@ class Psf:
         """For that part of an image of that shape."""
         return self
 
+    def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Psf":
+        """The other way round."""
+        return self
+
     def at_centre(self) -> "Psf":
         return self
+
+    def enlarged(self, ratio: float) -> "Psf":
+        """For a picture that is so many times as large."""
+        return self if ratio == 1 else replace(normalised(resampled(self.centred(), [1 / ratio] * 2)), error=self.error)
 
     def absolute(self) -> "Psf":
         return replace(self, weights=np.abs(self.weights))

@@ -4,5 +4,7 @@
 STEPS = {
     "impulses": "restoration.steps.impulses:Impulses",
     "defects": "restoration.steps.defects:Defects",
+    "bars": "restoration.steps.frame:Bars",
+    "reduced": "restoration.steps.frame:Reduced",
     "streaks": "restoration.steps.streaks:Streaks",
 }

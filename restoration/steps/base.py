@@ -17,9 +17,13 @@ class Step:
         """The changed values, and whatever `after` needs to know of the old ones, which must stay as they are."""
         return self.converted(values), None
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem) -> Tensor:
-        """It may work in place."""
+    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
+        """It may work in place. `problem` is None where the picture is a blend of several solutions."""
         return picture
+
+    def within(self, window: Sequence[slice]) -> "Step":
+        """For that (depth, height, width) part of the image."""
+        return self
 
     def converted(self, values: Tensor) -> Tensor:
         """For a step that changes the scale of all values alike, and so of the bounds too."""
@@ -35,7 +39,7 @@ class Passage:
             self.values, kept = step.before(self.values, model)
             self._taken.append((step, kept))
 
-    def back(self, picture: Tensor, problem: Problem) -> Tensor:
+    def back(self, picture: Tensor, problem: Problem | None) -> Tensor:
         for step, kept in reversed(self._taken):
             picture = step.after(picture, kept, problem)
         return picture

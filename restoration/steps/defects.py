@@ -31,8 +31,13 @@ class Defects(Step):
         values = without_hot_pixels(without_padding(values), model.psf)
         return values, quantiles(values, 0.5)[0]
 
-    def after(self, picture: Tensor, background: float, problem: Problem) -> Tensor:
-        if problem.model is None or not problem.model.psf.is_blur or not any_missing(problem.observed):
+    def after(self, picture: Tensor, background: float, problem: Problem | None) -> Tensor:
+        if (
+            problem is None
+            or problem.model is None
+            or not problem.model.psf.is_blur
+            or not any_missing(problem.observed)
+        ):
             return picture
         seen = problem.picture(problem.back_project((~problem.observed.isnan()).to(problem.observed.dtype)))
         return picture.sub_(background).mul_(seen.div_(_WELL_SEEN).clamp_(0, 1)).add_(background)

@@ -30,7 +30,7 @@ class Offset(Step):
     def converted(self, values: Tensor) -> Tensor:
         return values - self.level
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
         return picture.add_(self.level)
 
 
@@ -41,7 +41,7 @@ class LinearLight(Step):
     def converted(self, values: Tensor) -> Tensor:
         return _curve(self.gamma).to_light(values)
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
         return _curve(self.gamma).to_stored(picture)
 
 
@@ -54,7 +54,7 @@ class RootOfCounts(Step):
     def converted(self, values: Tensor) -> Tensor:
         return self.curve.to_stored(values.clamp(min=0))
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
         return self.curve.to_light(picture)
 
     @property

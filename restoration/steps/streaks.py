@@ -35,7 +35,7 @@ class Streaks(Step):
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, Lamps]:
         return _without_streaks(values, model)
 
-    def after(self, picture: Tensor, lamps: Lamps, problem: Problem) -> Tensor:
+    def after(self, picture: Tensor, lamps: Lamps, problem: Problem | None) -> Tensor:
         return picture.lerp_(lamps.picture, lamps.share)
 
 
