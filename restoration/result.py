@@ -29,6 +29,9 @@ class Restoration:
     gamma: Any = None
     findings: str = dataclasses.field(default="", repr=False)  # What was read off the picture, in sentences.
     field: Any = dataclasses.field(default=None, repr=False)  # A `PsfField` if the blur varies; `psf` is its centre's.
+    changed: Any = True  # False: the image is the input, and the message says why.
+    # (height, width), from 0 to 1: how far the result was trusted there. None for a measurement or a stated model.
+    confidence: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def message(self) -> str:

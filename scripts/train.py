@@ -7,12 +7,10 @@ from typing import Any
 
 import torch
 
-from restoration.learned.gauge import Gauge
 from restoration.learned.judge import Judge
 from restoration.learned.network import Prior
 from restoration.learned.reader import Reader
 from restoration.learned.weights import load_weights, save_weights
-from restoration.training.gauge_lessons import gauge_loss
 from restoration.training.judge_lessons import Cases, judge_loss
 from restoration.training.loop import train
 from restoration.training.prior_lessons import prior_loss
@@ -22,7 +20,6 @@ from restoration.training.scenes import Scenes
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
-    "gauge": (Gauge, gauge_loss, 6_000),
     "reader": (Reader, reader_loss, 4_400),
     "judge": (Judge, judge_loss, 9_000),
 }

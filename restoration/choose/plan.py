@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from osga_torch.box import Box, make_box
+from osga_torch.box import Box, has_float64, make_box
 from restoration.choose.sensor import Footing, Sensor
+from restoration.learned.judge import Verdict
 from restoration.model.losses import LOSSES
-from restoration.model.problem import Model
+from restoration.model.problem import Model, Problem, blur_problem
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf
 from restoration.request import Request
@@ -35,6 +36,8 @@ class Hints(NamedTuple):
     start: Tensor | None = None
     stop_at: int | None = None
     watches_peaks: bool = False  # Warn if the upper bound cuts them off.
+    verdict: Verdict | None = None  # The judge's, on this rival's result.
+    n_iter: int = 0  # The iterations that that result took.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +47,8 @@ class Plan:
     sensor: Sensor
     method: Method
     steps: tuple[Step, ...] = ()  # On the stored values. Those that the sensor calls for follow them.
-    rivals: "tuple[Plan, ...] | None" = None  # To be solved in its place. With none, the image stays as it is.
+    rivals: "tuple[Plan, ...] | None" = None  # To be solved in its place, and blended. With none, nothing is done.
+    trust: float | None = None  # The confidence to report where no judge has a say. A measurement has none.
     motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is a straight motion that was found.
     findings: tuple[str, ...] = ()
     hints: Hints = field(default=Hints(), repr=False)
@@ -61,7 +65,14 @@ class Plan:
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
         """For that part of a (depth, height, width) image."""
         rivals = self.rivals and tuple(rival.within(window, shape) for rival in self.rivals)
-        return replace(self, psf=self.psf.within(window, shape), rivals=rivals)
+        steps = tuple(step.within(window) for step in self.steps)
+        return replace(self, psf=self.psf.within(window, shape), steps=steps, rivals=rivals, hints=Hints())
+
+    def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
+        """From the plan for that part of an image to one for all of it."""
+        rivals = self.rivals and tuple(rival.over(window, shape) for rival in self.rivals)
+        steps = tuple(step.within([slice(-part.start, None) for part in window]) for step in self.steps)
+        return replace(self, psf=self.psf.over(window, shape), steps=steps, rivals=rivals, hints=Hints())
 
     def saying(self, *findings: str) -> "Plan":
         return replace(self, findings=(*self.findings, *findings))
@@ -85,6 +96,20 @@ class Plan:
     def for_model(self, screened: Tensor, request: Request) -> Tensor:
         """The values that the model is to fit."""
         return replace(self, steps=()).passage(screened, request).values
+
+    def problem(self, passage: Passage, request: Request) -> Problem:
+        values = passage.values
+        needs_float64 = request.needs_float64 and has_float64(values.device)
+        model, hints = self.model(request, values), self.hints
+        problem = blur_problem(values.double() if needs_float64 else values, model, self.method.lam, hints.start)
+        problem.keep_start |= hints.stop_at is not None
+        problem.wants_head_start = request.runs_until_settled
+        return problem
+
+    def picture(self, x: Tensor, passage: Passage, problem: Problem) -> Tensor:
+        """From a solution of the problem, back through the steps."""
+        picture = passage.back(problem.picture(x).to(passage.values.dtype, copy=True), problem)
+        return rounded_box(*self.bounds, picture.dtype).clip_(picture)
 
     def model(self, request: Request, like: Tensor) -> Model:
         footing, method = self._footing(request), self.method

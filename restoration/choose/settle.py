@@ -16,6 +16,7 @@ from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
 from restoration.kernels.interface import Shape
 from restoration.psf.field import Field
+from restoration.psf.kernel import Psf
 from restoration.request import Request
 
 _DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
@@ -30,12 +31,11 @@ def settle(image: Tensor, request: Request) -> Plan:
 @torch.no_grad()
 def settle_on_crops(crops: list[Tensor], windows: list[Window], shape: Shape, request: Request) -> Plan:
     """For an image of that (depth, height, width) that is too large to see whole. The request must know its bounds."""
-    if not isinstance(psf := request.psf, Field):
-        sample = Sample(crops, request, is_whole=False)
-        return _recipe(sample, request)(sample, request)
-    request = replace(request, psf=psf.within(windows[most_telling(crops)], shape))
+    window, given = windows[most_telling(crops)], request.psf
+    request = replace(request, psf=given.within(window, shape)) if isinstance(given, Psf) else request
     sample = Sample(crops, request, is_whole=False)
-    return replace(_recipe(sample, request)(sample, request), psf=psf)
+    plan = _recipe(sample, request)(sample, request).over(window, shape)
+    return replace(plan, psf=given) if isinstance(given, Field) else plan
 
 
 def _recipe(sample: Sample, request: Request) -> Callable[[Sample, Request], Plan]:

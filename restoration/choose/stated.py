@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from restoration.choose.photo.found import with_found_psf
 from restoration.choose.photo.lamps import with_lamps_judged
 from restoration.choose.photo.light import with_curve
 from restoration.choose.plan import Plan
@@ -18,8 +17,10 @@ def plan(sample: Sample, request: Request) -> Plan:
     plan = first_plan(sample, request, noise_of(sample, request, shows_photons=False))
     screened, is_shake = plan.screened(sample.observed, request), False
     if request.finds_psf:
+        from restoration.choose.photo.found import with_one_psf  # SciPy is slow to import.
+
         methods(plan, request, screened)  # A refusal should not wait for the search.
-        plan, is_shake = with_found_psf(screened, plan, request)
+        plan, is_shake = with_one_psf(screened, plan, request)
     if request.gamma is not None:
         plan = with_curve(screened, with_clipping(plan, sample, request, PHOTO_WHITE), request, is_shake)
     plan = with_strength(screened, methods(plan, request, screened), request, sample.is_whole)

@@ -1,7 +1,6 @@
 """Random blurs and noise, of the kinds that cameras make."""
 
 import io
-import math
 
 import numpy as np
 from PIL import Image
@@ -67,10 +66,6 @@ def gaussian(sigma: float) -> np.ndarray:
 
 def disk(radius: float) -> np.ndarray:
     return _normalised(np.clip(radius + 0.5 - _RADII, 0, 1))
-
-
-def rms_radius(psf: np.ndarray) -> float:
-    return math.sqrt((psf * _RADII**2).sum())
 
 
 def misjudged(rng: np.random.Generator, psf: np.ndarray) -> np.ndarray:

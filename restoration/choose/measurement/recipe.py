@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from restoration.arrays.noise import estimate_sigma
-from restoration.choose.photo.found import with_found_psf
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top
 from restoration.choose.shared.method import methods
@@ -23,7 +22,9 @@ def plan(sample: Sample, request: Request) -> Plan:
         plan = plan.with_step(Defects())
     screened = plan.screened(sample.observed, request)
     if request.finds_psf:
-        plan, _ = with_found_psf(screened, plan, request)
+        from restoration.choose.photo.found import with_one_psf  # SciPy is slow to import.
+
+        plan, _ = with_one_psf(screened, plan, request)
     if request.subject.full_scale > 1:
         plan = with_clipping(plan, sample, request, white=1.0)
     liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")

@@ -37,7 +37,13 @@ def _busiest_window(screened: Tensor) -> Window:
 def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
     """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
     trusts_curve = plan.sensor.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
-    if plan.sensor.white is None or plan.sensor.noise != "gaussian" or plan.sensor.offset or trusts_curve:
+    if (
+        plan.sensor.white is None
+        or plan.sensor.noise != "gaussian"
+        or plan.sensor.offset
+        or trusts_curve
+        or plan.psf.varies
+    ):
         return plan
     if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > _NIGHT:
         return plan

@@ -10,6 +10,7 @@ from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
 from restoration.choose.shared.weight import HoldOut
 from restoration.options import is_auto
+from restoration.psf.kernel import normalised
 from restoration.request import Request
 
 _SRGB_POWERS = 2.1, 2.5
@@ -30,6 +31,8 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
         return plan
     if isinstance(own, str):  # No program simulates a blur on the stored values of HDR.
         return plan.with_sensor(gamma=own)
+    if plan.psf.varies and request.finds_psf:  # Its own faults are larger than what the curve could mend.
+        return plan
     curve = "srgb" if own is None or _SRGB_POWERS[0] < own < _SRGB_POWERS[1] else own
     progress.advance("judging the light", 0, 2)
     curved = _in_light(screened, plan.with_sensor(gamma=curve), request, is_shake)
@@ -50,9 +53,10 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
 def _in_light(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
     if not is_shake:
         return plan
-    from restoration.choose.photo.blur.find import shake_in_light  # SciPy is slow to import.
+    from restoration.choose.photo.blur import planes, shake  # SciPy is slow to import.
 
-    refitted = shake_in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS), plan.psf, request.backend)
+    in_light = planes.in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
+    refitted = normalised(shake.refitted(plan.psf.centred(), *in_light, request.backend))
     return replace(plan, psf=replace(refitted, error=plan.psf.error))
 
 

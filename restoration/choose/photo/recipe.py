@@ -1,9 +1,11 @@
 """The recipe for a photo: the best picture to look at."""
 
 import math
+from dataclasses import replace
+
+from torch import Tensor
 
 from restoration.arrays.noise import quantiles
-from restoration.choose.photo.found import with_found_psf
 from restoration.choose.photo.lamps import with_lamps_judged
 from restoration.choose.photo.light import with_curve
 from restoration.choose.plan import Plan
@@ -11,7 +13,9 @@ from restoration.choose.shared.camera import PHOTO_WHITE, first_plan, noise_of, 
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
+from restoration.psf.kernel import Unknown
 from restoration.request import Request
+from restoration.steps.frame import find_bars
 
 _REGULARIZERS = ("learned", "itv", "roughness")  # The best first.
 # Fine texture is strongest where a photo is bright, and passes for weak photon noise. So the noise at the brightest
@@ -20,15 +24,28 @@ _LEAST_PHOTON_NOISE = 0.03
 
 
 def plan(sample: Sample, request: Request) -> Plan:
-    plan = first_plan(sample, request, noise_of(sample, request, _shows_photons(sample)))
-    screened, is_shake = plan.screened(sample.observed, request), False
-    if request.finds_psf:
-        methods(plan, request, screened, _REGULARIZERS)  # A refusal should not wait for the search.
-        plan, is_shake = with_found_psf(screened, plan, request)
-    plan = with_clipping(plan, sample, request, PHOTO_WHITE)
-    plan = with_curve(screened, plan, request, is_shake)
-    plan = with_strength(screened, methods(plan, request, screened, _REGULARIZERS), request, sample.is_whole)
-    return with_lamps_judged(screened, plan, request) if plan.is_learned else plan
+    plan = replace(first_plan(sample, request, noise_of(sample, request, _shows_photons(sample))), trust=1.0)
+
+    def finished(screened: Tensor, plan: Plan, is_shake: bool = False) -> Plan:
+        """All that follows once the PSF is known."""
+        plan = with_clipping(plan, sample, request, PHOTO_WHITE)
+        plan = with_curve(screened, plan, request, is_shake)
+        plan = with_strength(screened, methods(plan, request, screened, _REGULARIZERS), request, sample.is_whole)
+        return with_lamps_judged(screened, plan, request) if plan.is_learned else plan
+
+    if not request.finds_psf:
+        return finished(plan.screened(sample.observed, request), plan)
+    from restoration.choose.photo import found  # SciPy is slow to import.
+
+    # The judge is a network too, so it blends only where the learned prior is allowed.
+    may_blend = methods(plan, request, sample.observed, _REGULARIZERS)[0].is_learned and request.psf is Unknown.ANY
+    if may_blend and len(sample.parts) == 1 and (bars := find_bars(sample.observed)):
+        plan = plan.with_step(bars)
+    screened = plan.screened(sample.observed, request)
+    if not may_blend:
+        return finished(screened, *found.with_one_psf(screened, plan, request))
+    plan = found.with_rivals(screened, plan, request, finished, sample)
+    return plan if plan.rivals else finished(screened, plan)
 
 
 def _shows_photons(sample: Sample) -> bool:

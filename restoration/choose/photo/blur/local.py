@@ -139,6 +139,14 @@ class BlurMap:
         rest = 2 * reader.DISK_RADII, 4 * reader.GAUSSIAN_SIGMAS, [0, 2 * REACH]
         return np.concatenate([np.hypot(*reader.MOTIONS.T), *rest])[self.winners]
 
+    def usual_lens(self) -> tuple[bool, float]:
+        """Whether most round blurs are disks; and their usual radius, or else their σ."""
+        pooled = self.own[self.is_round].mean(0)
+        is_disk = bool(pooled[DISKS].sum() > pooled[GAUSSIANS].sum())
+        kind, sizes = (DISKS, reader.DISK_RADII) if is_disk else (GAUSSIANS, reader.GAUSSIAN_SIGMAS)
+        near = pooled[kind] * _support(pooled)[kind] ** 4
+        return is_disk, self.shrink * float(np.average(sizes, weights=near))
+
     def rigid_motion(self) -> tuple[Array, float]:
         """The straight (down, right) motion at the centre, and the roll in radians, that suit all windows best."""
         lines = _support(self.own)[..., LINES].reshape(-1, REACH + 1, 2 * REACH + 1)

@@ -25,7 +25,6 @@ _THINNING = 1.2  # A path is thinner at the finer level than its enlargement is.
 _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shake, and over the last level's PSF.
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
-_FEWER_PIXELS = 0.95
 _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _TOUCHING = np.ones((3, 3))
 
@@ -35,8 +34,9 @@ _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and 
 def shrunk(plane: Tensor, scale: float) -> Tensor:
     if scale == 1:
         return plane
-    size = [round(side * scale) for side in plane.shape]
-    return functional.interpolate(plane[None, None], size, mode="bilinear", antialias=True)[0, 0]
+    size = [round(side * scale) for side in plane.shape[-2:]]
+    small = functional.interpolate(plane.reshape(1, -1, *plane.shape[-2:]), size, mode="bilinear", antialias=True)
+    return small.reshape(*plane.shape[:-2], *size)
 
 
 def resampled(psf: Array, ratio: float, side: int) -> Array:
@@ -125,18 +125,17 @@ def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array
     return _by_edges_with_gaps(square, Plane(blurred, usable, side // 2, backend), is_finest=True)
 
 
-def best_shake(blurred: Tensor, usable: Tensor, judge: Callable[[Array], float], backend: str) -> Array:
-    """The better of two tries.
+def shakes(blurred: Tensor, usable: Tensor, backend: str) -> list[Array]:
+    """Two tries.
 
     A wide window lets echoes of the scene's own pattern in, so the first try keeps to one path. A hand that moves fast
     leaves gaps, so the second allows them, in a narrow window.
     """
-    longest, (part, usable_part) = _longest(blurred), _telling_part(blurred, usable)
-    one_path = _estimate(blurred, usable, longest, _by_edges, backend)
-    with_gaps = _estimate(part, usable_part, min(_SHORT, longest * 5 // 8), _by_edges_with_gaps, backend)
-    # The first has seen more of the picture, if the picture is large.
-    handicap = _FEWER_PIXELS if part.numel() < blurred.numel() else 1
-    return with_gaps if handicap * judge(with_gaps) > judge(one_path) else one_path
+    longest, part = _longest(blurred), _telling_part(blurred, usable)
+    return [
+        _estimate(blurred, usable, longest, _by_edges, backend),
+        _estimate(part[0], part[1], min(_SHORT, longest * 5 // 8), _by_edges_with_gaps, backend),
+    ]
 
 
 def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:

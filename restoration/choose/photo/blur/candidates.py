@@ -1,0 +1,165 @@
+"""The blurs that a photo might have. Nothing here decides which it has: the judge does, by their results."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+from torch import Tensor
+
+from restoration.arrays.crops import JUDGED_PIXELS, telling_window
+from restoration.arrays.noise import quantiles
+from restoration.choose.photo.blur import planes, rolling
+from restoration.choose.photo.blur.defocus import estimate_radius
+from restoration.choose.photo.blur.local import BlurMap
+from restoration.choose.photo.blur.motion import estimate_motion
+from restoration.choose.photo.blur.page import ink_on_paper
+from restoration.choose.photo.blur.shake import extent, medium_shake, page_shake, shakes, shrunk
+from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
+from restoration.errors import warn
+from restoration.psf.field import Field
+from restoration.psf.kernel import Psf, normalised
+from restoration.psf.measured import resampled
+from restoration.psf.shapes import Array, disk, gaussian, motion
+
+_USUAL_ERROR = 0.007  # See `Psf.error`.
+_SURE = 0.8  # Of a window's own chance.
+_SUBJECT, _WORTH_A_SEARCH = 0.03, 0.35  # Shares of the windows: those that are surely sharp; those that are blurred.
+_SIMPLER = 0.85  # A line stands in for a free shape if it has this share of its evidence in the spectrum.
+_CURVED = 0.7  # Below this share, a line is only a part of the shake.
+_ALIKE = 0.95  # Two PSFs that correlate so well are not both worth a trial.
+_NIGHT = 0.5  # Half of the pixels are darker than this.
+_ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 900**2, 280, 4  # The last is in pixels at the corner.
+
+
+class Candidate(NamedTuple):
+    psf: Psf
+    name: str  # It completes "The blur is".
+    motion: tuple[float, float] | None = None
+    is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
+
+
+def _found(weights: Array) -> Psf:
+    return replace(normalised(weights), error=_USUAL_ERROR)
+
+
+def _likeness(first: Array, second: Array) -> float:
+    return float(signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second))
+
+
+class Candidates:
+    def __init__(self, image: Tensor, blurs: BlurMap, shrink: int, can_clip: bool, backend: str) -> None:
+        """`image` is the photo at a size that is `shrink` times smaller, and the PSFs are for that size."""
+        self._image, self._map, self._shrink, self._can_clip, self._backend = image, blurs, shrink, can_clip, backend
+        self._part = image[:, *telling_window(image, (1, 1, 1), JUDGED_PIXELS)]
+
+    @cached_property
+    def _planes(self) -> planes.Planes:
+        return planes.as_stored(self._part, self._can_clip)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum | None:
+        return spectrum_of(self._planes.grey.cpu().double().numpy())
+
+    @cached_property
+    def ink(self) -> Tensor | None:
+        """None unless it is a page."""
+        return ink_on_paper(self._planes.grey)
+
+    @cached_property
+    def has_soft_background(self) -> bool:
+        """Defocus beside a sharp subject is taken to be meant, except on a page."""
+        blurs = self._map
+        has_subject = (blurs.is_sharp & (blurs.certainty > _SURE)).mean() > _SUBJECT
+        return bool(has_subject and blurs.is_round.any()) and self.ink is None
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """The nodes of the map at which there is a blur to undo."""
+        return self._map.is_moved if self.has_soft_background else ~self._map.is_sharp
+
+    def uniform(self) -> list[Candidate]:
+        """Those with one PSF for the whole frame."""
+        if self.wanted.mean() < _WORTH_A_SEARCH or self._spectrum is None:
+            return []
+        blurs, found = self._map, []
+        is_round = blurs.is_round & self.wanted
+        if is_round.mean() > _WORTH_A_SEARCH:
+            found.append(self._lens(self._spectrum))
+        if (is_round * blurs.certainty).mean() < _SURE:
+            for shake in self._shakes(self._spectrum):
+                if all(_likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
+                    found.append(shake)
+        return found
+
+    def _shake(self, weights: Array) -> Candidate:
+        return Candidate(_found(weights), f"a shake {self._shrink * extent(weights)} pixels across", is_shake=True)
+
+    def _shakes(self, spectrum: Spectrum) -> Iterator[Candidate]:
+        tries = sorted(shakes(*self._planes, self._backend), key=spectrum.evidence, reverse=True)
+        line = estimate_motion(spectrum)
+        if line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0]):
+            yield _line(*line, self._shrink)
+        yield from map(self._shake, tries)
+        if self.ink is not None:
+            known = (~self._part[:, 0].isnan().any(0)).to(self.ink.dtype)
+            yield self._shake(page_shake(self.ink, known, self._backend))
+        elif self._can_clip and (self._planes.usable == 0).any() and quantiles(self._part, 0.5)[0] < _NIGHT:
+            # Streaks of lamps look sharp as they are stored.
+            yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
+
+    def _lens(self, spectrum: Spectrum) -> Candidate:
+        is_disk, size = self._map.usual_lens()
+        size /= self._shrink
+        if not is_disk:
+            return Candidate(_found(gaussian(size)), f"a soft lens (gaussian:{self._shrink * size:.3g})")
+        radius = estimate_radius(spectrum, size)
+        return Candidate(_found(disk(radius)), f"defocus (disk:{self._shrink * radius:g})")
+
+    def mapped(self) -> list[Candidate]:
+        """The map itself, if it is sure of a blur anywhere."""
+        blurs, wanted = self._map, self.wanted
+        if not (wanted & (blurs.certainty > _SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
+            return []
+        kind = "a motion" if (blurs.is_moved & wanted).sum() >= wanted.sum() / 2 else "defocus"
+        longest = blurs.shrink * np.quantile(blurs.lengths[wanted], 0.95)
+        name = f"{kind} that varies over the frame, up to {longest:.0f} pixels across"
+        return [Candidate(blurs.field(wanted, self._shrink), name)]
+
+    def rolling(self, best: Candidate | None) -> list[Candidate]:
+        """From the roll that the map shows, or else from the best single shake."""
+        shape = self._image.shape[2:]
+        if min(shape) < _LEAST_ROLLING_SIDE or self._map.is_moved.mean() < _WORTH_A_SEARCH:
+            return []
+        scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), 1)
+        way, roll = self._map.rigid_motion()
+        if best is None or abs(roll) * scale * math.hypot(*shape) / 2 > _CLEAR_ROLL:
+            start = rolling.straight(way * scale / self._shrink, roll)
+        else:
+            start = rolling.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
+        small = shrunk(self._image[:, 0], scale)[:, None]
+        field: Field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        field = replace(field.enlarged(1 / scale), error=_USUAL_ERROR)
+        name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
+        return [Candidate(field, name)]
+
+
+def _line(length: float, degrees: float, shrink: int = 1) -> Candidate:
+    line = shrink * length, degrees
+    return Candidate(_found(motion(length, degrees)), "a straight motion of {:g} pixels at {:g}°".format(*line), line)
+
+
+def straight_motion(image: Tensor, can_clip: bool, backend: str) -> Candidate | None:
+    """For `motion:auto`."""
+    stored = planes.as_stored(image[:, *telling_window(image, (1, 1, 1), JUDGED_PIXELS)], can_clip)
+    spectrum = spectrum_of(stored.grey.cpu().double().numpy())
+    if spectrum is None or (line := estimate_motion(spectrum)) is None:
+        warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
+    elif spectrum.evidence(motion(*line)) < _CURVED * max(map(spectrum.evidence, shakes(*stored, backend))):
+        warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
+    else:
+        return _line(*line)
+    return None

@@ -1,0 +1,118 @@
+"""The contest of a photo's possible blurs. Each is undone, on crops at first, and the judge looks at the results."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.arrays.crops import Window
+from restoration.arrays.noise import quantiles
+from restoration.choose.photo.blur.candidates import Candidate, Candidates
+from restoration.choose.photo.blur.local import map_blur
+from restoration.choose.photo.blur.planes import luma
+from restoration.choose.photo.judging import attempt, judged, trusted_shares
+from restoration.choose.plan import Hints, Plan
+from restoration.choose.shared.camera import PHOTO_WHITE
+from restoration.choose.shared.strength import with_noise_level
+from restoration.request import Request
+from restoration.steps.base import Passage
+from restoration.steps.frame import Reduced
+
+_CROP_SIDE, _CROPS = 256, 4
+_SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
+_PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
+_LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
+_WORTH_ANOTHER = 0.3  # The share for which a large picture is solved once more.
+_DIM = 0.25  # A picture whose white is below this is brightened for the networks.
+
+# From a plan that has a candidate's PSF to one that is complete. The last says whether it is a shake of any shape.
+Finish = Callable[[Tensor, Plan, bool], Plan]
+
+
+class Contest:
+    def __init__(self, screened: Tensor, plan: Plan, request: Request, may_reduce: bool) -> None:
+        top = quantiles(screened.abs() if plan.bounds[0] < 0 else screened, 0.999)[0]
+        self.white = 1.0 if _DIM < top <= 1 or not top else top
+        self._map = map_blur(luma(screened) / self.white)
+        # A long blur leaves no fine detail to find.
+        self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > 4 * _SMALL else 1
+        self.steps = (Reduced(self.shrink),) * (self.shrink > 1)
+        self.values = Passage(self.steps, screened, plan.model(request, screened)).values
+        self._plan, self._request = replace(plan, steps=(), findings=()), request
+        self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
+        self._trial_request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
+
+    def _crops(self, count: int, reach: int) -> list[Window]:
+        """Where there is most detail to bring back, well apart from each other."""
+        shape = np.array(self.values.shape[2:])
+        sides = np.minimum(shape, max(_CROP_SIDE, 3 * reach))
+        if 1.5 * sides.prod() >= shape.prod():
+            return [(slice(0, 1), *(slice(0, size) for size in shape.tolist()))]
+        small = functional.adaptive_avg_pool2d(self.values[:, 0].nanmean(0, keepdim=True), (shape // 8).tolist())
+        detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
+        wanted = self.candidates.wanted
+        worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), wanted.shape)[0].cpu().numpy()
+        worth *= wanted * (self._map.certainty + 0.2)
+        places = np.moveaxis(np.indices(wanted.shape), 0, -1) / np.maximum(np.subtract(wanted.shape, 1), 1) * shape
+        closeness = (np.abs(places[:, :, None, None] - places) < sides / 2).all(-1)
+        worth, windows = (closeness * worth).sum((2, 3)), []
+        for _ in range(count):
+            place = places[np.unravel_index(worth.argmax(), worth.shape)]
+            corner = (place - sides / 2).clip(0, shape - sides).astype(int)
+            windows.append((slice(0, 1), *map(slice, corner.tolist(), (corner + sides).tolist())))
+            worth *= np.minimum(np.linalg.norm((places - place) / shape, axis=-1) / 0.5, 1) ** 2
+        return windows
+
+    def _with(self, candidate: Candidate) -> Plan:
+        return replace(self._plan, psf=candidate.psf, motion=candidate.motion).saying(f"The blur is {candidate.name}.")
+
+    def best_uniform(self) -> Candidate | None:
+        """The one PSF whose result looks best, if it looks any better than the photo."""
+        if not (candidates := self.candidates.uniform()):
+            return None
+        (window,) = self._crops(1, max(max(one.psf.shape) for one in candidates))
+        crop, gains = self.values[:, *window].contiguous(), []
+        for candidate in candidates:
+            progress.advance("trying blurs", len(gains), len(candidates))
+            plan = (
+                self._with(candidate).with_sensor(noise="gaussian", gamma=None).with_method(solver="unrolled", lam=1.0)
+            )
+            if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
+                plan = plan.with_sensor(white=PHOTO_WHITE)
+            plan = with_noise_level(self.values, plan, self._trial_request)
+            gains.append(judged(crop, attempt(crop, plan, self._trial_request)[0], self.white).gain.mean().item())
+        return candidates[int(np.argmax(gains))] if max(gains) > _PROMISING else None
+
+    def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
+        candidates = [best] if (best := self.best_uniform()) else []
+        if may_vary:
+            candidates += [*self.candidates.rolling(best), *self.candidates.mapped()]
+        return [finish(self.values, self._with(candidate), candidate.is_shake) for candidate in candidates]
+
+    def winners(self, rivals: list[Plan]) -> list[Plan]:
+        """Those that the judge trusts somewhere, the most trusted first."""
+        if not rivals:
+            return []
+        is_small, shape = math.prod(self.values.shape[2:]) <= _SMALL, self.values.shape[1:]
+        whole = tuple(slice(0, size) for size in shape)
+        windows = [whole] if is_small else self._crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
+        shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))
+        for number, window in enumerate(windows):
+            crop, verdicts, hints = self.values[:, *window].contiguous(), [], []
+            request = self._request if is_small else self._trial_request
+            for rival in rivals:
+                progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))
+                picture, n_iter = attempt(crop, rival.within(window, shape), request)
+                verdicts.append(judged(crop, picture, self.white))
+                hints.append(Hints(verdict=verdicts[-1], n_iter=n_iter))
+            here = trusted_shares(verdicts).flatten(1)
+            shares += here.mean(1).cpu().numpy() / len(windows)
+            leads += ((here == here.amax(0)) & (here.sum(0) > 0.5)).float().mean(1).cpu().numpy() / len(windows)
+        if is_small:
+            rivals = [replace(rival, hints=one) for rival, one in zip(rivals, hints, strict=True)]
+        order = [index for index in np.argsort(-shares) if leads[index] > _LEAST_SHARE]
+        return [rivals[index] for index in order if is_small or index == order[0] or leads[index] > _WORTH_ANOTHER]

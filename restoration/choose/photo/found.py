@@ -1,0 +1,86 @@
+"""A plan with the blur that the picture shows: one PSF, or the rivals whose results are to be blended."""
+
+from dataclasses import replace
+
+from torch import Tensor
+from torch.nn import functional
+
+from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.arrays.missing import fill_missing
+from restoration.arrays.noise import quietest_sigma
+from restoration.choose.photo.blur.candidates import straight_motion
+from restoration.choose.photo.blur.planes import luma
+from restoration.choose.photo.blur.spectrum import SMALLEST_IMAGE
+from restoration.choose.photo.contest import Contest, Finish
+from restoration.choose.plan import Plan
+from restoration.choose.shared.sample import Sample
+from restoration.model.problem import value_range
+from restoration.psf.kernel import Unknown
+from restoration.request import Request
+
+_LEAST_STRUCTURE = 1.5  # The variance of blocks' means, over what noise alone gives them.
+_VISIBLE_NOISE = 0.02  # Of the range. A sharp picture with more is denoised.
+_HALVED_NOISE = 0.8  # At half the size, white noise is half as strong, and texture as strong as before.
+
+
+def with_one_psf(screened: Tensor, plan: Plan, request: Request) -> tuple[Plan, bool]:
+    """And whether it is a shake of any shape."""
+    if request.psf is Unknown.MOTION:
+        line = straight_motion(screened, plan.bounds[1] == 1, request.backend)
+        return plan if line is None else replace(plan, psf=line.psf, motion=line.motion), False
+    if reason := _why_no_blur_shows(screened):
+        return _without_blur(screened, plan.saying(reason), request), False
+    contest = Contest(screened, plan, request, may_reduce=False)
+    if (best := contest.best_uniform()) is None:
+        return _without_blur(screened, plan.saying(_why_none_won(contest)), request), False
+    return replace(plan, psf=best.psf, motion=best.motion).saying(f"The blur is {best.name}."), best.is_shake
+
+
+def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, sample: Sample) -> Plan:
+    """A sample of several crops can show no blur that varies."""
+    if reason := _why_no_blur_shows(screened):
+        return _without_blur(screened, plan.saying(reason), request)
+    contest = Contest(screened, plan, request, may_reduce=sample.is_whole)
+    winners = contest.winners(contest.finalists(finish, may_vary=len(sample.parts) == 1))
+    if not winners:
+        return _without_blur(screened, plan.saying(_why_none_won(contest)), request)
+    leader = winners[0].with_method(contrast=contest.white)
+    findings = *plan.findings, *leader.findings
+    if contest.candidates.has_soft_background:
+        findings += ("What is out of focus beside the sharp parts is taken to be meant.",)
+    psf, steps = leader.psf.enlarged(contest.shrink), (*plan.steps, *contest.steps)
+    return replace(leader, psf=psf, steps=steps, rivals=tuple(winners), findings=findings)
+
+
+def _why_no_blur_shows(screened: Tensor) -> str | None:
+    if min(screened.shape[2:]) < SMALLEST_IMAGE:
+        return f"The picture is too small to show its blur, which takes {SMALLEST_IMAGE} pixels each way."
+    plane = luma(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
+    if (
+        plane.amin() == plane.amax()
+        or 16 * functional.avg_pool2d(plane[None], 4).var() < _LEAST_STRUCTURE * plane.var()
+    ):
+        return "The picture is blank or only noise, so it shows no blur."
+    return None
+
+
+def _why_none_won(contest: Contest) -> str:
+    if contest.candidates.wanted.mean() > 0.5:
+        return "No blur that was tried made the picture better; if it is blurred and you know the PSF, give it."
+    if contest.candidates.has_soft_background:
+        return "The picture is sharp already where it is in focus, and the rest is taken to be meant."
+    return "The picture is sharp already."
+
+
+def _without_blur(screened: Tensor, plan: Plan, request: Request) -> Plan:
+    part = fill_missing(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
+    if request.finds_lam and plan.sensor.noise == "gaussian" and not _is_visibly_noisy(part):
+        return replace(plan, rivals=()).saying("It comes back as it was.")
+    return plan.saying("It is only denoised.")
+
+
+def _is_visibly_noisy(image: Tensor) -> bool:
+    sigma = quietest_sigma(image)
+    if min(image.shape[2:]) < 2 or sigma <= _VISIBLE_NOISE * value_range(image):
+        return False
+    return quietest_sigma(functional.avg_pool2d(image, 2)) < _HALVED_NOISE * sigma

@@ -1,0 +1,50 @@
+"""Trying a plan on a photo, and what the judge makes of the results."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from restoration import progress
+from restoration.arrays.missing import any_missing
+from restoration.choose.plan import Plan
+from restoration.learned.judge import Judge, Verdict, shares_of
+from restoration.learned.tiling import apply_judge
+from restoration.learned.weights import trained
+from restoration.request import Request
+from restoration.solvers import solver_type
+from restoration.solvers.loop import solve
+
+_FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
+
+
+def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
+    """The picture, and the iterations that it took."""
+    passage = plan.passage(values, request)
+    problem = plan.problem(passage, request)
+    with progress.unheard():
+        run = solve(solver_type(plan.method.solver)(problem), request.max_iter)
+    return plan.picture(run.solver.best, passage, problem), run.solver.n_iter
+
+
+def judged(values: Tensor, picture: Tensor, white: float) -> Verdict:
+    """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
+    photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
+    return apply_judge(trained(Judge, values.device), photo, picture, white)
+
+
+def trusted_shares(verdicts: Sequence[Verdict]) -> Tensor:
+    shares = shares_of([verdict.trust for verdict in verdicts])
+    total = shares.sum(0)
+    return shares.mul_(((total - _FAINT_TRUST) / _FAINT_TRUST).clamp_(0, 1))
+
+
+def blended(values: Tensor, verdicts: Sequence[Verdict]) -> tuple[Tensor, Tensor]:
+    """The picture, and how far its pixels come from the attempts."""
+    shares, photo = trusted_shares(verdicts), values
+    if any_missing(values):
+        photo = torch.where(values.isnan(), verdicts[0].mended, values)
+    picture = photo.clone()
+    for share, verdict in zip(shares, verdicts, strict=True):
+        picture.addcmul_(verdict.mended - photo, share)
+    return picture, shares.sum(0).clamp_(0, 1)
