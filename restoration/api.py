@@ -41,6 +41,8 @@ def deblur(
     callback: Callback | None = None,
     gamma: str | float | None = None,
     offset: str | float | None = None,
+    region: Any = None,
+    amount: float = 1.0,
 ) -> Restoration:
     """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
 
@@ -69,6 +71,9 @@ def deblur(
         gamma: None if the blur acts on the values as stored; if it acts on linear light, their curve: "srgb", "pq",
             "hlg" or a power; "auto".
         offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
+        region: (top, left, height, width), or a boolean mask. The blur is found there alone, the change fades in
+            inside its border, and every pixel outside keeps its value.
+        amount: from 0, the input, to 1. With this or a region, no objective is reported.
 
     Returns:
         The picture, with its objective, a proven lower bound, and all that was chosen.
@@ -95,6 +100,8 @@ def deblur(
         backend=backend,
         gamma=gamma,
         offset=offset,
+        region=region,
+        amount=amount,
     )
     if may_be_measured and isinstance(psf, Psf):
         request = replace(request, psf=corrected(psf, not request.states_model))
@@ -121,7 +128,8 @@ def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
         options: those of `deblur`. One that is given always wins.
 
     Returns:
-        As `deblur` does; `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen.
+        As `deblur` does; `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen, and
+        `changed` and `confidence` what the judge made of a photo.
 
     Example:
         >>> restore(np.zeros((64, 64))).psf

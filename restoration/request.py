@@ -7,6 +7,7 @@ from typing import Any
 
 from osga_torch.box import Box
 from restoration import options
+from restoration.arrays.region import Region
 from restoration.errors import InputError, check_choice
 from restoration.formats.picture import Origin
 from restoration.model.losses import LOSSES, NOISES
@@ -48,6 +49,8 @@ class Request:
     backend: str = "auto"
     gamma: str | float | None = None
     offset: str | float | None = None
+    region: Region | None = None  # Or whatever `Region.of` takes.
+    amount: float = 1.0
     subject: Subject = Subject()
 
     def __post_init__(self) -> None:
@@ -59,6 +62,8 @@ class Request:
         check_choice("solver", self.solver, [*SOLVERS, "auto"])
         check_choice("backend", self.backend, options.BACKENDS)
         self._check_numbers()
+        if self.region is not None and not isinstance(self.region, Region):
+            object.__setattr__(self, "region", Region.of(self.region))
         box, _ = self.box, self.weights
         if self.counts_photons and box is not None and box.lower < 0:
             raise InputError("the poisson loss needs a lower bound of at least 0")
@@ -70,6 +75,8 @@ class Request:
             raise InputError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}")
         if self.tol is not None and not _is_size(self.tol):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
+        if not (_is_size(self.amount) and self.amount <= 1):
+            raise InputError(f"amount must be a number from 0 to 1, not {self.amount!r}")
         is_power = isinstance(self.gamma, numbers.Real) and 1 <= float(self.gamma) <= _STEEPEST_CURVE
         if not (
             is_power or self.gamma is None or (isinstance(self.gamma, str) and self.gamma in (*options.CURVES, "auto"))

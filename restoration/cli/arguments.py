@@ -79,6 +79,8 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
         help=f"none; srgb, pq, hlg or a power, if the blur acts on linear light; auto ({default('none')})",
     )
     add("--offset", type=_number_or_auto, help="the camera's dark level, or auto (default: found if the noise is auto)")
+    add("--region", type=_numbers, metavar="T,L,H,W", help="restore only this top, left, height and width")
+    add("--amount", type=float, metavar="A", help="from 0, the input, to 1 (the default)")
     add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
     add("--bounds", type=_bounds, metavar="LB,UB", help="the box, or none (default: auto)")
     add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size; in µm for optics (default: from the file)")

@@ -71,6 +71,10 @@ class Job:
         files = {"input": stamp(self.path), "mask": self.mask and stamp(self.mask)}
         layout = {"channel_axis": self.channel_axis, "tile": self.tile}
         later = {"gamma": request.gamma, "offset": request.offset, "series": self.series, "dtype": self.dtype}
+        later |= {
+            "region": request.region and request.region.identity,
+            "amount": None if request.amount == 1 else request.amount,
+        }
         psfs = [_psf_identity(psf) for psf in ([self.psf.as_volume] if self.psf.as_volume else self.psf.each)]
         named = {"psf": psfs[0] if len(psfs) == 1 else psfs, **settings, **files, **layout}
         return named | {name: value for name, value in later.items() if value is not None}

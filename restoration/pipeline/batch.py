@@ -13,11 +13,11 @@ from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.plan import Hints
 from restoration.choose.report import reported
-from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
-from restoration.pipeline.image import Callback, restore_image
+from restoration.pipeline.extent import settle_and_restore
+from restoration.pipeline.image import Callback
 from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
@@ -85,6 +85,7 @@ def restore_array(
             shown = replace(
                 result,
                 image=like_input(one.join(result.image), y),
+                confidence=_confidence([result], one, y),
                 **in_kind_of(y, {"psf": result.psf, "field": result.field}, batch),
             )
             return callback(shown) if callback else None
@@ -92,13 +93,24 @@ def restore_array(
         results, plans = [], []
         for index, image in enumerate(batch):
             check_image(image, request)
-            plans.append(settle(image, request.for_image(index)))
-            result = restore_image(image, request, plans[-1], watch if callback else None)
+            plan, result = settle_and_restore(image, request.for_image(index), watch if callback else None)
             results.append(replace(result, image=image.copy_(result.image)))
-            plans[-1] = replace(plans[-1], hints=Hints())
+            plans.append(replace(plan, hints=Hints(), rivals=plan.rivals and None))
         merged = _merge(results) if layout.batch_axes else results[0]
         used = reported(plans, request, is_batch=bool(layout.batch_axes))
-        return replace(merged, image=like_input(layout.join(batch), y), **in_kind_of(y, used, batch))
+        used["findings"] = used["findings"] if layout.batch_axes else merged.findings
+        confidence = _confidence(results, layout, y)
+        return replace(
+            merged, image=like_input(layout.join(batch), y), confidence=confidence, **in_kind_of(y, used, batch)
+        )
+
+
+def _confidence(results: list[Restoration], layout: Layout, y: Any) -> Any:
+    """For a batch, with its axes before the height and the width."""
+    if any(result.confidence is None for result in results):
+        return None
+    maps = torch.stack([result.confidence for result in results])
+    return like_input(maps.view(*(layout.shape[axis] for axis in layout.batch_axes), *maps.shape[1:]), y)
 
 
 def _merge(results: list[Restoration]) -> Restoration:
@@ -108,5 +120,6 @@ def _merge(results: list[Restoration]) -> Restoration:
         objective=sum(result.objective for result in results),
         lower_bound=sum(result.lower_bound for result in results),
         n_iter=n_iter,
+        changed=any(result.changed for result in results),
         history=[sum(result.history[min(k, result.n_iter)] for result in results) for k in range(n_iter + 1)],
     )

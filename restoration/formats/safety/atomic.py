@@ -97,6 +97,11 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
         yield file
 
 
+def copy_file(source: Path, path: Path) -> None:
+    with source.open("rb") as old, atomic_file(path) as new:
+        shutil.copyfileobj(old, new)
+
+
 def clear_leftovers(parent: Path) -> None:
     """Remove what killed jobs were writing in this folder. A live one holds its lock."""
     for folder in parent.glob(f"{_PREFIX}*"):

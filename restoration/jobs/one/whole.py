@@ -11,12 +11,12 @@ import torch
 from osga_torch.box import has_float64
 from restoration.arrays.layout import as_float
 from restoration.evaluate.metrics import psnr, ssim_of_planes
-from restoration.formats.safety.atomic import atomic
+from restoration.formats.safety.atomic import atomic, copy_file
 from restoration.formats.writing import write_picture
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
 from restoration.jobs.one.stopwatch import stopwatch
-from restoration.jobs.outputs.saving import final_depth
+from restoration.jobs.outputs.saving import final_depth, is_copy
 from restoration.jobs.outputs.sheet import Sheet
 from restoration.jobs.outputs.summary import Summary, summarise
 from restoration.jobs.workers.cluster import worker_device
@@ -51,7 +51,10 @@ def restore_whole(
             images = {} if truth is None else {"original": truth}
             images |= {"observed": observed.numpy(), "restored": restored}
             sheet.start(stack.enter_context(atomic(sheet.path)), images, layout, request, result, gains)
-        write_picture(job.output, source.with_alpha(restored, source.whole), source.picture, depth)
+        if is_copy(job, source, result):
+            copy_file(job.path, job.output)
+        else:
+            write_picture(job.output, source.with_alpha(restored, source.whole), source.picture, depth)
         if truth is not None:
             after = psnr(restored, truth)
             summary |= {"psnr": after, "isnr": after - before, "ssim": ssim_of_planes(restored, truth, layout)}

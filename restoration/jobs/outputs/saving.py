@@ -7,10 +7,12 @@ import numpy as np
 
 from restoration.errors import InputError, warn
 from restoration.formats.fields import FIELD_SUFFIX, write_field
-from restoration.formats.picture import Picture
+from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import check_psf_format, write_psf
+from restoration.formats.reading import format_of
 from restoration.formats.safety.outputs import check_output
+from restoration.formats.table import WRITERS
 from restoration.formats.writing import nearest_type, wanted_depth
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
@@ -75,6 +77,15 @@ def save_psf(path: Path, result: Restoration, source: Source, request: Request) 
     voxel = dict(zip(axes[1:], source.voxel(), strict=True)) if source.picture.is_calibrated else {}
     pixels, axes = (weights[0], axes[1:]) if len(each) == 1 else (weights, axes)
     write_psf(path, Picture(pixels, axes, voxel={axis: step for axis, step in voxel.items() if step}))
+
+
+def is_copy(job: Job, source: Source, result: Restoration) -> bool:
+    """Whether the input's own bytes can be the output. Encoding an unchanged photo again would only cost detail."""
+    is_plain = job.dtype is None and job.series is None and source.stand_in is None and job.path.is_file()
+    is_alike = ".ome." not in job.output.name.lower() and job.path.suffix.lower() in WRITERS
+    if result.changed or not is_plain or not is_alike or source.picture.origin is Origin.INSTRUMENT:
+        return False
+    return format_of(job.path) is WRITERS[job.output.suffix.lower()]
 
 
 def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:

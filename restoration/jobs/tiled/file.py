@@ -24,12 +24,12 @@ from restoration.errors import InputError, RestorationWarning, require
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import open_picture
-from restoration.formats.safety.atomic import publish, writing
+from restoration.formats.safety.atomic import copy_file, publish, writing
 from restoration.formats.writing import of_type, write_stored
 from restoration.formats.zarr.writing import as_stored, create, stored_array
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
-from restoration.jobs.outputs.saving import final_depth, roomy_depth
+from restoration.jobs.outputs.saving import final_depth, is_copy, roomy_depth
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import job_record
 from restoration.jobs.tiled.stored_plans import from_record, to_record
@@ -75,7 +75,7 @@ class _Tasks:
     def restore(self, item: tuple[int, tiles.Tile, Request, Plan]) -> dict[str, Any]:
         number, tile, request, plan = item
         source, pixels, observed = self._observe(tile.window)
-        restored, result = tiles.restore_window(observed, source.layout.resized(pixels.shape), request, plan)
+        restored, result = tiles.restore_window(observed, source.layout, tile.window, request, plan)
         values = source.with_alpha(restored[tile.core_in_window], tile.core)
         place = tuple(
             slice(None) if axis == "S" and source.picture.has_alpha else part
@@ -90,6 +90,7 @@ class _Tasks:
             "status": result.status,
             "backend": result.backend,
             "broken": broken,
+            "changed": result.changed,
             "peak": float(values.max()),
         }
 
@@ -150,7 +151,7 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         if settled is None:
             record.clear()
             plans = _settle(tasks, tiling, request, run)
-            settled = {**to_record(plans), "halos": tiles.halos(layout, [one.psf for one in plans])}
+            settled = {**to_record(plans), "halos": tiles.settled_halos(layout, plans)}
             _create_store(record.store, job, of_type(like, roomy.dtype), tiling)
             record.begin(identity, settled)
         tiling, plans = replace(tiling, halos=settled["halos"]), from_record(settled, job)
@@ -170,12 +171,15 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
         depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in done.values()))
+        result = _summarise(list(done.values()), plans, request)
+        if is_copy(job, source, result):
+            copy_file(job.path, job.output)
         # Version 1 made its store without the output's attributes.
-        if _can_become_output(job, like) and depth == roomy and "motion" not in settled:
+        elif _can_become_output(job, like) and depth == roomy and "motion" not in settled:
             publish(record.store, job.output)
         else:
             write_stored(job.output, stored_array(record.store, "r"), like, depth)
-    return _summarise(list(done.values()), plans, request)
+    return result
 
 
 def _summarise(entries: list[dict[str, Any]], plans: list[Plan], request: Request) -> Restoration:
@@ -191,5 +195,6 @@ def _summarise(entries: list[dict[str, Any]], plans: list[Plan], request: Reques
         else status,  # A gap in each tile proves none for the whole.
         backend=entries[0]["backend"],
         history=[],
+        changed=any(entry.get("changed", True) for entry in entries),
         **reported(plans, request, is_batch=len(plans) > 1),
     )

@@ -79,9 +79,14 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         if not request.finds_psf
         else used["field"],
         **{name: given_or_chosen(name) for name in ("solver", "noise", "regularizer", "gamma")},
+        changed=dask.delayed(_any_changes)(settled) if request.finds_psf else True,
         backend=request.backend,
         history=[],
     )
+
+
+def _any_changes(plans: list[Plan]) -> bool:
+    return any(plan.rivals != () for plan in plans)
 
 
 def _device(request: Request) -> Any:
@@ -122,4 +127,4 @@ def _restore_block(
     window = [slice(at[index], at[index] + size) for at, index, size in zip(firsts, block_id, block.shape, strict=True)]
     observed = tiles.observe(block, None, layout, _device(request))
     plan = plan.within(layout.spatial(window), layout.volume)
-    return tiles.restore_window(observed, layout.resized(block.shape), request, plan)[0]
+    return tiles.restore_window(observed, layout, tuple(window), request, plan)[0]

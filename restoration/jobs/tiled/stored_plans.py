@@ -33,6 +33,7 @@ def to_record(plans: list[Plan]) -> _Json:
             "method": plan.method._asdict(),
             "steps": [[_name(step), asdict(step)] for step in plan.steps],
             "rivals": None if plan.rivals is None else [*map(stored, plan.rivals)],
+            "trust": plan.trust,
             "motion": plan.motion,
             "findings": plan.findings,
         }
@@ -67,6 +68,7 @@ def from_record(settled: _Json, job: Job) -> list[Plan]:
             method=Method(**stored["method"]),
             steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
             rivals=None if stored["rivals"] is None else tuple(map(plan, stored["rivals"])),
+            trust=stored.get("trust"),
             motion=stored["motion"] and tuple(stored["motion"]),
             findings=tuple(stored["findings"]),
         )

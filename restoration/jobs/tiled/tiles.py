@@ -16,16 +16,18 @@ from restoration.arrays.crops import JUDGED_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Plan
 from restoration.errors import InputError
+from restoration.learned.tiling import JUDGE_HALO
 from restoration.model.regularizers import regularizer_type
 from restoration.options import is_auto
+from restoration.pipeline import extent
 from restoration.pipeline.batch import check_image, observations
-from restoration.pipeline.image import restore_image
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import Restoration
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}
 _LONGEST_UNKNOWN = {Unknown.MOTION: (1, 86, 86), Unknown.ANY: (1, 150, 150)}
+_MAPPED_PIXELS = 2**24  # A photo up to this size is seen whole once, so that a blur that varies can be found.
 _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.
 
 
@@ -49,6 +51,12 @@ def halos(layout: Layout, psfs: Sequence[Psf | ChannelPsfs | Unknown]) -> list[i
     sizes = np.max([_LONGEST_UNKNOWN[psf] if isinstance(psf, Unknown) else psf.shape for psf in psfs], 0).tolist()
     spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
     return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
+
+
+def settled_halos(layout: Layout, plans: list[Plan]) -> list[int]:
+    psfs = [rival.psf for plan in plans for rival in plan.rivals or [plan]]
+    least = JUDGE_HALO if any(plan.rivals for plan in plans) else 0
+    return [halo and max(halo, least) for halo in halos(layout, psfs)]
 
 
 def default_side(layout: Layout, request: Request) -> int:
@@ -99,12 +107,20 @@ def image_windows(layout: Layout) -> list[Window]:
 
 def sample_windows(layout: Layout, image: Window, request: Request) -> list[Window]:
     """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
+    frame = tuple(slice(0, size) for size in layout.volume)
+    frame = frame if request.region is None else request.region.window(layout.volume)
+    shape = tuple(part.stop - part.start for part in frame)
     if not needs_samples(request):
-        crops = [tuple(slice(0, 1) for _ in layout.volume)]
+        crops = [tuple(slice(0, 1) for _ in shape)]
+    elif request.psf is Unknown.ANY and math.prod(shape) <= _MAPPED_PIXELS:
+        crops = [tuple(slice(0, size) for size in shape)]
     elif isinstance(request.psf, Unknown) or not request.states_model:
-        crops = candidate_windows(layout.volume, (1, 1, 1), JUDGED_PIXELS)
+        crops = candidate_windows(shape, (1, 1, 1), JUDGED_PIXELS)
     else:
-        crops = candidate_windows(layout.volume, request.psf.shape)
+        crops = candidate_windows(shape, request.psf.shape)
+    crops = [
+        tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(frame, crop, strict=True)) for crop in crops
+    ]
     placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
     return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
 
@@ -123,9 +139,12 @@ def needs_samples(request: Request) -> bool:
     return not (is_plain and regularizer_type(request.regularizer).has_objective)
 
 
-def restore_window(observed: Tensor, layout: Layout, request: Request, plan: Plan) -> tuple[np.ndarray, Restoration]:
-    """`layout` is the window's own."""
+def restore_window(
+    observed: Tensor, layout: Layout, window: Window, request: Request, plan: Plan
+) -> tuple[np.ndarray, Restoration]:
+    """`layout` is the whole array's, and the plan is the window's own."""
     check_image(observed, request)
     with progress.unheard():
-        result = restore_image(observed, request, plan)
-    return layout.join(result.image).cpu().numpy(), replace(result, image=None, psf=None, field=None, history=[])
+        result = extent.restore_window(observed, layout.spatial(window), layout.volume, request, plan)
+    picture = layout.resized([part.stop - part.start for part in window]).join(result.image).cpu().numpy()
+    return picture, replace(result, image=None, psf=None, field=None, confidence=None, history=[])

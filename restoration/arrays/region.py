@@ -1,0 +1,74 @@
+"""The part of a picture that is to change, and how the change fades in inside its border."""
+
+import hashlib
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from restoration.errors import InputError
+
+_WIDEST_FADE, _FADE_SHARE = 16, 0.15  # In pixels; and of the shorter side.
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    rows: slice
+    columns: slice
+    mask: np.ndarray | None = None  # Of the whole picture. The rows and the columns just hold it.
+
+    @classmethod
+    def of(cls, given: Any) -> "Region":
+        array = np.asarray(given.cpu() if isinstance(given, Tensor) else given)
+        if array.ndim == 2 and array.dtype.kind in "bu":
+            if not array.any():
+                raise InputError("the region's mask is false everywhere, so there is nothing to restore")
+            rows, columns = (np.flatnonzero(array.any(axis))[[0, -1]].tolist() for axis in (1, 0))
+            return cls(slice(rows[0], rows[1] + 1), slice(columns[0], columns[1] + 1), array != 0)
+        is_whole = array.shape == (4,) and all(isinstance(n, numbers.Real) and float(n).is_integer() for n in array)
+        if not (is_whole and min(array[:2]) >= 0 and min(array[2:]) > 0):
+            raise InputError(
+                "region must be a boolean mask of (height, width), or (top, left, height, width) in whole pixels, "
+                "none negative and the last two not 0"
+            )
+        top, left, height, width = map(int, array)
+        return cls(slice(top, top + height), slice(left, left + width))
+
+    @property
+    def identity(self) -> list[Any]:
+        """As JSON values."""
+        ends = [self.rows.start, self.rows.stop, self.columns.start, self.columns.stop]
+        return ends if self.mask is None else [*ends, hashlib.sha256(np.packbits(self.mask).data).hexdigest()[:32]]
+
+    def window(self, shape: Sequence[int], margin: int = 0) -> tuple[slice, ...]:
+        """In a (depth, height, width) image."""
+        depth, height, width = shape
+        if self.mask is not None and self.mask.shape != (height, width):
+            raise InputError(f"the region's mask has shape {self.mask.shape}, but the picture has {(height, width)}")
+        if self.rows.stop > height or self.columns.stop > width:
+            raise InputError(f"the region reaches outside the picture, which has {height} rows and {width} columns")
+        pairs = (self.rows, height), (self.columns, width)
+        return slice(0, depth), *(
+            slice(max(one.start - margin, 0), min(one.stop + margin, size)) for one, size in pairs
+        )
+
+    def shares(self, window: Sequence[slice], shape: Sequence[int]) -> np.ndarray:
+        """Over that window: 0 outside, and rising to 1 inside. Where it meets the picture's edge it does not fade."""
+        from scipy import ndimage  # SciPy is slow to import.
+
+        fade = min(_WIDEST_FADE, _FADE_SHARE * min(one.stop - one.start for one in (self.rows, self.columns)))
+        rows, columns = (np.arange(one.start - _WIDEST_FADE, one.stop + _WIDEST_FADE) for one in window[1:])
+        rows, columns = rows.clip(0, shape[1] - 1)[:, None], columns.clip(0, shape[2] - 1)
+        inside = (
+            (rows >= self.rows.start)
+            & (rows < self.rows.stop)
+            & (columns >= self.columns.start)
+            & (columns < self.columns.stop)
+        )
+        inside = inside if self.mask is None else self.mask[rows, columns]
+        depth = np.full(inside.shape, np.inf) if inside.all() else ndimage.distance_transform_edt(inside)
+        inner = slice(_WIDEST_FADE, -_WIDEST_FADE)
+        return np.sin(np.pi / 2 * np.minimum(depth[inner, inner] / max(fade, 1), 1)) ** 2
