@@ -16,6 +16,7 @@ CELL = 8  # Three halvings. Sides must be multiples of it.
 
 _FINE, _MIDDLE, _COARSE = 24, 48, 64
 _USUAL_CHANGE, _USUAL_MENDING = 0.05, 0.03
+_STATISTICS, _FAINTEST = 26, 1e-3
 
 
 class Verdict(NamedTuple):
@@ -24,6 +25,30 @@ class Verdict(NamedTuple):
     mended: Tensor
     trust: Tensor  # A logit for each pixel, against 0 for the photo as it is.
     gain: Tensor  # For each cell: the decibels by which the attempt is expected to beat the photo.
+
+
+def local_mean(cells: Tensor, side: int) -> Tensor:
+    return functional.avg_pool2d(cells, side, 1, side // 2, count_include_pad=False)
+
+
+@torch.no_grad()
+def _statistics(photo: Tensor, attempt: Tensor) -> Tensor:
+    """For each cell, the logarithms of the mean size and square of slopes and bends, near by and further round.
+
+    A sharp picture has few, steep slopes, and rings add many faint ones. In logarithms that shows at any contrast.
+    """
+    greys = torch.cat([photo.mean(1, keepdim=True), attempt.mean(1, keepdim=True)], 1)
+    padded = functional.pad(greys, (1, 1, 1, 1), mode="replicate")
+    down, across = padded[..., 2:, 1:-1] - greys, padded[..., 1:-1, 2:] - greys
+    bends = down + across + padded[..., :-2, 1:-1] + padded[..., 1:-1, :-2] - 2 * greys
+    squares = torch.cat([down.square() + across.square(), bends.square(), greys.diff(dim=1).square()], 1)
+    means = functional.avg_pool2d(torch.cat([squares.sqrt(), squares], 1), CELL)
+    peaks = functional.max_pool2d(squares, CELL)
+    near, wide = (local_mean(means, side) for side in (3, 7))
+    sizes = [part for mean in (near, wide) for part in (mean[:, :5], mean[:, 5:].sqrt())]
+    logs = (torch.stack([*sizes, functional.max_pool2d(peaks, 3, 1, 1).sqrt()], 1) + _FAINTEST).log()
+    level = logs[:, 1:2, :1]
+    return torch.cat([2 * (logs - level).flatten(1, 2), level[:, 0] + 3.5], 1)
 
 
 class Judge(nn.Module):
@@ -35,6 +60,9 @@ class Judge(nn.Module):
         self.descend, self.ascend = Residual(_MIDDLE), Residual(_MIDDLE)
         self.deeper, self.back = Convolution(_MIDDLE, _COARSE, 2, 2), Convolution(_COARSE, 4 * _MIDDLE, 1, gain=0.5)
         self.middle = nn.Sequential(Residual(_COARSE), Residual(_COARSE, dilation=2))
+        self.counts = nn.Sequential(
+            Convolution(_STATISTICS, _COARSE, 1), nn.ReLU(), Convolution(_COARSE, _COARSE, 1, gain=0.3)
+        )
         self.overall = nn.Sequential(Convolution(_COARSE, 32, 1), nn.ReLU(), Convolution(32, 2, 1, gain=0.1))
         self.tail = Convolution(_FINE, 16, gain=0.05)
 
@@ -46,13 +74,13 @@ class Judge(nn.Module):
         fine = self.head(inputs.contiguous(memory_format=torch.channels_last))
         fine = self.encode(fine * (1 + fine.abs() / 4).rsqrt())  # Strong edges must not drown faint rings.
         middle = self.descend(self.down(fine))
-        coarse = self.middle(self.deeper(middle))
+        coarse = self.middle(self.deeper(middle) + self.counts(_statistics(y, x)))
         middle = self.ascend(functional.pixel_shuffle(self.back(coarse), 2) + middle)
         fine = self.decode(functional.pixel_shuffle(self.up(middle), 2) + fine)
         mending, trust = self.tail(fine).split([12, 4], 1)
         mending = functional.pixel_shuffle(mending, 2) * _USUAL_MENDING
         # A wrong PSF shows best from afar.
-        broad, gain = self.overall(functional.avg_pool2d(coarse, 5, 1, 2, count_include_pad=False)).split(1, 1)
+        broad, gain = self.overall(local_mean(coarse, 5)).split(1, 1)
         trust = functional.interpolate(trust.mean(1, keepdim=True), scale_factor=2, mode="bilinear")
         trust = trust + functional.interpolate(2 * broad, scale_factor=CELL, mode="bilinear")
         return Verdict(attempt + (mending if photo.shape[1] == 3 else mending.mean(1, keepdim=True)), trust, 4 * gain)

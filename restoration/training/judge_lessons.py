@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.learned.judge import CELL, Judge, blend
+from restoration.learned.judge import CELL, Judge, blend, local_mean
 from restoration.training.attempts import SIDE, make_case
 from restoration.training.scenes import Scenes
 
-CASES = 1200
+CASES = 760
 _CROPS, _CROP = 4, 96
-_FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
-_SLOPE_WEIGHT = 1.0  # Errors in slopes count too, or a timid, half-blurred blend would do best.
+_GAIN_WEIGHT, _CHOICE_WEIGHT, _CLOSE_CALL = 0.25, 1.0, 0.6  # The last is in dB.
+_FINEST_ERROR = 0.006**2  # Errors below this are not worth chasing.
+_SLOPE_WEIGHT = 0.5  # Errors in slopes count too, or a timid, half-blurred blend would do best.
 
 
 class Cases:
@@ -49,9 +50,9 @@ def _decibels(picture: Tensor, truth: Tensor) -> Tensor:
     return 10 * (error.square().mean((1, 2, 3)) + _SLOPE_WEIGHT * slopes + _FINEST_ERROR).log10().mean()
 
 
-def _local_decibels(picture: Tensor, truth: Tensor) -> Tensor:
+def _local_decibels(picture: Tensor, truth: Tensor, side: int) -> Tensor:
     errors = functional.avg_pool2d((picture - truth).square().mean(1, keepdim=True), CELL)
-    return 10 * (functional.avg_pool2d(errors, 5, 1, 2, count_include_pad=False) + _FINEST_ERROR).log10()
+    return 10 * (local_mean(errors, side) + _FINEST_ERROR).log10()
 
 
 def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
@@ -60,6 +61,9 @@ def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int)
     loss = _decibels(blend(photo, verdicts), truth) - _decibels(photo, truth)
     for verdict, attempt in zip(verdicts, attempts, strict=True):
         alone = _decibels(blend(photo, [verdict]), truth) - _decibels(photo, truth)
-        gain = _local_decibels(photo, truth) - _local_decibels(attempt.clamp(0, 1), truth)
-        loss = loss + alone / 2 + 0.15 * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 12))
-    return "judge", loss / 2
+        gain = _local_decibels(photo, truth, 5) - _local_decibels(attempt, truth, 5)
+        loss = loss + alone / 2 + _GAIN_WEIGHT * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 12))
+    # Being told which is best, cell by cell, teaches much sooner than the blend's error alone does.
+    errors = torch.cat([_local_decibels(one.detach(), truth, 3) for one in (photo, *(v.mended for v in verdicts))], 1)
+    trusts = functional.pad(functional.avg_pool2d(torch.cat([v.trust for v in verdicts], 1), CELL), (0, 0, 0, 0, 1, 0))
+    return "judge", loss / 2 + _CHOICE_WEIGHT * functional.cross_entropy(trusts, (-errors / _CLOSE_CALL).softmax(1))
