@@ -61,9 +61,9 @@ class Shard:
         self.owned_size = self.local(tensor).numel() if owner else 0
 
     def local(self, tensor: Any) -> Tensor:
-        """The part of the parameter, or of a tensor of its shape, that this process holds."""
+        """The part of the parameter, or of a tensor of its shape, that this process holds; as pairs if complex."""
         if not is_sharded(self.tensor):
-            return tensor.detach()
+            return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor.detach()
         mesh, placements = self.tensor.device_mesh, self.tensor.placements
         if not is_sharded(tensor):
             from torch.distributed.tensor import distribute_tensor
@@ -75,6 +75,8 @@ class Shard:
         return (tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)).to_local()
 
     def box(self, lb: Any, ub: Any) -> Box:
+        if self.tensor.is_complex() and not (lb is None and ub is None):
+            raise TypeError("OSGA cannot bound complex parameters; optimise torch.view_as_real of them instead")
         if is_sharded(self.tensor):
             lb, ub = (self.local(bound) if isinstance(bound, Tensor) else bound for bound in (lb, ub))
         return make_box(lb, ub, self.local(self.tensor))

@@ -34,7 +34,7 @@ class OSGA(Optimizer):
 
     Args:
         params: tensors, or parameter groups, which may have their own `lb` and `ub`.
-        lb, ub: None, numbers, or tensors that broadcast to each parameter.
+        lb, ub: None, numbers, or tensors that broadcast to each parameter. Complex parameters take none.
         tol: stop once loss − lower_bound ≤ tol·|loss| is proven. None asks for about as much as the dtype allows,
             and also stops at a point that is first-order optimal to rounding.
         history_size: quasi-Newton pairs to keep. None picks 5 to 50 by the size of the problem;
@@ -119,6 +119,8 @@ class OSGA(Optimizer):
         self.param_groups.append(group)
         self.reset()
 
+    # It decides on the host after every evaluation, so there is no graph to capture. A compiled closure stays compiled.
+    @torch._disable_dynamo  # Unlike torch.compiler.disable, it imports the compiler only when it is called.
     @torch.inference_mode(False)
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]

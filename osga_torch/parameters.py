@@ -23,11 +23,11 @@ class Bounded(NamedTuple):
 
 
 def check_parameter(tensor: Tensor) -> None:
-    if tensor.is_complex():
-        raise TypeError("OSGA cannot bound complex parameters; optimise torch.view_as_real of them instead")
+    if tensor.is_complex() and (tensor.is_conj() or is_sharded(tensor)):
+        raise TypeError("OSGA takes complex parameters only as plain tensors: not sharded, nor a view from conj()")
     if tensor.layout != torch.strided:
         raise TypeError("OSGA does not take sparse parameters; make them dense")
-    if not tensor.is_floating_point():
+    if not (tensor.is_floating_point() or tensor.is_complex()):
         raise TypeError(f"OSGA needs floating-point parameters, not {tensor.dtype}")
 
 
@@ -41,8 +41,8 @@ class Parameters:
         self.sharded, self._distributed = any(map(is_sharded, tensors)), distributed
         self._shards = [Shard(tensor, self.sharded) for tensor in tensors]
         self._sizes = [shard.owned_size for shard in self._shards]
-        self.size = sum(tensor.numel() for tensor in tensors)
-        dtype = functools.reduce(torch.promote_types, [working_dtype(tensor.dtype) for tensor in tensors])
+        self.size = sum(tensor.numel() * (1 + tensor.is_complex()) for tensor in tensors)
+        dtype = functools.reduce(torch.promote_types, [working_dtype(tensor.dtype.to_real()) for tensor in tensors])
         self._like = torch.empty(0, dtype=dtype, device=self._shards[0].local(tensors[0]).device)
         self.precision = self.spacing = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
         self.loss_dtype = dtype
@@ -76,8 +76,8 @@ class Parameters:
 
     def snap(self, x: Tensor) -> None:
         for shard, piece in self._pieces(x):
-            if shard.tensor.dtype != x.dtype:
-                piece.copy_(piece.to(shard.tensor.dtype))
+            if (dtype := shard.tensor.dtype.to_real()) != x.dtype:
+                piece.copy_(piece.to(dtype))
 
     def evaluate(self, x: Tensor) -> float:
         self.write(x)

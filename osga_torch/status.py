@@ -20,8 +20,10 @@ class Status(StrEnum):
         return _MESSAGES[self]
 
 
-GAP_PROVEN = "The lower bound proves the objective optimal, to the tolerance or to rounding."
-FIRST_ORDER_OPTIMAL = "The point is first-order optimal to rounding, though no bound proves the gap."
+GAP_PROVEN = "If the loss is convex, the lower bound proves the objective optimal, to the tolerance or to rounding."
+FIRST_ORDER_OPTIMAL = (
+    "The point is first-order optimal to rounding, and so a minimum if the loss is convex; no bound proves the gap."
+)
 UNBOUNDED = "The objective seems unbounded below: it still falls where the point has grown enormous. Add bounds."
 
 _MESSAGES = {

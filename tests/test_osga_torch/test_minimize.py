@@ -133,7 +133,7 @@ def test_a_zero_gradient_and_a_pinned_box_are_optimal_at_once():
         ({"lb": 1, "ub": 0}, "lb > ub"),
         ({"lb": math.nan}, "NaN"),
         ({"ub": torch.ones(5)}, "broadcast"),
-        ({"x0": ZERO + 1j}, "complex"),
+        ({"x0": ZERO + 1j, "lb": 0}, "complex"),
         ({"x0": ZERO.to_sparse()}, "sparse"),
         ({"fun": lambda x: x.sum() * math.nan}, "start point"),
         ({"fun": lambda x: x}, "one real number"),
