@@ -1,6 +1,7 @@
 """A user's function, as the recurrence and the searches see it: counted, remembered and watched for convexity."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
@@ -16,6 +17,7 @@ _NOISE_DOMINATES = 100  # A breach measures the noise at the best point only if 
 _NOISE_OUTLIVED = 1e6  # Once f has fallen by so many times the noise, the noise is measured anew.
 # A gain is negligible below the first share of the part of |f| that was worked off, or the second of all of it.
 _NEGLIGIBLE_OF_DECREASE, _NEGLIGIBLE_OF_VALUE = 1e-12, 1e-10
+_NEGLIGIBLE_IF_SMOOTH = 1e-10  # In the place of the first, where steps have been those of a parabola.
 _FINEST_RESOLUTION = 1e-11
 
 
@@ -66,6 +68,7 @@ class BlackBox(Stateful):
         self.excused = 0.0  # The largest breach that was looked into, and put down to rounding.
         self.breach: Breach | None = None  # The worst that is still to be looked into.
         self._last_key: float | None = None
+        self.looks_smooth: Callable[[], bool] = lambda: False  # A search that can tell replaces it.
 
     @property
     def rounding(self) -> float:
@@ -77,7 +80,8 @@ class BlackBox(Stateful):
         """A gain that is not worth a step. A poor start cannot raise it, and a constant in f only to its last bit."""
         value = self._recurrence.best_value
         worked_off = min(abs(value), self.start_value - value)
-        return max(_NEGLIGIBLE_OF_DECREASE * worked_off, min(self.precision / 2, _NEGLIGIBLE_OF_VALUE) * abs(value))
+        share = _NEGLIGIBLE_IF_SMOOTH if self.looks_smooth() else _NEGLIGIBLE_OF_DECREASE
+        return max(share * worked_off, min(self.precision / 2, _NEGLIGIBLE_OF_VALUE) * abs(value))
 
     @property
     def optimal_within(self) -> float:

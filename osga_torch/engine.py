@@ -18,6 +18,7 @@ from osga_torch.status import FIRST_ORDER_OPTIMAL, GAP_PROVEN, UNBOUNDED, Status
 OPTIONS = ("tol", "history_size", "f_target", "q0", "mu", "delta", "alpha_max", "kappa", "kappa_prime", "subproblem")
 _STALL_REQUESTS = 200
 _FIRST_RESTART = 4
+_VANISHING = 1e-10
 _DEFAULT_TOL, _DEFAULT_ULPS = 1e-9, 8
 
 
@@ -97,6 +98,7 @@ class Engine(Stateful):
             recurrence.step(box)
         if self.searches:
             self.searches.run(self._target)
+            self._try_zeros()
         look_into_breach(recurrence.space, box)
         self.n_iter += 1
         if box.n_eval > evaluations_before:
@@ -113,6 +115,18 @@ class Engine(Stateful):
         q0 = recurrence.space.dot(moved, moved) / 2
         recurrence.restart(self.black_box, recurrence.settings.q0 or (q0 if 0 < q0 < math.inf else recurrence.q0 / 4))
         self.next_restart = max(self.next_restart, 2 * self.n_iter)
+
+    def _try_zeros(self) -> None:
+        """Where f and x both tend to 0, no rounding ever ends the descent. So try the limit itself."""
+        recurrence, box = self.recurrence, self.black_box
+        if not 0 <= recurrence.best_value < _VANISHING * box.start_value:
+            return
+        best, space = recurrence.best, recurrence.space
+        is_small = best.square() < _VANISHING * space.dot(best, best)
+        for point in (torch.zeros_like(best), best.masked_fill(is_small, 0)):
+            cut = box.try_point(space.box.clip_(point), slope := torch.empty_like(best))
+            if cut.support == 0 and not space.dot(slope, slope):  # f itself may have underflowed to 0 already.
+                box.break_tie(point, slope, cut.value)
 
     def recheck(self, function: Function) -> None:
         """Evaluate the best point again, and withdraw any claim if its value has changed."""

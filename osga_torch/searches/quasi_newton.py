@@ -44,6 +44,7 @@ class QuasiNewton(Stateful):
         self.largest_gain = 0.0  # Since the curvature was last forgotten.
         self.gained = 0.0  # Since the portfolio last cleared it.
         self.looks_done = False  # Whether the last `advance` found nothing left but rounding.
+        black_box.looks_smooth = lambda: self.roughness < SMOOTH
 
     def move_to_best(self) -> None:
         best, gradient = self._recurrence.best, self._black_box.best_gradient

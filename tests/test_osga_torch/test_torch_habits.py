@@ -100,3 +100,28 @@ def test_values_and_answers_from_numpy_and_lists():
     for answer in (np.True_, torch.tensor(True)):
         kinked = minimize(lambda x: (INPUTS @ x - 1).abs().sum(), torch.zeros(4), callback=lambda _, a=answer: a)
         assert kinked.status == "callback"
+
+
+def test_complex_parameters_without_bounds():
+    matrix, target = torch.randn(9, 4, dtype=torch.complex128), torch.randn(9, dtype=torch.complex128)
+    z = torch.zeros(4, dtype=torch.complex128, requires_grad=True)
+    optimizer, best = OSGA([z]), torch.linalg.lstsq(matrix, target).solution
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := (matrix @ z - target).abs().square().sum()).backward()
+        return loss
+
+    step = torch.compile(optimizer.step, backend="eager")
+    for _ in range(10):
+        step(closure)
+    assert optimizer.success and "convex" in optimizer.message and torch.allclose(z, best, atol=1e-4)
+    assert torch.allclose(minimize(lambda z: (matrix @ z - target).abs().square().sum(), 0 * best).x, best, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 20, 100])
+@pytest.mark.parametrize("first", [0, 1.5])
+def test_a_minimum_of_zero_at_the_origin_is_a_success(size, first):
+    weights, centre = torch.arange(1.0, size + 1).double(), first * torch.eye(size)[0]
+    result = minimize(lambda w: weights @ (w - centre).square(), torch.ones_like(weights), -2, 3)
+    assert result.success and result.fun < 1e-18
