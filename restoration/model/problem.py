@@ -21,6 +21,7 @@ from restoration.psf.kernel import Psf
 
 # Poisson's logarithm is continued by its tangent below this fraction of the image's scale.
 _POISSON_FLOOR = 1e-6
+_POWER_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Problem:
     model: Model | None = None  # None unless the operator is a blur.
     keep_start: bool = False  # Solvers are not to look for a better one.
     wants_head_start: bool = False  # No budget counts the solver's iterations, so another may do the first part.
+    solution: Tensor | None = None  # For the steps on the way back: the point that they are undoing.
     _residual: Tensor = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -110,14 +112,26 @@ class Problem:
         self.operator.adjoint(r, projected)
         return projected
 
-    def square_blur_norm(self) -> float:
+    def square_norm(self) -> float:
         """A bound on ‖A‖²: the largest row sum of |A| times its largest column sum, which reflection raises."""
-        assert self.model is not None
+        if self.model is None:
+            return self._estimated_square_norm()
         ones, columns = torch.ones_like(self.observed), torch.empty_like(self.start)
         absolute = blur_operator(self.model.psf.absolute(), self.model.boundary, self.backend.image, ones)
         absolute.adjoint(ones, columns)
         absolute.forward(torch.ones_like(columns), rows := ones)
         return rows.max().item() * columns.max().item()
+
+    def _estimated_square_norm(self) -> float:
+        """By the power method, which comes from below; so with room to spare."""
+        x = torch.randn(self.start.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(self.start) + 1
+        size = 0.0
+        for _ in range(_POWER_STEPS):
+            x = self.back_project(self.predict(x / (x.norm().item() or 1)))
+            size, before = x.norm().item(), size
+            if size < 1.002 * before:
+                break
+        return 1.15 * size
 
     def picture(self, x: Tensor) -> Tensor:
         """The part of the scene x that lines up with the observation."""

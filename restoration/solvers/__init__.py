@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 SOLVERS = {
     "osga": "osga:Osga",
     "admm": "admm:Admm",
+    "primal-dual": "primal_dual:PrimalDual",
     "mfista": "mfista:Mfista",
     "psga": "psga:Psga",
     "psga2": "psga:Psga2",

@@ -163,6 +163,9 @@ class Admm(Solver):
         self.best_value = math.inf
 
     def lower_bound(self, thorough: bool = False) -> float:
+        return dual_bound(self.problem, *self.duals(), self.best, thorough)
+
+    def duals(self) -> tuple[Tensor, Tensor]:
         problem, p = self.problem, self._variation_state.clone()
         self._split_variation(p, Blend(self._gain, 0.0, self._penalties.variation, 0.0, 0.0))
         if self._splits_loss:
@@ -170,4 +173,4 @@ class Admm(Solver):
             q = crop(q, problem.observed.shape[1:]).contiguous()
         else:
             q = problem.predict(self._x).sub_(problem.observed)
-        return dual_bound(problem, q, crop(p, self._grid.scene), self.best, thorough)
+        return q, crop(p, self._grid.scene)

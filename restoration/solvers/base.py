@@ -44,6 +44,10 @@ class Solver(ABC):
         """A number that the optimum is proven not to lie below. `thorough` spends more on a tighter one."""
         return -math.inf
 
+    def duals(self) -> tuple[Tensor, Tensor] | None:
+        """Those of the loss and of TV, for a solver that has them."""
+        return None
+
     def consider(self, x: Tensor, value: float | None = None) -> float:
         """Keep the feasible point x if it is the best yet, and return its objective."""
         value = self.problem.value(x) if value is None else value

@@ -30,9 +30,7 @@ class _PrimalDual(Solver):
         loss_sigma = _LOSS_SIGMA[problem.loss] / (1 if problem.loss == LossKind.L2 else scale)
         self._sigmas = loss_sigma, max(_VARIATION_SIGMA * variation.lam / scale, 1e-6 * loss_sigma)
         # τ·Σσ‖L‖² < 1; the first method halves both steps, which makes its limit 4.
-        self._tau = 0.99 / (
-            loss_sigma * problem.square_blur_norm() + self._sigmas[1] * variation.differences.square_norm
-        )
+        self._tau = 0.99 / (loss_sigma * problem.square_norm() + self._sigmas[1] * variation.differences.square_norm)
 
     def _descend(self, x: Tensor, v: Dual) -> Tensor:
         """x − τ·ΣLᵀv."""

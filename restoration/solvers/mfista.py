@@ -24,7 +24,7 @@ class Mfista(Solver):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._lipschitz = problem.square_blur_norm()
+        self._lipschitz = problem.square_norm()
         self._point, self._t = problem.start.clone(), 1.0
         self._dual = gradient(torch.zeros_like(problem.start), problem.variation.differences.weights)
 

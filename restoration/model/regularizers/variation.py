@@ -10,7 +10,7 @@ from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
 
 
 class Variation(Regularizer):
-    solvers = ("admm", *SUBGRADIENT_SOLVERS, "mfista", "drpd1", "drpd2")
+    solvers = ("admm", *SUBGRADIENT_SOLVERS, "primal-dual", "mfista", "drpd1", "drpd2")
     isotropic: ClassVar[bool]
 
     @property
