@@ -18,6 +18,10 @@ def warn(message: str) -> None:
     warnings.warn(message, RestorationWarning, stacklevel=3)
 
 
+def warn_of_cut_graph() -> None:
+    warn("the result carries no gradients, though its inputs need them: pass differentiable=True, or detach them")
+
+
 def check_choice(what: str, value: object, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise InputError(f"unknown {what} {value!r}; choose from {', '.join(known)}")

@@ -11,7 +11,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from restoration.api import deblur
-from restoration.arrays.layout import as_float
+from restoration.arrays.layout import as_tracked
 from restoration.errors import check_choice
 from restoration.evaluate.degrade import add_noise, blur, check_level
 from restoration.model.losses import NOISES
@@ -31,14 +31,14 @@ class _ImageTransform(v2.Transform):
         wrapped = isinstance(inpt, tv_tensors.TVTensor)
         if wrapped and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt
-        changed = self._change(as_float(inpt.as_subclass(Tensor)), -3 if inpt.ndim >= 3 else None)
+        changed = self._change(as_tracked(inpt.as_subclass(Tensor)), -3 if inpt.ndim >= 3 else None)
         return tv_tensors.wrap(changed, like=inpt) if wrapped else changed
 
 
 class Blur(_ImageTransform):
     def __init__(self, psf: Any, boundary: str = "reflect") -> None:
         super().__init__()
-        self.psf, self.boundary = make_psf(psf), boundary
+        self.psf, self.boundary = psf if getattr(psf, "requires_grad", False) else make_psf(psf), boundary
 
     def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
         return blur(image, self.psf, self.boundary, channel_axis=channel_axis)
@@ -65,7 +65,8 @@ class Restore(_ImageTransform):
 
     def __init__(self, psf: Any = None, lam: float | str = "auto", **options: Any) -> None:
         super().__init__()
-        self.psf = no_blur(2) if psf is None else parse_psf(psf)
+        is_kept = getattr(psf, "requires_grad", False) or isinstance(psf, list | tuple)
+        self.psf = no_blur(2) if psf is None else psf if is_kept else parse_psf(psf)
         self.lam, self.options = lam, options
 
     def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:

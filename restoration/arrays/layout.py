@@ -38,6 +38,27 @@ def as_float(array: Any, name: str = "the image") -> Tensor:
     return values.div_(full_scale(array.dtype)) if full_scale(array.dtype) > 1 else values
 
 
+def as_tracked(array: Any) -> Tensor:
+    """As `as_float`, but a tensor that needs gradients stays in its graph."""
+    return (
+        array.to(working_dtype(array.dtype)) if needs_gradients(array) and not array.is_complex() else as_float(array)
+    )
+
+
+def needs_gradients(*things: Any) -> bool:
+    """Whether any of them, or of what they list, is a tensor that autograd is following."""
+    return torch.is_grad_enabled() and any(
+        needs_gradients(*thing) if isinstance(thing, list | tuple) else getattr(thing, "requires_grad", False)
+        for thing in things
+    )
+
+
+def detached(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(detached, value)) if type(value) in (list, tuple) else value
+    return value.detach() if isinstance(value, Tensor) else value
+
+
 def like_input(values: Tensor, given: Any) -> Any:
     return values if isinstance(given, Tensor) else values.numpy()
 
@@ -88,6 +109,14 @@ class Layout:
     @property
     def batch_axes(self) -> list[int]:
         return [axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, *self.spatial_axes)]
+
+    def groups(self, axis: int | None) -> list[list[int]]:
+        """The numbers of the batch's images, in groups that differ only along that axis."""
+        numbers = np.arange(math.prod(self.shape[one] for one in self.batch_axes))
+        if axis is None:
+            return numbers[:, None].tolist()
+        numbers = numbers.reshape([self.shape[one] for one in self.batch_axes])
+        return np.moveaxis(numbers, self.batch_axes.index(axis), -1).reshape(-1, self.shape[axis]).tolist()
 
     @property
     def _order(self) -> list[int]:

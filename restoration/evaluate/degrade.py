@@ -1,14 +1,17 @@
 """Simulated blur and noise."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from restoration.arrays.layout import Layout, as_float, like_input
-from restoration.errors import InputError, check_choice
+from restoration.arrays.layout import Layout, as_tracked, like_input, needs_gradients
+from restoration.errors import InputError, check_choice, warn
 from restoration.kernels import select_backend
+from restoration.model.autograd import Linear, blurred_by
 from restoration.model.losses import NOISES
 from restoration.model.operators import blur_operator
 from restoration.options import BOUNDARIES
@@ -21,16 +24,26 @@ def blur(
 ) -> Any:
     """A blurred copy of the same shape. To keep that shape, `unknown` takes the scene to be reflected."""
     check_choice("boundary", boundary, BOUNDARIES)
-    psf, values = make_psf(psf), as_float(image)
+    given, psf, values = psf, make_psf(psf), as_tracked(image)
     layout = Layout.of(tuple(values.shape), psf.rank, channel_axis)
+    if isinstance(given, Tensor) and needs_gradients(given):
+        rule = "periodic" if boundary == "periodic" else "reflect"
+        return layout.join(blurred_by(layout.split(values).flatten(0, 1), given, psf.margins, rule))
+    if needs_gradients(given):
+        warn("no gradients reach the PSFs of a field, with or without differentiable=True; detach them")
     return like_input(blur_in_layout(values, layout, psf, boundary, backend), image)
 
 
 def blur_in_layout(values: Tensor, layout: Layout, psf: Psf, boundary: str, backend: str = "auto") -> Tensor:
     planes = layout.split(values).flatten(0, 1)
-    blurred, kernels = torch.empty_like(planes), select_backend(backend, values).image
-    blur_operator(psf, "periodic" if boundary == "periodic" else "reflect", kernels, planes).forward(planes, blurred)
-    return layout.join(blurred)
+    rule = "periodic" if boundary == "periodic" else "reflect"
+    operator = blur_operator(psf, rule, select_backend(backend, values).image, planes.detach())
+
+    def applied(apply: Callable[[Tensor, Tensor], None], x: Tensor) -> Tensor:
+        apply(x, out := torch.empty_like(x))
+        return out
+
+    return layout.join(Linear.apply(planes, partial(applied, operator.forward), partial(applied, operator.adjoint)))
 
 
 def add_noise(image: Tensor, kind: str, level: float, generator: torch.Generator | None = None) -> Tensor:
@@ -39,7 +52,9 @@ def add_noise(image: Tensor, kind: str, level: float, generator: torch.Generator
     check_level(kind, level)
     # Drawn on the CPU, so that a seed means the same on every device.
     if kind == "poisson":
-        return torch.poisson(image.cpu().clamp(min=0) * level, generator).to(image) / level
+        if needs_gradients(image):
+            warn("photon noise has no gradient, even with differentiable=True; detach the image, or add gaussian noise")
+        return torch.poisson(image.detach().cpu().clamp(min=0) * level, generator).to(image) / level
     if kind == "gaussian":
         return image + level * torch.randn(image.shape, generator=generator, device="cpu").to(image)
     draw = torch.rand(image.shape, generator=generator, device="cpu").to(image.device)

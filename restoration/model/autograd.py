@@ -1,7 +1,9 @@
-"""Total variation for autograd."""
+"""Total variation and the blur, for autograd."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,23 +14,46 @@ from restoration.kernels import select_backend
 from restoration.kernels.interface import Differences
 
 
-class _Variation(torch.autograd.Function):
+def slopes(x: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """As `plain.gradient`, with no writing in place."""
+    axes = enumerate(weights, -len(weights))
+    return torch.stack([weight * x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis, weight in axes])
+
+
+def sizes(field: Tensor, isotropic: bool) -> Tensor:
+    """Of (axes, ..., channels, depth, height, width) slopes. Where one is 0, so are all of its derivatives."""
+    squares = field.real.square() + field.imag.square() if field.is_complex() else field.square()
+    squares = squares.sum((0, -4), keepdim=True) if isotropic else squares
+    return squares.where(squares != 0, 1).sqrt() * (squares != 0)
+
+
+def _plain_variation(batch: Tensor, differences: Differences) -> Tensor:
+    return sizes(slopes(batch, differences.weights), differences.isotropic).sum()
+
+
+class _FusedVariation(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, batch: Tensor, differences: Differences) -> Tensor:
         kernels, slope = select_backend("auto", batch).image, torch.zeros_like(batch)
         pairs = zip(batch.detach(), slope, strict=True)
         values = [kernels.total_variation(image, differences, 1.0, 0.0, out)[0] for image, out in pairs]
-        context.save_for_backward(slope)
+        context.save_for_backward(batch, slope)
+        context.differences = differences
         return torch.stack(values).sum().to(batch)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return upstream * context.saved_tensors[0], None
+        batch, slope = context.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative is wanted.
+            (slope,) = torch.autograd.grad(_plain_variation(batch, context.differences), batch, create_graph=True)
+        return upstream * slope, None
 
 
 class TotalVariation(torch.nn.Module):
-    """Σ‖∇x‖ over the last `spatial_dims` axes, summed over a batch. Its gradient is 0 where the image is flat."""
+    """Σ‖∇x‖ over the last `spatial_dims` axes, summed over a batch. Its gradient is 0 where the image is flat.
+
+    It takes complex images, has second derivatives, and works under `torch.func` and `torch.compile`.
+    """
 
     def __init__(self, kind: str = "itv", spatial_dims: int = 2, channel_axis: int | None = None) -> None:
         super().__init__()
@@ -38,5 +63,37 @@ class TotalVariation(torch.nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         rank = min(self.spatial_dims, max(x.ndim, 1))
-        batch = Layout.of(tuple(x.shape), rank, self.channel_axis).split(x.to(working_dtype(x.dtype)))
-        return _Variation.apply(batch, Differences((1.0,) * rank, self.kind == "itv"))
+        x = x if x.is_complex() else x.to(working_dtype(x.dtype))
+        batch = Layout.of(tuple(x.shape), rank, self.channel_axis).split(x)
+        is_plain = x.is_complex() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        return (_plain_variation if is_plain else _FusedVariation.apply)(
+            batch, Differences((1.0,) * rank, self.kind == "itv")
+        )
+
+
+class Linear(torch.autograd.Function):
+    """A linear map that is given with its adjoint, each as a function that returns a new tensor."""
+
+    @staticmethod
+    def forward(
+        context: Any, x: Tensor, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        context.maps = adjoint, forward
+        return forward(x.detach().contiguous())
+
+    @staticmethod
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        return Linear.apply(upstream, *context.maps), None, None
+
+
+def blurred_by(x: Tensor, psf: Tensor, margins: list[tuple[int, int]], boundary: str) -> Tensor:
+    """With gradients for the PSF too, as users give it. Under the unknown boundary, x is larger by `margins`."""
+    psf = psf.to(x).reshape((1,) * (3 - psf.ndim) + psf.shape[-3:])
+    mode: Any = {"periodic": "wrap", "reflect": "symmetric", "unknown": "edge"}[boundary]
+    for axis, (size, own) in enumerate(zip(psf.shape, margins, strict=True), 1):
+        # The PSF's margin of zeros reaches further than the scene was made to.
+        reach = np.subtract((size - 1 - size // 2, size // 2), own if boundary == "unknown" else 0)
+        x = x.index_select(axis, torch.as_tensor(np.pad(np.arange(x.shape[axis]), reach, mode), device=x.device))
+    grid = x.shape[1:]
+    full = torch.fft.irfftn(torch.fft.rfftn(x, grid) * torch.fft.rfftn(psf / psf.sum(), grid), grid)
+    return full[:, *(slice(size - 1, None) for size in psf.shape)]

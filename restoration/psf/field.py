@@ -46,7 +46,10 @@ class PsfField:
             check_weights(weights[node], f"the PSF field's node {node}")
         self._weights = weights / weights.sum(tuple(range(rank, 2 * rank)), keepdims=True)
         self._weights.flags.writeable = False
-        self._like = psfs.new_empty(0) if isinstance(psfs, torch.Tensor) and psfs.is_floating_point() else None
+        self.requires_grad = bool(
+            getattr(psfs, "requires_grad", False)
+        )  # No gradient reaches a field, so callers warn.
+        self._like = psfs.detach().new_empty(0) if isinstance(psfs, torch.Tensor) and psfs.is_floating_point() else None
 
     @property
     def psfs(self) -> Any:
