@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from restoration.evaluate.metrics import isnr, psnr, ssim
     from restoration.jobs.files import restore_file
     from restoration.model.autograd import TotalVariation
+    from restoration.pipeline.reconstruction import reconstruct
     from restoration.psf.field import PsfField
     from restoration.result import Restoration
 
@@ -23,6 +24,7 @@ __all__ = [
     "inpaint",
     "isnr",
     "psnr",
+    "reconstruct",
     "restore",
     "restore_file",
     "ssim",
@@ -33,6 +35,7 @@ _HOMES = {
     "evaluate.metrics": ("isnr", "psnr", "ssim"),
     "model.autograd": ("TotalVariation",),
     "jobs.files": ("restore_file",),
+    "pipeline.reconstruction": ("reconstruct",),
     "psf.field": ("PsfField",),
     "result": ("Restoration",),
 }
