@@ -10,23 +10,36 @@ from restoration.errors import InputError
 class Shape(NamedTuple):
     builder: str
     forms: tuple[str, ...]  # The lists of numbers that it takes, as the help shows them.
+    names: tuple[str, ...] = ()  # Those of the numbers that may follow, as NAME=NUMBER.
+
+    @property
+    def usage(self) -> str:
+        optional = self.forms[-1].removeprefix(self.forms[0])
+        return self.forms[0] + f"[{optional}]" * bool(optional)
 
 
+_OPTICS, _IN_SAMPLE = ("NA,NM", "NA,NM,INDEX"), ("sample", "depth")
 SHAPES = {
     "uniform": Shape("restoration.psf.shapes:uniform", ("SIZE",)),
     "gaussian": Shape("restoration.psf.shapes:gaussian", ("SIGMA", "SIGMA,SIZE")),
     "disk": Shape("restoration.psf.shapes:disk", ("RADIUS",)),
     "motion": Shape("restoration.psf.shapes:motion", ("LENGTH", "LENGTH,DEGREES")),
-    "widefield": Shape("restoration.psf.optics:widefield", ("NA,NM", "NA,NM,INDEX")),
-    "confocal": Shape("restoration.psf.optics:confocal", ("NA,NM", "NA,NM,INDEX")),
+    "widefield": Shape("restoration.psf.optics:widefield", _OPTICS, _IN_SAMPLE),
+    "confocal": Shape("restoration.psf.optics:confocal", _OPTICS, (*_IN_SAMPLE, "pinhole")),
+    "two-photon": Shape("restoration.psf.optics:two_photon", _OPTICS, _IN_SAMPLE),
+    "light-sheet": Shape("restoration.psf.optics:light_sheet", _OPTICS, (*_IN_SAMPLE, "sheet")),
 }
-PSF_FORMS = (
-    ", ".join(f"{name}:{form}" for name, shape in SHAPES.items() for form in shape.forms) + ", motion:auto or auto"
+_WORDS = ("stars", "none", "auto")
+PSF_FORMS = ", ".join(
+    [
+        *(f"{name}:{shape.usage}" + "".join(f"[,{key}=]" for key in shape.names) for name, shape in SHAPES.items()),
+        "motion:auto, stars, none or auto",
+    ]
 )
 
 
 def is_spec(text: str) -> bool:
-    return text.partition(":")[0].strip().lower() in (*SHAPES, "auto")
+    return text.partition(":")[0].strip().lower() in (*SHAPES, *_WORDS)
 
 
 def build_shape(spec: str) -> Any:
@@ -34,15 +47,17 @@ def build_shape(spec: str) -> Any:
     name, _, arguments = spec.partition(":")
     try:
         shape = SHAPES[name.strip().lower()]
-        numbers = [float(number) for number in arguments.split(",")]
-        fits = any(len(numbers) == len(form.split(",")) for form in shape.forms)
+        parts = [part.rpartition("=") for part in arguments.split(",")]
+        numbers = [float(number) for key, _, number in parts if not key]
+        named = {key.strip().lower(): float(number) for key, _, number in parts if key}
+        fits = any(len(numbers) == len(form.split(",")) for form in shape.forms) and set(named) <= set(shape.names)
     except (KeyError, ValueError):
         fits = False
     if not fits:
         raise InputError(f"bad PSF spec {spec!r}; write {PSF_FORMS}")
     try:
-        if not (all(map(math.isfinite, numbers)) and numbers[0] > 0):
+        if not (all(map(math.isfinite, [*numbers, *named.values()])) and numbers[0] > 0):
             raise ValueError("its numbers must be finite, and the first one positive")
-        return resolve_name(shape.builder)(*numbers)
+        return resolve_name(shape.builder)(*numbers, **named)
     except ValueError as error:
         raise InputError(f"bad PSF spec {spec!r}: {error}") from None

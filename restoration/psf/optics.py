@@ -1,98 +1,143 @@
-"""A microscope's PSF from its optics, by the vectorial integral of Richards and Wolf (1959).
-
-The objective is ideal, the sample has the immersion's index, and the dyes point every way. Lengths are in µm.
-"""
+"""A microscope's PSF from its optics. The objective is ideal, and the dyes point every way. Lengths are in µm."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from restoration.errors import InputError
+from restoration.psf.diffraction import Lens
 from restoration.psf.shapes import Array
 
 _USUAL_INDEX = ((0.95, 1.0), (1.27, 1.333), (math.inf, 1.518))  # Up to each NA: air, water, oil.
-_WAVELENGTHS = 200, 2000  # In nm.
+_WAVELENGTHS, _WIDEST_PINHOLE, _DEEPEST = (200, 2000), 20, 2000  # In nm, Airy units and µm.
 _EXCITATION = 0.92  # Over the emission's wavelength, for common dyes.
-_ANGLES, _SUBPIXELS = 400, 5
+_SUBPIXELS = 5
 # How far the PSF is followed: in depths of field, in Airy radii, and at most in voxels.
-_WIDEFIELD_DEPTHS, _CONFOCAL_DEPTHS, _AIRY_RADII = 12, 2.5, 5
+_WIDEFIELD_DEPTHS, _SECTIONED_DEPTHS, _AIRY_RADII = 12, 2.5, 5
 _MOST_PLANES, _MOST_PIXELS = 32, 64
 _WIDEST_CONE = 1.2  # The tangent within which most of a high-NA cone's light stays.
 _FINEST_STEP = 0.02  # Of the Airy radius.
+_NODE_APART, _MOST_NODES = 0.25, 5  # The first is the relative difference between PSFs that calls for another node.
 
 
 @dataclass(frozen=True)
 class Optics:
-    is_confocal: bool
+    mode: str
     aperture: float
-    nanometres: float  # The emission's wavelength.
+    nanometres: float  # The emission's wavelength; for two-photon, the excitation's.
     index: float  # The immersion's.
+    sample: float | None = None  # The sample's index, if it is another.
+    depth: float = 0.0  # Of the first plane, under the cover glass.
+    pinhole: float = 1.0  # In Airy units.
+    sheet: float | None = None  # Its full width at half height.
 
     @property
     def spec(self) -> str:
-        return f"{'confocal' if self.is_confocal else 'widefield'}:{self.aperture:g},{self.nanometres:g},{self.index:g}"
+        usual = Optics(self.mode, 0, 0, 0)
+        named = [
+            name for name in ("sample", "depth", "pinhole", "sheet") if getattr(self, name) != getattr(usual, name)
+        ]
+        extras = "".join(f",{name}={getattr(self, name):g}" for name in named)
+        return f"{self.mode}:{self.aperture:g},{self.nanometres:g},{self.index:g}{extras}"
+
+    @property
+    def airy(self) -> float:
+        return 0.61 * self.nanometres / 1000 / self.aperture
+
+    def _lens(self, share: float = 1.0) -> Lens:
+        return Lens(self.aperture, share * self.nanometres / 1000, self.index, self.sample or self.index, self.depth)
+
+    def nyquist(self) -> tuple[float, float]:
+        """The longest steps, in depth and across, that miss nothing of what a widefield image holds."""
+        return self._lens().depth_of_field / 2, self.airy / 2.44
+
+    def over_depth(self, spacing: Sequence[float], planes: int) -> list[Array]:
+        """At depths that are evenly spread over a stack of so many planes. There is one, if they would be alike."""
+        first = self.weights(spacing)
+        if self.sample in (None, self.index) or len(spacing) < 3 or planes < 2:
+            return [first]
+        # In a sample of another index, the focus moves by another step than the stage.
+        span = (planes - 1) * spacing[0] * (self.sample or 0) / self.index
+
+        def at(share: float) -> Array:
+            weights = replace(self, depth=self.depth + share * span).weights(spacing)
+            return weights / weights.sum()
+
+        first, last = first / first.sum(), at(1)
+        steps = min(round(float(np.linalg.norm(last - first) / np.linalg.norm(last)) / _NODE_APART), _MOST_NODES - 1)
+        return [first, *(at(step / steps) for step in range(1, steps)), last] if steps else [at(0.5)]
+
+    def _reach(self) -> float:
+        """In depth. It is the same at every `depth`, so that the PSFs of a stack have one shape."""
+        depths = min(_SECTIONED_DEPTHS * max(self.pinhole, 1 if self.sample is None else 2), _WIDEFIELD_DEPTHS)
+        reach = self._lens().depth_of_field * (
+            _WIDEFIELD_DEPTHS if self.mode in ("widefield", "light-sheet") else depths
+        )
+        return min(reach, 1.3 * self.sheet) if self.sheet else reach
 
     def weights(self, spacing: Sequence[float]) -> Array:
-        """For voxels of (z, y, x) or pixels of (y, x), with the light summed over each pixel."""
+        """For voxels of (z, y, x) or pixels of (y, x), with the light summed over each pixel, and the focus central."""
         *depth_step, down, across = spacing
-        wavelength = self.nanometres / 1000
-        airy = 0.61 * wavelength / self.aperture
+        airy = self.airy
         if not _FINEST_STEP * airy <= min(down, across) <= 1e3 * airy:
             raise InputError(
                 f"pixels of {across:g} µm do not suit optics that resolve {airy:.2g} µm; give spacing in µm"
             )
-        cosine = math.sqrt(1 - (self.aperture / self.index) ** 2)
-        reach = (_CONFOCAL_DEPTHS if self.is_confocal else _WIDEFIELD_DEPTHS) * wavelength / (self.index * (1 - cosine))
-        planes = min(math.ceil(reach / depth_step[0]), _MOST_PLANES) if depth_step else 0
-        defocus: Array = np.asarray(np.arange(planes + 1) * (depth_step[0] if depth_step else 0), np.float64)
-        cone = 0 if self.is_confocal else min(self.aperture / self.index / cosine, _WIDEST_CONE) * defocus[-1]
+        planes = min(math.ceil(self._reach() / depth_step[0]), _MOST_PLANES) if depth_step else 0
+        defocus = np.arange(-planes, planes + 1) * (depth_step[0] if depth_step else 0.0)
+        slope = min(math.tan(math.asin(self.aperture / self.index)), _WIDEST_CONE)
+        cone = slope * defocus[-1] if self.mode in ("widefield", "light-sheet") else airy * max(self.pinhole - 1, 0)
         half = [min(math.ceil((_AIRY_RADII * airy + cone) / step), _MOST_PIXELS) for step in (down, across)]
         parts = [1 if step < airy / 8 else _SUBPIXELS for step in (down, across)]
         rows, columns = (
             (np.arange((2 * count + 1) * part) - ((2 * count + 1) * part - 1) / 2) * step / part
             for count, step, part in zip(half, (down, across), parts, strict=True)
         )
-        radii = np.hypot(rows[:, None], columns)
-        light = self._intensity(radii, defocus, wavelength, airy)
-        if self.is_confocal:
-            from scipy.signal import fftconvolve
+        is_even = self.sample in (None, self.index)  # Then half of the planes do.
+        light = self._light(np.hypot(rows[:, None], columns), defocus[planes:] if is_even else defocus)
+        light = light.reshape(len(light), 2 * half[0] + 1, parts[0], 2 * half[1] + 1, parts[1]).sum((2, 4))
+        return light[0] if not depth_step else np.concatenate([light[:0:-1], light]) if is_even else light
 
-            pinhole = (radii <= airy)[None].astype(float)  # One Airy unit across.
-            light = fftconvolve(light, pinhole, "same", (1, 2)).clip(0)
-            light *= self._intensity(radii, defocus, _EXCITATION * wavelength, airy)
-        light = light.reshape(len(defocus), 2 * half[0] + 1, parts[0], 2 * half[1] + 1, parts[1]).sum((2, 4))
-        return np.concatenate([light[:0:-1], light]) if depth_step else light[0]
+    def _light(self, radii: Array, defocus: Array) -> Array:
+        stage = defocus + self._lens().focus()
+        light = self._lens().intensity(radii, stage)
+        if self.mode == "confocal":
+            from scipy.signal import fftconvolve  # SciPy is slow to import.
 
-    def _intensity(self, radii: Array, defocus: Array, wavelength: float, airy: float) -> Array:
-        from scipy import special  # SciPy is slow to import.
-
-        wavenumber = 2 * math.pi * self.index / wavelength
-        angles = (np.arange(_ANGLES) + 0.5) / _ANGLES * math.asin(self.aperture / self.index)
-        sin, cos = np.sin(angles), np.cos(angles)
-        knots = np.linspace(0, radii.max(), min(math.ceil(30 * radii.max() / airy), 4000) + 2)
-        phase = np.exp(1j * wavenumber * np.outer(defocus, cos)) * np.sqrt(cos) * sin
-        argument = wavenumber * np.outer(sin, knots)
-        zeroth, first = special.j0(argument), special.j1(argument)
-        second = np.divide(2 * first, argument, np.ones_like(first), where=argument > 0) - zeroth
-        fields = (phase * (1 + cos)) @ zeroth, math.sqrt(2) * (phase * sin) @ first, (phase * (1 - cos)) @ second
-        return np.array([np.interp(radii, knots, profile) for profile in np.square(np.abs(fields)).sum(0)])
+            pinhole = (radii <= max(self.pinhole * self.airy, radii.min()))[None].astype(float)
+            return fftconvolve(light, pinhole, "same", (1, 2)).clip(0) * self._lens(_EXCITATION).intensity(radii, stage)
+        if self.sheet:
+            return light * 0.5 ** ((2 * defocus / self.sheet) ** 2)[:, None, None]
+        return light**2 if self.mode == "two-photon" else light
 
 
-def make_optics(is_confocal: bool, aperture: float, nanometres: float, index: float | None = None) -> Optics:
+def make_optics(mode: str, aperture: float, nanometres: float, index: float | None = None, **more: float) -> Optics:
     """Raises ValueError for numbers that no microscope has."""
     index = index or next(usual for largest, usual in _USUAL_INDEX if aperture <= largest)
-    if not (1 <= index <= 2 and aperture < index):
-        raise ValueError(f"the immersion's index ({index:g}) must be from 1 to 2, and above the NA ({aperture:g})")
-    if not _WAVELENGTHS[0] <= nanometres <= _WAVELENGTHS[1]:
-        raise ValueError("the wavelength must be in nm, from {} to {}".format(*_WAVELENGTHS))
-    return Optics(is_confocal, aperture, nanometres, index)
+    optics = Optics(mode, aperture, nanometres, index, **more)
+    rules = {
+        f"the immersion's index ({index:g}) must be from 1 to 2, and above the NA ({aperture:g})": 1 <= index <= 2
+        and aperture < index,
+        "the wavelength must be in nm, from {} to {}".format(*_WAVELENGTHS): _WAVELENGTHS[0]
+        <= nanometres
+        <= _WAVELENGTHS[1],
+        "the sample's index must be from 1 to 2": optics.sample is None or 1 <= optics.sample <= 2,
+        f"the depth must be in µm, from 0 to {_DEEPEST}": 0 <= optics.depth <= _DEEPEST,
+        "a depth needs the sample's index, such as sample=1.33": not optics.depth or optics.sample is not None,
+        f"the pinhole must be in Airy units, above 0 and up to {_WIDEST_PINHOLE}": 0
+        < optics.pinhole
+        <= _WIDEST_PINHOLE,
+        "it needs the sheet's full width at half height in µm, such as sheet=3": mode != "light-sheet"
+        or (optics.sheet or 0) > 0,
+    }
+    for rule, holds in rules.items():
+        if not holds:
+            raise ValueError(rule)
+    return optics
 
 
-def widefield(*numbers: float) -> Optics:
-    return make_optics(False, *numbers)
-
-
-def confocal(*numbers: float) -> Optics:
-    return make_optics(True, *numbers)
+widefield, confocal = partial(make_optics, "widefield"), partial(make_optics, "confocal")
+two_photon, light_sheet = partial(make_optics, "two-photon"), partial(make_optics, "light-sheet")
