@@ -79,6 +79,14 @@ class Psf:
         return (column, row) if np.abs(np.outer(column, row) - plane).sum() <= 1e-12 else None
 
 
+class LeftAlone(Psf):
+    """That of a channel that is to be copied as it is."""
+
+
+def left_alone(rank: int = 2) -> Psf:
+    return LeftAlone(np.ones((1, 1, 1)), (0, 0, 0), rank)
+
+
 def no_blur(rank: int) -> Psf:
     return Psf(np.ones((1, 1, 1)), (0, 0, 0), rank)
 
@@ -107,10 +115,12 @@ class Unknown(Enum):
 
     MOTION = "motion:auto"
     ANY = "auto"
+    STARS = "stars"
+    BEADS = "stars in a stack"
 
     @property
     def rank(self) -> int:
-        return 2
+        return 3 if self is Unknown.BEADS else 2
 
 
 @dataclass(frozen=True)
@@ -134,6 +144,8 @@ class ChannelPsfs:
 
 
 def as_weights(psf: Any, name: str) -> Array:
+    if isinstance(psf, list | tuple) and any(isinstance(part, torch.Tensor) for part in psf):
+        psf = [as_weights(part, name) for part in psf]
     if isinstance(psf, torch.Tensor):
         psf = psf.detach().cpu()
         psf = (psf.double() if psf.is_floating_point() else psf).numpy()

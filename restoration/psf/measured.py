@@ -9,6 +9,7 @@ from restoration.psf.shapes import Array
 _SMALLEST_BEAD = 9  # Pixels across. A smaller array has no rim from which to read a background.
 _MAD_TO_SIGMA = 1.4826
 _CLEAR_OF_NOISE = 3.0
+_ROUGH = 4  # A sky or a haze makes a rim uneven, but not by so many times its noise.
 _HARMLESS_BACKGROUND = 0.05  # Of the PSF's sum.
 _MOST_AT_RIM = 0.15  # Of the peak, above the background.
 _MOST_RESAMPLING = 30
@@ -17,6 +18,23 @@ _MOST_RESAMPLING = 30
 def _rim(weights: Array) -> Array:
     """The outermost rows and columns of every plane."""
     return np.concatenate([weights[..., [0, -1], :].ravel(), weights[..., 1:-1, [0, -1]].ravel()])
+
+
+def is_noisy(weights: Array) -> bool:
+    """Whether its rim is as rough as a camera leaves it. A computed PSF's is smooth, and a shake's is mostly 0."""
+    if weights.ndim < 2 or min(weights.shape[-2:]) < _SMALLEST_BEAD:
+        return False
+    rim = _rim(weights)
+    return bool((rim != 0).mean() > 0.3 and 0 < _spread(rim) <= _ROUGH * _rim_noise(weights))
+
+
+def _spread(values: Array) -> float:
+    return _MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values)))) or float(values.std())
+
+
+def _rim_noise(weights: Array) -> float:
+    rows, columns = np.diff(weights[..., [0, -1], :], 2, -1), np.diff(weights[..., [0, -1]], 2, -2)
+    return float(np.sqrt(np.mean(np.concatenate([rows.ravel(), columns.ravel()]) ** 2) / 6))
 
 
 def without_background(weights: Array) -> tuple[Array, float] | None:
@@ -28,30 +46,34 @@ def without_background(weights: Array) -> tuple[Array, float] | None:
         return None
     rim = _rim(weights)
     level = float(np.median(rim))
-    spread = _MAD_TO_SIGMA * float(np.median(np.abs(rim - level))) or float(rim.std())
-    edges = np.concatenate(
-        [np.diff(weights[..., [0, -1], :], 2, -1).ravel(), np.diff(weights[..., [0, -1]], 2, -2).ravel()]
-    )
-    noise = float(np.sqrt(np.mean(edges**2) / 6))
-    is_flat = spread <= 1.6 * noise and (rim != 0).mean() > 0.3 or spread <= 0.02 * level
+    spread, noise = _spread(rim), _rim_noise(weights)
+    is_flat = is_noisy(weights) or spread <= 0.02 * level
     stands_out = weights.max() - level > max(10 * noise, level / 2)
     matters = np.abs(rim).mean() * weights.size > _HARMLESS_BACKGROUND * abs(weights.sum())
     # A disk or a shake that fills its array has a ragged rim too, but there the light reaches the rim.
     is_clear_of_rim = rim.max() - level < _MOST_AT_RIM * (weights.max() - level) or rim.min() < level - 2 * noise
     if not (is_flat and stands_out and matters and is_clear_of_rim):
         return None
+    if weights.ndim == 3:  # A widefield bead's haze reaches the rim, except in the planes of its focus.
+        focus = int(weights.max((1, 2)).argmax())
+        level = min(level, float(np.median(_rim(weights[max(focus - 2, 0) : focus + 3]))))
+    return without_noise(weights - level), level
+
+
+def without_noise(bead: Array) -> Array:
+    """Of a bead that has no background."""
     from scipy import ndimage  # SciPy is slow to import.
 
-    bead, kept = weights - level, np.zeros(weights.shape, bool)
+    noise, kept = _rim_noise(bead), np.zeros(bead.shape, bool)
     cleaned = np.zeros_like(bead)
     # Fainter parts are kept ever more smoothed, as far as they stay clear of the noise.
-    for sigma in (0, 1, 2):
+    for sigma in (0, 1, 2, 4) if bead.ndim == 3 else (0, 1, 2):
         sigmas = (0,) * (bead.ndim - 2) + (sigma, sigma)
         smooth = ndimage.gaussian_filter(np.where(kept, cleaned, bead), sigmas)
         is_clear = smooth > (2 if sigma == 0 else 1) * _CLEAR_OF_NOISE * noise / max(3.5 * sigma, 1) + 1e-9 * bead.max()
         cleaned, kept = np.where(is_clear & ~kept, smooth, cleaned), kept | is_clear
     labels, _ = ndimage.label(kept, np.ones((3,) * bead.ndim))
-    return np.where(labels == labels.flat[ndimage.uniform_filter(cleaned, 3).argmax()], cleaned, 0), level
+    return np.where(labels == labels.flat[ndimage.uniform_filter(cleaned, 3).argmax()], cleaned, 0)
 
 
 def bead_offset(weights: Array, centre: Sequence[int]) -> tuple[int, ...]:
@@ -60,9 +82,11 @@ def bead_offset(weights: Array, centre: Sequence[int]) -> tuple[int, ...]:
     places = np.argwhere(core)
     middle = np.average(places, 0, core[core > 0])
     offset = np.where(np.abs(middle - centre) > 0.75, np.rint(middle - centre), 0).astype(int)
-    fills_its_box = len(places) >= 0.4 * np.prod(np.ptp(places, axis=0) + 1)
+    fills_its_box = len(places) >= (0.4 if len(weights) == 1 else 0.25) * np.prod(np.ptp(places, axis=0) + 1)
     of_all = np.average(np.argwhere(weights > 0), 0, weights[weights > 0])
-    is_spot = fills_its_box and np.linalg.norm(of_all - middle) < 0.6 * np.linalg.norm(offset)
+    # A stack's haze says nothing of where its focus is; but then no stack's PSF is a shake.
+    is_around_core = len(weights) > 1 or np.linalg.norm(of_all - middle) < 0.6 * np.linalg.norm(offset)
+    is_spot = fills_its_box and is_around_core
     return tuple(offset.tolist()) if is_spot else (0,) * weights.ndim
 
 

@@ -5,20 +5,38 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from restoration.errors import InputError, warn
-from restoration.psf.field import Field
+from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.kernel import Psf, normalised
-from restoration.psf.measured import bead_offset, resampled, without_background
+from restoration.psf.measured import bead_offset, is_noisy, resampled, without_background, without_noise
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
 
+_SMALLEST_SLIDE, _LARGEST_BEAD = 48, 300  # Pixels across.
 _SAME_STEP = 0.02  # Voxel sizes that differ by less are the same but for rounding.
 
 
-def sampled(optics: Optics, spacing: Any) -> Psf:
+def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
+    """For a stack of so many planes: a field over its depth, where that matters."""
     if spacing is None:
         raise InputError("a PSF from optics needs the voxel's size in µm: give spacing (--spacing Z,Y,X, or Y,X)")
-    return normalised(optics.weights(checked_spacing(spacing, 2, 3)))
+    psfs = optics.over_depth(checked_spacing(spacing, 2, 3), planes)
+    return normalised(psfs[0]) if len(psfs) == 1 else as_field(PsfField(np.array(psfs)[:, None, None]))
+
+
+def _distilled(psf: Psf) -> tuple[Psf, str] | None:
+    """If it is a picture of several beads or stars, and not of one."""
+    weights = psf.weights[0] if psf.rank == 2 else psf.weights
+    if min(weights.shape[-2:], default=0) < _SMALLEST_SLIDE or psf.rank < 2 or not is_noisy(weights):
+        return None
+    from restoration.psf.points import distil  # SciPy is slow to import.
+
+    points = distil(weights)
+    if points is None or (points.found < 2 and max(weights.shape[-2:]) < _LARGEST_BEAD):
+        return None
+    return replace(normalised(without_noise(points.weights)), voxel=psf.voxel), f"it was made from {points.account}"
 
 
 def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ()) -> Psf:
@@ -26,7 +44,10 @@ def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ())
     if isinstance(psf, Field):  # Its nodes' shifts are meant.
         return psf
     done, own_steps = [], psf.voxel[-psf.rank :]
-    if (cleaned := without_background(psf.weights)) is not None:
+    if (distilled := _distilled(psf)) is not None:
+        psf = distilled[0]
+        done.append(distilled[1])
+    elif (cleaned := without_background(psf.weights)) is not None:
         bead, level = cleaned
         done.append(f"its background ({level / psf.weights.max():.1%} of its peak) and noise floor were removed")
         psf = normalised(replace(psf, weights=bead).centred())
