@@ -29,7 +29,9 @@ class Channel:
     lut: np.ndarray | None = None  # (3, 256) uint8: the red, green and blue that it is shown in.
     shown: tuple[float, float] | None = None  # The values at the two ends of the LUT.
     nanometres: float | None = None  # Of the emission.
-    mode: str | None = None  # "widefield" or "confocal"; else the microscope's.
+    mode: str | None = None  # As a PSF spec names it, or "bright-field"; else the microscope's.
+    excitation: float | None = None  # In nm.
+    pinhole: float | None = None  # In Airy units.
 
     @property
     def colour(self) -> tuple[int, ...] | None:
@@ -59,6 +61,7 @@ class Picture:
     _: KW_ONLY
     has_alpha: bool = False  # The last sample.
     origin: Origin = Origin.UNKNOWN
+    is_sky: bool = False  # Its format is the astronomers'.
     series_count: int = 1  # How many separate images its file holds.
     dialect: str | None = None  # "imagej", "ome", "ngff-0.4" or "ngff-0.5". A copy is written alike, if it can be.
 

@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats.instruments.units import immersion_index, micrometres, mode_of, usual_step
+from restoration.formats.instruments.units import immersion_index, micrometres, usual_step, zeiss_channel
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES,
@@ -130,5 +130,4 @@ def _channel(channel: Any, header: Any) -> Channel:
     shown = [one for one in header.findall(".//DisplaySetting/Channels/Channel") if one.get("Id") == channel.get("Id")]
     colour = next(filter(None, (one.findtext("Color") for one in (*shown, channel))), None)
     lut = ramp(list(bytes.fromhex(colour[-6:]))) if colour else None
-    nanometres, mode = positive(channel.findtext("EmissionWavelength")), mode_of(channel.findtext("AcquisitionMode"))
-    return Channel(channel.get("Name"), lut, nanometres=nanometres, mode=mode)
+    return zeiss_channel(channel.findtext, channel.get("Name"), lut)

@@ -32,7 +32,7 @@ def read(path: Path, series: int) -> Picture:
         has_tables = any(not unit.is_image for unit in units)
     axes = "CYX" if pixels.ndim == 3 and len(pixels) == 3 else ("Q" * pixels.ndim + "YX")[-pixels.ndim :]
     extras = {_HEADER: header.tostring(), "FITS tables": has_tables}
-    return Picture(pixels, axes, origin=Origin.INSTRUMENT, series_count=len(images), extras=extras)
+    return Picture(pixels, axes, origin=Origin.INSTRUMENT, is_sky=True, series_count=len(images), extras=extras)
 
 
 def _check_complete(path: Path, units: Any) -> None:

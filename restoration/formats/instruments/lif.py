@@ -87,6 +87,13 @@ def _channels(header: Any) -> list[Channel]:
         Channel(lut=ramp(ImageColor.getrgb(_PLAIN_COLOURS.get(name, name))) if name in ImageColor.colormap else None)
         for name in colours
     ]
+    pinhole = next((positive(one.get("PinholeAiry")) for one in header.iterfind(".//*[@PinholeAiry]")), None)
+    detectors = header.findall(".//ATLConfocalSettingDefinition/DetectorList/Detector[@IsActive='1']")
+    for channel in channels:
+        channel.pinhole = pinhole
+    if len(detectors) == len(channels):
+        for channel, detector in zip(channels, detectors, strict=True):
+            channel.mode = "bright-field" if "trans" in detector.get("Name", "").lower() else None
     if len(wavelengths := _wavelengths(header)) == len(channels):
         for channel, nanometres in zip(channels, wavelengths, strict=True):
             channel.nanometres = nanometres

@@ -86,7 +86,13 @@ def _voxel(volume: Any) -> dict[str, float]:
 
 def _channel(described: Any) -> Channel:
     channel, mode = described.channel, mode_of(described.microscope.modalityFlags) or "widefield"
-    return Channel(channel.name, ramp(channel.color[:3]), nanometres=positive(channel.emissionLambdaNm), mode=mode)
+    return Channel(
+        channel.name,
+        ramp(channel.color[:3]),
+        nanometres=positive(channel.emissionLambdaNm),
+        mode=mode,
+        excitation=positive(channel.excitationLambdaNm),
+    )
 
 
 def _microscope(microscope: Any) -> Microscope:

@@ -1,12 +1,12 @@
 """Lengths in µm and times in seconds, from the units that headers name."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from restoration.formats.picture import positive
+from restoration.formats.picture import Channel, positive
 
 _PREFIXES = {
     "p": 1e-12,
@@ -47,7 +47,14 @@ _SECONDS = {
     "day": 86400.0,
 }
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
-_MODES = {"confocal": "confocal", "spinning": "confocal", "wide": "widefield"}
+# The first that a mode's name holds counts: transmitted light is often recorded by a confocal's own scan.
+_MODES = {
+    **dict.fromkeys(("bright", "transmit", "phase", "dic", "differential", "hoffman", "t-pmt"), "bright-field"),
+    **dict.fromkeys(("multiphoton", "twophoton", "two-photon"), "two-photon"),
+    **dict.fromkeys(("spim", "lightsheet"), "light-sheet"),
+    **dict.fromkeys(("confocal", "spinning"), "confocal"),
+    "wide": "widefield",
+}
 
 
 def _converted(value: Any, unit: Any, sizes: dict[str, float]) -> float | None:
@@ -71,11 +78,23 @@ def immersion_index(text: Any) -> float | None:
     return next((index for name, index in _IMMERSIONS.items() if name in str(text).lower()), None)
 
 
-def mode_of(text: Any) -> str | None:
-    """From the name of a mode of acquisition."""
-    return next((mode for word, mode in _MODES.items() if word in str(text).lower()), None)
+def mode_of(*texts: Any) -> str | None:
+    """From the names of a mode of acquisition, of a contrast method, or of a kind of illumination."""
+    return next((mode for word, mode in _MODES.items() if word in str(texts).lower()), None)
 
 
 def usual_step(times: Sequence[float]) -> float | None:
     """Between time stamps."""
     return positive(f"{np.median(np.diff(times)):.6g}") if len(times) > 1 else None
+
+
+def zeiss_channel(field: Callable[[str], Any], name: str | None = None, lut: np.ndarray | None = None) -> Channel:
+    """From its fields by the names that CZI gives them."""
+    return Channel(
+        name,
+        lut,
+        nanometres=positive(field("EmissionWavelength")),
+        mode=mode_of(*map(field, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
+        excitation=positive(field("ExcitationWavelength")),
+        pinhole=positive(field("PinholeSizeAiry")),
+    )

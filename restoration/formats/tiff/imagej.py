@@ -8,6 +8,7 @@ import numpy as np
 from restoration.formats.instruments.units import micrometres, seconds
 from restoration.formats.picture import Channel, Origin, Picture, ramp
 from restoration.formats.pixels.axes import with_unknown_as
+from restoration.formats.tiff.fiji_info import add_optics
 
 NOTES = "ImageJ notes"
 KEPT = {"axis names", "voxel size", "frame interval", "channel colours", "LUTs", "display ranges", NOTES}
@@ -41,6 +42,7 @@ def describe(picture: Picture, notes: dict[str, Any], lut: np.ndarray | None) ->
         picture.origin = Origin.INSTRUMENT if picture.voxel or len(picture.axes) > 2 else Origin.UNKNOWN
     elif picture.is_calibrated and unit not in ("inch", "cm"):
         picture.origin = Origin.INSTRUMENT
+    add_optics(picture, str(notes.get("Info", "")))
     dropped = (*_LAYOUT, *_NEUTRAL, *(_UNITS if picture.is_calibrated else ()))
     rest = {key: value for key, value in notes.items() if key not in dropped}
     picture.extras[NOTES] = rest if set(rest) - {"mode", "loop"} else None

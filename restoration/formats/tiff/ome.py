@@ -15,7 +15,13 @@ from restoration.formats.pixels.axes import EXTRA_AXES, arranged, with_unknown_a
 KEPT = {"axis names", "voxel size", "frame interval", "channel names", "channel colours", "optics"}
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MODES = {"confocal": "LaserScanningConfocalMicroscopy", "widefield": "WideField"}
+_MODES = {
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "widefield": "WideField",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+    "bright-field": "BrightField",
+}
 
 
 def describe(picture: Picture, xml: str, number: int) -> None:
@@ -46,12 +52,20 @@ def _stamped_interval(pixels: Element) -> float | None:
     return step and seconds(step, first[0].get("DeltaTUnit", "s"))
 
 
+def _nanometres(channel: Element, name: str) -> float | None:
+    length = micrometres(channel.get(name), channel.get(f"{name}Unit", "nm"))
+    return length and round(1000 * length, 6)
+
+
 def _channel(channel: Element) -> Channel:
-    colour, length = channel.get("Color"), channel.get("EmissionWavelength")
-    lut = None if colour is None else ramp(list((int(colour) % 2**32).to_bytes(4, "big")[:3]))
-    wavelength = micrometres(length, channel.get("EmissionWavelengthUnit", "nm"))
-    nanometres, mode = wavelength and round(1000 * wavelength, 6), mode_of(channel.get("AcquisitionMode"))
-    return Channel(channel.get("Name"), lut, nanometres=nanometres, mode=mode)
+    colour = channel.get("Color")
+    return Channel(
+        channel.get("Name"),
+        None if colour is None else ramp(list((int(colour) % 2**32).to_bytes(4, "big")[:3])),
+        nanometres=_nanometres(channel, "EmissionWavelength"),
+        mode=mode_of(*map(channel.get, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))),
+        excitation=_nanometres(channel, "ExcitationWavelength"),
+    )
 
 
 def _microscope(root: Element, image: Element) -> Microscope:
@@ -104,6 +118,7 @@ def description(picture: Picture) -> bytes:
         colour = channel.colour and int.from_bytes(bytes([*channel.colour, 255]), "big", signed=True)
         mode = _MODES.get(channel.mode or microscope.mode or "")
         _with(element, Name=channel.name, Color=colour, EmissionWavelength=channel.nanometres, AcquisitionMode=mode)
+        _with(element, ExcitationWavelength=channel.excitation)
     if microscope.aperture:
         root.insert(0, _element("Instrument", ID="Instrument:0"))
         root[0].append(_element("Objective", ID="Objective:0", LensNA=microscope.aperture))

@@ -32,7 +32,9 @@ def _dialect(picture: Picture, name: str) -> str | None:
 
 
 def keeps(picture: Picture, name: str) -> set[str]:
-    return _ALWAYS_KEPT | {"imagej": imagej.KEPT, "ome": ome.KEPT, None: set()}[_dialect(picture, name)]
+    # Optics that came from ImageJ's notes go back with them.
+    in_notes = {"optics"} if _dialect(picture, name) == "imagej" else set()
+    return in_notes | _ALWAYS_KEPT | {"imagej": imagej.KEPT, "ome": ome.KEPT, None: set()}[_dialect(picture, name)]
 
 
 def _options(picture: Picture) -> dict[str, Any]:

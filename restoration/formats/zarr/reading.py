@@ -110,4 +110,4 @@ def _add_optics(picture: Picture, xml: str, series: int) -> None:
     ome.describe(described, xml, series)
     picture.microscope, picture.channels = described.microscope, picture.channels or described.channels
     for channel, other in zip(picture.channels, described.channels, strict=False):
-        channel.nanometres, channel.mode = other.nanometres, other.mode
+        channel.nanometres, channel.mode, channel.excitation = other.nanometres, other.mode, other.excitation

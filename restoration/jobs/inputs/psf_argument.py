@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from restoration import progress
 from restoration.choose.measurement.given_psf import corrected, sampled
-from restoration.errors import InputError, warn
+from restoration.errors import InputError
 from restoration.formats.fields import is_field_file, read_field
 from restoration.formats.picture import Picture
 from restoration.formats.psfs import read_psf
+from restoration.jobs.inputs.own_optics import missing_optics, own_optics
 from restoration.jobs.inputs.source import Source, channel_axis_of, has_depth
 from restoration.psf import is_spec
 from restoration.psf.field import PsfField, as_field
-from restoration.psf.given import make_psf, parse_psf
-from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
-from restoration.psf.optics import Optics, make_optics
+from restoration.psf.given import in_one_rank, make_psf, parse_psf
+from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown
+from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
 
 
@@ -95,8 +95,10 @@ def for_picture(argument: PsfArgument, picture: Picture, channel_axis: int | Non
     """One for all channels, or one a channel; for a stack that was given none, from its own metadata."""
     axis = channel_axis_of(picture, channel_axis)
     channels = 1 if axis is None else picture.shape[axis] - (picture.axes[axis] == "S" and picture.has_alpha)
-    if argument.each[0] is Unknown.ANY and (has_depth(picture) or not _missing_optics(picture)):
-        return list(_own_optics(picture))
+    if argument.each[0] is Unknown.ANY and (has_depth(picture) or not missing_optics(picture)):
+        return list(own_optics(picture))
+    if argument.each[0] is Unknown.STARS and has_depth(picture):
+        return [Unknown.BEADS]
     if len(argument.each) in (1, channels):
         return list(argument.each)
     if argument.as_volume is not None:
@@ -104,41 +106,11 @@ def for_picture(argument: PsfArgument, picture: Picture, channel_axis: int | Non
     raise InputError(f"there are PSFs for {len(argument.each)} channels, but the image has {channels}")
 
 
-def _missing_optics(picture: Picture) -> list[str]:
-    axes = "ZYX" if has_depth(picture) else "YX"
-    known = {
-        "the objective's NA": picture.microscope.aperture,
-        "each channel's emission wavelength": picture.channels and all(one.nanometres for one in picture.channels),
-        "the voxel's size": picture.is_calibrated and set(axes) <= set(picture.voxel),
-    }
-    return [name for name, value in known.items() if not value]
-
-
-def _own_optics(picture: Picture) -> list[Optics]:
-    if missing := [name for name in _missing_optics(picture) if name != "the voxel's size"]:
-        spacing = " and --spacing Z,Y,X in µm" * (len(missing) < len(_missing_optics(picture)))
-        raise InputError(
-            f"a stack's PSF comes from its metadata, and this file lacks {' and '.join(_missing_optics(picture))}; "
-            f"pass --psf widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX]{spacing}, or --psf FILE"
-        )
-    microscope = picture.microscope
-    modes = [channel.mode or microscope.mode for channel in picture.channels]
-    if None in modes:
-        warn("the file does not say whether the microscope is confocal, so it is taken for a widefield one")
-    try:
-        optics = [
-            make_optics(mode == "confocal", microscope.aperture or 0, one.nanometres or 0, microscope.index)
-            for one, mode in zip(picture.channels, modes, strict=True)
-        ]
-    except ValueError as error:
-        raise InputError(f"the file's optics make no sense: {error}; pass --psf") from None
-    progress.listener().say(f"The file's own optics give the PSF: {' '.join(one.spec for one in optics)}")
-    return optics
-
-
 def rank_of(psfs: list[Psf | Optics | Unknown], picture: Picture, spacing: Any) -> int:
     of_optics = (3 if has_depth(picture) else 2) if spacing is None else min(max(np.size(spacing), 2), 3)
-    ranks = {of_optics if isinstance(psf, Optics) else psf.rank for psf in psfs}
+    ranks = {of_optics if isinstance(psf, Optics) else psf.rank for psf in psfs if not isinstance(psf, LeftAlone)} or {
+        of_optics
+    }
     if len(ranks) > 1:
         raise InputError("the channels' PSFs must be all 2-D or all 3-D")
     return ranks.pop()
@@ -153,10 +125,10 @@ def fitted(
     voxel = source.voxel() if source.picture.is_calibrated else []
     micrometres = spacing if spacing is not None else voxel if voxel and all(voxel) else None
     ready = [
-        sampled(psf, micrometres)
+        sampled(psf, micrometres, source.layout.volume[0])
         if isinstance(psf, Optics)
         else corrected(psf, centres_beads, _voxel(psf, voxel, spacing))
-        for psf in psfs
+        for psf in in_one_rank(psfs, source.layout.rank)
     ]
     return ready[0] if len(ready) == 1 else ChannelPsfs(tuple(ready), stride)
 
