@@ -6,5 +6,9 @@ STEPS = {
     "defects": "restoration.steps.defects:Defects",
     "bars": "restoration.steps.frame:Bars",
     "reduced": "restoration.steps.frame:Reduced",
+    "stripes": "restoration.steps.detector:Stripes",
+    "fading": "restoration.steps.detector:Fading",
+    "backdrop": "restoration.steps.sky:Backdrop",
+    "sky": "restoration.steps.sky:Sky",
     "streaks": "restoration.steps.streaks:Streaks",
 }

@@ -1,5 +1,6 @@
 """What a step is, and how a list of them runs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,11 @@ class Step:
     def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
         """It may work in place. `problem` is None where the picture is a blend of several solutions."""
         return picture
+
+    @property
+    def floor(self) -> float:
+        """A level, as stored, below which the step has left no light."""
+        return -math.inf
 
     def within(self, window: Sequence[slice]) -> "Step":
         """For that (depth, height, width) part of the image."""

@@ -1,0 +1,57 @@
+"""Point sources on a bright, smooth background.
+
+Deblurred together with its sky, a star digs a dark ring into it. So the sky is levelled and made the lower bound, which
+forbids rings. Afterwards it is put back, with whatever light the solution has left unexplained, so no flux is lost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from restoration.arrays.missing import fill_missing
+from restoration.model.problem import Model, Problem
+from restoration.steps.base import Step
+
+
+def background(image: Tensor, side: int) -> Tensor:
+    """In each plane, the smooth level that things narrower than about `side` pixels stand on."""
+    from scipy import ndimage  # SciPy is slow to import.
+
+    step = max(side // 5, 1)
+    small = functional.avg_pool2d(fill_missing(image), step, ceil_mode=True).cpu().numpy()
+    level = ndimage.median_filter(small, (1, 1, 7, 7), mode="reflect")
+    # A star's wings lift the median round it, so what stands out is cut down and the median taken again.
+    excess = 2 * np.median(np.abs(small - level))
+    level = ndimage.median_filter(np.minimum(small, level + excess), (1, 1, 5, 5), mode="reflect")
+    smooth = image.new_tensor(ndimage.gaussian_filter(level, (0, 0, 1, 1), mode="reflect"))
+    return functional.interpolate(smooth, scale_factor=step, mode="bilinear")[..., : image.shape[2], : image.shape[3]]
+
+
+@dataclass(frozen=True)
+class Backdrop(Step):
+    """An even glow, which is only made the lower bound. Else the solver would trade it for light from beyond a stack."""
+
+    level: float
+
+    @property
+    def floor(self) -> float:
+        return self.level
+
+
+@dataclass(frozen=True)
+class Sky(Backdrop):
+    side: int
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+        unevenness = background(values, self.side) - self.level
+        return values - unevenness, unevenness
+
+    def after(self, picture: Tensor, unevenness: Tensor, problem: Problem | None) -> Tensor:
+        assert problem is not None and problem.solution is not None
+        misfit = (problem.observed - problem.predict(problem.solution)).nan_to_num_().to(picture.dtype)
+        side = self.side // 10 * 2 + 1
+        for _ in range(2):  # Smoothed over about a star's width, it brings back no more noise than came.
+            misfit = functional.avg_pool2d(misfit, side, 1, side // 2, count_include_pad=False)
+        return picture.add_(unevenness).add_(misfit)
