@@ -28,6 +28,7 @@ class Method(NamedTuple):
     sigma: float = 0.0
     contrast: float = 0.0
     outside_credit: float = 0.0  # See `Model`.
+    noise_reach: int = 0  # How many pixels away the noise is still shared.
 
 
 class Hints(NamedTuple):
@@ -108,6 +109,7 @@ class Plan:
 
     def picture(self, x: Tensor, passage: Passage, problem: Problem) -> Tensor:
         """From a solution of the problem, back through the steps."""
+        problem.solution = x
         picture = passage.back(problem.picture(x).to(passage.values.dtype, copy=True), problem)
         return rounded_box(*self.bounds, picture.dtype).clip_(picture)
 
@@ -118,7 +120,7 @@ class Plan:
             values = torch.tensor(levels, dtype=torch.float64, device="cpu")
             return functools.reduce(lambda so_far, step: step.converted(so_far), footing.steps, values).tolist()
 
-        lower, upper = converted(*self.bounds)
+        lower, upper = converted(max([self.bounds[0], *(step.floor for step in self.steps)]), self.bounds[1])
         if LOSSES[footing.loss].counts_photons or regularizer_type(method.regularizer).needs_light:
             lower = max(lower, 0.0)
         # Under clipped pixels the scene may be any brighter.

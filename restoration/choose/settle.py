@@ -16,7 +16,7 @@ from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
 from restoration.kernels.interface import Shape
 from restoration.psf.field import Field
-from restoration.psf.kernel import Psf
+from restoration.psf.kernel import LeftAlone, Psf
 from restoration.request import Request
 
 _DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
@@ -39,6 +39,8 @@ def settle_on_crops(crops: list[Tensor], windows: list[Window], shape: Shape, re
 
 
 def _recipe(sample: Sample, request: Request) -> Callable[[Sample, Request], Plan]:
+    if isinstance(request.psf, LeftAlone):
+        return stated.plan_to_copy
     if request.states_model:
         return stated.plan
     if request.subject.origin is Origin.INSTRUMENT or request.rank != 2:

@@ -1,42 +1,79 @@
 """The recipe for a measurement: the best estimate of the light. A learned prior can invent detail, so it has none."""
 
+from dataclasses import replace
+
+import numpy as np
 from torch import Tensor
 
 from restoration.arrays.noise import estimate_sigma
+from restoration.choose.measurement import checks
+from restoration.choose.measurement.points import with_psf_from_points
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
 from restoration.options import is_auto
+from restoration.psf.kernel import Unknown
 from restoration.request import Request
 from restoration.steps.defects import Defects
 
 _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
+_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)  # By the share of a central point's light that misses the stack.
+_NO_PSF = "This is a measurement, and it does not show its PSF, so it is not deblurred."
+_ADVICE = (
+    "Give its optics (--psf widefield:NA,NM, with --spacing in µm), a picture of beads (--psf FILE), or --psf stars."
+)
 
 
 def plan(sample: Sample, request: Request) -> Plan:
     noise = noise_of(sample, request, shows_photons=sample.photons is not None)
     plan = with_open_top(first_plan(sample, request, noise), request)
-    if is_auto(request.noise):
-        plan = plan.with_step(Defects())
+    reads_faults = is_auto(request.noise)  # A noise that is given is taken to be all that there is.
+    if reads_faults:
+        plan = checks.with_stripes_found(sample.observed, plan).with_step(Defects())
     screened = plan.screened(sample.observed, request)
     if request.finds_psf:
-        from restoration.choose.photo.found import with_one_psf  # SciPy is slow to import.
-
-        plan, _ = with_one_psf(screened, plan, request)
+        plan = _with_found_psf(screened, plan, request)
+    checks.warn_if_undersampled(plan.psf)
     if request.subject.full_scale > 1:
         plan = with_clipping(plan, sample, request, white=1.0)
+    if reads_faults and request.box is None:
+        plan = checks.with_clipping_found(screened, plan, request.subject.full_scale)
+        plan = checks.with_smoothed_noise_found(screened, plan)
+        plan = checks.with_fading_found(screened, plan)
+        if request.gamma is None or is_auto(request.gamma):
+            plan = checks.with_sky_found(screened, plan, request.subject.is_sky)
+            plan = checks.with_backdrop_found(screened, plan)
+        screened = plan.screened(sample.observed, request)
     liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")
     rivals = [_with_outside_credit(screened, rival, request) for rival in methods(plan, request, screened, liked)]
     return with_strength(screened, rivals, request, sample.is_whole)
 
 
+def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
+    from restoration.choose.photo.found import with_one_psf  # SciPy is slow to import.
+
+    if request.psf in (Unknown.STARS, Unknown.BEADS) or (request.psf is Unknown.ANY and request.subject.is_sky):
+        plan = with_psf_from_points(screened, plan, request)
+    if plan.psf.is_blur:
+        return plan
+    guessed, _ = with_one_psf(screened, plan, request)
+    if request.psf is Unknown.MOTION:
+        return guessed
+    return (guessed if guessed.psf.is_blur else replace(guessed, findings=plan.findings).saying(_NO_PSF)).saying(
+        _ADVICE
+    )
+
+
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
-    """Where photons are few, the plain minimum draws light from beyond the faces into the stack, and so gains flux."""
+    """Where photons or planes are few, the plain minimum draws light from beyond the faces in, and so gains flux."""
     if not (request.finds_lam and request.runs_until_settled and plan.method.solver == "multiplicative"):
         return plan
     values = plan.for_model(screened, request)
     if not (mean := values.nanmean().item()) > 0:
         return plan
-    return plan.with_method(outside_credit=min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT))
+    credit = _CREDIT_PER_NOISE * estimate_sigma(values) / mean
+    planes = np.abs(np.arange(plan.psf.shape[0]) - plan.psf.centre[0])
+    beyond = float(plan.psf.weights[planes > values.shape[1] / 2].sum())
+    return plan.with_method(outside_credit=min(max(credit, float(np.interp(beyond, *_THIN_CREDIT))), _MOST_CREDIT))

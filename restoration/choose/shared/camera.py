@@ -31,7 +31,7 @@ def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
         lower = max(offset, 0.0) if noise == "poisson" or request.offset is not None else lower
         upper = math.inf if request.subject.has_open_top else max(upper, lower)
     return Plan(
-        psf=request.psf if isinstance(request.psf, Psf) else no_blur(2),
+        psf=request.psf if isinstance(request.psf, Psf) else no_blur(request.rank),
         bounds=(lower, upper),
         sensor=Sensor(noise, offset, None if is_auto(request.gamma) else request.gamma),
         method=Method("itv", request.solver, 0.0 if is_auto(request.lam) else float(request.lam)),

@@ -1,5 +1,6 @@
 """Telling photon noise, whose variance grows with the light, and finding the camera's gain and dark level from it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _BLOCK, _LEVELS, _FEWEST_BLOCKS, _FEWEST_LEVELS = 6, 14, 6, 3
 _OUTLYING = 6  # A block this many times as rough as the typical one at its level holds an edge or a hot pixel.
 _LEAST_RISE = 1.8  # Of the variance, from the darkest level to the brightest.
 _WORST_MISFIT = 0.3  # The typical distance of a level's variance from the line, as a share of it.
+_FEWEST_CLIPPED, _PILE = 4, 5  # Pixels at the top; and their number over that at each of the next values.
 _DARKEST_SHARE = 0.005
 
 
@@ -66,3 +68,16 @@ def fit_photons(image: Tensor) -> Photons | None:
 def darkest(image: Tensor) -> float:
     """The value that hardly any pixel lies below."""
     return quantiles(image, _DARKEST_SHARE)[0]
+
+
+def detector_limit(image: Tensor) -> float | None:
+    """It shows as a pile of pixels at the highest value, whatever the file's type could hold."""
+    values = image.nan_to_num(-math.inf)
+    top = values.max().item()
+    if (count := int((values == top).sum())) < _FEWEST_CLIPPED:
+        return None
+    below = values[(values < top) & (values > quantiles(image, 0.5)[0])]
+    if len(below) < count:
+        return None
+    highest = below.topk(min(2 * count, len(below))).values
+    return top if count >= _PILE * len(highest) / len(highest.unique()) else None

@@ -1,12 +1,13 @@
 """The pixels on which a recipe makes its choices, and what is read off them once for all of its steps."""
 
+import math
 from functools import cached_property
 
 from torch import Tensor
 
 from restoration.arrays.crops import JUDGED_PIXELS, most_telling, telling_crop
 from restoration.choose.shared.box import choose_box
-from restoration.choose.shared.photons import Photons, fit_photons
+from restoration.choose.shared.photons import Photons, detector_limit, fit_photons
 from restoration.formats.picture import Origin
 from restoration.psf.kernel import Psf
 from restoration.request import Request
@@ -34,7 +35,10 @@ class Sample:
 
     @cached_property
     def photons(self) -> Photons | None:
-        return fit_photons(self.clean_crop)
+        crop = self.clean_crop
+        # Clipped pixels have no noise at all.
+        top = detector_limit(crop) if self._request.subject.origin is not Origin.CAMERA and len(crop) == 1 else None
+        return fit_photons(crop if top is None else crop.masked_fill(crop >= top, math.nan))
 
     def reaches(self, level: float) -> bool:
         return any((part >= level).any() for part in self.parts)

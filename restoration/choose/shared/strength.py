@@ -11,7 +11,7 @@ from restoration.choose.plan import Hints, Plan
 from restoration.choose.shared.weight import HoldOut, Weight
 from restoration.errors import warn
 from restoration.model.regularizers import regularizer_type
-from restoration.psf.kernel import Unknown
+from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
 from restoration.steps.impulses import Impulses
 
@@ -50,6 +50,11 @@ def with_strength(screened: Tensor, rivals: list[Plan], request: Request, is_who
         return plan
     weight, hold_out, plan = _best(screened, rivals if plan.sensor.noise == "poisson" else [plan], request)
     lam = weight.lam
+    if not request.states_model and isinstance(request.psf, Psf) and hold_out.is_misfit(weight):
+        warn(
+            "the PSF does not fit the data, which hold finer detail than it lets through; check its optics and the "
+            "voxel's size, and whether the image has been deconvolved before"
+        )
     if request.psf is Unknown.ANY and plan.psf.is_blur and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     plan = plan.with_method(lam=lam)
@@ -67,7 +72,9 @@ def _best(screened: Tensor, rivals: list[Plan], request: Request) -> tuple[Weigh
             break
         values = rival.for_model(screened, request)
         by_deviance = not request.states_model or regularizer_type(rival.method.regularizer).needs_light
-        hold_out = HoldOut(values, rival.model(request, values), by_deviance=by_deviance)
+        hold_out = HoldOut(
+            values, rival.model(request, values), by_deviance=by_deviance, guard=rival.method.noise_reach
+        )
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))
     tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
     return tried[-1] if tried[-1][0].error < tie * tried[0][0].error else tried[0]

@@ -23,6 +23,8 @@ from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
+_GUARDED_SHARE = 0.3  # Hidden, where only the centre of each hidden block is scored.
+_MISFIT = 1.5  # The error of a PSF that does not fit, over that of a guess from the neighbours.
 _STEP = 2.5  # The ratio of one try's λ to the next.
 _ITERATIONS = 16  # A try.
 _CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
@@ -76,6 +78,16 @@ def _hide(crop: Tensor, side: int) -> Tensor:
     return squares.to(crop.device) & ~crop.isnan()
 
 
+def _guarded(crop: Tensor, guard: int) -> tuple[Tensor, Tensor]:
+    """The pixels to score, and the small blocks round them."""
+    side = 2 * guard + 1
+    sides = [min(side, size - 1 | 1) if size > 1 else 1 for size in crop.shape[1:]]
+    draw = torch.rand(crop.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
+    centres = (draw < _GUARDED_SHARE / math.prod(sides)).to(crop)[None]
+    blocks = functional.max_pool3d(centres, sides, 1, [side // 2 for side in sides])
+    return (centres > 0) & ~crop.isnan(), (blocks > 0).expand_as(crop)
+
+
 def _local_mean(image: Tensor) -> Tensor:
     """Of the known pixels around each one, in its plane."""
     sums = torch.cat([image.nan_to_num(0.0), (~image.isnan()).to(image.dtype)])
@@ -88,8 +100,13 @@ def _local_mean(image: Tensor) -> Tensor:
 class HoldOut:
     """The image, or a crop of a large one, with some pixels hidden from the solver."""
 
-    def __init__(self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False) -> None:
-        """With `by_deviance`, errors in photon counts are weighed by their own noise, in part."""
+    def __init__(
+        self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False, guard: int = 0
+    ) -> None:
+        """With `by_deviance`, errors in photon counts are weighed by their own noise, in part.
+
+        So many pixels as `guard` round each scored one are hidden too, since they share its noise.
+        """
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
         window = telling_window(observed, model.psf.shape, pixels)
         self._crop = observed[:, *window].contiguous()
@@ -100,18 +117,28 @@ class HoldOut:
             else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
         )
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
-        self._training = self._crop.masked_fill(self._hidden, math.nan)
+        unseen = self._hidden
+        if guard:
+            self._hidden, unseen = _guarded(self._crop, guard)
+        self._training = self._crop.masked_fill(unseen, math.nan)
         self.hidden_count = int(self._hidden.sum())
         self._usable = self.hidden_count >= _FEWEST_HIDDEN
 
     def _error(self, problem: Problem, x: Tensor) -> float:
-        predicted = problem.predict(x)
+        return self._error_of(problem.predict(x), problem.poisson_floor)
+
+    def is_misfit(self, weight: Weight) -> bool:
+        """Whether the model predicts the hidden pixels far worse than the mean of their neighbours does."""
+        can_tell = self._usable and self.model.psf.is_blur and math.isfinite(weight.error)
+        return can_tell and weight.error > _MISFIT * self._error_of(fill_missing(self._training), 1e-6 * self.scale) > 0
+
+    def _error_of(self, predicted: Tensor, floor: float) -> float:
         if self._by_deviance:
             # Haze that is not yet fitted, or that the PSF gets wrong, would favour the later and rougher tries.
             predicted += _local_mean(self._training - predicted)
         predicted, hidden = predicted[self._hidden].cpu(), self._crop[self._hidden].cpu()
         if self._by_deviance:
-            mean, counts = predicted.double().clamp(min=problem.poisson_floor), hidden.double()
+            mean, counts = predicted.double().clamp(min=floor), hidden.double()
             # The plain deviance would let a large dark background outvote the few bright things that are looked at.
             return ((mean - counts + torch.xlogy(counts, counts / mean)) * (mean + counts).sqrt()).mean().item()
         residual = (predicted - hidden).double()
