@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
@@ -15,9 +14,7 @@ from benchmarks import cases
 from benchmarks.cases import Case
 from benchmarks.report import seconds, show
 from restoration import RestorationWarning, deblur, denoise, psnr, restore
-from restoration.choose.photo.blur.find import find_blur
 from restoration.formats.reading import read_picture
-from restoration.psf.kernel import Unknown
 
 _PHOTOS = ("astronaut", "camera", "chelsea", "coffee", "barbara", "motorcycle")
 _MORE_PHOTOS = ("rocket", "coins", "brick", "grass", "gravel", "text", "page", "moon", "immunohistochemistry")
@@ -65,12 +62,6 @@ def captures(data: Path | None) -> None:
     show(
         "Real camera shake, nothing given (needs --data): dB", ["set", "shots", "input", "restore", "least gain"], rows
     )
-    shaken = cases.cropped_case("", cases.sample("retina")[290:1120, 290:1120], cases.kernel("motion:29,30"), 0.005)
-    plane = next(_shots(data / "kohler"))[1].mean(2) / 255 if data else shaken.observed[:800, :800]
-    image = torch.tensor(plane, dtype=torch.float32)[None, None]
-    finding = seconds(lambda: find_blur(image, Unknown.ANY, True, "auto"), 1)
-    pairs = finding / seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(image)), 50)
-    print(f"\nFinding the PSF at 800²: {finding:.1f} s, or {pairs:.0f} of torch's FFT pairs.")
 
 
 def lenses() -> None:

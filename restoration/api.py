@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from restoration.arrays.layout import Layout, is_dask
+from restoration.arrays.layout import Layout, detached, is_dask, needs_gradients
+from restoration.arrays.lists import checked_stride, listed_lams, listed_psfs
 from restoration.choose.measurement.given_psf import corrected, sampled
-from restoration.errors import InputError
+from restoration.errors import InputError, warn_of_cut_graph
 from restoration.formats.picture import Origin
 from restoration.options import AUTOMATIC, DEFAULT_SOLVER
 from restoration.pipeline.batch import restore_array
+from restoration.pipeline.gradients import Leaves, restore_with_gradients
 from restoration.pipeline.image import Callback
-from restoration.psf.field import PsfField
-from restoration.psf.given import parse_psf
-from restoration.psf.kernel import Psf, Unknown, no_blur
+from restoration.psf.given import in_one_rank, parse_psf, shows_instrument
+from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
 from restoration.request import Request
 from restoration.result import Restoration
@@ -24,7 +25,7 @@ from restoration.result import Restoration
 def deblur(
     y: Any,
     psf: Any = "auto",
-    lam: float | str = "auto",
+    lam: Any = "auto",
     *,
     noise: str = "gaussian",
     loss: str | None = None,
@@ -43,6 +44,7 @@ def deblur(
     offset: str | float | None = None,
     region: Any = None,
     amount: float = 1.0,
+    differentiable: bool = False,
 ) -> Restoration:
     """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
 
@@ -51,7 +53,7 @@ def deblur(
         psf: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520"; "auto" finds a photo's
             blur. Its rank is the number of spatial axes, which are the last ones; the others, `channel_axis` aside, are
             a batch.
-        lam: the regularizer's weight, or "auto".
+        lam: the regularizer's weight, or "auto". Like `psf`, it may be a list with one for each image.
         noise: "gaussian", "salt-pepper", "poisson" or "auto"; picks the best model for it.
         loss: "l2", "l1" or "poisson", to ask for exactly that plain model instead.
         regularizer: "itv", "atv", "l1", "l2", "roughness", "learned" or "auto".
@@ -74,6 +76,8 @@ def deblur(
         region: (top, left, height, width), or a boolean mask. The blur is found there alone, the change fades in
             inside its border, and every pixel outside keeps its value.
         amount: from 0, the input, to 1. With this or a region, no objective is reported.
+        differentiable: the image then carries gradients to y, λ, the PSF and the bounds. Unless told otherwise, it
+            takes the fastest solver, and tol=1e-6.
 
     Returns:
         The picture, with its objective, a proven lower bound, and all that was chosen.
@@ -82,18 +86,31 @@ def deblur(
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
         (16, 16)
     """
-    may_be_measured, psf = not isinstance(psf, str | PsfField), parse_psf(psf)
-    if isinstance(psf, Unknown) and np.size(spacing) == 3:
-        raise InputError("a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM")
+    y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
+    if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
+        raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
+    is_tracked = needs_gradients(y, psf, lam, bounds)
+    if is_tracked and not differentiable:
+        warn_of_cut_graph()
+    listed, lams = listed_psfs(psf, tuple(y.shape), channel_axis), listed_lams(lam)
+    given = listed or [psf]
+    psfs = [parse_psf(one) for one in given]
+    if any(isinstance(one, Unknown) for one in psfs) and (
+        listed or (np.size(spacing) == 3 and psfs[0] is not Unknown.STARS)
+    ):
+        raise InputError(
+            "each PSF in a list must be given; to have each found, pass psf='auto' alone"
+            if listed
+            else "a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM"
+        )
     request = Request(
-        psf=sampled(psf, spacing) if isinstance(psf, Optics) else psf,
-        lam=lam,
+        psf=no_blur(2),
+        lam="auto" if lams is not None else detached(lam),
         noise=noise,
         loss=loss,
         regularizer=regularizer,
         boundary=boundary,
-        bounds=bounds,
-        spacing=spacing,
+        bounds=detached(bounds),
         solver=solver,
         max_iter=max_iter,
         tol=tol,
@@ -103,13 +120,26 @@ def deblur(
         region=region,
         amount=amount,
     )
-    if may_be_measured and isinstance(psf, Psf):
-        request = replace(request, psf=corrected(psf, not request.states_model))
-    request = request.about(origin=Origin.INSTRUMENT) if isinstance(psf, Optics) else request
-    y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
-    if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
-        raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
-    layout = Layout.of(tuple(y.shape), request.rank, channel_axis)
+    if psfs[0] is Unknown.STARS and (np.size(spacing) == 3 or (spacing is None and _is_volume(y, channel_axis))):
+        psfs = [Unknown.BEADS]
+    planes = Layout.of(tuple(y.shape), 3, channel_axis).volume[0] if np.size(spacing) == 3 and y.ndim > 2 else 1
+    ready = [_fitted(parsed, one, spacing, planes, request) for parsed, one in zip(psfs, given, strict=True)]
+    ready = in_one_rank(
+        ready,
+        next((one.rank for one in ready if not isinstance(one, LeftAlone)), min(max(np.size(spacing), 2), y.ndim)),
+    )
+    if len({one.rank for one in ready}) > 1:
+        raise InputError("the PSFs in a list must all have the same rank")
+    layout = Layout.of(tuple(y.shape), ready[0].rank, channel_axis)
+    blur = ChannelPsfs(tuple(ready), checked_stride(listed, "PSFs", layout)) if listed else ready[0]
+    request = replace(request, psf=blur, spacing=spacing)
+    if lams is not None:
+        stride = checked_stride(lams, "λ", layout)
+        lams = [one for one in lams for _ in range(stride)]
+        request = replace(request, lams=tuple(detached(lams)))
+    request = request.about(origin=Origin.INSTRUMENT) if any(map(shows_instrument, psfs)) else request
+    if differentiable:
+        return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
     if is_dask(y):
         from restoration.jobs.tiled.lazy import deblur_lazily
 
@@ -117,6 +147,18 @@ def deblur(
             raise InputError("a callback cannot follow the tiles of a Dask array")
         return deblur_lazily(y, layout, request, mask)
     return restore_array(y, layout, request, mask, callback)
+
+
+def _is_volume(y: Any, channel_axis: int | None) -> bool:
+    return len(Layout.of(tuple(y.shape), 2, channel_axis).batch_axes) == 1
+
+
+def _fitted(psf: Psf | Optics | Unknown, given: Any, spacing: Any, planes: int, request: Request) -> Any:
+    """An array may be a bead as the camera saw it, unless it is being learned."""
+    if isinstance(psf, Optics):
+        return sampled(psf, spacing, planes)
+    is_exact = isinstance(given, str) or needs_gradients(given)
+    return corrected(psf, not request.states_model) if isinstance(psf, Psf) and not is_exact else psf
 
 
 def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
@@ -144,7 +186,7 @@ def denoise(
     """`deblur` without a blur. Pass `spatial_dims=3` for a volume, or 1 for a signal."""
     if spatial_dims not in (1, 2, 3):
         raise InputError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
-    return deblur(y, no_blur(1 if np.ndim(y) == 1 else spatial_dims), lam, solver=solver or "auto", **options)
+    return deblur(y, no_blur(1 if len(np.shape(y)) == 1 else spatial_dims), lam, solver=solver or "auto", **options)
 
 
 def inpaint(y: Any, mask: Any, lam: float | str = "auto", **options: Any) -> Restoration:

@@ -31,6 +31,8 @@ class Subject:
     has_open_top: bool = False  # The output's type holds values above the input's white.
     gamma: float | str | None = None  # The file's own curve: a power, which is 1 for linear light, or a name.
     is_from_camera: bool = False  # Its file has a camera's tags, so its blur is unlikely to be simulated.
+    time_axis: int | None = None  # Of a time-lapse whose frames are to share their settings.
+    is_sky: bool = False  # Its format is the astronomers'.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,7 @@ class Request:
     offset: str | float | None = None
     region: Region | None = None  # Or whatever `Region.of` takes.
     amount: float = 1.0
+    lams: tuple[Any, ...] = ()  # One for each image of the batch, in the place of `lam`.
     subject: Subject = Subject()
 
     def __post_init__(self) -> None:
@@ -69,8 +72,9 @@ class Request:
             raise InputError("the poisson loss needs a lower bound of at least 0")
 
     def _check_numbers(self) -> None:
-        if not (is_auto(self.lam) or _is_size(self.lam)):
-            raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {self.lam!r}")
+        for lam in (self.lam, *self.lams):
+            if not (is_auto(lam) or _is_size(lam)):
+                raise InputError(f"lam (λ) must be 'auto' or a finite number that is not negative, not {lam!r}")
         if self.max_iter is not None and not (isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0):
             raise InputError(f"max_iter must be a whole number that is not negative, not {self.max_iter!r}")
         if self.tol is not None and not _is_size(self.tol):
@@ -95,7 +99,8 @@ class Request:
 
     def for_image(self, index: int) -> "Request":
         """That of one image of the batch."""
-        return replace(self, psf=self.psf.of_image(index)) if isinstance(self.psf, ChannelPsfs) else self
+        own = replace(self, lam=self.lams[index], lams=()) if self.lams else self
+        return replace(own, psf=self.psf.of_image(index)) if isinstance(self.psf, ChannelPsfs) else own
 
     @property
     def rank(self) -> int:

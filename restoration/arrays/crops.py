@@ -44,6 +44,11 @@ def most_telling(crops: list[Tensor]) -> int:
     return order[len(order) * 3 // 4]
 
 
+def spread_over(frames: list[int]) -> list[int]:
+    """Those of a time-lapse among which the telling one is sought."""
+    return sorted({frames[0], frames[len(frames) // 2], frames[-1]})
+
+
 def telling_window(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Window:
     windows = candidate_windows(image.shape[1:], psf_shape, pixels)
     return windows[most_telling([image[:, *window] for window in windows])]

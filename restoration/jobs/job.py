@@ -13,7 +13,8 @@ from restoration.jobs.inputs.source import Source, channel_axis_of, picture_layo
 from restoration.jobs.journal import stamp
 from restoration.pipeline.batch import with_type
 from restoration.psf.field import Field
-from restoration.psf.kernel import Psf, Unknown, no_blur
+from restoration.psf.given import shows_instrument
+from restoration.psf.kernel import LeftAlone, Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
 from restoration.request import Request
 
@@ -55,11 +56,13 @@ class Job:
             spacing=spacing if spacing is not None else source.voxel() if all(source.voxel()) else None,
         )
         origin = picture.origin
-        if isinstance(psfs[0], Optics) or (origin is Origin.UNKNOWN and set(picture.axes) & set("ZCQ")):
+        if any(map(shows_instrument, psfs)) or (origin is Origin.UNKNOWN and set(picture.axes) & set("ZCQ")):
             origin = Origin.INSTRUMENT
         can_pass_white = self.dtype is not None and self.dtype != "uint8" and self.dtype != picture.dtype
         opens_top = can_pass_white and (self.dtype != "uint16" or origin is not Origin.CAMERA)
-        request = request.about(gamma=picture.gamma, is_from_camera="EXIF" in picture.extras)
+        request = request.about(gamma=picture.gamma, is_from_camera="EXIF" in picture.extras, is_sky=picture.is_sky)
+        if origin is Origin.INSTRUMENT and not request.states_model and picture.axes.find("T") in layout.batch_axes:
+            request = request.about(time_axis=picture.axes.index("T"))
         return source, request.about(origin=origin, has_open_top=opens_top)
 
     def identity(self) -> dict[str, Any]:
@@ -83,6 +86,8 @@ class Job:
 def _psf_identity(psf: Psf | Optics | Unknown) -> str | None:
     if isinstance(psf, Unknown):
         return None if psf is Unknown.MOTION else psf.value  # Version 1 stores motion:auto so.
+    if isinstance(psf, LeftAlone):
+        return "none"
     if isinstance(psf, Optics):
         return psf.spec
     layout = repr((psf.weights.shape, psf.centre, psf.rank)).encode()

@@ -1,6 +1,7 @@
 """Restoring every image in a user's array, each as it would be alone."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,13 @@ import torch
 from torch import Tensor
 
 from osga_torch import Status
+from restoration.arrays.crops import most_telling, spread_over
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
-from restoration.choose.plan import Hints
+from restoration.choose.plan import Hints, Plan
 from restoration.choose.report import reported
+from restoration.choose.settle import settle
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
@@ -72,7 +75,14 @@ def in_kind_of(y: Any, used: dict[str, Any], like: Tensor) -> dict[str, Any]:
 
 
 def restore_array(
-    y: Any, layout: Layout, request: Request, mask: Any = None, callback: Callback | None = None
+    y: Any,
+    layout: Layout,
+    request: Request,
+    mask: Any = None,
+    callback: Callback | None = None,
+    restore_one: Callable[
+        [Tensor, Request, Callback | None, Plan | None], tuple[Plan, Restoration]
+    ] = settle_and_restore,
 ) -> Restoration:
     with torch.no_grad():
         batch = observations(y, layout, mask)
@@ -90,10 +100,10 @@ def restore_array(
             )
             return callback(shown) if callback else None
 
-        results, plans = [], []
+        results, plans, shared = [], [], _shared_plans(batch, layout, request)
         for index, image in enumerate(batch):
             check_image(image, request)
-            plan, result = settle_and_restore(image, request.for_image(index), watch if callback else None)
+            plan, result = restore_one(image, request.for_image(index), watch if callback else None, shared.get(index))
             results.append(replace(result, image=image.copy_(result.image)))
             plans.append(replace(plan, hints=Hints(), rivals=plan.rivals and None))
         merged = _merge(results) if layout.batch_axes else results[0]
@@ -103,6 +113,17 @@ def restore_array(
         return replace(
             merged, image=like_input(layout.join(batch), y), confidence=confidence, **in_kind_of(y, used, batch)
         )
+
+
+def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, Plan]:
+    """By image. The frames of a time-lapse can be compared only if they are restored alike."""
+    plans: dict[int, Plan] = {}
+    for frames in layout.groups(request.subject.time_axis):
+        if len(frames) > 1:
+            some = spread_over(frames)
+            telling = some[most_telling([batch[index] for index in some])]
+            plans |= dict.fromkeys(frames, replace(settle(batch[telling], request.for_image(telling)), hints=Hints()))
+    return plans
 
 
 def _confidence(results: list[Restoration], layout: Layout, y: Any) -> Any:

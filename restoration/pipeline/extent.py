@@ -17,11 +17,13 @@ from restoration.request import Request
 from restoration.result import Restoration
 
 
-def settle_and_restore(image: Tensor, request: Request, callback: Callback | None) -> tuple[Plan, Restoration]:
-    """The plan is for the whole image."""
+def settle_and_restore(
+    image: Tensor, request: Request, callback: Callback | None, plan: Plan | None = None
+) -> tuple[Plan, Restoration]:
+    """The plan is for the whole image. One that is given is followed."""
     shape, region = tuple(image.shape[1:]), request.region
-    if region is None:
-        plan = settle(image, request)
+    if region is None or plan is not None:
+        plan = plan or settle(image, request)
         return plan, restore_window(image, tuple(slice(0, size) for size in shape), shape, request, plan, callback)
     # A PSF that is given draws on what lies round the region. One that is found is found inside it alone.
     window = region.window(shape, max(request.psf.shape) if isinstance(request.psf, Psf) else 0)

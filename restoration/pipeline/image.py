@@ -91,6 +91,10 @@ def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: C
 
 
 def _solved(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    return solve_plan(observed, request, plan, callback)[0]
+
+
+def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> tuple[Restoration, Run]:
     passage, hints, used = plan.passage(observed, request), plan.hints, reported([plan], request, is_batch=False)
     problem, model = plan.problem(passage, request), plan.model(request, observed)
     admm_would_help = bool(request.tol) and plan.method.solver != "admm" and obstacle("admm", model) is None
@@ -121,7 +125,7 @@ def _solved(observed: Tensor, request: Request, plan: Plan, callback: Callback |
             "the sharp image's peaks pass the top of the range, so they are cut off and grow wide; to keep them, "
             "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"
         )
-    return result(run)
+    return result(run), run
 
 
 def _cuts_peaks(problem: Problem, x: Tensor) -> bool:

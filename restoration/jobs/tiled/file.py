@@ -13,7 +13,7 @@ from torch import Tensor
 
 from osga_torch import Status
 from restoration import progress
-from restoration.arrays.crops import Window
+from restoration.arrays.crops import Window, spread_over
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Plan
 from restoration.choose.report import reported
@@ -102,11 +102,20 @@ def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunn
     if request.known_bounds is None:
         for (tile, _), box in run(tasks.box, ((tiling[number], request) for number in range(len(tiling)))):
             boxes[tile.image] = enclosing([box, boxes[tile.image] or box])
+    groups = tiling.layout.groups(request.subject.time_axis)
     items = (
-        (index, tiles.sample_windows(tiling.layout, image, request), request.for_image(index).about(box=boxes[index]))
-        for index, image in enumerate(images)
+        (
+            number,
+            [
+                window
+                for index in spread_over(frames)
+                for window in tiles.sample_windows(tiling.layout, images[index], request)
+            ],
+            request.for_image(frames[0]).about(box=enclosing([boxes[index] for index in frames])),
+        )
+        for number, frames in enumerate(groups)
     )
-    found = {item[0]: plan for item, plan in run(tasks.settle, items)}
+    found = {index: plan for item, plan in run(tasks.settle, items) for index in groups[item[0]]}
     return [found[index] for index in range(len(images))]
 
 

@@ -44,7 +44,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
 
     restored, settled = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
     for index, window in enumerate(tiles.image_windows(layout)):
-        settled.append(_settle(values, window, layout, request))
+        settled.append(_settle(values, window, layout, request.for_image(index)))
         padded = overlap(values[window], depth, "none")
         solved = padded.map_blocks(
             functools.partial(_restore_block, layout=layout, request=request, firsts=firsts),

@@ -26,7 +26,12 @@ from restoration.request import Request
 from restoration.result import Restoration
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}
-_LONGEST_UNKNOWN = {Unknown.MOTION: (1, 86, 86), Unknown.ANY: (1, 150, 150)}
+_LONGEST_UNKNOWN = {
+    Unknown.MOTION: (1, 86, 86),
+    Unknown.ANY: (1, 150, 150),
+    Unknown.STARS: (1, 41, 41),
+    Unknown.BEADS: (41, 65, 65),
+}
 _MAPPED_PIXELS = 2**24  # A photo up to this size is seen whole once, so that a blur that varies can be found.
 _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.
 

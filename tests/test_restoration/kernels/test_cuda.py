@@ -112,7 +112,7 @@ class WithoutFloat64(torch.Tensor):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", restorations())
 def test_a_device_without_float64(name, monkeypatch):
-    monkeypatch.setattr("restoration.pipeline.image.has_float64", lambda _: False)
+    monkeypatch.setattr("restoration.choose.plan.has_float64", lambda _: False)
     image = restorations()[name](lambda values: torch.as_tensor(values).as_subclass(WithoutFloat64)).image
     assert isinstance(image, WithoutFloat64) and image.isfinite().all()
 

@@ -55,9 +55,7 @@ def test_osgas_minimum_and_bound_agree_with_cvxpy(boundary, loss):
     slopes = [as_matrix(lambda v, k=k: np.diff(v, axis=k, append=v.take([-1], k)), shape) @ x for k in (0, 1)]
     fit = cp.sum_squares(matrix @ x - y.ravel()) / 2 if loss == "l2" else cp.norm1(matrix @ x - y.ravel())
     optimum = cp.Problem(cp.Minimize(fit + 0.02 * cp.sum(cp.norm(cp.vstack(slopes), axis=0))), [x >= 0, x <= 1]).solve()
-    result = deblur(
-        y, PsfField(psfs), 0.02, loss=loss, boundary=boundary, bounds=(0, 1), max_iter=2000
-    )
+    result = deblur(y, PsfField(psfs), 0.02, loss=loss, boundary=boundary, bounds=(0, 1), max_iter=2000)
     assert 0.5 * optimum < result.lower_bound <= optimum * (1 + 1e-7) <= result.objective * (1 + 2e-7) < 1.01 * optimum
 
 
