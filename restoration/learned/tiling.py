@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration import progress
 from restoration.learned.judge import CELL, Judge, Verdict
 from restoration.learned.network import SIDE_MULTIPLE, Prior, Stage
 
@@ -40,6 +41,7 @@ def apply_prior(
         if height % SIDE_MULTIPLE or width % SIDE_MULTIPLE:
             padding = (0, -width % SIDE_MULTIPLE, 0, -height % SIDE_MULTIPLE)
             tiles = [functional.pad(tile, padding, mode="replicate") for tile in tiles]
+        progress.listener().check()
         result = prior(*(tile.flip(mirrored) for tile in tiles), stage).flip(mirrored)
         torch.mul(result[..., own_rows, own_columns], scale, out=out[..., rows, columns])
 

@@ -48,6 +48,10 @@ def settle_and_restore(
     return replace(plan, psf=request.psf) if isinstance(request.psf, Psf) else plan.over(window, shape), result
 
 
+def by_amount(before: Tensor, after: Tensor, amount: float) -> Tensor:
+    return torch.where(before.isnan(), after, before.lerp(after, amount))
+
+
 def restore_window(
     observed: Tensor, window: Window, shape: Shape, request: Request, plan: Plan, callback: Callback | None = None
 ) -> Restoration:
@@ -65,7 +69,9 @@ def restore_window(
     def in_part(result: Restoration) -> Restoration:
         """It is no longer the solver's point, so it has no objective."""
         before = torch.where(observed.isnan(), result.image, observed)
-        picture = torch.where(inside > 0, before.lerp_(result.image, request.amount * inside), observed)
+        picture = torch.where(
+            inside > 0, by_amount(before, before.lerp(result.image, inside), request.amount), observed
+        )
         confidence = None if result.confidence is None else result.confidence * inside
         return replace(result, image=picture, confidence=confidence, objective=math.nan, lower_bound=-math.inf)
 

@@ -55,6 +55,7 @@ def solve(
         if solver.n_iter >= max_iter:
             run.status = Status.SETTLED if solver.n_iter == solver.length else Status.MAX_ITER
             break
+        progress.listener().check()
         solver.step()
         solver.n_iter += 1
         if stage is not None:

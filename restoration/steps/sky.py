@@ -31,7 +31,7 @@ def background(image: Tensor, side: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Backdrop(Step):
-    """An even glow, which is only made the lower bound. Else the solver would trade it for light from beyond a stack."""
+    """An even glow, which is only made the lower bound. Else the solver trades it for light from beyond a stack."""
 
     level: float
 
