@@ -56,7 +56,9 @@ def without_background(weights: Array) -> tuple[Array, float] | None:
         return None
     if weights.ndim == 3:  # A widefield bead's haze reaches the rim, except in the planes of its focus.
         focus = int(weights.max((1, 2)).argmax())
-        level = min(level, float(np.median(_rim(weights[max(focus - 2, 0) : focus + 3]))))
+        in_focus = _rim(weights[max(focus - 2, 0) : focus + 3])
+        if np.median(in_focus) < level - _CLEAR_OF_NOISE * noise / np.sqrt(in_focus.size):
+            level = float(np.median(in_focus))
     return without_noise(weights - level), level
 
 
@@ -69,7 +71,8 @@ def without_noise(bead: Array) -> Array:
     # Fainter parts are kept ever more smoothed, as far as they stay clear of the noise.
     for sigma in (0, 1, 2, 4) if bead.ndim == 3 else (0, 1, 2):
         sigmas = (0,) * (bead.ndim - 2) + (sigma, sigma)
-        smooth = ndimage.gaussian_filter(np.where(kept, cleaned, bead), sigmas)
+        # The widest smoothing would spread the core into a haze that is not there.
+        smooth = ndimage.gaussian_filter(np.where(kept, cleaned if sigma < 4 else 0, bead), sigmas)
         is_clear = smooth > (2 if sigma == 0 else 1) * _CLEAR_OF_NOISE * noise / max(3.5 * sigma, 1) + 1e-9 * bead.max()
         cleaned, kept = np.where(is_clear & ~kept, smooth, cleaned), kept | is_clear
     labels, _ = ndimage.label(kept, np.ones((3,) * bead.ndim))
