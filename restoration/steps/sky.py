@@ -11,8 +11,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.arrays.missing import fill_missing
+from restoration.arrays.noise import quantiles
 from restoration.model.problem import Model, Problem
 from restoration.steps.base import Step
+
+BLOCK, DARKEST = 8, 0.05
 
 
 def background(image: Tensor, side: int) -> Tensor:
@@ -29,6 +32,11 @@ def background(image: Tensor, side: int) -> Tensor:
     return functional.interpolate(smooth, scale_factor=step, mode="bilinear")[..., : image.shape[2], : image.shape[3]]
 
 
+def block_levels(stack: Tensor, *shares: float) -> list[float]:
+    """Quantiles of the means of blocks, which have little noise."""
+    return quantiles(functional.avg_pool3d(stack, [min(size, BLOCK) for size in stack.shape[1:]]), *shares)
+
+
 @dataclass(frozen=True)
 class Backdrop(Step):
     """An even glow, which is only made the lower bound. Else the solver trades it for light from beyond a stack."""
@@ -38,6 +46,14 @@ class Backdrop(Step):
     @property
     def floor(self) -> float:
         return self.level
+
+    def before(self, values: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+        """A later frame of a time-lapse may be darker than the one that gave the level, and is lifted to it."""
+        lift = values.new_tensor(max(self.level - block_levels(fill_missing(values), DARKEST)[0], 0))
+        return values + lift, lift
+
+    def after(self, picture: Tensor, lift: Tensor, problem: Problem | None) -> Tensor:
+        return picture.sub_(lift)
 
 
 @dataclass(frozen=True)

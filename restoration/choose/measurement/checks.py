@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from torch import Tensor
-from torch.nn import functional
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
 from restoration.arrays.missing import fill_missing
@@ -14,11 +13,11 @@ from restoration.choose.shared.photons import detector_limit
 from restoration.errors import warn
 from restoration.psf.kernel import Psf
 from restoration.steps.detector import Fading, Stripes, stripe_offsets
-from restoration.steps.sky import Backdrop, Sky, background
+from restoration.steps.sky import BLOCK, DARKEST, Backdrop, Sky, background, block_levels
 
 _FEWEST_PLANES, _LEAST_FADING, _EVEN_FADING = 6, 0.65, 0.9  # The last plane's light over the first's; and the fit's R².
 _SMOOTHED = 0.8  # The noise's variance at the finest scale, over that at the next. White noise has 1.
-_BLOCK, _LEVEL = 8, 0.1
+_LEVEL = 0.15  # Of the glow.
 _NARROWEST = 1.3  # Pixels across at half height. A PSF that is sampled more coarsely leaves little to undo.
 _SKY_SIDE, _MOSTLY_SKY, _BRIGHT_SKY = 6, 0.55, 2.0  # In the PSF's widths; the share of the pixels; and in σ.
 
@@ -92,12 +91,11 @@ def with_sky_found(screened: Tensor, plan: Plan, is_sky: bool) -> Plan:
 
 
 def with_backdrop_found(screened: Tensor, plan: Plan) -> Plan:
-    """If half of a stack is all but level. Haze from things out of focus is never so even."""
-    if plan.psf.rank != 3 or min(screened.shape[2:]) < 4 * _BLOCK:
+    """If the darkest quarter of a stack is all but level. Haze from things out of focus is never so even."""
+    if plan.psf.rank != 3 or min(screened.shape[2:]) < 4 * BLOCK:
         return plan
-    blocks = functional.avg_pool3d(screened, (min(screened.shape[1], _BLOCK // 2), _BLOCK, _BLOCK))
-    low, usual, middle = quantiles(blocks, 0.05, 0.15, 0.5)
-    return plan.with_step(Backdrop(usual)) if middle - low < _LEVEL * (low - plan.bounds[0]) else plan
+    low, quartile = block_levels(fill_missing(screened), DARKEST, 0.25)
+    return plan.with_step(Backdrop(low)) if quartile - low < _LEVEL * (low - plan.bounds[0]) else plan
 
 
 def warn_if_undersampled(psf: Psf) -> None:
