@@ -47,7 +47,7 @@ def run(argv: Sequence[str]) -> int:
             stream.reconfigure(errors="backslashreplace")  # Windows redirects in a code page that has no λ.
     try:
         arguments = parse(argv)
-        draws = arguments.command != "reproduce" and bool(arguments.image or arguments.figure)
+        draws = "inputs" in arguments and bool(arguments.image or arguments.figure)
         with warnings.catch_warnings(), starting_ahead(draws):
             warnings.simplefilter("default", RestorationWarning)
             warnings.showwarning = _show_warning

@@ -13,6 +13,7 @@ from restoration.model.regularizers import REGULARIZERS
 from restoration.psf import PSF_FORMS
 from restoration.solvers import SOLVERS
 
+_VIEW = "restore a photo on a local page, and compare before and after"
 _SIGNED = r"-(\d|\.\d|inf)"
 
 
@@ -134,7 +135,14 @@ def _build() -> argparse.ArgumentParser:
             _add_restoration(command, name)
         command.add_argument("--force", action="store_true", help="replace outputs that exist")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    _add_view(commands.add_parser("view", help=_VIEW, description=_VIEW.capitalize() + "."))
     return parser
+
+
+def _add_view(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a photo; or drop one on the page")
+    parser.add_argument("--port", type=int, default=0, metavar="N", help="on 127.0.0.1 (default: any that is free)")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -144,9 +152,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if all(re.fullmatch(r"-?([\d.]+(e[-+]?\d+)?|inf)", word) for word in words[first : first + 2]):
             words[first : first + 2] = [",".join(words[first : first + 2])]
     arguments, extra = _build().parse_known_args(words)
-    if unknown := [word for word in extra if word.startswith("-") or arguments.command == "reproduce"]:
+    if unknown := [word for word in extra if word.startswith("-") or "inputs" not in arguments]:
         raise InputError(f"unknown argument {unknown[0]} (see osga {arguments.command} --help)")
-    if arguments.command != "reproduce":
+    if "inputs" in arguments:
         arguments.inputs += map(Path, extra)
         _check_combination(arguments)
     return arguments

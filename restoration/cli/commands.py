@@ -24,6 +24,11 @@ _FILE_FLAGS = (
 
 def dispatch(arguments: Namespace) -> int:
     """Returns the exit status."""
+    if arguments.command == "view":
+        from restoration.view.server import serve
+
+        serve(arguments.file, arguments.port, not arguments.no_browser)
+        return 0
     with Terminal(arguments.quiet, getattr(arguments, "json", False)) as terminal, progress.heard_by(terminal):
         if arguments.command == "reproduce":
             return _reproduce(arguments, terminal)

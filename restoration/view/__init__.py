@@ -1,0 +1,1 @@
+"""`osga view`: a page on this machine for restoring a photo by eye."""
