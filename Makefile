@@ -9,7 +9,7 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/python -m pytest -n 2 -q -m "not slow"
 
-test-slow: .venv/.installed-test
+test-slow: .venv/.installed-test .venv/.installed-front
 	$(BIN)/python -m pytest -n 2 -q -m slow
 
 test-all: test test-slow

@@ -11,7 +11,7 @@ PACKAGE = ROOT / "restoration"
 # Each may import only those before it.
 ORDER = (
     "errors options progress result formats arrays kernels psf learned model solvers steps request choose pipeline"
-    " training evaluate jobs api transforms paper cli"
+    " training evaluate jobs api transforms paper view napari_plugin cli"
 )
 
 

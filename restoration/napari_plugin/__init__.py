@@ -1,0 +1,1 @@
+"""A napari widget for stacks. napari finds it through napari.yaml."""
