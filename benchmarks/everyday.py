@@ -1,0 +1,69 @@
+"""`restore` with nothing given, on generated shots of every kind; and on real pairs, and photos that need nothing."""
+
+import itertools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+from skimage.metrics import structural_similarity
+from skimage.registration import phase_cross_correlation
+
+from benchmarks import cases
+from benchmarks.report import show
+from restoration import psnr, restore
+from restoration.training.drawings import DRAWINGS, drawn
+from restoration.training.scenes import crop
+from restoration.training.shots import KINDS, MARGIN, shoot
+
+# No network was trained on these, nor on the drawings of these seeds.
+_SCENES = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry", "camera", "barbara")
+_SIDE, _FIRST_SEED, _BORDER = 256, 10**6, 24
+_UNHARMED = 40  # A photo that needs nothing counts as having this PSNR, so only a visible change is a loss.
+
+
+def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
+    if rng.random() < 0.25:
+        return drawn(str(rng.choice(list(DRAWINGS))), rng, side)
+    photo = Image.fromarray(cases.eight_bits(cases.sample(str(rng.choice(_SCENES)), colour=True))).convert("RGB")
+    scale = max(side / min(photo.size), 1)
+    return crop(np.asarray(photo.resize([round(scale * size) for size in photo.size])), side, rng)
+
+
+def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """PSNR and SSIM of the brightness, at the best shift: a blur is found only up to one."""
+    image, truth = (one @ (0.299, 0.587, 0.114) if one.ndim == 3 else one for one in (image, truth))
+    shift = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)[0].clip(-_BORDER, _BORDER)
+    inner = (slice(_BORDER, -_BORDER),) * 2
+    best = max((image, ndimage.shift(image, shift, mode="nearest")), key=lambda one: psnr(one[inner], truth[inner]))
+    return psnr(best[inner], truth[inner]), float(structural_similarity(best[inner], truth[inner], data_range=1))
+
+
+def gain(kind: str, number: int) -> float:
+    rng = np.random.default_rng([_FIRST_SEED, list(KINDS).index(kind), number])
+    shot = shoot(rng, kind, *(_scene(rng, _SIDE + 2 * MARGIN) for _ in range(2)))
+    photo, truth = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth))
+    with warnings.catch_warnings(action="ignore"):
+        result = restore(cases.eight_bits(photo)).image
+    return min(score(result, truth)[0], _UNHARMED) - min(score(photo, truth)[0], _UNHARMED)
+
+
+def generated(shots: int) -> None:
+    gains = {kind: [gain(kind, number) for number in range(shots)] for kind in KINDS}
+    gains["all"] = list(itertools.chain(*gains.values()))
+    rows = [[kind, len(found), f"{np.mean(found):.2f}", f"{min(*found, 0):.2f}"] for kind, found in gains.items()]
+    show("Generated shots, nothing given: dB", ["kind", "shots", "mean gain", "worst loss"], rows)
+
+
+def real(data: Path | None) -> None:
+    rows: list[list[Any]] = []
+    for path in sorted([*data.glob("pairs/*-blurred.png"), *data.glob("varying/*-blurred.png")]) if data else ():
+        photo, truth = cases.read(path), cases.read(path.with_name(path.name.replace("blurred", "sharp")))
+        before, after = score(photo, truth), score(restore(cases.eight_bits(photo)).image, truth)
+        rows.append([path.name, *(f"{value:.2f}" for value in (before[0], after[0])), f"{after[1] - before[1]:+.3f}"])
+    show("Pairs with a truth, nothing given (needs --data)", ["picture", "input, dB", "restore, dB", "SSIM"], rows)
+    photos = [cases.eight_bits(cases.read(path)) for path in sorted(data.glob("ordinary/*"))] if data else []
+    if scores := [psnr(restore(photo).image, photo) for photo in photos]:
+        print(f"\nOf {len(scores)} ordinary photos, the most changed scores {min(scores):.1f} dB against its input.")
