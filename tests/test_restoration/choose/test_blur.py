@@ -1,11 +1,17 @@
 """`psf="auto"` finds the kind and the size of a blur, and leaves alone what it cannot improve."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
+from PIL import Image
 from scenes import ELBOW, likeness, page, photo, shot
+from scipy import ndimage
 from skimage import data
+from support import varying
 
-from restoration import RestorationWarning, deblur, psnr, restore
+from restoration import InputError, RestorationWarning, deblur, psnr, restore
 from restoration.psf.shapes import disk, gaussian, motion
 
 
@@ -59,3 +65,92 @@ def test_a_picture_of_nothing(y, words):
 def test_a_curved_shake_is_not_taken_for_a_line():
     with pytest.warns(RestorationWarning, match="no straight motion"):
         assert deblur(shot(photo(256), ELBOW), "motion:auto").motion is None
+
+
+def disc(shape):
+    rows, columns = np.indices(shape) / np.reshape(shape, (2, 1, 1)) - 0.5
+    return np.hypot(rows, columns) < 0.33
+
+
+def gain(result, y, truth):
+    inner = (slice(16, -16),) * 2
+    return psnr(result.image[inner], truth[inner]) - psnr(y[inner], truth[inner])
+
+
+@pytest.mark.slow
+def test_a_motion_that_turns_across_the_frame():
+    truth = data.camera()[60:380, 100:420] / 255
+    psfs = np.array([[motion(15, 30 * row + 35 * column) for column in range(3)] for row in range(3)])
+    result = restore(y := shot(varying(truth, psfs, "reflect"), np.ones((1, 1))))
+    assert gain(result, y, truth) > 2 and result.changed and result.field is not None
+    assert result.confidence.shape == y.shape and 0.5 < result.confidence.mean() <= 1
+
+
+@pytest.mark.slow
+def test_a_moving_subject_on_a_still_background():
+    back, thing, cover = data.gravel()[:320, :320] / 255, data.camera()[60:380, 100:420] / 255, 1.0 * disc((320, 320))
+    smeared, hidden = (ndimage.uniform_filter1d(layer, 15) for layer in (thing * cover, cover))
+    result = restore(y := shot(smeared + back * (1 - hidden), np.ones((1, 1))))
+    assert gain(result, y, back + cover * (thing - back)) > 1 and psnr(result.image[:30], y[:30]) > 45
+
+
+@pytest.mark.slow
+def test_a_soft_background_behind_a_sharp_subject_stays():
+    back = ndimage.convolve(data.camera()[:360, :360] / 255, normalised(disk(6)))
+    result = restore(y := shot(np.where(disc(back.shape), data.gravel()[:360, :360] / 255, back), np.ones((1, 1))))
+    assert psnr(result.image, y) > 40 and "meant" in result.message
+
+
+@pytest.mark.slow
+def test_a_pattern_that_repeats_is_no_blur():
+    panes = np.tile(np.pad(np.full((9, 13), 0.2), 4, constant_values=0.8), (15, 12))
+    result = restore(y := shot(panes * np.linspace(0.7, 1, panes.shape[1]), normalised(gaussian(0.5))))
+    assert psnr(result.image, y) > 40
+
+
+@pytest.mark.slow
+def test_black_bars_stay_and_the_picture_inside_is_restored():
+    truth, bars = photo(220), ((40, 40), (0, 0))
+    y = np.pad(shot(truth, normalised(motion(13, 30))), bars)
+    result = restore(y)
+    assert gain(result, y, np.pad(truth, bars)) > 3 and not result.image[:40].any() and not result.image[-40:].any()
+
+
+@pytest.mark.parametrize("as_mask", [False, True])
+def test_a_region_and_an_amount(as_mask):
+    y, inside = shot(photo(96), ELBOW), np.zeros((96, 96), bool)
+    inside[20:80, 10:] = True
+    whole, part = (
+        restore(y, ELBOW, gamma=None),
+        restore(y, ELBOW, gamma=None, region=inside if as_mask else (20, 10, 60, 86)),
+    )
+    given, half = y / np.float32(255), restore(y, ELBOW, gamma=None, amount=0.5).image
+    assert np.array_equal(part.image[~inside], given[~inside]) and not part.confidence[~inside].any()
+    assert psnr(part.image[32:68, 22:], whole.image[32:68, 22:]) > 38 and psnr(part.image[20], given[20]) > 45
+    assert np.allclose(half, (whole.image + given) / 2, atol=1e-6) and not restore(y, ELBOW, amount=0).changed
+
+
+@pytest.mark.slow
+def test_the_blur_is_found_in_the_region_alone():
+    truth = np.hstack([photo(200)] * 2)
+    y = np.hstack([shot(photo(200), normalised(motion(13, angle))) for angle in (0, 90)])
+    result = restore(y, region=(0, 200, 200, 200))
+    assert (
+        psnr(result.image[20:-20, 220:-20], truth[20:-20, 220:-20])
+        > psnr(y[20:-20, 220:-20], truth[20:-20, 220:-20]) + 3
+    )
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"region": (0, 0, 9, 99)}, {"region": (1, 2, 3)}, {"region": np.ones((3, 3), bool)}, {"amount": 2}]
+)
+def test_a_bad_region_or_amount_is_named(wrong):
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        restore(np.eye(20), **wrong)
+
+
+@pytest.mark.parametrize("flags", [(), ("--tile", 64)])
+def test_a_jpeg_that_is_found_sharp_is_copied(osga, flags):
+    Image.fromarray(data.gravel()[:128, :128]).save("a.jpg", quality=85)
+    assert json.loads(osga("restore", "a.jpg", "--json", *flags)[1])["changed"] is False
+    assert Path("a-restored.jpg").read_bytes() == Path("a.jpg").read_bytes()

@@ -103,7 +103,7 @@ def test_an_interrupted_job_resumes_and_only_as_it_was(osga, undisturbed, monkey
         return restore(self, item)
 
     monkeypatch.setattr(tiled_job._Tasks, "restore", interrupted)
-    assert osga(*TILED, "-o", "out.tif")[0] == 1 and not Path("out.tif").exists()
+    assert osga(*TILED, "-o", "out.tif")[0] == 130 and not Path("out.tif").exists()
     with Path("out.tif.unfinished/finished.jsonl").open("a") as journal:
         journal.write('\n{"tile": 9, "n_i')
     status, _, error = osga(*TILED, "--lam", "1", "-o", "out.tif")

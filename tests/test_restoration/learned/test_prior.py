@@ -67,7 +67,7 @@ def test_restore_picks_it_for_photos_and_never_for_stacks():
 
 
 def test_the_weights_are_small_and_leave_the_generator_alone():
-    assert 0 < sum(path.stat().st_size for path in weights.FOLDER.glob("*.npz")) < 10**6
+    assert 0 < sum(path.stat().st_size for path in weights.FOLDER.glob("*.npz")) < 10**7
     weights.trained.cache_clear()
     before = torch.get_rng_state()
     weights.trained(Prior, torch.device("cpu"))

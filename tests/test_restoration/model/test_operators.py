@@ -63,7 +63,7 @@ def test_a_psf_saved_for_an_fft_is_named():
         (spec, "bad PSF spec")
         for spec in ("blob:3", "uniform", "uniform:2.5", "gaussian:-1", "disk:1,2", "disk:1e9", "motion:nan")
     ]
-    + [(np.zeros((3, 3)), "all zero"), ([[np.nan]], "NaN"), ([[1, -2]], "positive sum"), (np.ones((1,) * 4), "axes")],
+    + [(np.zeros((3, 3)), "all zero"), ([[np.nan]], "NaN"), ([[1, -2]], "positive sum"), (np.ones((2,) * 4), "axes")],
 )
 def test_bad_psfs(psf, message):
     with pytest.raises(InputError, match=message):

@@ -5,7 +5,7 @@ from scenes import ELBOW, bell
 
 from restoration import InputError, deblur
 from restoration.psf.measured import resampled, without_background
-from restoration.psf.optics import confocal, widefield
+from restoration.psf.optics import confocal, light_sheet, two_photon, widefield
 from restoration.psf.shapes import disk, gaussian
 
 
@@ -64,3 +64,30 @@ def test_resampling_gives_the_psf_of_the_other_voxel():
 @pytest.mark.parametrize("psf", [disk(4), disk(9), gaussian(3), ELBOW, widefield(1.4, 520).weights((0.2, 0.1, 0.1))])
 def test_a_computed_psf_is_not_cleaned(psf):
     assert without_background(psf) is None
+
+
+@pytest.mark.parametrize("depth", [2, 8])
+def test_a_sample_of_another_index_agrees_with_psfmodels(depth):
+    indices = {"ni": 1.515, "ni0": 1.515, "ng": 1.515, "ng0": 1.515, "ns": 1.33}
+    options = {"pz": depth, "NA": 1.25, "wvl": 0.52, "model": "vectorial", **indices}
+    stages = np.arange(0, 2 * depth, 0.02)
+    focus = stages[psfmodels.make_psf(stages, 3, dxy=0.02, **options)[:, 1, 1].argmax()]
+    theirs = psfmodels.make_psf(focus + 0.25 * np.arange(-8, 9), 31, dxy=0.09, **options)
+    ours = middle(widefield(1.25, 520, 1.515, sample=1.33, depth=depth).weights((0.25, 0.09, 0.09)), theirs.shape)
+    assert np.linalg.norm(ours - theirs / theirs.sum()) < 0.1 * np.linalg.norm(ours)
+
+
+def test_two_photon_a_light_sheet_and_an_open_pinhole():
+    voxel, shape = (0.3, 0.05, 0.05), (7, 41, 41)
+    plain, sheet = (
+        independent(1.0, 900, 1.333, voxel, shape),
+        np.exp(-4 * np.log(2) * (0.3 * np.arange(-3, 4) / 2) ** 2),
+    )
+    for optics, theirs in (
+        (two_photon(1.0, 900, 1.333), plain**2),
+        (light_sheet(1.0, 900, 1.333, sheet=2), plain * sheet[:, None, None]),
+        (confocal(1.0, 900 / 0.92, 1.333, pinhole=6), plain),
+    ):
+        assert np.linalg.norm(middle(optics.weights(voxel), shape) - middle(theirs, shape)) < 0.06 * np.linalg.norm(
+            middle(theirs, shape)
+        )
