@@ -2,11 +2,10 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
-
-from restoration.kernels.interface import Shape
 
 Window = tuple[slice, ...]
 
@@ -14,7 +13,7 @@ CROP_PIXELS = 320**2  # On which λ is chosen.
 JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
 
 
-def candidate_windows(shape: Shape, psf_shape: Shape, pixels: int = CROP_PIXELS) -> list[Window]:
+def candidate_windows(shape: Sequence[int], psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> list[Window]:
     """Up to 3 crops along each axis, of about `pixels` each; or the whole image, if it is not much larger."""
     sides: dict[int, int] = {}
     for done, axis in enumerate(np.argsort(shape).tolist()):
@@ -49,10 +48,10 @@ def spread_over(frames: list[int]) -> list[int]:
     return sorted({frames[0], frames[len(frames) // 2], frames[-1]})
 
 
-def telling_window(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Window:
+def telling_window(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Window:
     windows = candidate_windows(image.shape[1:], psf_shape, pixels)
     return windows[most_telling([image[:, *window] for window in windows])]
 
 
-def telling_crop(image: Tensor, psf_shape: Shape, pixels: int = CROP_PIXELS) -> Tensor:
+def telling_crop(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Tensor:
     return image[:, *telling_window(image, psf_shape, pixels)].contiguous()

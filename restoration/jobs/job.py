@@ -73,7 +73,12 @@ class Job:
         settings["spacing"] = None if spacing is None else [float(step) for step in spacing]
         files = {"input": stamp(self.path), "mask": self.mask and stamp(self.mask)}
         layout = {"channel_axis": self.channel_axis, "tile": self.tile}
-        later = {"gamma": request.gamma, "offset": request.offset, "series": self.series, "dtype": self.dtype}
+        later: dict[str, object] = {
+            "gamma": request.gamma,
+            "offset": request.offset,
+            "series": self.series,
+            "dtype": self.dtype,
+        }
         later |= {
             "region": request.region and request.region.identity,
             "amount": None if request.amount == 1 else request.amount,

@@ -62,7 +62,8 @@ def restore_with_gradients(
     if isinstance(request.solver, Unnamed) or is_auto(request.solver):
         is_plain = request.boundary != "reflect" and not getattr(request.psf, "varies", False)
         request = replace(request, solver="auto" if is_plain or request.regularizer in ("l1", "l2") else "primal-dual")
-    stride, pictures = request.psf.stride if isinstance(request.psf, ChannelPsfs) else 1, []
+    stride = request.psf.stride if isinstance(request.psf, ChannelPsfs) else 1
+    pictures: list[Tensor] = []
 
     def restore_one(image: Tensor, own: Request, watch: Callback | None, _: Plan | None) -> tuple[Plan, Restoration]:
         plan, index = settle(image, own), len(pictures)

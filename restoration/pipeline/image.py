@@ -17,6 +17,7 @@ from restoration.choose.plan import Plan, rounded_box
 from restoration.choose.report import reported
 from restoration.errors import warn
 from restoration.kernels import select_backend
+from restoration.learned.judge import Verdict
 from restoration.model.problem import Problem
 from restoration.request import Request
 from restoration.result import Restoration
@@ -70,7 +71,8 @@ def as_it_was(observed: Tensor, request: Request, plan: Plan) -> Restoration:
 def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
     """A callback follows the first rival's solve, before the judge has seen it."""
     assert plan.rivals
-    passage, verdicts, solves = Passage(plan.steps, observed, plan.model(request, observed)), [], []
+    passage, solves = Passage(plan.steps, observed, plan.model(request, observed)), []
+    verdicts: list[Verdict] = []
 
     def watch(result: Restoration) -> bool | None:
         assert callback is not None

@@ -16,28 +16,30 @@ _ANGLES, _MOST_ANGLES = 400, 6000
 class Lens(NamedTuple):
     aperture: float
     wavelength: float
-    index: float  # The immersion's.
-    sample: float  # The sample's.
+    immersion: float  # The refractive indices.
+    sample: float
     depth: float  # The point's, under the cover glass.
 
     @property
     def depth_of_field(self) -> float:
-        return self.wavelength / (self.index - math.sqrt(self.index**2 - self.aperture**2))
+        return self.wavelength / (self.immersion - math.sqrt(self.immersion**2 - self.aperture**2))
 
     def _profiles(self, radii: Array, stage: Array) -> Array:
         from scipy import special  # SciPy is slow to import.
 
-        count = min(_ANGLES + round(20 * self.depth * abs(self.index - self.sample) / self.wavelength), _MOST_ANGLES)
-        angles = (np.arange(count) + 0.5) / count * math.asin(self.aperture / self.index)
+        count = min(
+            _ANGLES + round(20 * self.depth * abs(self.immersion - self.sample) / self.wavelength), _MOST_ANGLES
+        )
+        angles = (np.arange(count) + 0.5) / count * math.asin(self.aperture / self.immersion)
         sin, cos, wavenumber = np.sin(angles), np.cos(angles), 2 * math.pi / self.wavelength
-        sin_in_sample = sin * self.index / self.sample
+        sin_in_sample = sin * self.immersion / self.sample
         cos_in_sample = np.sqrt(1 - sin_in_sample**2 + 0j)  # Past the critical angle, the light dies away with depth.
         # What passes the boundary, for each of the two polarisations. The same goes into the sample as comes out.
-        across = 2 * self.index * cos / (self.index * cos + self.sample * cos_in_sample)
-        along = 2 * self.index * cos / (self.sample * cos + self.index * cos_in_sample)
-        path = self.sample * self.depth * cos_in_sample - self.index * np.outer(stage, cos)
+        across = 2 * self.immersion * cos / (self.immersion * cos + self.sample * cos_in_sample)
+        along = 2 * self.immersion * cos / (self.sample * cos + self.immersion * cos_in_sample)
+        path = self.sample * self.depth * cos_in_sample - self.immersion * np.outer(stage, cos)
         phase = np.exp(1j * wavenumber * path) * np.sqrt(cos) * sin
-        argument = wavenumber * self.index * np.outer(sin, radii)
+        argument = wavenumber * self.immersion * np.outer(sin, radii)
         zeroth, first = special.j0(argument), special.j1(argument)
         second = np.divide(2 * first, argument, np.ones_like(first), where=argument > 0) - zeroth
         fields = (
@@ -49,9 +51,9 @@ class Lens(NamedTuple):
 
     def focus(self) -> float:
         """How far the stage must go into the sample for the point to be at its brightest."""
-        if self.sample == self.index or not self.depth:
+        if self.sample == self.immersion or not self.depth:
             return self.depth
-        paraxial = self.depth * self.index / self.sample
+        paraxial = self.depth * self.immersion / self.sample
         stages = paraxial + np.linspace(-1, 1, 600) * (3 * abs(paraxial - self.depth) + self.depth_of_field)
         return float(stages[self._profiles(np.zeros(1), stages).argmax()])
 

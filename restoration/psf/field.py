@@ -111,9 +111,9 @@ class Field(Psf):
             stop = min(int(np.searchsorted(pixels, part.stop - part.start + reach)) + 1, count)
             kept.append(slice(start, stop if last > first else count))
             spans.append((float(pixels[start]), float(pixels[kept[-1].stop - 1])))
-        part = replace(self, nodes=self.nodes[tuple(kept)], spans=tuple(spans))
-        middle = [places[len(places) // 2] for places in part.places([one.stop - one.start for one in window])]
-        return replace(part, weights=_interpolated(part.nodes, middle))
+        field = replace(self, nodes=self.nodes[tuple(kept)], spans=tuple(spans))
+        middle = [places[len(places) // 2] for places in field.places([one.stop - one.start for one in window])]
+        return replace(field, weights=_interpolated(field.nodes, middle))
 
     def at_centre(self) -> Psf:
         return Psf(self.weights, self.centre, self.rank, error=self.error)

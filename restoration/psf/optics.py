@@ -97,7 +97,7 @@ class Optics:
             for count, step, part in zip(half, (down, across), parts, strict=True)
         )
         is_even = self.sample in (None, self.index)  # Then half of the planes do.
-        light = self._light(np.hypot(rows[:, None], columns), defocus[planes:] if is_even else defocus)
+        light = self._light(np.hypot(rows[:, None], columns), defocus[planes if is_even else 0 :].astype(float))
         light = light.reshape(len(light), 2 * half[0] + 1, parts[0], 2 * half[1] + 1, parts[1]).sum((2, 4))
         return light[0] if not depth_step else np.concatenate([light[:0:-1], light]) if is_even else light
 

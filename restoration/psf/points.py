@@ -33,7 +33,7 @@ class Distilled(NamedTuple):
 def widths_at(image: Array, place: tuple[int, ...], floor: float = 0.0) -> tuple[float, ...]:
     widths = []
     for axis, at in enumerate(place):
-        line, width = image[(*place[:axis], slice(None), *place[axis + 1 :])] - floor, 0.0
+        line, width = np.moveaxis(image, axis, -1)[(*place[:axis], *place[axis + 1 :])] - floor, 0.0
         for side in (line[at:], line[at::-1]):
             end = int(np.argmax(np.append(side, 0) <= side[0] / 2))
             width += (
@@ -135,5 +135,5 @@ def _mean_of_the_like(cuts: Array, reach: np.ndarray, width: float, found: int) 
     shapes = np.ma.masked_where(
         (off > 6 * _MAD_TO_SIGMA * np.ma.median(off) + 0.3 * usual * fluxes) & (len(shapes) > 2), shapes
     )
-    mean = np.ma.average(shapes, 0, np.broadcast_to(fluxes**1.5, shapes.shape)).filled(0)
+    mean = np.ma.filled(np.ma.average(shapes, 0, np.broadcast_to(fluxes**1.5, shapes.shape)), 0)
     return Distilled(mean, len(shapes), found, widths_at(mean, tuple(reach)))

@@ -136,7 +136,8 @@ def _overlay(rng: np.random.Generator, side: int) -> tuple[Array, Array]:
         return np.asarray(sheet) / np.float32(255), rng.uniform(0.1, 1.4, (3, 1, 1)).clip(max=1)
     bars = np.zeros((side, side), np.float32)
     if chance < 0.18:
-        bars[: (depth := int(rng.integers(10, side // 5)))] = bars[-depth:] = 1
+        depth = int(rng.integers(10, side // 5))
+        bars[:depth] = bars[-depth:] = 1
     return np.rot90(bars, int(rng.integers(2))), np.zeros((3, 1, 1))
 
 

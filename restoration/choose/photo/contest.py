@@ -18,6 +18,7 @@ from restoration.choose.photo.judging import attempt, judged, trusted_shares
 from restoration.choose.plan import Hints, Plan
 from restoration.choose.shared.camera import PHOTO_WHITE
 from restoration.choose.shared.strength import with_noise_level
+from restoration.learned.judge import Verdict
 from restoration.request import Request
 from restoration.steps.base import Passage
 from restoration.steps.frame import Reduced
@@ -75,7 +76,8 @@ class Contest:
         if not (candidates := self.candidates.uniform()):
             return None
         (window,) = self._crops(1, max(max(one.psf.shape) for one in candidates))
-        crop, gains = self.values[:, *window].contiguous(), []
+        crop = self.values[:, *window].contiguous()
+        gains: list[float] = []
         for candidate in candidates:
             progress.advance("trying blurs", len(gains), len(candidates))
             plan = (
@@ -102,7 +104,8 @@ class Contest:
         windows = [whole] if is_small else self._crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
         shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))
         for number, window in enumerate(windows):
-            crop, verdicts, hints = self.values[:, *window].contiguous(), [], []
+            crop, hints = self.values[:, *window].contiguous(), []
+            verdicts: list[Verdict] = []
             request = self._request if is_small else self._trial_request
             for rival in rivals:
                 progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))

@@ -190,7 +190,8 @@ class FieldBlur:
     def _run(self, scene: Tensor, image: Tensor, is_adjoint: bool, chosen: np.ndarray) -> None:
         if len(self._scratch[0]) < thread_count():
             work = (2, self._spectra.shape[2], 1, self._grid[2], WIDTH), (2, max(self._grid) * WIDTH)
-            self._scratch = tuple(np.zeros((thread_count(), *shape), self._scratch[0].dtype) for shape in work)
+            spectra, lines = (np.zeros((thread_count(), *shape), self._scratch[0].dtype) for shape in work)
+            self._scratch = spectra, lines
         planes = scene.flatten(0, 1), image.flatten(0, 1)
         parts = len(chosen) * len(planes[0])
         _rows_of_blocks(parts, *planes, is_adjoint, chosen, self._axes, self._spectra, self._scratch)

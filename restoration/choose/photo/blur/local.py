@@ -102,7 +102,8 @@ class BlurMap:
         self.shrink = shrink
         plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
         self._shape, windows = plane.shape, _windows(plane, most_windows)
-        network, batches, logits = trained(Reader, plane.device), windows.flatten(0, 1).split(_AT_ONCE), []
+        network, batches = trained(Reader, plane.device), windows.flatten(0, 1).split(_AT_ONCE)
+        logits: list[Tensor] = []
         for batch in batches:
             progress.advance("mapping the blur", len(logits), len(batches))
             with torch.autocast(plane.device.type, enabled=False):
@@ -165,7 +166,7 @@ class BlurMap:
     def field(self, wanted: np.ndarray, shrink: int = 1) -> Field:
         """For the picture at a size that is `shrink` times smaller. Nodes that are not `wanted` count as sharp."""
         psfs = [
-            blended_psf(self.chances[node], self.winners[node] if wanted[node] else SHARP, self.shrink / shrink)
+            blended_psf(self.chances[node], int(self.winners[node]) if wanted[node] else SHARP, self.shrink / shrink)
             for node in np.ndindex(*wanted.shape)
         ]
         side = max(map(len, psfs))
