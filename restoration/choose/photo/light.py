@@ -6,6 +6,7 @@ from torch import Tensor
 
 from restoration import progress
 from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.choose.photo.pages import is_page
 from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
 from restoration.choose.shared.weight import HoldOut
@@ -17,6 +18,7 @@ _SRGB_POWERS = 2.1, 2.5
 _CROP_PIXELS = 192**2
 # The test leans against the curve, so that may predict this much worse where it is likely: with lamps, or camera tags.
 _IF_LIKELY, _FEWEST_CLIPPED = 1.15, 1e-3
+_ON_A_PAGE = 0.7  # There a wrong curve costs far more than a missing one, and thin strokes lean the test towards it.
 
 
 def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
@@ -42,6 +44,8 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
         plan.sensor.white is not None and (screened >= plan.sensor.white).sum() > _FEWEST_CLIPPED * screened.numel()
     )
     plain_error = _error(screened, plan, request)
+    if _ON_A_PAGE * plain_error < error < _IF_LIKELY * plain_error and is_page(screened):
+        return plan
     if has_lamps or request.subject.is_from_camera:
         plain_error *= _IF_LIKELY
     elif is_shake and error < plain_error:

@@ -8,6 +8,7 @@ from torch import Tensor
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.lamps import with_lamps_judged
 from restoration.choose.photo.light import with_curve
+from restoration.choose.photo.pages import is_black_and_white
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import PHOTO_WHITE, first_plan, noise_of, with_clipping
 from restoration.choose.shared.method import methods
@@ -18,6 +19,7 @@ from restoration.request import Request
 from restoration.steps.frame import find_bars
 
 _REGULARIZERS = ("learned", "itv", "roughness")  # The best first.
+_FOR_PRINT = ("itv", "learned", "roughness")
 # Fine texture is strongest where a photo is bright, and passes for weak photon noise. So the noise at the brightest
 # values must be this share of the range.
 _LEAST_PHOTON_NOISE = 0.03
@@ -28,9 +30,12 @@ def plan(sample: Sample, request: Request) -> Plan:
 
     def finished(screened: Tensor, plan: Plan, is_shake: bool = False) -> Plan:
         """All that follows once the PSF is known."""
-        plan = with_clipping(plan, sample, request, PHOTO_WHITE)
+        is_print = plan.psf.is_blur and is_black_and_white(screened, plan.bounds)
+        plan = plan if is_print else with_clipping(plan, sample, request, PHOTO_WHITE)
         plan = with_curve(screened, plan, request, is_shake)
-        plan = with_strength(screened, methods(plan, request, screened, _REGULARIZERS), request, sample.is_whole)
+        # With a PSF that was found, its errors outweigh what TV gains.
+        liked = _FOR_PRINT if is_print and request.finds_lam and not request.finds_psf else _REGULARIZERS
+        plan = with_strength(screened, methods(plan, request, screened, liked), request, sample.is_whole)
         return with_lamps_judged(screened, plan, request) if plan.is_learned else plan
 
     if not request.finds_psf:

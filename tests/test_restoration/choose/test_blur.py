@@ -154,3 +154,12 @@ def test_a_jpeg_that_is_found_sharp_is_copied(osga, flags):
     Image.fromarray(data.gravel()[:128, :128]).save("a.jpg", quality=85)
     assert json.loads(osga("restore", "a.jpg", "--json", *flags)[1])["changed"] is False
     assert Path("a-restored.jpg").read_bytes() == Path("a.jpg").read_bytes()
+
+
+@pytest.mark.parametrize("psf", [ELBOW, pytest.param(normalised(disk(3)), marks=pytest.mark.slow)])
+def test_a_black_and_white_page_gets_tv(psf):
+    truth = 1.0 * (page()[:128, :160] > 0.5)
+    y = shot(truth, psf, 0.01)
+    result = restore(y, psf)
+    assert result.regularizer == "itv" and result.gamma is None
+    assert psnr(result.image, truth) > psnr(restore(y, psf, regularizer="learned").image, truth)
