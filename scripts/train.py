@@ -11,7 +11,7 @@ from restoration.learned.judge import Judge
 from restoration.learned.network import Prior
 from restoration.learned.reader import Reader
 from restoration.learned.weights import load_weights, save_weights
-from restoration.training.judge_lessons import Cases, judge_loss
+from restoration.training.judge_lessons import CASES, Cases, judge_loss
 from restoration.training.loop import train
 from restoration.training.prior_lessons import prior_loss
 from restoration.training.reader_lessons import reader_loss
@@ -36,7 +36,7 @@ def train_one(name: str, arguments: argparse.Namespace) -> None:
     material: Any = Scenes(arguments.photos)
     if name == "judge":  # It learns from what the prior and the reader in the package make of these scenes.
         scenes, material = material, Cases(arguments.output / "cases")
-        material.make(scenes)
+        material.make(scenes, arguments.cases)
     train(network, lesson, material, arguments.steps or steps, arguments.seed, checkpoint)
     save_weights(network, arguments.output)
 
@@ -47,6 +47,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("results/weights"), help="default: %(default)s")
     parser.add_argument("--only", choices=RECIPES, help="default: all, on one core each")
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
+    parser.add_argument("--cases", type=int, default=CASES, help="the judge's examples (default: %(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the weights in the package")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -24,9 +24,9 @@ class Cases:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def make(self, scenes: Scenes) -> None:
+    def make(self, scenes: Scenes, count: int) -> None:
         self._folder.mkdir(exist_ok=True)
-        for number in range(CASES):
+        for number in range(count):
             if not (self._folder / f"{number}.npy").exists():
                 make_case(scenes, number, self._folder)
 

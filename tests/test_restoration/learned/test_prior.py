@@ -98,6 +98,8 @@ def test_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
 def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     Image.fromarray(shot(photo(380, colour=True), np.ones((1, 1)))).save(tmp_path / "a.png")
     script = Path(__file__).parents[3] / "scripts" / "train.py"
-    subprocess.run([sys.executable, script, tmp_path, "--steps", "2", "-o", tmp_path / "out"], check=True)
-    for name in ("prior.npz", "gauge.npz"):
+    subprocess.run(
+        [sys.executable, script, tmp_path, "--steps", "2", "--cases", "2", "-o", tmp_path / "out"], check=True
+    )
+    for name in ("prior.npz", "reader.npz", "judge.npz"):
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
