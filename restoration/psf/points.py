@@ -128,7 +128,7 @@ def _mean_of_the_like(cuts: Array, reach: np.ndarray, width: float, found: int) 
     shapes = np.ma.masked_invalid(cuts / fluxes.reshape(-1, *[1] * len(reach)))
     usual = np.ma.median(shapes, 0)
     distances = np.sqrt(((shapes - usual)[:, *core] ** 2).reshape(len(cuts), -1).mean(1))
-    is_like = np.asarray(distances <= _UNLIKE * np.median(distances))
+    is_like = np.asarray(distances <= _UNLIKE * np.ma.median(distances))
     shapes, fluxes = shapes[is_like], fluxes[is_like].reshape(-1, *[1] * len(reach))
     # A faint neighbour shows in one cut-out alone.
     off = np.ma.abs(shapes - usual) * fluxes
