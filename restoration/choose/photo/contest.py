@@ -10,9 +10,11 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.crops import Window
+from restoration.arrays.missing import fill_missing
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
+from restoration.choose.photo.blur.page import edge_area
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import attempt, judged, trusted_shares
 from restoration.choose.plan import Hints, Plan
@@ -28,6 +30,7 @@ _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _WORTH_ANOTHER = 0.3  # The share for which a large picture is solved once more.
+_FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
 # From a plan that has a candidate's PSF to one that is complete. The last says whether it is a shake of any shape.
@@ -45,6 +48,7 @@ class Contest:
         self.values = Passage(self.steps, screened, plan.model(request, screened)).values
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
+        self._sparser: list[tuple[float, Candidate]] = []
         self._trial_request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
 
     def _crops(self, count: int, reach: int) -> list[Window]:
@@ -86,8 +90,16 @@ class Contest:
             if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
                 plan = plan.with_sensor(white=PHOTO_WHITE)
             plan = with_noise_level(self.values, plan, self._trial_request)
-            gains.append(judged(crop, attempt(crop, plan, self._trial_request)[0], self.white).gain.mean().item())
+            picture = attempt(crop, plan, self._trial_request)[0]
+            gains.append(judged(crop, picture, self.white).gain.mean().item())
+            if self.candidates.ink is not None and self.candidates.is_convincing(candidate):
+                self._sparser.append((edge_area(picture) / edge_area(fill_missing(crop)), candidate))
         return candidates[int(np.argmax(gains))] if max(gains) > _PROMISING else None
+
+    def clearest_ink(self) -> Candidate | None:
+        """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
+        share, candidate = min(self._sparser, key=lambda tried: tried[0], default=(1, None))
+        return candidate if share < _FEWER_EDGES else None
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         candidates = [best] if (best := self.best_uniform()) else []

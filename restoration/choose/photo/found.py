@@ -31,7 +31,7 @@ def with_one_psf(screened: Tensor, plan: Plan, request: Request) -> tuple[Plan, 
     if reason := _why_no_blur_shows(screened):
         return _without_blur(screened, plan.saying(reason), request), False
     contest = Contest(screened, plan, request, may_reduce=False)
-    if (best := contest.best_uniform()) is None:
+    if (best := contest.best_uniform() or contest.clearest_ink()) is None:
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request), False
     return replace(plan, psf=best.psf, motion=best.motion).saying(f"The blur is {best.name}."), best.is_shake
 
@@ -42,6 +42,8 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
         return _without_blur(screened, plan.saying(reason), request)
     contest = Contest(screened, plan, request, may_reduce=sample.is_whole)
     winners = contest.winners(contest.finalists(finish, may_vary=len(sample.parts) == 1))
+    if not winners and (shake := contest.clearest_ink()):
+        return replace(plan, psf=shake.psf.enlarged(contest.shrink)).saying(f"The blur is {shake.name}.")
     if not winners:
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request)
     leader = winners[0].with_method(contrast=contest.white)
@@ -65,7 +67,7 @@ def _why_no_blur_shows(screened: Tensor) -> str | None:
 
 
 def _why_none_won(contest: Contest) -> str:
-    if contest.candidates.wanted.mean() > 0.5:
+    if not contest.candidates.is_slight:
         return "No blur that was tried made the picture better; if it is blurred and you know the PSF, give it."
     if contest.candidates.has_soft_background:
         return "The picture is sharp already where it is in focus, and the rest is taken to be meant."

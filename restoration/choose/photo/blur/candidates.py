@@ -31,6 +31,9 @@ _SUBJECT, _WORTH_A_SEARCH = 0.03, 0.35  # Shares of the windows: those that are 
 _SIMPLER = 0.85  # A line stands in for a free shape if it has this share of its evidence in the spectrum.
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _ALIKE = 0.95  # Two PSFs that correlate so well are not both worth a trial.
+_SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
+# Evidence in the spectrum, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
+_MORE_THAN_CHANCE, _CONVINCING = 0.02, 0.1
 _NIGHT = 0.5  # Half of the pixels are darker than this.
 _ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 900**2, 280, 4  # The last is in pixels at the corner.
 
@@ -81,9 +84,18 @@ class Candidates:
         """The nodes of the map at which there is a blur to undo."""
         return self._map.is_moved if self.has_soft_background else ~self._map.is_sharp
 
+    @cached_property
+    def is_slight(self) -> bool:
+        """Whether the map shows no blur of any length in most of the frame."""
+        return bool((self.wanted & (self._map.shrink * self._map.lengths > _SLIGHT)).mean() < _WORTH_A_SEARCH)
+
+    def is_convincing(self, candidate: Candidate) -> bool:
+        return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
+
     def uniform(self) -> list[Candidate]:
         """Those with one PSF for the whole frame."""
-        if self.wanted.mean() < _WORTH_A_SEARCH or self._spectrum is None:
+        # Shaken letters can pass for other, sharp ones, so a page is always searched.
+        if (self.wanted.mean() < _WORTH_A_SEARCH and self.ink is None) or self._spectrum is None:
             return []
         blurs, found = self._map, []
         is_round = blurs.is_round & self.wanted
@@ -91,6 +103,9 @@ class Candidates:
             found.append(self._lens(self._spectrum))
         if (is_round * blurs.certainty).mean() < _SURE:
             for shake in self._shakes(self._spectrum):
+                # A scene's own straight lines can pass for a shake.
+                if self.is_slight and self._spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE:
+                    continue
                 if all(_likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
                     found.append(shake)
         return found
@@ -132,7 +147,7 @@ class Candidates:
     def rolling(self, best: Candidate | None) -> list[Candidate]:
         """From the roll that the map shows, or else from the best single shake."""
         shape = self._image.shape[2:]
-        if min(shape) < _LEAST_ROLLING_SIDE or self._map.is_moved.mean() < _WORTH_A_SEARCH:
+        if min(shape) < _LEAST_ROLLING_SIDE or self._map.is_moved.mean() < _WORTH_A_SEARCH or self.is_slight:
             return []
         scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), 1)
         way, roll = self._map.rigid_motion()

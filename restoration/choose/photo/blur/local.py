@@ -35,12 +35,13 @@ def _windows(plane: Tensor, most: int) -> Tensor:
     for size in plane.shape:
         nodes, inset = np.linspace(0, size - 1, round(size / step) + 1), min(_INSET, size // 2)
         centres = nodes.clip(inset, size - 1 - inset) if len(nodes) > 1 else np.array([size / 2])
-        places.append(torch.as_tensor(centres.round().astype(int)[:, None] + np.arange(WINDOW) - WINDOW // 2))
+        indices = centres.round().astype(int)[:, None] + np.arange(WINDOW) - WINDOW // 2
+        places.append(torch.as_tensor(indices, device=plane.device))
     fades = [
         ((torch.minimum(index, size - 1 - index) + 1) / _FEATHER).clamp(0, 1).mul(math.pi / 2).sin().square().to(plane)
         for index, size in zip(places, plane.shape, strict=True)
     ]
-    rows, columns = (index.clamp(0, size - 1).to(plane.device) for index, size in zip(places, plane.shape, strict=True))
+    rows, columns = (index.clamp(0, size - 1) for index, size in zip(places, plane.shape, strict=True))
     windows = plane[rows[:, None, :, None], columns[None, :, None, :]]
     return windows.sub_(mean).mul_(fades[0][:, None, :, None] * fades[1][None, :, None, :]).add_(mean)
 

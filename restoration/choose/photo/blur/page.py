@@ -18,3 +18,9 @@ def ink_on_paper(plane: Tensor) -> Tensor | None:
         return None
     ink = plane.new_tensor(paper) - plane
     return ink * (_DARKEST_INK / max(float(np.quantile(ink.cpu().numpy(), 0.998)), darkest))
+
+
+def edge_area(image: Tensor) -> float:
+    """Over how many pixels its slopes are spread, whatever their contrast."""
+    slopes = image.diff(dim=-1)[..., 1:, :].hypot(image.diff(dim=-2)[..., 1:])
+    return (slopes.sum() ** 2 / slopes.square().sum().clamp(min=1e-12)).item()
