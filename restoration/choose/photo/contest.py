@@ -29,7 +29,7 @@ _CROP_SIDE, _CROPS = 256, 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
-_WORTH_ANOTHER = 0.3  # The share for which a large picture is solved once more.
+_CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
@@ -130,4 +130,6 @@ class Contest:
         if is_small:
             rivals = [replace(rival, hints=one) for rival, one in zip(rivals, hints, strict=True)]
         order = [index for index in np.argsort(-shares) if leads[index] > _LEAST_SHARE]
-        return [rivals[index] for index in order if is_small or index == order[0] or leads[index] > _WORTH_ANOTHER]
+        # Where none is right, their mean beats each. But found blurs differ by a shift, so it spoils a clear winner.
+        keeps_all = is_small and shares.max() < _CLEAR_WIN
+        return [rivals[index] for index in order if keeps_all or index == order[0] or leads[index] > _WORTH_ANOTHER]

@@ -15,6 +15,7 @@ from restoration.request import Request
 from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 
+_MENDING = 0.5  # All of it would cost a good result some detail.
 _FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
 
 
@@ -30,7 +31,9 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
 def judged(values: Tensor, picture: Tensor, white: float) -> Verdict:
     """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
-    return apply_judge(trained(Judge, values.device), photo, picture, white)
+    verdict = apply_judge(trained(Judge, values.device), photo, picture, white)
+    verdict.mended.lerp_(picture, 1 - _MENDING)
+    return verdict
 
 
 def trusted_shares(verdicts: Sequence[Verdict]) -> Tensor:
