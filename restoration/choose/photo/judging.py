@@ -16,6 +16,7 @@ from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 
 _MENDING = 0.5  # All of it would cost a good result some detail.
+_NEAR_WHITE, _BRIGHT = 0.96, 0.6
 _FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
 
 
@@ -33,7 +34,16 @@ def judged(values: Tensor, picture: Tensor, white: float) -> Verdict:
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
     verdict = apply_judge(trained(Judge, values.device), photo, picture, white)
     verdict.mended.lerp_(picture, 1 - _MENDING)
+    if len(photo) == 3:
+        _keep_hues(verdict.mended, photo, white)
     return verdict
+
+
+def _keep_hues(picture: Tensor, photo: Tensor, white: float) -> None:
+    """Little holds a channel that is clipped, so it may dip below the others and leave a coloured speck."""
+    top, near_white = picture.amax(0), photo.amax(0).clamp_(min=_NEAR_WHITE * white)
+    for channel, given in zip(picture, photo, strict=True):
+        channel.copy_(torch.where((given >= near_white) & (top > _BRIGHT * white), top, channel))
 
 
 def trusted_shares(verdicts: Sequence[Verdict]) -> Tensor:
