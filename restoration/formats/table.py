@@ -51,7 +51,7 @@ FORMATS = (
     ),
     Format("CZI", "instruments.czi", (".czi",), rb"ZISRAWFILE", has_series=True, library="czifile"),
     Format("LIF", "instruments.lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True, library="liffile"),
-    Format("ND2", "instruments.nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="instruments.nd2"),
+    Format("ND2", "instruments.nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="nd2"),
     Format("MRC", "instruments.mrc", _MRC_SUFFIXES, rb".{208}MAP[ \0]", library="mrcfile", may_be_gzipped=True),
     Format("OME companion", "tiff.reading", (".ome",), has_series=True),
     OTHERS,
