@@ -14,7 +14,7 @@ from restoration.arrays.missing import fill_missing
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
-from restoration.choose.photo.blur.page import edge_area
+from restoration.choose.photo.blur.page import edge_area, repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import attempt, judged, trusted_shares
 from restoration.choose.plan import Hints, Plan
@@ -99,7 +99,8 @@ class Contest:
     def clearest_ink(self) -> Candidate | None:
         """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
         share, candidate = min(self._sparser, key=lambda tried: tried[0], default=(1, None))
-        return candidate if share < _FEWER_EDGES else None
+        ink = self.candidates.ink
+        return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         candidates = [best] if (best := self.best_uniform()) else []

@@ -1,10 +1,11 @@
 """Telling a page of text, whose blur its ink shows better than its edges or its spectrum do."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 from torch import Tensor
 
 _GRAIN, _PAPER_WINDOWS = 2, 5  # The σ that smooths noise away; and how many windows of paper fit in the shorter side.
+_NEAREST_ECHO, _STRONGEST_ECHO = 6, 0.5  # In pixels; and over the edges' own energy.
 _DARKEST_INK = 0.9  # As in a picture that the cartoon's λ suits.
 _MOST_SHADING, _BARE, _LEAST_BARE = 0.4, 0.15, 0.2  # The first two are shares of the darkest ink, the last of the page.
 
@@ -24,3 +25,11 @@ def edge_area(image: Tensor) -> float:
     """Over how many pixels its slopes are spread, whatever their contrast."""
     slopes = image.diff(dim=-1)[..., 1:, :].hypot(image.diff(dim=-2)[..., 1:])
     return (slopes.sum() ** 2 / slopes.square().sum().clamp(min=1e-12)).item()
+
+
+def repeats(plane: Tensor) -> bool:
+    """Whether it is a pattern, such as panes or ruled lines. A blur's echo of an edge is at most half as strong."""
+    edges = ndimage.gaussian_laplace(plane.cpu().numpy(), 1)
+    echoes = signal.correlate(edges, edges, "same")
+    rows, columns = np.indices(echoes.shape) - np.reshape(echoes.shape, (2, 1, 1)) // 2
+    return bool(echoes[np.hypot(rows, columns) > _NEAREST_ECHO].max() > _STRONGEST_ECHO * echoes.max())
