@@ -1,3 +1,4 @@
+import importlib.util
 import struct
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from restoration import InputError, deblur
 from restoration.formats.psfs import read_psf
 from restoration.formats.reading import read_picture
 from restoration.formats.safety.atomic import atomic
+from restoration.formats.table import FORMATS
 
 RNG = np.random.default_rng(0)
 GREY8, RGB8, RGBA8 = (RNG.integers(0, 256, (12, 14, *samples), np.uint8) for samples in ((), (3,), (4,)))
@@ -211,3 +213,7 @@ def test_binary_psfs(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"one": counts, "two": counts})
     with pytest.raises(InputError, match="one, two"):
         read_psf(tmp_path / "a.mat")
+
+
+def test_each_formats_library_is_one_that_can_be_imported():
+    assert all(importlib.util.find_spec(one.library) for one in FORMATS if one.library)
