@@ -166,6 +166,8 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
             self._viewer.layers.remove(name)
         like = {key: getattr(layer, key) for key in ("scale", "rotate", "shear", "affine", "rgb", "blending", "units")}
         like |= {} if layer.rgb else {"colormap": layer.colormap, "gamma": layer.gamma}
+        low, high = np.quantile(outcome.pixels, (0, 0.9995))  # A few restored peaks would darken all the rest.
+        like |= {"contrast_limits": (low, high)} if high > low and not layer.rgb else {}
         corner = [part.start for part in window[: layer.ndim]] or np.zeros(layer.ndim)
         moved = layer.rotate @ (layer.scale * np.asarray(corner))
         self._viewer.add_image(outcome.pixels, name=name, translate=layer.translate + moved, **like)
