@@ -163,3 +163,11 @@ def test_a_black_and_white_page_gets_tv(psf):
     result = restore(y, psf)
     assert result.regularizer == "itv" and result.gamma is None
     assert psnr(result.image, truth) > psnr(restore(y, psf, regularizer="learned").image, truth)
+
+
+@pytest.mark.slow
+def test_a_colour_portrait_is_no_page():
+    scene = data.astronaut() / 255
+    back = ndimage.convolve(scene[::-1], normalised(disk(6))[..., None])
+    y = shot(np.where(disc(scene.shape[:2])[..., None], scene, back), np.ones((1, 1)))
+    assert psnr(restore(y).image, y) > 40

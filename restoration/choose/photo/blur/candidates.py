@@ -16,7 +16,7 @@ from restoration.choose.photo.blur import planes, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import BlurMap
 from restoration.choose.photo.blur.motion import estimate_motion
-from restoration.choose.photo.blur.page import ink_on_paper
+from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
 from restoration.choose.photo.blur.shake import extent, medium_shake, page_shake, shakes, shrunk
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
@@ -70,7 +70,7 @@ class Candidates:
     @cached_property
     def ink(self) -> Tensor | None:
         """None unless it is a page."""
-        return ink_on_paper(self._planes.grey)
+        return None if is_colourful(self._part) else ink_on_paper(self._planes.grey)
 
     @cached_property
     def has_soft_background(self) -> bool:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 _GRAIN, _PAPER_WINDOWS = 2, 5  # The σ that smooths noise away; and how many windows of paper fit in the shorter side.
 _NEAREST_ECHO, _STRONGEST_ECHO = 6, 0.5  # In pixels; and over the edges' own energy.
+_MOST_COLOUR = 0.05  # Of the brightness.
 _DARKEST_INK = 0.9  # As in a picture that the cartoon's λ suits.
 _MOST_SHADING, _BARE, _LEAST_BARE = 0.4, 0.15, 0.2  # The first two are shares of the darkest ink, the last of the page.
 
@@ -33,3 +34,9 @@ def repeats(plane: Tensor) -> bool:
     echoes = signal.correlate(edges, edges, "same")
     rows, columns = np.indices(echoes.shape) - np.reshape(echoes.shape, (2, 1, 1)) // 2
     return bool(echoes[np.hypot(rows, columns) > _NEAREST_ECHO].max() > _STRONGEST_ECHO * echoes.max())
+
+
+def is_colourful(image: Tensor) -> bool:
+    """Whether its colours vary more than those of tinted paper and ink do."""
+    tints = (image - image.mean(0)).flatten(1)
+    return bool((tints - tints.nanmean(1, keepdim=True)).abs().nanmean() > _MOST_COLOUR * image.nanmean().abs())
