@@ -37,6 +37,10 @@ _DIM = 0.25  # A picture whose white is below this is brightened for the network
 Finish = Callable[[Tensor, Plan, bool], Plan]
 
 
+def with_blur(plan: Plan, candidate: Candidate) -> Plan:
+    return replace(plan, psf=candidate.psf, motion=candidate.motion).saying(f"The blur is {candidate.name}.")
+
+
 class Contest:
     def __init__(self, screened: Tensor, plan: Plan, request: Request, may_reduce: bool) -> None:
         top = quantiles(screened.abs() if plan.bounds[0] < 0 else screened, 0.999)[0]
@@ -72,9 +76,6 @@ class Contest:
             worth *= np.minimum(np.linalg.norm((places - place) / shape, axis=-1) / 0.5, 1) ** 2
         return windows
 
-    def _with(self, candidate: Candidate) -> Plan:
-        return replace(self._plan, psf=candidate.psf, motion=candidate.motion).saying(f"The blur is {candidate.name}.")
-
     def best_uniform(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
         if not (candidates := self.candidates.uniform()):
@@ -85,7 +86,9 @@ class Contest:
         for candidate in candidates:
             progress.advance("trying blurs", len(gains), len(candidates))
             plan = (
-                self._with(candidate).with_sensor(noise="gaussian", gamma=None).with_method(solver="unrolled", lam=1.0)
+                with_blur(self._plan, candidate)
+                .with_sensor(noise="gaussian", gamma=None)
+                .with_method(solver="unrolled", lam=1.0)
             )
             if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
                 plan = plan.with_sensor(white=PHOTO_WHITE)
@@ -106,7 +109,7 @@ class Contest:
         candidates = [best] if (best := self.best_uniform()) else []
         if may_vary:
             candidates += [*self.candidates.rolling(best), *self.candidates.mapped()]
-        return [finish(self.values, self._with(candidate), candidate.is_shake) for candidate in candidates]
+        return [finish(self.values, with_blur(self._plan, candidate), candidate.is_shake) for candidate in candidates]
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""

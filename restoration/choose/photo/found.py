@@ -11,7 +11,7 @@ from restoration.arrays.noise import quietest_sigma
 from restoration.choose.photo.blur.candidates import straight_motion
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.blur.spectrum import SMALLEST_IMAGE
-from restoration.choose.photo.contest import Contest, Finish
+from restoration.choose.photo.contest import Contest, Finish, with_blur
 from restoration.choose.plan import Plan
 from restoration.choose.shared.sample import Sample
 from restoration.model.problem import value_range
@@ -33,7 +33,7 @@ def with_one_psf(screened: Tensor, plan: Plan, request: Request) -> tuple[Plan, 
     contest = Contest(screened, plan, request, may_reduce=False)
     if (best := contest.best_uniform() or contest.clearest_ink()) is None:
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request), False
-    return replace(plan, psf=best.psf, motion=best.motion).saying(f"The blur is {best.name}."), best.is_shake
+    return with_blur(plan, best), best.is_shake
 
 
 def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, sample: Sample) -> Plan:
