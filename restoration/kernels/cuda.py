@@ -9,6 +9,7 @@ from torch import Tensor
 from osga_torch.kernels.cuda import as_real, block_indices, launch, new_sums, store_sum
 from restoration.kernels.interface import TINY, Differences, LossKind
 from restoration.kernels.plain import (
+    convolution,
     fourier,
     prefers_direct,
     separable,
@@ -20,6 +21,7 @@ from restoration.kernels.plain import (
 from restoration.kernels.plain_roughness import multiply, roughness
 
 __all__ = [
+    "convolution",
     "fourier",
     "loss",
     "multiply",

@@ -1,5 +1,6 @@
 """What the image kernels take and give. Images are contiguous (channels, depth, height, width) tensors."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -63,12 +64,31 @@ class Operator(Protocol):
     def adjoint(self, r: Tensor, out: Tensor) -> None: ...
 
 
+class Activation(NamedTuple):
+    """v becomes max(v, floor) / √(1 + taming·|v|)."""
+
+    floor: float = -math.inf
+    taming: float = 0.0
+
+
+LINEAR, RECTIFIED = Activation(), Activation(floor=0.0)
+
+
+class Convolution(Protocol):
+    """A network's layer: 3×3 taps over (batch, channels, height, width), with zeros outside."""
+
+    def __call__(self, x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
+        """base + activation(taps * x + bias). The bias is (outputs,), or has a row for each image."""
+
+
 class ImageKernels(Protocol):
     """plain.py documents these. Sums come back as float64 tensors, so that a GPU is not kept waiting."""
 
     def fourier(self, grid: Shape, like: Tensor) -> Fourier: ...
 
     def varying_blur(self, nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> Operator: ...
+
+    def convolution(self, weight: Tensor) -> Convolution: ...
 
     def prefers_direct(self, taps: int) -> bool: ...
 

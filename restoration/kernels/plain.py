@@ -6,7 +6,18 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from osga_torch.kernels.plain import total
-from restoration.kernels.interface import TINY, Blend, Differences, Fourier, LossKind, Operator, Shape
+from restoration.kernels.interface import (
+    LINEAR,
+    TINY,
+    Activation,
+    Blend,
+    Convolution,
+    Differences,
+    Fourier,
+    LossKind,
+    Operator,
+    Shape,
+)
 from restoration.kernels.plain_field import NodeByNode
 from restoration.kernels.plain_roughness import multiply as multiply
 from restoration.kernels.plain_roughness import roughness as roughness
@@ -38,6 +49,21 @@ def fourier(grid: Shape, like: Tensor) -> Fourier:
 
 def varying_blur(nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> Operator:
     return NodeByNode(nodes, places, like, fourier)
+
+
+def activated(x: Tensor, activation: Activation) -> Tensor:
+    floored = x if activation.floor == LINEAR.floor else torch.threshold(x, activation.floor, activation.floor)
+    return floored * (1 + activation.taming * x.abs()).rsqrt() if activation.taming else floored
+
+
+def convolution(weight: Tensor) -> Convolution:
+    def convolve(x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
+        x = x.contiguous(memory_format=torch.channels_last)
+        out = torch.conv2d(x, weight, bias if bias.ndim == 1 else None, padding=1)
+        out = activated(out if bias.ndim == 1 else out + bias[..., None, None], activation)
+        return out if base is None else out + base
+
+    return convolve
 
 
 def crop(x: Tensor, shape: Shape) -> Tensor:

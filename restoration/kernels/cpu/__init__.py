@@ -8,12 +8,15 @@ from restoration.kernels.cpu.direct_blur import separable
 from restoration.kernels.cpu.field_blur import FieldBlur
 from restoration.kernels.cpu.good_roughness import multiply, roughness
 from restoration.kernels.cpu.lane_fourier import LaneFourier
+from restoration.kernels.cpu.lanes import WIDTH
 from restoration.kernels.cpu.pointwise import loss, split_box, split_loss
 from restoration.kernels.cpu.variation import split_variation, total_variation
-from restoration.kernels.interface import Fourier, Operator, Shape, radices
+from restoration.kernels.cpu.winograd import Winograd
+from restoration.kernels.interface import Convolution, Fourier, Operator, Shape, radices
 from restoration.kernels.plain_field import NodeByNode
 
 __all__ = [
+    "convolution",
     "fourier",
     "loss",
     "multiply",
@@ -37,6 +40,10 @@ def varying_blur(nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> O
     if nodes.shape[0] == nodes.shape[3] == 1:
         return FieldBlur(nodes[0, :, :, 0], places[1:], like)
     return NodeByNode(nodes, places, like, fourier)
+
+
+def convolution(weight: Tensor) -> Convolution:
+    return Winograd(weight) if weight.shape[1] >= WIDTH else plain.convolution(weight)
 
 
 def prefers_direct(taps: int) -> bool:

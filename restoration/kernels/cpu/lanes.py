@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
@@ -59,6 +60,7 @@ def _define_operator(function: Any, instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 def _rearrangement(order: Sequence[int]) -> Any:
@@ -89,6 +91,32 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def zeros(_: Any, array: Any) -> Any:
     lanes = Lanes(array.dtype)
     return lanes(array), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+@intrinsic
+def at_least(_: Any, lanes: Any, floor: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floors = _vector(context, builder, values[1], floor, lanes)
+        return builder.select(builder.fcmp_ordered(">", floors, values[0]), floors, values[0])
+
+    return lanes(lanes, floor), generate
+
+
+def _of_each_lane(name: str) -> Any:
+    @intrinsic
+    def function(_: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind, full_name = values[0].type, f"llvm.{name}.v{WIDTH}f{lanes.dtype.bitwidth}"
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name), values
+            )
+
+        return lanes(lanes), generate
+
+    return function
+
+
+absolute, square_root = _of_each_lane("fabs"), _of_each_lane("sqrt")
 
 
 @intrinsic
