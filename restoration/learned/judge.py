@@ -10,13 +10,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from restoration.learned.layers import Convolution, Residual
+from restoration.kernels.interface import Activation
+from restoration.learned.layers import Convolution, Residual, unfolded
 
 CELL = 8  # Three halvings. Sides must be multiples of it.
 
 _FINE, _MIDDLE, _COARSE = 24, 48, 64
 _USUAL_CHANGE, _USUAL_MENDING = 0.05, 0.03
 _STATISTICS, _FAINTEST = 26, 1e-3
+_TAMED = Activation(taming=0.25)  # Strong edges must not drown faint rings.
 
 
 class Verdict(NamedTuple):
@@ -68,17 +70,16 @@ class Judge(nn.Module):
 
     def forward(self, photo: Tensor, attempt: Tensor) -> Verdict:
         """Both are grey or RGB, on [0, 1]."""
-        y, x = photo.expand(-1, 3, -1, -1), attempt.expand(-1, 3, -1, -1)
+        y, x = (image.contiguous().expand(-1, 3, -1, -1) for image in (photo, attempt))
         smooth = functional.interpolate(functional.avg_pool2d(y, CELL), scale_factor=CELL, mode="bilinear")
         inputs = torch.cat([(x - y) / _USUAL_CHANGE, (y - smooth) / _USUAL_CHANGE, 2 * y - 1], 1)
-        fine = self.head(inputs.contiguous(memory_format=torch.channels_last))
-        fine = self.encode(fine * (1 + fine.abs() / 4).rsqrt())  # Strong edges must not drown faint rings.
+        fine = self.encode(self.head(inputs, activation=_TAMED))
         middle = self.descend(self.down(fine))
         coarse = self.middle(self.deeper(middle) + self.counts(_statistics(y, x)))
         middle = self.ascend(functional.pixel_shuffle(self.back(coarse), 2) + middle)
         fine = self.decode(functional.pixel_shuffle(self.up(middle), 2) + fine)
         mending, trust = self.tail(fine).split([12, 4], 1)
-        mending = functional.pixel_shuffle(mending, 2) * _USUAL_MENDING
+        mending = unfolded(mending) * _USUAL_MENDING
         # A wrong PSF shows best from afar.
         broad, gain = self.overall(local_mean(coarse, 5)).split(1, 1)
         trust = functional.interpolate(trust.mean(1, keepdim=True), scale_factor=2, mode="bilinear")

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from restoration.kernels import select_backend
+from restoration.learned.layers import Fusable
+
 FOLDER = Path(__file__).parent
 
 
@@ -27,9 +30,14 @@ def load_weights(network: nn.Module, folder: Path = FOLDER) -> None:
 
 @functools.cache
 @torch.inference_mode(False)
-def trained(kind: type[nn.Module], device: torch.device) -> Any:
+def trained(kind: type[nn.Module], device: torch.device, backend: str = "torch") -> Any:
     # Building a network draws random weights, which must not disturb the user's generator.
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         network = kind().float()
     load_weights(network)
-    return network.requires_grad_(False).eval().to(device)
+    network.requires_grad_(False).eval().to(device)
+    kernels = select_backend(backend, next(network.parameters())).image
+    for layer in network.modules():
+        if isinstance(layer, Fusable):
+            layer.fuse(kernels)
+    return network

@@ -82,7 +82,7 @@ def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: C
         is_watched = callback is not None and not verdicts
         if (verdict := rival.hints.verdict) is None or is_watched:
             solves.append(_solved(passage.values, request, rival, watch if is_watched else None))
-            verdict = judged(passage.values, solves[-1].image, plan.method.contrast)
+            verdict = judged(passage.values, solves[-1].image, plan.method.contrast, request.backend)
             solves[-1] = replace(solves[-1], image=None, confidence=None)
         verdicts.append(verdict)
     picture, trust = blended(passage.values, verdicts)

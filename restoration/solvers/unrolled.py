@@ -54,7 +54,7 @@ class Unrolled(Solver):
         assert problem.model is not None
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
-        self._prior = trained(Prior, self.best.device)
+        self._prior = trained(Prior, self.best.device, problem.model.backend)
         model, is_blurred = self._model, self._model.psf.is_blur
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES

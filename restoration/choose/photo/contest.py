@@ -94,7 +94,7 @@ class Contest:
                 plan = plan.with_sensor(white=PHOTO_WHITE)
             plan = with_noise_level(self.values, plan, self._trial_request)
             picture = attempt(crop, plan, self._trial_request)[0]
-            gains.append(judged(crop, picture, self.white).gain.mean().item())
+            gains.append(judged(crop, picture, self.white, self._request.backend).gain.mean().item())
             if self.candidates.ink is not None and self.candidates.is_convincing(candidate):
                 self._sparser.append((edge_area(picture) / edge_area(fill_missing(crop)), candidate))
         return candidates[int(np.argmax(gains))] if max(gains) > _PROMISING else None
@@ -126,7 +126,7 @@ class Contest:
             for rival in rivals:
                 progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))
                 picture, n_iter = attempt(crop, rival.within(window, shape), request)
-                verdicts.append(judged(crop, picture, self.white))
+                verdicts.append(judged(crop, picture, self.white, self._request.backend))
                 hints.append(Hints(verdict=verdicts[-1], n_iter=n_iter))
             here = trusted_shares(verdicts).flatten(1)
             shares += here.mean(1).cpu().numpy() / len(windows)

@@ -29,10 +29,10 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
     return plan.picture(run.solver.best, passage, problem), run.solver.n_iter
 
 
-def judged(values: Tensor, picture: Tensor, white: float) -> Verdict:
+def judged(values: Tensor, picture: Tensor, white: float, backend: str) -> Verdict:
     """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
-    verdict = apply_judge(trained(Judge, values.device), photo, picture, white)
+    verdict = apply_judge(trained(Judge, values.device, backend), photo, picture, white)
     verdict.mended.lerp_(picture, 1 - _MENDING)
     if len(photo) == 3:
         _keep_hues(verdict.mended, photo, white)
