@@ -10,7 +10,8 @@ from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
 
 from restoration.choose.photo.blur.local import BlurMap
-from restoration.choose.photo.blur.shake import medium_shake
+from restoration.choose.photo.blur.page import ink_on_paper
+from restoration.choose.photo.blur.shake import medium_shake, page_shake
 from restoration.choose.settle import settle
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import atomic_file
@@ -22,18 +23,19 @@ from restoration.training.scenes import Scenes, log_uniform
 from restoration.training.shots import MARGIN, Shot, shoot
 
 SIDE = 224
+_DRAWN_SHARE = 0.45  # Print and patterns are what is hardest to judge.
 # Not portraits: whether a soft background is meant cannot be seen from near by, so the map decides that.
 _SHARES = {
     "sharp": 0.12,
     "shake": 0.18,
-    "long shake": 0.06,
-    "roll": 0.14,
-    "depth": 0.14,
+    "long shake": 0.1,
+    "roll": 0.1,
+    "depth": 0.11,
     "moving subject": 0.1,
     "night": 0.07,
     "defocus": 0.1,
     "soft": 0.05,
-    "tilted": 0.04,
+    "tilted": 0.07,
 }
 
 
@@ -51,7 +53,10 @@ def _by_map(rng: np.random.Generator, shot: Shot) -> np.ndarray | None:
 
 def _by_search(rng: np.random.Generator, shot: Shot) -> np.ndarray:
     plane = torch.from_numpy(shot.photo.mean(0))
-    psf = medium_shake(0.9 * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane), "auto")
+    if (ink := ink_on_paper(plane)) is not None and rng.random() < 0.5:
+        psf = page_shake(ink, torch.ones_like(plane), "auto")
+    else:
+        psf = medium_shake(0.9 * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane), "auto")
     return _aligned(_solved(shot.photo, replace(normalised(psf), error=0.007)), shot.truth)
 
 
@@ -88,7 +93,7 @@ def make_case(scenes: Scenes, number: int, folder: Path) -> None:
     """Save the truth, the photo and two attempts."""
     rng = np.random.default_rng([1, number])
     kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
-    shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN) for _ in range(2)))
+    shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN, _DRAWN_SHARE) for _ in range(2)))
     others = [_by_search, _by_search, _by_guess] + [_by_truth] * 5 * (shot.psf is not None)
     mapped = None if kind == "long shake" and rng.random() < 0.5 else _by_map(rng, shot)
     attempts = [] if mapped is None else [mapped]

@@ -11,7 +11,7 @@ from restoration.training.drawings import drawn
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
 _SMALLEST_SIDE = 160
-_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE, _DRAWN_SHARE = ("page", "facade", "shapes", "page", "bar codes"), 150, 512, 0.25
+_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar codes"), 150, 512
 
 
 class Scenes:
@@ -36,9 +36,9 @@ class Scenes:
         photo = np.rot90(self._photos[rng.integers(len(self._photos))], int(rng.integers(4)))
         return photo[::-1] if rng.random() < 0.5 else photo
 
-    def view(self, rng: np.random.Generator, side: int) -> np.ndarray:
+    def view(self, rng: np.random.Generator, side: int, drawn_share: float = 0.25) -> np.ndarray:
         """(side, side, 3) bytes of a photo or, now and then, of a drawing."""
-        if rng.random() < _DRAWN_SHARE:
+        if rng.random() < drawn_share:
             number = int(rng.integers(_DRAWINGS))
             if number not in self._drawings:
                 kind = _DRAWN_KINDS[number % len(_DRAWN_KINDS)]
