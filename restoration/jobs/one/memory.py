@@ -39,7 +39,7 @@ def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str)
     if request.solver == "osga" and request.runs_until_settled and layout.rank == 2:
         copies += _HEAD_START_PLANES // layout.channels
     needed = width * (copies * scene + _BATCH_COPIES * math.prod(layout.shape))
-    if (chosen := worker_device(device)).type != "cuda":
+    if (chosen := worker_device(device, request.backend)).type != "cuda":
         return needed <= 0.8 * available_memory()
     on_host = width * _BATCH_COPIES * math.prod(layout.shape)
     return needed <= 0.8 * torch.cuda.mem_get_info(chosen)[0] and on_host <= 0.8 * available_memory()
