@@ -121,9 +121,9 @@ class Field(Psf):
     def enlarged(self, ratio: float) -> "Field":
         if ratio == 1:
             return self
-        return replace(
-            as_field(PsfField(resampled(self.public().psfs, [1, 1, 1 / ratio, 1 / ratio]))), error=self.error
-        )
+        nodes = resampled(self.public().psfs, [1, 1, 1 / ratio, 1 / ratio])
+        spans = self.spans and (self.spans[0], *((first * ratio, last * ratio) for first, last in self.spans[1:]))
+        return replace(as_field(PsfField(nodes)), error=self.error, spans=spans)
 
     def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Field":
         """From one for that window to one for the whole image, with nodes about as close."""

@@ -41,6 +41,15 @@ class Psf:
     def varies(self) -> bool:
         return False
 
+    @property
+    def length(self) -> float:
+        """That of a line that spreads light as far. For many PSFs it is their mean."""
+        variances = np.zeros(len(self.each))
+        for axis in (1, 2, 3):
+            shares, places = self.each.sum(tuple({1, 2, 3} - {axis})), np.arange(self.shape[axis - 1])
+            variances += shares @ places**2 - (shares @ places) ** 2
+        return float(np.sqrt(12 * variances.clip(0)).mean())
+
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Psf":
         """For that part of an image of that shape."""
         return self

@@ -5,19 +5,23 @@ trained through these very stages, so they cannot run on and on.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import functional
 
 from restoration.arrays.missing import any_missing
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
-from restoration.model.problem import Model, Problem
+from restoration.model.problem import Model, Problem, blur_problem
 from restoration.solvers.base import Solver
 from restoration.solvers.data_step import DataStep
 from restoration.solvers.light_start import light_start
+from restoration.solvers.loop import solve
 
 # What the network was trained on, as shares of the image's range.
 _QUIETEST, _LOUDEST = 0.002, 0.35
@@ -40,6 +44,10 @@ _DEBLUR_PLANS = {
     (True, False): _Plan((3, 3, 4), (6, 6, 6), 64),
     (True, True): _Plan((3, 3, 4), (3, 2, 2), 20),
 }
+# The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
+_LONG, _HALVED_NOISE = 12, 0.7
+_AT_HALF_SIZE, _AFTER_HALF_SIZE = _Plan((0, 1), (8, 4)), _Plan((1, 2, 3, 4), (2, 2, 1, 1))
+_FIELD_AFTER_HALF_SIZE = _Plan((1, 2, 3, 4), (4, 3, 2, 2))
 _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
 
 
@@ -50,7 +58,7 @@ class Unrolled(Solver):
             return "anything but a 2-D picture"
         return None if model.loss == "l2" else f"the {model.loss} loss"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, plan: _Plan | None = None) -> None:
         assert problem.model is not None
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
@@ -62,8 +70,11 @@ class Unrolled(Solver):
         self._plan = _Plan(tuple(range(len(self._stages))))
         if is_blurred:
             self._plan = _DEBLUR_PLANS[model.curve is not None, problem.observed[0].numel() > _LARGE]
-        if model.psf.varies and model.curve is None:
+        if model.psf.varies and (model.curve is None or model.psf.error):
             self._plan = _FIELD_PLAN
+        if plan is None and _starts_at_half_size(problem):
+            self.best, plan = _from_half_size(problem), _FIELD_AFTER_HALF_SIZE if model.psf.varies else _AFTER_HALF_SIZE
+        self._plan = plan or self._plan
         is_idle = model.contrast == 0 or (problem.regularizer.lam == 0 and self._stages == DENOISE_STAGES)
         self.length = 0 if is_idle else len(self._plan.stages)
         if self.length and self._plan.start_iterations and model.curve is not None:
@@ -90,3 +101,22 @@ class Unrolled(Solver):
                 self._prior, x, z, stage, model.contrast, self.best, _MIRRORINGS[self.n_iter % len(_MIRRORINGS)]
             )
         problem.box.clip_(self.best)
+
+
+def _starts_at_half_size(problem: Problem) -> bool:
+    model = problem.model
+    assert model is not None
+    is_plain = model.curve is None and model.boundary == "unknown" and model.contrast > 0
+    return is_plain and problem.observed[0].numel() > _LARGE and model.psf.length > _LONG
+
+
+def _from_half_size(problem: Problem) -> Tensor:
+    model, observed = problem.model, functional.avg_pool2d(problem.observed, 2, ceil_mode=True)
+    assert model is not None
+    halved = replace(model, psf=model.psf.enlarged(0.5), sigma=_HALVED_NOISE * model.sigma)
+    small = solve(Unrolled(blur_problem(observed, halved, problem.regularizer.lam), _AT_HALF_SIZE)).solver.best
+    scene, padding = functional.interpolate(small, scale_factor=2, mode="bicubic"), []
+    for axis in (2, 1):
+        before = model.margins[axis][0] - 2 * halved.margins[axis][0]
+        padding += [before, problem.start.shape[axis + 1] - scene.shape[axis + 1] - before]
+    return problem.box.clip_(functional.pad(scene, padding, mode="replicate"))
