@@ -47,11 +47,13 @@ def _fft_pair(case: Case) -> float:
     return seconds(lambda: torch.fft.irfftn(torch.fft.rfftn(data, grid), grid), 3)
 
 
-def _command(words: list[str], folder: Path) -> tuple[float, int, dict[str, Any]]:
+def command(
+    words: list[str], folder: Path, environment: dict[str, str] | None = None
+) -> tuple[float, int, dict[str, Any]]:
     """Its seconds, its peak memory in bytes, and its summary. Linux only."""
     begin = time.perf_counter()
     words = [sys.executable, "-m", "restoration.cli", *words, "--json", "--force"]
-    with subprocess.Popen(words, cwd=folder, stdout=subprocess.PIPE, text=True) as job:
+    with subprocess.Popen(words, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as job:
         assert job.stdout is not None
         summary, usage = json.loads(job.stdout.read()), os.wait4(job.pid, 0)[2]
     return time.perf_counter() - begin, 1024 * usage.ru_maxrss, summary
@@ -70,7 +72,7 @@ def _rows(case: Case, folder: Path) -> dict[str, list[Any]]:
         jobs = {"`restore`, a stack": "restore stack.tif --psf psf.npy --spacing {},{},{}".format(*_VOXEL)}
     shape, pair, rows = case.observed.shape[: case.psf.ndim], _fft_pair(case), {}
     for name, words in jobs.items():
-        elapsed, memory, summary = _command(words.split(), folder)
+        elapsed, memory, summary = command(words.split(), folder)
         rows[name] = [shape, elapsed, elapsed / pair, summary["n_iter"], memory / 1e9]
     return rows
 

@@ -1,0 +1,92 @@
+"""Whole commands beside those of an earlier commit, in the same run: time, memory and quality."""
+
+import io
+import math
+import os
+import subprocess
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from benchmarks import cases, everyday, fluorescence, real_sizes
+from benchmarks.report import show
+from restoration import PsfField
+from restoration.choose.photo.blur.poses import straight
+from restoration.transforms import Blur
+
+_HERE = Path(__file__).parents[1]
+_SIZE, _SMALL_SIZE, _STACK_SIZE = (3000, 4000), (866, 1155), (32, 512, 512)
+_SPACING = "{},{},{}".format(*fluorescence.OPTICS["widefield"][1])
+_MOTION, _ROLL = np.array([10.0, 16.0]), 0.006  # In pixels, and in radians.
+
+
+class _Job(NamedTuple):
+    name: str
+    words: str
+    truth: np.ndarray
+
+
+def _rolled(scene: np.ndarray) -> np.ndarray:
+    axes = [np.linspace(-0.5, 0.5, 9) * size for size in scene.shape[:2]]
+    shake = straight(_MOTION, _ROLL).on_grid(1, math.hypot(*scene.shape[:2]) / 2)
+    psfs = shake.centred().psfs(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
+    return Blur(PsfField(psfs.reshape(9, 9, shake.side, shake.side)))(scene)
+
+
+def _jobs(folder: Path) -> list[_Job]:
+    small, large = real_sizes.photo(_SMALL_SIZE), real_sizes.photo(_SIZE)
+    noise = 0.005 * np.random.default_rng(0).standard_normal(large.truth.shape, np.float32)
+    photos = {"small": small.observed, "shaken": large.observed, "rolled": _rolled(large.truth) + noise}
+    for name, photo in (photos | {"sharp": large.truth + noise}).items():
+        Image.fromarray(cases.eight_bits(photo)).save(folder / f"{name}.jpg", quality=92)
+    stack = fluorescence.stack("filaments", "widefield", 300, _STACK_SIZE)
+    tifffile.imwrite(folder / "stack.tif", stack.observed.astype(np.uint16))
+    tifffile.imwrite(folder / "corner.tif", stack.observed[:, :48, :48].astype(np.uint16))
+    Image.fromarray(cases.eight_bits(small.observed[:200, :200])).save(folder / "corner.jpg")
+    np.save(folder / "shake.npy", large.psf)
+    np.save(folder / "optics.npy", stack.psf)
+    return [  # The first finds no kernel compiled.
+        _Job("the first run, 1 megapixel", "restore small.jpg", small.truth),
+        _Job("`restore`, one shake", "restore shaken.jpg", large.truth),
+        _Job("`restore`, a blur that varies", "restore rolled.jpg", large.truth),
+        _Job("`restore`, a sharp photo", "restore sharp.jpg", large.truth),
+        _Job("`deblur`, PSF given", "deblur shaken.jpg --psf shake.npy", large.truth),
+        _Job("`restore`, a stack", f"restore stack.tif --psf optics.npy --spacing {_SPACING}", stack.truth),
+    ]
+
+
+def _measured(job: _Job, code: Path, cache: Path, folder: Path) -> tuple[float, int, float]:
+    """Seconds, bytes and dB."""
+    environment = os.environ | {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": str(cache)}
+    if "--psf" in job.words:  # Its kernels are not those of the jobs before it.
+        real_sizes.command(
+            job.words.replace("shaken", "corner").replace("stack", "corner").split(), folder, environment
+        )
+    elapsed, memory, summary = real_sizes.command(job.words.split(), folder, environment)
+    output = folder / summary["output"]
+    if output.suffix == ".tif":
+        return elapsed, memory, fluorescence.peak_psnr(tifffile.imread(output), job.truth)
+    middle = tuple(slice(size // 4, size - size // 4) for size in job.truth.shape[:2])
+    return elapsed, memory, everyday.score(cases.read(output)[middle], job.truth[middle])[0]
+
+
+def compare(commit: str) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.run(["git", "archive", commit], cwd=_HERE, capture_output=True, check=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / "then")
+        for job in _jobs(folder):
+            then = _measured(job, folder / "then", folder / "cache-then", folder)
+            now = _measured(job, _HERE, folder / "cache-now", folder)
+            rows.append(
+                [job.name, then[0], now[0], now[0] / then[0], now[1] / then[1], f"{then[2]:.2f}", f"{now[2]:.2f}"]
+            )
+    header = ["job", "then, s", "now, s", "time", "memory", "then, dB", "now, dB"]
+    show(f"Whole commands, now over those of {commit}", header, rows)
