@@ -1,18 +1,18 @@
 """A PSF of any shape, from coarse to fine. Its window follows what has been found, so no size need be given."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.crops import telling_crop
-from restoration.choose.photo.blur.sharpening import Plane, strongest_slopes
-from restoration.kernels.plain import gradient
+from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
 from restoration.psf.shapes import Array, gaussian
 
 _LONGEST, _SHORT, _SHORT_PIXELS = 150, 39, 480**2
@@ -26,6 +26,8 @@ _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shak
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
 _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
+_FIRST_GUESS = gaussian(1.0, 5)
+_HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
 _TOUCHING = np.ones((3, 3))
 
 _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
@@ -57,6 +59,11 @@ def extent(psf: Array) -> int:
     return int(np.ptp(np.argwhere(psf), axis=0).max()) + 1
 
 
+def likeness(first: Array, second: Array) -> float:
+    """Their correlation, at the best shift."""
+    return float(signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second))
+
+
 def _without_islands(psf: Array, land: Array, least: float) -> Array:
     labels, _ = ndimage.label(land, _TOUCHING)
     masses = np.bincount(labels.ravel(), psf.ravel())
@@ -75,24 +82,32 @@ def _tidied(psf: Array, is_one_path: bool) -> Array:
     return centred / centred.sum() if centred.any() else psf / psf.sum()
 
 
-def _estimate(blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str) -> Array:
-    levels = max(math.ceil(math.log(longest / _FIRST_SIDE, _RATIO)), 0)
-    psf = gaussian(1.0, 5)
-    for level in range(levels, -1, -1):
-        progress.advance("finding the blur", levels - level, levels + 1)
+def _through(
+    levels: range, psf: Array, blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str
+) -> Array:
+    """From a PSF of the level before the first. Level 0 is the picture itself."""
+    for done, level in enumerate(levels):
+        progress.advance("finding the blur", done, len(levels))
         scale = _RATIO**-level
         side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
-        psf = resampled(psf, 1 if level == levels else _RATIO, side)
+        psf = resampled(psf, 1 if psf is _FIRST_GUESS else _RATIO, side)
         usable_here = (shrunk(usable, scale) > 0.9).to(blurred.dtype)
         psf = improve(psf, Plane(shrunk(blurred, scale), usable_here, side // 2, backend), level == 0)
     return psf
+
+
+def _estimate(
+    blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str, last_level: int = 0
+) -> Array:
+    levels = range(max(math.ceil(math.log(longest / _FIRST_SIDE, _RATIO)), last_level), last_level - 1, -1)
+    return _through(levels, _FIRST_GUESS, blurred, usable, longest, improve, backend)
 
 
 def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = True) -> Array:
     edges = _EDGES * math.sqrt(plane.blurred.numel() * len(psf))
     last_lam, rounds = (_FINAL_LAM, _FINAL_ROUNDS) if is_finest else (_LAST_LAM, _ROUNDS)
     for lam in np.geomspace(_FIRST_LAM, last_lam, rounds):
-        slopes = strongest_slopes(plane.cartoon(psf, lam), round(edges))
+        slopes = strongest(slopes_of(plane.cartoon(psf, lam)), round(edges))
         psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
         edges *= _MORE_EDGES
     return psf
@@ -105,7 +120,7 @@ def _by_edges_with_gaps(psf: Array, plane: Plane, is_finest: bool) -> Array:
 def _by_ink(psf: Array, plane: Plane, is_finest: bool) -> Array:
     """With all slopes: letters stand so close that those left out would pass for echoes of the rest."""
     for lam in _INK_LAMS:
-        slopes = gradient(plane.cartoon(psf, lam, is_ink=True), (1.0, 1.0))
+        slopes = slopes_of(plane.cartoon(psf, lam, is_ink=True))
         psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path=True)
     return psf
 
@@ -125,17 +140,34 @@ def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array
     return _by_edges_with_gaps(square, Plane(blurred, usable, side // 2, backend), is_finest=True)
 
 
-def shakes(blurred: Tensor, usable: Tensor, backend: str) -> list[Array]:
-    """Two tries.
+class RoughShake(NamedTuple):
+    """For the picture at half its size."""
 
-    A wide window lets echoes of the scene's own pattern in, so the first try keeps to one path. A hand that moves fast
-    leaves gaps, so the second allows them, in a narrow window.
+    psf: Array
+    improve: _Improver
+
+    def refined(self, blurred: Tensor, usable: Tensor, backend: str) -> Array:
+        levels = range(_HALF_SIZE - 1, -1, -1)
+        return _through(levels, self.psf, blurred, usable, _longest(blurred), self.improve, backend)
+
+
+def rough_shakes(blurred: Tensor, usable: Tensor, backend: str) -> Iterator[RoughShake]:
+    """Tries in a wide window, which are cheap at half the size.
+
+    Such a window lets echoes of the scene's own pattern in, so the first keeps to one path. A hand that moves fast
+    leaves gaps, so the second allows them.
     """
-    longest, part = _longest(blurred), _telling_part(blurred, usable)
-    return [
-        _estimate(blurred, usable, longest, _by_edges, backend),
-        _estimate(part[0], part[1], min(_SHORT, longest * 5 // 8), _by_edges_with_gaps, backend),
-    ]
+    for improve in (_by_edges, _by_edges_with_gaps)[: 1 + (min(blurred.shape) >= _ROOMY)]:
+        yield RoughShake(_estimate(blurred, usable, _longest(blurred), improve, backend, _HALF_SIZE), improve)
+
+
+def _short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
+    part, usable_part = _telling_part(blurred, usable)
+    return _estimate(part, usable_part, min(_SHORT, _longest(blurred) * 5 // 8), _by_edges_with_gaps, backend)
+
+
+def shakes(rough: RoughShake, blurred: Tensor, usable: Tensor, backend: str) -> list[Array]:
+    return [rough.refined(blurred, usable, backend), _short_shake(blurred, usable, backend)]
 
 
 def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:

@@ -21,7 +21,6 @@ _REFILLS = 3  # Of the unseen border, in the first steps.
 _RIDGE = 0.01  # On the PSF, over the cartoon's gradient energy.
 _PSF_STEPS = 40
 _NEVER_ZERO = 1e-9
-_UNIT = (1.0, 1.0)
 
 
 class Plane:
@@ -66,20 +65,16 @@ class Plane:
 
     def fit_psf(self, slopes: Tensor, start: Array) -> Array:
         """The non-negative PSF that best blurs a sharp picture's (2, height, width) slopes into the plane's own."""
-        return _nonnegative_solution(*self.normal_equations(slopes, start), start)
-
-    def normal_equations(self, slopes: Tensor, start: Array) -> tuple[Array, Array]:
-        """Those of `fit_psf`, auto * psf = cross."""
         side, grid = len(start), self._grid[1:]
         sharp = torch.fft.rfft2(slopes, grid)
-        seen = gradient(self.blurred, _UNIT)
+        seen = slopes_of(self.blurred)
         # Where the plane says nothing, the current PSF's own prediction stands in, and pulls it nowhere.
         kernel = torch.fft.rfft2(on_grid(start[None], (0, side // 2, side // 2), self._grid, slopes))
         stand_in = torch.fft.irfft2(sharp * kernel, grid)
         stand_in[self._inside].lerp_(seen, self.usable)
         products = torch.stack([(sharp.conj() * sharp).sum(0), (sharp.conj() * torch.fft.rfft2(stand_in)).sum(0)])
         auto, cross = torch.fft.irfft2(products, grid)
-        return _lags(auto, side - 1), _lags(cross, side // 2)
+        return _nonnegative_solution(_lags(auto, side - 1), _lags(cross, side // 2), start)
 
 
 def _wrapped(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -125,9 +120,12 @@ def _nonnegative_solution(auto: Array, cross: Array, start: Array) -> Array:
     return psf.astype(np.float64) if psf.sum() > 0 else start
 
 
-def strongest_slopes(sharp: Tensor, per_direction: int) -> Tensor:
-    """Its slopes, without those weaker than the strongest so many in the direction that has the fewest."""
-    slopes = gradient(sharp, _UNIT)
+def slopes_of(plane: Tensor) -> Tensor:
+    return gradient(plane, (1.0, 1.0))
+
+
+def strongest(slopes: Tensor, per_direction: int) -> Tensor:
+    """In place, without those weaker than the strongest so many in the direction that has the fewest."""
     down, across = slopes
     size = down.square().addcmul_(across, across)
     strong = size > 1e-3 * size.max()
