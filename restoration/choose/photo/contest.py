@@ -6,28 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
-from torch.nn import functional
 
 from restoration import progress
-from restoration.arrays.crops import Window
-from restoration.arrays.missing import fill_missing
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
-from restoration.choose.photo.blur.page import edge_area, repeats
+from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
-from restoration.choose.photo.judging import attempt, judged, trusted_shares
+from restoration.choose.photo.judging import LONG, attempt, judged, judging_size, trusted_shares
+from restoration.choose.photo.trials import Trials
 from restoration.choose.plan import Hints, Plan
-from restoration.choose.shared.camera import PHOTO_WHITE
-from restoration.choose.shared.strength import with_noise_level
 from restoration.learned.judge import Verdict
+from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.steps.base import Passage
 from restoration.steps.frame import Reduced
 
-_CROP_SIDE, _CROPS = 256, 4
+_CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
+_FAR_BEHIND = 2.5  # A rival whose gain is so much less is not worth a whole solve.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
@@ -53,51 +51,26 @@ class Contest:
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
         self._sparser: list[tuple[float, Candidate]] = []
-        self._trial_request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
+        self._trials = Trials(self.values, self.white, self.candidates.wanted * (self._map.certainty + 0.2), request)
 
-    def _crops(self, count: int, reach: int) -> list[Window]:
-        """Where there is most detail to bring back, well apart from each other."""
-        shape = np.array(self.values.shape[2:])
-        sides = np.minimum(shape, max(_CROP_SIDE, 3 * reach))
-        if 1.5 * sides.prod() >= shape.prod():
-            return [(slice(0, 1), *(slice(0, size) for size in shape.tolist()))]
-        small = functional.adaptive_avg_pool2d(self.values[:, 0].nanmean(0, keepdim=True), (shape // 8).tolist())
-        detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
-        wanted = self.candidates.wanted
-        worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), wanted.shape)[0].cpu().numpy()
-        worth *= wanted * (self._map.certainty + 0.2)
-        places = np.moveaxis(np.indices(wanted.shape), 0, -1) / np.maximum(np.subtract(wanted.shape, 1), 1) * shape
-        closeness = (np.abs(places[:, :, None, None] - places) < sides / 2).all(-1)
-        worth, windows = (closeness * worth).sum((2, 3)), []
-        for _ in range(count):
-            place = places[np.unravel_index(worth.argmax(), worth.shape)]
-            corner = (place - sides / 2).clip(0, shape - sides).astype(int)
-            windows.append((slice(0, 1), *map(slice, corner.tolist(), (corner + sides).tolist())))
-            worth *= np.minimum(np.linalg.norm((places - place) / shape, axis=-1) / 0.5, 1) ** 2
-        return windows
+    def _best_at_half_size(self, psfs: list[Psf]) -> int:
+        return int(np.argmax([trial.gain for trial in self._trials.of_psfs(psfs, self._plan, 2)]))
 
     def best_uniform(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
-        if not (candidates := self.candidates.uniform()):
+        candidates = self.candidates.uniform(self._best_at_half_size)
+        if len(candidates) > 1 and any(one.psf.length > LONG for one in candidates):
+            leader = candidates[self._best_at_half_size([one.psf.enlarged(0.5) for one in candidates])]
+            if leader.psf.length > LONG and not self.candidates.is_slight and self.candidates.ink is None:
+                return leader
+            candidates = [one for one in candidates if one is leader or one.psf.length <= LONG]
+        if not candidates:
             return None
-        (window,) = self._crops(1, max(max(one.psf.shape) for one in candidates))
-        crop = self.values[:, *window].contiguous()
-        gains: list[float] = []
-        for candidate in candidates:
-            progress.advance("trying blurs", len(gains), len(candidates))
-            plan = (
-                with_blur(self._plan, candidate)
-                .with_sensor(noise="gaussian", gamma=None)
-                .with_method(solver="unrolled", lam=1.0)
-            )
-            if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
-                plan = plan.with_sensor(white=PHOTO_WHITE)
-            plan = with_noise_level(self.values, plan, self._trial_request)
-            picture = attempt(crop, plan, self._trial_request)[0]
-            gains.append(judged(crop, picture, self.white, self._request.backend).gain.mean().item())
-            if self.candidates.ink is not None and self.candidates.is_convincing(candidate):
-                self._sparser.append((edge_area(picture) / edge_area(fill_missing(crop)), candidate))
-        return candidates[int(np.argmax(gains))] if max(gains) > _PROMISING else None
+        trials = list(zip(self._trials.of_psfs([one.psf for one in candidates], self._plan), candidates, strict=True))
+        if self.candidates.ink is not None:
+            self._sparser = [(trial.edges, one) for trial, one in trials if self.candidates.is_convincing(one)]
+        trial, best = max(trials, key=lambda pair: pair[0].gain)
+        return best if trial.gain > _PROMISING else None
 
     def clearest_ink(self) -> Candidate | None:
         """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
@@ -109,7 +82,15 @@ class Contest:
         candidates = [best] if (best := self.best_uniform()) else []
         if may_vary:
             candidates += [*self.candidates.rolling(best), *self.candidates.mapped()]
-        return [finish(self.values, with_blur(self._plan, candidate), candidate.is_shake) for candidate in candidates]
+        plans, least = [], -math.inf
+        for candidate in candidates:
+            plan, gain = self._trials.tuned(
+                finish(self.values, with_blur(self._plan, candidate), candidate.is_shake), least
+            )
+            if gain >= least:
+                plans.append(plan)
+                least = max(least, gain - _FAR_BEHIND) if gain > _FAR_BEHIND else least
+        return plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
@@ -117,16 +98,16 @@ class Contest:
             return []
         is_small, shape = math.prod(self.values.shape[2:]) <= _SMALL, self.values.shape[1:]
         whole = tuple(slice(0, size) for size in shape)
-        windows = [whole] if is_small else self._crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
+        windows = [whole] if is_small else self._trials.crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
         shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))
         for number, window in enumerate(windows):
             crop, hints = self.values[:, *window].contiguous(), []
             verdicts: list[Verdict] = []
-            request = self._request if is_small else self._trial_request
+            request = self._request if is_small else self._trials.request
             for rival in rivals:
                 progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))
                 picture, n_iter = attempt(crop, rival.within(window, shape), request)
-                verdicts.append(judged(crop, picture, self.white, self._request.backend))
+                verdicts.append(judged(crop, picture, self.white, request.backend, judging_size(rival, self.values)))
                 hints.append(Hints(verdict=verdicts[-1], n_iter=n_iter))
             here = trusted_shares(verdicts).flatten(1)
             shares += here.mean(1).cpu().numpy() / len(windows)

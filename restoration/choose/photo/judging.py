@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.missing import any_missing
@@ -15,6 +16,8 @@ from restoration.request import Request
 from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 
+LONG = 34  # Pixels.
+_LARGE, _LONG_IF_LARGE = 4 * 10**6, 14  # In so many pixels, time counts too.
 _MENDING = 0.5  # All of it would cost a good result some detail.
 _NEAR_WHITE, _BRIGHT = 0.96, 0.6
 _FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
@@ -29,10 +32,24 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
     return plan.picture(run.solver.best, passage, problem), run.solver.n_iter
 
 
-def judged(values: Tensor, picture: Tensor, white: float, backend: str) -> Verdict:
+def judging_size(plan: Plan, values: Tensor) -> int:
+    """How many times smaller the judge sees the result. The rings of a long blur lie too far apart for it otherwise."""
+    return 2 if plan.psf.length > (_LONG_IF_LARGE if values[0].numel() > _LARGE else LONG) else 1
+
+
+def judged(values: Tensor, picture: Tensor, white: float, backend: str, shrink: int = 1) -> Verdict:
     """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
-    verdict = apply_judge(trained(Judge, values.device, backend), photo, picture, white)
+    judge = trained(Judge, values.device, backend)
+    if shrink == 1:
+        verdict = apply_judge(judge, photo, picture, white)
+    else:
+        small_photo, small = (functional.avg_pool2d(image, shrink, ceil_mode=True) for image in (photo, picture))
+        verdict = apply_judge(judge, small_photo, small, white)
+        verdict.mended.sub_(small)
+        enlarged = (functional.interpolate(part, photo.shape[2:], mode="bilinear") for part in verdict)
+        verdict = Verdict(*enlarged)
+        verdict.mended.add_(picture)
     verdict.mended.lerp_(picture, 1 - _MENDING)
     if len(photo) == 3:
         _keep_hues(verdict.mended, photo, white)

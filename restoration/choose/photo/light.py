@@ -21,21 +21,33 @@ _IF_LIKELY, _FEWEST_CLIPPED = 1.15, 1e-3
 _ON_A_PAGE = 0.7  # There a wrong curve costs far more than a missing one, and thin strokes lean the test towards it.
 
 
+def possible_curve(plan: Plan, request: Request) -> str | float | None:
+    """The file's own, or sRGB; None where no curve is to be tried."""
+    own = request.subject.gamma
+    if (
+        not is_auto(request.gamma)
+        or own == 1
+        or plan.bounds != (0, 1)
+        or plan.sensor.noise == "poisson"
+        or not plan.psf.is_blur
+    ):
+        return None
+    return "srgb" if own is None or (not isinstance(own, str) and _SRGB_POWERS[0] < own < _SRGB_POWERS[1]) else own
+
+
 def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
     """With the curve that is asked for; for "auto", with the file's own or sRGB, if it predicts hidden pixels better.
 
     `is_shake` says that the PSF is a shake found in the stored values, which is fitted again for linear light.
     """
-    own = request.subject.gamma
     if not is_auto(request.gamma):
         return _in_light(screened, plan, request, is_shake) if plan.sensor.gamma not in (None, 1) else plan
-    if own == 1 or plan.bounds != (0, 1) or not plan.psf.is_blur or plan.sensor.noise == "poisson":
+    if (curve := possible_curve(plan, request)) is None:
         return plan
-    if isinstance(own, str):  # No program simulates a blur on the stored values of HDR.
-        return plan.with_sensor(gamma=own)
-    if plan.psf.varies and request.finds_psf:  # Its own faults are larger than what the curve could mend.
+    if isinstance(request.subject.gamma, str):  # No program simulates a blur on the stored values of HDR.
+        return plan.with_sensor(gamma=curve)
+    if plan.psf.varies and request.finds_psf:  # Its own faults would hide the curve from this test.
         return plan
-    curve = "srgb" if own is None or _SRGB_POWERS[0] < own < _SRGB_POWERS[1] else own
     progress.advance("judging the light", 0, 2)
     curved = _in_light(screened, plan.with_sensor(gamma=curve), request, is_shake)
     error = _error(screened, curved, request)

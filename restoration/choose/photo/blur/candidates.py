@@ -1,26 +1,24 @@
 """The blurs that a photo might have. Nothing here decides which it has: the judge does, by their results."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 from torch import Tensor
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
 from restoration.arrays.noise import quantiles
-from restoration.choose.photo.blur import planes, rolling
+from restoration.choose.photo.blur import planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import BlurMap
 from restoration.choose.photo.blur.motion import estimate_motion
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
-from restoration.choose.photo.blur.shake import extent, medium_shake, page_shake, shakes, shrunk
+from restoration.choose.photo.blur.shake import extent, likeness, medium_shake, page_shake, rough_shakes, shakes, shrunk
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
-from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
@@ -35,7 +33,8 @@ _SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read
 # Evidence in the spectrum, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
 _MORE_THAN_CHANCE, _CONVINCING = 0.02, 0.1
 _NIGHT = 0.5  # Half of the pixels are darker than this.
-_ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 900**2, 280, 4  # The last is in pixels at the corner.
+_ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 720**2, 280, 2.5  # The last is in pixels at the corner.
+_LONGEST_ROLLING = 45  # Pixels. A longer shake is found at a smaller size, since its poses grow as the cube.
 
 
 class Candidate(NamedTuple):
@@ -45,12 +44,11 @@ class Candidate(NamedTuple):
     is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
 
 
+Pick = Callable[[list[Psf]], int]  # The index of the best, among PSFs for the picture at half its size.
+
+
 def _found(weights: Array) -> Psf:
     return replace(normalised(weights), error=_USUAL_ERROR)
-
-
-def _likeness(first: Array, second: Array) -> float:
-    return float(signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second))
 
 
 class Candidates:
@@ -87,34 +85,37 @@ class Candidates:
     @cached_property
     def is_slight(self) -> bool:
         """Whether the map shows no blur of any length in most of the frame."""
-        return bool((self.wanted & (self._map.shrink * self._map.lengths > _SLIGHT)).mean() < _WORTH_A_SEARCH)
+        return self._map.share(self.wanted & (self._map.shrink * self._map.lengths > _SLIGHT)) < _WORTH_A_SEARCH
 
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
 
-    def uniform(self) -> list[Candidate]:
-        """Those with one PSF for the whole frame."""
+    def uniform(self, pick: Pick) -> list[Candidate]:
+        """Those with one PSF for the whole frame. `pick` says which of the rough shakes is worth refining."""
         # Shaken letters can pass for other, sharp ones, so a page is always searched.
-        if (self.wanted.mean() < _WORTH_A_SEARCH and self.ink is None) or self._spectrum is None:
+        if (self._map.share(self.wanted) < _WORTH_A_SEARCH and self.ink is None) or self._spectrum is None:
             return []
         blurs, found = self._map, []
         is_round = blurs.is_round & self.wanted
         if is_round.mean() > _WORTH_A_SEARCH:
             found.append(self._lens(self._spectrum))
         if (is_round * blurs.certainty).mean() < _SURE:
-            for shake in self._shakes(self._spectrum):
+            for shake in self._shakes(self._spectrum, pick):
                 # A scene's own straight lines can pass for a shake.
                 if self.is_slight and self._spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE:
                     continue
-                if all(_likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
+                if all(likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
                     found.append(shake)
         return found
 
     def _shake(self, weights: Array) -> Candidate:
         return Candidate(_found(weights), f"a shake {self._shrink * extent(weights)} pixels across", is_shake=True)
 
-    def _shakes(self, spectrum: Spectrum) -> Iterator[Candidate]:
-        tries = sorted(shakes(*self._planes, self._backend), key=spectrum.evidence, reverse=True)
+    def _shakes(self, spectrum: Spectrum, pick: Pick) -> Iterator[Candidate]:
+        rough = list(rough_shakes(*self._planes, self._backend))
+        is_moot = likeness(rough[0].psf, rough[-1].psf) >= _ALIKE
+        chosen = rough[0 if is_moot else pick([_found(one.psf) for one in rough])]
+        tries = sorted(shakes(chosen, *self._planes, self._backend), key=spectrum.evidence, reverse=True)
         line = estimate_motion(spectrum)
         if line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0]):
             yield _line(*line, self._shrink)
@@ -147,16 +148,19 @@ class Candidates:
     def rolling(self, best: Candidate | None) -> list[Candidate]:
         """From the roll that the map shows, or else from the best single shake."""
         shape = self._image.shape[2:]
-        if min(shape) < _LEAST_ROLLING_SIDE or self._map.is_moved.mean() < _WORTH_A_SEARCH or self.is_slight:
+        if min(shape) < _LEAST_ROLLING_SIDE or self._map.share(self._map.is_moved) < _WORTH_A_SEARCH or self.is_slight:
             return []
-        scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), 1)
         way, roll = self._map.rigid_motion()
+        length = math.hypot(*way) / self._shrink if best is None else best.psf.length
+        scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), _LONGEST_ROLLING / max(length, 1), 1)
         if best is None or abs(roll) * scale * math.hypot(*shape) / 2 > _CLEAR_ROLL:
-            start = rolling.straight(way * scale / self._shrink, roll)
+            start = poses.straight(way * scale / self._shrink, roll)
         else:
-            start = rolling.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
+            start = poses.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
         small = shrunk(self._image[:, 0], scale)[:, None]
-        field: Field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        if field is None:
+            return []
         field = replace(field.enlarged(1 / scale), error=_USUAL_ERROR)
         name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
         return [Candidate(field, name)]
@@ -173,8 +177,9 @@ def straight_motion(image: Tensor, can_clip: bool, backend: str) -> Candidate | 
     spectrum = spectrum_of(stored.grey.cpu().double().numpy())
     if spectrum is None or (line := estimate_motion(spectrum)) is None:
         warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
-    elif spectrum.evidence(motion(*line)) < _CURVED * max(map(spectrum.evidence, shakes(*stored, backend))):
+        return None
+    curves = shakes(next(rough_shakes(*stored, backend)), *stored, backend)
+    if spectrum.evidence(motion(*line)) < _CURVED * max(map(spectrum.evidence, curves)):
         warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
-    else:
-        return _line(*line)
-    return None
+        return None
+    return _line(*line)

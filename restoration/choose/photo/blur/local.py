@@ -103,6 +103,11 @@ class BlurMap:
         self.shrink = shrink
         plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
         self._shape, windows = plane.shape, _windows(plane, most_windows)
+        # From afar, blur and noise hide little of how much a window has to show.
+        coarse = functional.avg_pool2d(windows[..., _INSET:-_INSET, _INSET:-_INSET], 8)
+        self._structure = (
+            coarse.diff(dim=2).abs().mean((2, 3)) + coarse.diff(dim=3).abs().mean((2, 3))
+        ).cpu().numpy() + 1e-9
         network, batches = trained(Reader, plane.device), windows.flatten(0, 1).split(_AT_ONCE)
         logits: list[Tensor] = []
         for batch in batches:
@@ -113,6 +118,10 @@ class BlurMap:
         self.too_long = self.own[..., TOO_LONG].copy()
         self.own[..., TOO_LONG] = 1e-12  # Such windows take their neighbours' answer.
         self.chances = _voted(self.own)
+
+    def share(self, nodes: np.ndarray) -> float:
+        """Of the frame; or of its structure, if that is more, since an empty sky looks sharp under any blur."""
+        return float(max(nodes.mean(), np.average(nodes, weights=self._structure)))
 
     @cached_property
     def winners(self) -> np.ndarray:
@@ -175,13 +184,19 @@ class BlurMap:
         return replace(as_field(PsfField(nodes)), error=MAP_ERROR)
 
 
+def _may_be_longer(blurs: BlurMap) -> bool:
+    """The reader says so, or is unsure of what it reads."""
+    return bool(blurs.too_long.mean() > _OFTEN or (blurs.certainty < _SURE).mean() > 0.5)
+
+
 def map_blur(plane: Tensor) -> BlurMap:
     """At the size at which the blur shows best. A large picture is read small first, since its blur is seldom short."""
     shrink = 2 ** max(math.ceil(math.log(plane.numel() / _FIRST_PIXELS, 4)), 0)
     best = BlurMap(plane, shrink)
-    while best.too_long.mean() > _OFTEN and min(plane.shape) // (2 * best.shrink) >= _SMALLEST:
+    while _may_be_longer(best) and min(plane.shape) // (2 * best.shrink) >= _SMALLEST:
         coarser = BlurMap(plane, 2 * best.shrink)
-        if (coarser.certainty * ~coarser.is_sharp).mean() <= best.certainty.mean():
+        is_long = best.too_long.mean() > _OFTEN or np.median(coarser.lengths) > REACH / 2
+        if not is_long or (coarser.certainty * ~coarser.is_sharp).mean() <= best.certainty.mean():
             break
         best = coarser
     while 1 < best.shrink <= shrink and np.quantile(best.lengths * (best.certainty > _SURE), 0.9) < _SHORT:

@@ -1,0 +1,107 @@
+"""Quick trials of a plan on a crop of the photo, scored by the judge."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.arrays.crops import Window
+from restoration.arrays.missing import fill_missing
+from restoration.choose.photo.blur.page import edge_area
+from restoration.choose.photo.judging import LONG, attempt, judged
+from restoration.choose.photo.light import possible_curve
+from restoration.choose.plan import Plan
+from restoration.choose.shared.camera import PHOTO_WHITE
+from restoration.choose.shared.strength import with_noise_level
+from restoration.psf.kernel import Psf
+from restoration.request import Request
+
+_CROP_SIDE = 256
+_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.1, 2  # The first is in dB.
+
+
+class Trial(NamedTuple):
+    gain: float  # In dB, as the judge expects it.
+    edges: float  # The area of the result's, over that of the photo's.
+
+
+class Trials:
+    def __init__(self, values: Tensor, white: float, interest: np.ndarray, request: Request) -> None:
+        """`interest` is a coarse map of where there is a blur to undo."""
+        self._values, self._white, self._interest = values, white, interest
+        self.request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
+
+    def crops(self, count: int, reach: int) -> list[Window]:
+        """Where there is most detail to bring back, well apart from each other."""
+        shape = np.array(self._values.shape[2:])
+        sides = np.minimum(shape, max(_CROP_SIDE, 3 * reach))
+        if 1.5 * sides.prod() >= shape.prod():
+            return [(slice(0, 1), *(slice(0, size) for size in shape.tolist()))]
+        small = functional.adaptive_avg_pool2d(self._values[:, 0].nanmean(0, keepdim=True), (shape // 8).tolist())
+        detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
+        worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), self._interest.shape)[0].cpu().numpy()
+        worth *= self._interest
+        places = (
+            np.moveaxis(np.indices(self._interest.shape), 0, -1)
+            / np.maximum(np.subtract(self._interest.shape, 1), 1)
+            * shape
+        )
+        closeness = (np.abs(places[:, :, None, None] - places) < sides / 2).all(-1)
+        worth, windows = (closeness * worth).sum((2, 3)), []
+        for _ in range(count):
+            place = places[np.unravel_index(worth.argmax(), worth.shape)]
+            corner = (place - sides / 2).clip(0, shape - sides).astype(int)
+            windows.append((slice(0, 1), *map(slice, corner.tolist(), (corner + sides).tolist())))
+            worth *= np.minimum(np.linalg.norm((places - place) / shape, axis=-1) / 0.5, 1) ** 2
+        return windows
+
+    def _trial(self, crop: Tensor, plan: Plan) -> Trial:
+        picture = attempt(crop, plan, self.request)[0]
+        gain = judged(crop, picture, self._white, self.request.backend).gain.mean().item()
+        return Trial(gain, edge_area(picture) / (edge_area(fill_missing(crop)) or 1))
+
+    def _crop(self, reach: int, shrink: int) -> tuple[Window, Tensor]:
+        (window,) = self.crops(1, max(reach, shrink * _CROP_SIDE // 3))
+        return window, functional.avg_pool2d(self._values[:, *window], shrink)
+
+    def of_psfs(self, psfs: list[Psf], plan: Plan, shrink: int = 1) -> list[Trial]:
+        """All on one crop, at a size that is `shrink` times smaller. The PSFs are for that size."""
+        _, crop = self._crop(shrink * max(max(psf.shape) for psf in psfs), shrink)
+        plan = plan.with_sensor(noise="gaussian", gamma=None).with_method(solver="unrolled", lam=1.0)
+        if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
+            plan = plan.with_sensor(white=PHOTO_WHITE)
+        trials: list[Trial] = []
+        for psf in psfs:
+            progress.advance("trying blurs", len(trials), len(psfs))
+            trials.append(self._trial(crop, with_noise_level(crop, replace(plan, psf=psf), self.request)))
+        return trials
+
+    def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
+        """With the light curve and the strength that the judge likes best. The worse a PSF, the more it needs.
+
+        Also its gain. Below the `least` gain, no strength is tried.
+        """
+        shrink = 2 if plan.psf.length > LONG else 1
+        window, crop = self._crop(max(plan.psf.shape), shrink)
+        psf = plan.psf.within(window, self._values.shape[1:]).enlarged(1 / shrink)
+
+        def gain(of: Plan) -> float:
+            progress.advance("tuning", 0)
+            here = replace(of.within(window, self._values.shape[1:]), psf=psf)
+            return self._trial(crop, here.with_method(sigma=of.method.sigma / shrink)).gain
+
+        best = gain(plan)
+        # One PSF has had its curve judged by how well it predicts. A field's own faults would hide that.
+        if plan.psf.varies and plan.sensor.gamma is None and (curve := possible_curve(plan, self.request)):
+            curved = plan.with_sensor(gamma=curve)
+            if (found := gain(curved)) > best + _CLEARLY_BETTER:
+                plan, best = curved, found
+        for _ in range(_MOST_DOUBLINGS if self.request.finds_lam and best >= least else 0):
+            stronger = plan.with_method(sigma=2 * plan.method.sigma)
+            if (found := gain(stronger)) < best + _CLEARLY_BETTER:
+                break
+            plan, best = stronger, found
+        return plan, best
