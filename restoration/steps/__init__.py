@@ -5,6 +5,7 @@ STEPS = {
     "impulses": "restoration.steps.impulses:Impulses",
     "defects": "restoration.steps.defects:Defects",
     "bars": "restoration.steps.frame:Bars",
+    "overlay": "restoration.steps.overlay:Overlay",
     "reduced": "restoration.steps.frame:Reduced",
     "stripes": "restoration.steps.detector:Stripes",
     "fading": "restoration.steps.detector:Fading",
