@@ -93,7 +93,8 @@ class Candidates:
     def uniform(self, pick: Pick) -> list[Candidate]:
         """Those with one PSF for the whole frame. `pick` says which of the rough shakes is worth refining."""
         # Shaken letters can pass for other, sharp ones, so a page is always searched.
-        if (self._map.share(self.wanted) < _WORTH_A_SEARCH and self.ink is None) or self._spectrum is None:
+        is_suspect = self._map.share(self.wanted) >= _WORTH_A_SEARCH or self._map.is_puzzled or self.ink is not None
+        if not is_suspect or self._spectrum is None:
             return []
         blurs, found = self._map, []
         is_round = blurs.is_round & self.wanted
@@ -148,7 +149,11 @@ class Candidates:
     def rolling(self, best: Candidate | None) -> list[Candidate]:
         """From the roll that the map shows, or else from the best single shake."""
         shape = self._image.shape[2:]
-        if min(shape) < _LEAST_ROLLING_SIDE or self._map.share(self._map.is_moved) < _WORTH_A_SEARCH or self.is_slight:
+        is_moved = self._map.share(self._map.is_moved) >= _WORTH_A_SEARCH and not self.is_slight
+        is_moved |= self._map.is_puzzled and self.ink is None
+        if min(shape) < _LEAST_ROLLING_SIDE or not (
+            is_moved or (best is not None and best.is_shake and self.ink is None)
+        ):
             return []
         way, roll = self._map.rigid_motion()
         length = math.hypot(*way) / self._shrink if best is None else best.psf.length

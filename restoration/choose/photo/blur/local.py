@@ -123,6 +123,11 @@ class BlurMap:
         """Of the frame; or of its structure, if that is more, since an empty sky looks sharp under any blur."""
         return float(max(nodes.mean(), np.average(nodes, weights=self._structure)))
 
+    @property
+    def is_puzzled(self) -> bool:
+        """Whether most of the structure suits none of the reader's answers, as under a shake that curls."""
+        return bool(np.average(self.certainty < _SURE, weights=self._structure) > 0.6)
+
     @cached_property
     def winners(self) -> np.ndarray:
         return (_support(self.chances) * self.chances**0.1).argmax(-1)
@@ -185,8 +190,7 @@ class BlurMap:
 
 
 def _may_be_longer(blurs: BlurMap) -> bool:
-    """The reader says so, or is unsure of what it reads."""
-    return bool(blurs.too_long.mean() > _OFTEN or (blurs.certainty < _SURE).mean() > 0.5)
+    return bool(blurs.too_long.mean() > _OFTEN or blurs.is_puzzled)
 
 
 def map_blur(plane: Tensor) -> BlurMap:
