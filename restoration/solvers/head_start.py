@@ -12,7 +12,7 @@ from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
 
 # The unseen border settles last, so the iterations go by its share of the image: its width over the image's side.
-_PER_BORDER, _FEWEST, _MOST = 1200, 20, 48
+_PER_BORDER, _FEWEST, _MOST = 1200, 12, 48
 _SMALL = 10**6  # Pixels. Such an image and its tiles all get the most, and so agree.
 
 

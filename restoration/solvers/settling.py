@@ -25,7 +25,9 @@ class Settling:
     def __init__(self, solver: Solver, visible: float) -> None:
         self._solver, self._visible = solver, visible
         self._starts_near = solver.starts_near_optimum
-        self.next_check = _LEAST_GAP if self._starts_near and solver.best.numel() > _COSTLY else _FIRST_CHECK
+        self.next_check = _FIRST_CHECK
+        if self._starts_near and solver.best.numel() > _COSTLY:
+            self.next_check = _LEAST_GAP // 2 if solver.best.numel() > 10 * _COSTLY else _LEAST_GAP
         self._value = solver.best_value if self._starts_near else solver.start_value
         start = solver.best if self._starts_near else solver.problem.start
         self._picture: Tensor = solver.problem.picture(start).clone()
