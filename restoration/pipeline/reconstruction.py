@@ -28,7 +28,7 @@ from restoration.solvers.loop import solve
 from restoration.solvers.sensitivity import USUAL_TOL, Ingredients, check_differentiable, with_gradients
 
 _SOLVERS = ("osga", "primal-dual", "psga", "psga2", "osga-paper")  # Those that need no blur.
-_START_STEPS = 6
+_START_STEPS = 4
 
 
 def reconstruct(
@@ -173,8 +173,8 @@ def _problem(operator: CallersOperator, start: Tensor, y: Tensor, request: Reque
 def _least_squares(problem: Problem) -> Tensor:
     """A few conjugate gradients from the start."""
     x, is_seen = problem.start.clone(), ~problem.observed.isnan()
-    misfit, direction, last = (problem.observed - problem.predict(x)).nan_to_num_(), torch.zeros_like(x), math.inf
-    floor = 0.0
+    misfit = (problem.observed - (problem.predict(x) if x.any() else 0)).nan_to_num_()
+    direction, last, floor = torch.zeros_like(x), math.inf, 0.0
     for _ in range(_START_STEPS):
         slope = problem.back_project(misfit)
         size = slope.square().sum().item()
