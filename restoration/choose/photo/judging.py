@@ -19,7 +19,8 @@ from restoration.solvers.loop import solve
 LONG = 34  # Pixels.
 _LARGE, _LONG_IF_LARGE = 4 * 10**6, 14  # In so many pixels, time counts too.
 _MENDING = 0.5  # All of it would cost a good result some detail.
-_NEAR_WHITE, _BRIGHT = 0.96, 0.6
+_NEARLY_CLIPPED, _PALE = (0.9, 0.97), (0.6, 0.8)  # Over these the brightest channel, and the darkest, come to count.
+_ROWS = 64  # At a time, which stay in the cache.
 _FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
 
 
@@ -57,16 +58,21 @@ def judged(values: Tensor, picture: Tensor, white: float, backend: str, shrink: 
 
 
 def _keep_hues(picture: Tensor, photo: Tensor, white: float) -> None:
-    """Little holds a channel that is clipped, so it may dip below the others and leave a coloured speck."""
-    top, near_white = picture.amax(0), photo.amax(0).clamp_(min=_NEAR_WHITE * white)
-    for channel, given in zip(picture, photo, strict=True):
-        channel.copy_(torch.where((given >= near_white) & (top > _BRIGHT * white), top, channel))
+    """Little holds a channel that is clipped, so it leaves coloured specks. Near white, only brightness changes."""
+    for rows, given in zip(picture.split(_ROWS, 2), photo.split(_ROWS, 2), strict=True):
+        if given.max() > _NEARLY_CLIPPED[0] * white:
+            share = _ramp(given.amax(0) / white, *_NEARLY_CLIPPED).mul_(_ramp(given.amin(0) / white, *_PALE))
+            rows.lerp_(given * (rows.sum(0) / given.sum(0).clamp_(min=_PALE[0] * white)), share)
+
+
+def _ramp(values: Tensor, start: float, end: float) -> Tensor:
+    return ((values - start) / (end - start)).clamp_(0, 1)
 
 
 def trusted_shares(verdicts: Sequence[Verdict]) -> Tensor:
     shares = shares_of([verdict.trust for verdict in verdicts])
     total = shares.sum(0)
-    return shares.mul_(((total - _FAINT_TRUST) / _FAINT_TRUST).clamp_(0, 1))
+    return shares.mul_(_ramp(total, _FAINT_TRUST, 2 * _FAINT_TRUST))
 
 
 def blended(values: Tensor, verdicts: Sequence[Verdict]) -> tuple[Tensor, Tensor]:
