@@ -11,12 +11,12 @@ _LEAST_WHITE = 0.1  # Of the pixels. Blurred ink and noise grey the rest.
 
 
 def is_page(screened: Tensor) -> bool:
-    from restoration.choose.photo.blur.page import ink_on_paper  # SciPy is slow to import.
+    from restoration.choose.photo.blur.page import ink_on_paper, is_colourful  # SciPy is slow to import.
 
     if screened.shape[1] > 1 or min(screened.shape[2:]) < _LEAST_SIDE:
         return False
-    plane = fill_missing(telling_crop(screened, (1, 1, 1), _PIXELS)).mean((0, 1))
-    return ink_on_paper(plane.float()) is not None
+    part = fill_missing(telling_crop(screened, (1, 1, 1), _PIXELS))
+    return not is_colourful(part) and ink_on_paper(part.mean((0, 1)).float()) is not None
 
 
 def is_black_and_white(screened: Tensor, bounds: tuple[float, float]) -> bool:
