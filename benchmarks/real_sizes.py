@@ -1,6 +1,7 @@
 """Whole commands at the sizes that people bring, in pairs of torch's FFT; and the fastest peers on the same inputs."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -21,6 +22,8 @@ from benchmarks.peers import centred_psf
 from benchmarks.report import seconds, show
 from restoration import deblur, psnr, restore
 from restoration.model.operators import fast_grid
+from restoration.view.photo import Box
+from restoration.view.session import Session
 
 _PHOTO_SIZES, _STACK_SIZES = ((950, 1265), (3000, 4000)), ((32, 162, 162), (32, 512, 512))
 _MOSAIC, _PIECE = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry"), 700
@@ -93,6 +96,22 @@ def commands() -> None:
                 rows.append([name, "×".join(map(str, shape)), elapsed, pairs, iterations, memory, *growth])
     header = ["command", "size", "seconds", "FFT pairs", "iterations", "GB", "time a pixel", "memory a pixel"]
     show("Whole commands; the last two columns are over those at a tenth of the size", header, rows)
+
+
+def preview() -> None:
+    """How soon the page of `osga view` has something to show."""
+    with tempfile.TemporaryDirectory() as name:
+        path, session, shown = Path(name, "photo.jpg"), Session(Path(name)), math.inf
+        picture = cases.eight_bits(photo(_PHOTO_SIZES[1]).observed)
+        Image.fromarray(picture).save(path, quality=92)
+        session.open(path, path.name)
+        begin = time.perf_counter()
+        session.start(None, Box(0, 0, *_PHOTO_SIZES[1]))
+        while (state := session.state(1.0))["running"]:
+            shown = min(shown, time.perf_counter() - begin) if state["preview"] else shown
+            time.sleep(0.1)
+        whole = time.perf_counter() - begin
+    show("The page, at 12 megapixels", ["preview, s", "whole job, s", "share"], [[shown, whole, shown / whole]])
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:

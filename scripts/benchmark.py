@@ -20,6 +20,7 @@ PARTS = {
     "quality": ("quality", {"shake": ("data",), "models": ("data",), "motion_estimates": ()}),
     "sizes": ("real_sizes", {"commands": ()}),
     "release": ("release", {"compare": ("against",)}),
+    "preview": ("real_sizes", {"preview": ()}),
     "large-peers": ("real_sizes", {"peers": ()}),
     "photos": ("photos", {"captures": ("data",), "lenses": (), "sharp": ("data",), "learned": ("data",)}),
     "everyday": ("everyday", {"generated": ("shots",), "real": ("data",)}),
@@ -27,7 +28,7 @@ PARTS = {
     "operators": ("operators", {"race": ()}),
     "stacks": ("fluorescence", {"against_lucy": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
-    "cuda": ("speed", {"fused": ("device",)}),
+    "cuda": ("devices", {"kernels": ("device",), "compare": ("device",)}),
 }
 
 

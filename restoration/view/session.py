@@ -21,7 +21,7 @@ from restoration.pipeline.extent import by_amount
 from restoration.result import Restoration
 from restoration.view.photo import Box, Photo, as_png, reduced
 
-_PREVIEW_PIXELS, _LARGE, _SCREEN_PIXELS = 520**2, 1500**2, 1800**2
+_PREVIEW_PIXELS, _LARGE, _SCREEN_PIXELS = 420**2, 1500**2, 1800**2
 
 
 @dataclass
