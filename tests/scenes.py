@@ -45,6 +45,14 @@ def page():
     return np.asarray(sheet) / 255
 
 
+def stamped(y):
+    """With a date on it; and where that is."""
+    sheet = Image.new("L", y.shape[1::-1])
+    ImageDraw.Draw(sheet).text((10, len(y) - 36), "2011 04 23 09:15", 255, ImageFont.load_default(22))
+    cover = np.asarray(sheet) > 127
+    return np.where(cover, np.uint8(255), y), cover
+
+
 def likeness(psf, truth):
     """1 for PSFs that are the same but for a shift."""
     psf, truth = (ndimage.gaussian_filter(np.pad(np.asarray(one, float), 3), 1) for one in (psf, truth))

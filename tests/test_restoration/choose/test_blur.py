@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import ELBOW, likeness, page, photo, shot
+from scenes import ELBOW, likeness, page, photo, shot, stamped, to_light, to_stored
 from scipy import ndimage
 from skimage import data
 from support import varying
@@ -171,3 +171,26 @@ def test_a_colour_portrait_is_no_page():
     back = ndimage.convolve(scene[::-1], normalised(disk(6))[..., None])
     y = shot(np.where(disc(scene.shape[:2])[..., None], scene, back), np.ones((1, 1)))
     assert psnr(restore(y).image, y) > 40
+
+
+@pytest.mark.slow
+def test_a_stamp_stays_and_the_photo_under_it_is_restored():
+    y, cover = stamped(shot(photo(256), ELBOW))
+    result = restore(y)
+    assert likeness(result.psf, ELBOW) > 0.9 and psnr(result.image[cover], y[cover]) > 45
+
+
+@pytest.mark.slow
+def test_a_motion_that_varies_and_acted_on_linear_light():
+    truth = data.camera()[60:380, 100:420] / 255
+    psfs = np.array([[motion(15, 30 * row + 35 * column) for column in range(3)] for row in range(3)])
+    result = restore(y := shot(to_stored(varying(to_light(truth), psfs, "reflect")), np.ones((1, 1))))
+    assert result.gamma == "srgb" and gain(result, y, truth) > 2
+
+
+@pytest.mark.slow
+def test_clipped_grey_ground_gets_no_coloured_specks():
+    scene = 1.9 * data.gravel()[:200, :200, None] / 255 * (1, 0.98, 0.96)
+    y = shot(scene, normalised(motion(13, 30)), 0.01)
+    result, is_clipped = restore(y), y.max(2) == 255
+    assert result.changed and is_clipped.mean() > 0.1 and np.ptp(result.image, axis=2)[is_clipped].max() < 0.15

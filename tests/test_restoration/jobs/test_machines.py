@@ -40,7 +40,11 @@ def test_workers_take_the_cards_in_turn_unless_one_is_broken(monkeypatch):
 @pytest.mark.parametrize(("free", "fits"), [(10**7, False), (10**10, True)])
 def test_tiling_goes_by_the_cards_memory(monkeypatch, free, fits):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free, free))
-    assert memory.fits_in_memory(Layout.of((1000, 1000), 2, None), Request(psf=make_psf("disk:2")), 1, "auto") == fits
+    layout, psf = Layout.of((1000, 1000), 2, None), make_psf("disk:2")
+    assert memory.fits_in_memory(layout, Request(psf=psf), 1, "auto") == fits
+    assert memory.fits_in_memory(
+        layout, Request(psf=psf, backend="numba"), 1, "auto"
+    )  # That backend leaves the card idle.
 
 
 def test_a_card_out_of_memory_is_one_message(osga, monkeypatch):

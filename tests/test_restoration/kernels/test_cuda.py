@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from scenes import BELL, ELBOW, beads, counted, photo, shot, to_light, with_lamps
+from scenes import BELL, ELBOW, beads, counted, photo, shot, stamped, to_light, with_lamps
 from support import LOPSIDED, photographed
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -17,7 +17,7 @@ from osga_torch import kernels as choosing
 from osga_torch import minimize
 from osga_torch.box import Box
 from osga_torch.kernels import plain as vector
-from restoration import deblur, restore
+from restoration import PsfField, deblur, reconstruct, restore
 from restoration.kernels import plain, select_backend
 from restoration.kernels.interface import Blend, Differences, LossKind
 from restoration.model.operators import blur_operator
@@ -76,6 +76,9 @@ def restorations():
     night = shot(with_lamps(0.3 * to_light(photo(128, colour=True)), 100), ELBOW, in_light=True)
     return {
         "a photo": lambda on: restore(on(shot(photo(128), ELBOW)), backend="torch"),
+        "a stamped photo": lambda on: restore(on(stamped(shot(photo(288), ELBOW))[0]), backend="torch"),
+        "a field": lambda on: restore(on(shot(photo(64), ELBOW)), PsfField([[ELBOW, ELBOW.T]]), backend="torch"),
+        "an operator": lambda on: reconstruct(on(Y), lambda x: x.cumsum(0), 0.1, max_iter=5),
         "lamps": lambda on: restore(on(night), ELBOW, backend="torch"),
         "streaks": lambda on: restore(on(night), ELBOW, gamma=None, backend="torch"),
         "a stack": lambda on: restore(on(counted(beads())[:10, :32, :32]), BELL, backend="torch"),

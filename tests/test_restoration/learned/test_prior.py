@@ -8,6 +8,7 @@ import pytest
 import torch
 from PIL import Image
 from scenes import BELL, ELBOW, beads, counted, photo, shot
+from scipy import ndimage
 
 from restoration import InputError, deblur, denoise, inpaint, psnr, restore
 from restoration.learned import tiling, weights
@@ -103,3 +104,13 @@ def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     )
     for name in ("prior.npz", "reader.npz", "judge.npz"):
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (191, 205)])
+def test_a_large_picture_loses_little_by_its_start_at_half_size(monkeypatch, shape):
+    truth = ndimage.gaussian_filter(photo(205)[: shape[0], : shape[1]], 0.8)
+    y = shot(truth, ELBOW)
+    usual = deblur(y, ELBOW, regularizer="learned")
+    monkeypatch.setattr("restoration.solvers.unrolled._LARGE", 0)
+    halved = deblur(y, ELBOW, regularizer="learned")
+    assert halved.n_iter < usual.n_iter and psnr(halved.image, truth) > psnr(usual.image, truth) - 0.3

@@ -1,0 +1,54 @@
+"""The poses of a shake that rolls, against pictures that SciPy has turned and shifted."""
+
+import numpy as np
+import pytest
+import torch
+from scenes import likeness, photo, shot
+from scipy import ndimage
+from skimage import data
+
+from restoration.choose.photo.blur import planes, poses
+from restoration.choose.photo.blur.rolling import find_rolling
+
+WAY, ROLL = np.array([3.0, 9.0]), 0.035
+
+
+def exposed(scene, roll):
+    centre, frames = (np.array(scene.shape) - 1) / 2, []
+    for time in np.linspace(-0.5, 0.5, 40):
+        cos, sin = np.cos(roll * time), np.sin(roll * time)
+        back = np.array([[cos, sin], [-sin, cos]])
+        frames.append(
+            ndimage.affine_transform(scene, back, centre - back @ (centre + time * WAY), order=1, mode="reflect")
+        )
+    return np.mean(frames, 0)
+
+
+def true_psf(side, row, column):
+    point = np.zeros((side + 40,) * 2)
+    point[row + 20, column + 20] = 1
+    return exposed(point, ROLL)[row : row + 41, column : column + 41]
+
+
+def found(scene, roll):
+    y = torch.from_numpy(shot(exposed(scene, roll), np.ones((1, 1))) / np.float32(255))[None, None]
+    return find_rolling(*planes.as_stored(y, True), poses.straight(WAY, 0.0), "auto")
+
+
+def test_the_poses_give_the_psf_of_each_place():
+    shake = poses.straight(WAY, ROLL).on_grid(1, 150)
+    for place in ((0, 0), (200, 0), (100, 200)):
+        assert likeness(shake.psfs(np.array([place]) - 100.0)[0], true_psf(201, *place)) > 0.97
+
+
+@pytest.mark.slow
+def test_a_roll_is_found_from_a_start_that_has_none():
+    field = found(data.astronaut()[:400, :400].mean(2) / 255, ROLL)
+    for node, place in (((1, 1), (50, 50)), ((7, 1), (349, 50)), ((7, 7), (349, 349))):
+        truth = true_psf(400, *place)
+        assert likeness(field.nodes[0, *node, 0], truth) > max(likeness(field.weights[0], truth), 0.9)
+
+
+@pytest.mark.slow
+def test_a_shake_without_a_roll_is_left_to_one_psf():
+    assert found(photo(360), 0.0) is None
