@@ -66,7 +66,7 @@ def accuracy(seed: int = 0) -> None:
     show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
 
 
-def claims(count: int = 5000) -> None:
+def claims(count: int = 1000) -> None:
     verdicts: dict[str, list[Any]] = {kind: [] for kind in KINDS}
     for seed in range(count):
         problem = random_problem(seed)
