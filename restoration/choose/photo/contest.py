@@ -26,11 +26,12 @@ from restoration.steps.overlay import find_overlay
 _CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
-_FAR_BEHIND = 2.5  # A rival whose gain is so much less is not worth a whole solve.
+_SURELY_RIGHT = 3.5  # Beside one that gains so much, a rival that gains less would only blur the blend.
 _MOSTLY = 0.5  # Of the frame. With so much blurred, what is sharp was put there later.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
+_PER_EDGES = 8  # In dB, for each e-fold. From 3 to 12 did alike on generated shakes.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
 # From a plan that has a candidate's PSF to one that is complete. The last says whether it is a shake of any shape.
@@ -58,7 +59,15 @@ class Contest:
         self._trials = Trials(self.values, self.white, self.candidates.wanted * (self._map.certainty + 0.2), request)
 
     def _best_at_half_size(self, psfs: list[Psf]) -> int:
-        return int(np.argmax([trial.gain for trial in self._trials.of_psfs(psfs, self._plan, 2)]))
+        """A part of a long shake can look right from near by, but only all of it gathers the edges."""
+        return int(
+            np.argmax(
+                [
+                    trial.gain - _PER_EDGES * math.log(trial.edges or 1)
+                    for trial in self._trials.of_psfs(psfs, self._plan, 2)
+                ]
+            )
+        )
 
     def best_uniform(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
@@ -93,7 +102,7 @@ class Contest:
             )
             if gain >= least:
                 plans.append(plan)
-                least = max(least, gain - _FAR_BEHIND) if gain > _FAR_BEHIND else least
+                least = gain if gain > _SURELY_RIGHT else least
         return plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:

@@ -19,8 +19,8 @@ from restoration.choose.shared.strength import with_noise_level
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 
-_CROP_SIDE = 256
-_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.1, 2  # The first is in dB.
+_CROP_SIDE, _TRUSTED_LENGTH = 256, 20
+_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.25, 2  # The first is in dB.
 
 
 class Trial(NamedTuple):
@@ -76,7 +76,9 @@ class Trials:
         trials: list[Trial] = []
         for psf in psfs:
             progress.advance("trying blurs", len(trials), len(psfs))
-            trials.append(self._trial(crop, with_noise_level(crop, replace(plan, psf=psf), self.request)))
+            # A long PSF's faults ring further, and must not lose it the trial to a part of itself.
+            doubted = replace(psf, error=psf.error * max(psf.length / _TRUSTED_LENGTH, 1))
+            trials.append(self._trial(crop, with_noise_level(crop, replace(plan, psf=doubted), self.request)))
         return trials
 
     def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
@@ -99,7 +101,8 @@ class Trials:
             curved = plan.with_sensor(gamma=curve)
             if (found := gain(curved)) > best + _CLEARLY_BETTER:
                 plan, best = curved, found
-        for _ in range(_MOST_DOUBLINGS if self.request.finds_lam and best >= least else 0):
+        is_rough = plan.psf.varies or plan.psf.length > LONG  # The judge would smooth a short shake's result too much.
+        for _ in range(_MOST_DOUBLINGS if is_rough and self.request.finds_lam and best >= least else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)
             if (found := gain(stronger)) < best + _CLEARLY_BETTER:
                 break

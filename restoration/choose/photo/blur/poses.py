@@ -31,7 +31,7 @@ class Shake(NamedTuple):
     def length(self) -> int:
         return extent(self.weights.sum(0))
 
-    def _shifts(self, chosen: Array, places: Array) -> sparse.csc_array:
+    def _shifts(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
         """Takes the chosen poses' weights to the PSFs at these (down, right) offsets from the centre."""
         roll, *shift = np.nonzero(chosen)
         ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * (places[:, ::-1] * (-1, 1))
