@@ -14,7 +14,7 @@ from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import LONG, attempt, judged, judging_size, trusted_shares
-from restoration.choose.photo.trials import Trials
+from restoration.choose.photo.trials import SURELY_RIGHT, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
 from restoration.psf.kernel import Psf
@@ -26,7 +26,6 @@ from restoration.steps.overlay import find_overlay
 _CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
-_SURELY_RIGHT = 3.5  # Beside one that gains so much, a rival that gains less would only blur the blend.
 _MOSTLY = 0.5  # Of the frame. With so much blurred, what is sharp was put there later.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
@@ -48,7 +47,7 @@ class Contest:
         self.white = 1.0 if _DIM < top <= 1 or not top else top
         self._map = map_blur(luma(screened) / self.white)
         # A long blur leaves no fine detail to find.
-        self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > 4 * _SMALL else 1
+        self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > _SMALL else 1
         self.steps: tuple[Step, ...] = (Reduced(self.shrink),) * (self.shrink > 1)
         if may_blend and (~self._map.is_sharp).mean() > _MOSTLY and (overlay := find_overlay(screened, self.white)):
             self.steps = overlay, *self.steps
@@ -102,7 +101,7 @@ class Contest:
             )
             if gain >= least:
                 plans.append(plan)
-                least = gain if gain > _SURELY_RIGHT else least
+                least = gain if gain > SURELY_RIGHT else least  # A lesser rival would only blur the blend.
         return plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:

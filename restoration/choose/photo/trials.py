@@ -19,6 +19,7 @@ from restoration.choose.shared.strength import with_noise_level
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 
+SURELY_RIGHT = 3.5  # A gain in dB that a wrong PSF seldom gets.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
 _CLEARLY_BETTER, _MOST_DOUBLINGS = 0.25, 2  # The first is in dB.
 
@@ -104,7 +105,7 @@ class Trials:
         is_rough = plan.psf.varies or plan.psf.length > LONG  # The judge would smooth a short shake's result too much.
         for _ in range(_MOST_DOUBLINGS if is_rough and self.request.finds_lam and best >= least else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)
-            if (found := gain(stronger)) < best + _CLEARLY_BETTER:
+            if best > SURELY_RIGHT or (found := gain(stronger)) < best + _CLEARLY_BETTER:
                 break
             plan, best = stronger, found
         return plan, best
