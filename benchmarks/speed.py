@@ -45,6 +45,17 @@ def fused(device: str = "cpu") -> None:
     show(title, ["solver", "PSF", "fused, ms", "plain, ms", "×"], rows)
 
 
+def convolutions() -> None:
+    rows = []
+    for channels, side in ((32, 232), (48, 116)):  # The prior's two levels, on one tile.
+        x = torch.rand(1, channels, side, side).contiguous(memory_format=torch.channels_last)
+        weight, bias = torch.rand(channels, channels, 3, 3), torch.rand(channels)
+        layers = (select_backend(name, x).image.convolution(weight) for name in ("auto", "torch"))
+        ours, plain = (seconds(functools.partial(layer, x, bias, base=x), 20) for layer in layers)
+        rows.append([channels, 1e3 * ours, 1e3 * plain, plain / ours])
+    show("A network's 3×3 layer", ["channels", "fused, ms", "plain, ms", "×"], rows)
+
+
 def floor() -> None:
     y, buffers, rows = _image(512), torch.rand(2, 4, 1, 512, 512), []
     image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 200) / 8

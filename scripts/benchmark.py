@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 # Each part's module in benchmarks/, and the functions that it runs with the options that they take.
 PARTS = {
-    "fused": ("speed", {"fused": (), "floor": ()}),
+    "fused": ("speed", {"fused": (), "floor": (), "convolutions": ()}),
     "peers": ("race", {"race": ("data", "plot")}),
     "growth": ("speed", {"growth": ()}),
     "command": ("speed", {"command": ()}),

@@ -20,8 +20,8 @@ from restoration.training.scenes import Scenes
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
-    "reader": (Reader, reader_loss, 4_400),
-    "judge": (Judge, judge_loss, 9_000),
+    "reader": (Reader, reader_loss, 7_000),
+    "judge": (Judge, judge_loss, 16_400),
 }
 
 
