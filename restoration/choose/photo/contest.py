@@ -93,7 +93,7 @@ class Contest:
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         candidates = [best] if (best := self.best_uniform()) else []
         if may_vary:
-            candidates += [*self.candidates.rolling(best), *self.candidates.mapped()]
+            candidates += [*self.candidates.rolling(best), *self.candidates.mapped(best)]
         plans, least = [], -math.inf
         for candidate in candidates:
             plan, gain = self._trials.tuned(

@@ -42,6 +42,7 @@ class Candidate(NamedTuple):
     name: str  # It completes "The blur is".
     motion: tuple[float, float] | None = None
     is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
+    is_lens: bool = False
 
 
 Pick = Callable[[list[Psf]], int]  # The index of the best, among PSFs for the picture at half its size.
@@ -96,10 +97,11 @@ class Candidates:
         is_suspect = self._map.share(self.wanted) >= _WORTH_A_SEARCH or self._map.is_puzzled or self.ink is not None
         if not is_suspect or self._spectrum is None:
             return []
-        blurs, found = self._map, []
+        found: list[Candidate] = []
+        blurs = self._map
         is_round = blurs.is_round & self.wanted
         if is_round.mean() > _WORTH_A_SEARCH:
-            found.append(self._lens(self._spectrum))
+            found += [self._lens(self._spectrum, *lens) for lens in blurs.usual_lenses()]
         if (is_round * blurs.certainty).mean() < _SURE:
             for shake in self._shakes(self._spectrum, pick):
                 # A scene's own straight lines can pass for a shake.
@@ -128,17 +130,18 @@ class Candidates:
             # Streaks of lamps look sharp as they are stored.
             yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
 
-    def _lens(self, spectrum: Spectrum) -> Candidate:
-        is_disk, size = self._map.usual_lens()
+    def _lens(self, spectrum: Spectrum, is_disk: bool, size: float) -> Candidate:
         size /= self._shrink
         if not is_disk:
-            return Candidate(_found(gaussian(size)), f"a soft lens (gaussian:{self._shrink * size:.3g})")
+            return Candidate(_found(gaussian(size)), f"a soft lens (gaussian:{self._shrink * size:.3g})", is_lens=True)
         radius = estimate_radius(spectrum, size)
-        return Candidate(_found(disk(radius)), f"defocus (disk:{self._shrink * radius:g})")
+        return Candidate(_found(disk(radius)), f"defocus (disk:{self._shrink * radius:g})", is_lens=True)
 
-    def mapped(self) -> list[Candidate]:
-        """The map itself, if it is sure of a blur anywhere."""
+    def mapped(self, best: Candidate | None) -> list[Candidate]:
+        """The map itself, if it is sure of a blur anywhere, and is more than a rough copy of the best single PSF."""
         blurs, wanted = self._map, self.wanted
+        if best is not None and best.is_lens and blurs.is_one_lens:
+            return []
         if not (wanted & (blurs.certainty > _SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
             return []
         kind = "a motion" if (blurs.is_moved & wanted).sum() >= wanted.sum() / 2 else "defocus"

@@ -26,6 +26,7 @@ _ALIKE = 1.5  # Answers so many steps of their grid apart stand for much the sam
 _OWN_SAY, _FRAME_SAY, _VOTES = 0.02, 0.3, 2  # Beside the neighbours' say of 1: that of no support, and of all windows.
 _BLANK_SAY = 0.25  # A blank window leans to "sharp", the commonest answer, so that is worth less as a vote.
 MAP_ERROR = 0.014  # See `Psf.error`.
+_UNLIKELY, _NEARLY_ALL, _SAME_SIZE = 0.1, 0.8, 1.5
 _BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
 
 
@@ -155,13 +156,22 @@ class BlurMap:
         rest = 2 * reader.DISK_RADII, 4 * reader.GAUSSIAN_SIGMAS, [0, 2 * REACH]
         return np.concatenate([np.hypot(*reader.MOTIONS.T), *rest])[self.winners]
 
-    def usual_lens(self) -> tuple[bool, float]:
-        """Whether most round blurs are disks; and their usual radius, or else their σ."""
-        pooled = self.own[self.is_round].mean(0)
-        is_disk = bool(pooled[DISKS].sum() > pooled[GAUSSIANS].sum())
-        kind, sizes = (DISKS, reader.DISK_RADII) if is_disk else (GAUSSIANS, reader.GAUSSIAN_SIGMAS)
-        near = pooled[kind] * _support(pooled)[kind] ** 4
-        return is_disk, self.shrink * float(np.average(sizes, weights=near))
+    @property
+    def is_one_lens(self) -> bool:
+        """Whether much the same round blur covers the frame."""
+        if self.share(self.is_round) < _NEARLY_ALL:
+            return False
+        short, long = np.quantile(self.lengths[self.is_round], (0.15, 0.85))
+        return bool(long < _SAME_SIZE * short)
+
+    def usual_lenses(self) -> list[tuple[bool, float]]:
+        """For each kind of round blur that is not unlikely: whether it is a disk; and its usual radius, or else σ."""
+        pooled, lenses = self.own[self.is_round].mean(0), []
+        for kind, sizes in ((DISKS, reader.DISK_RADII), (GAUSSIANS, reader.GAUSSIAN_SIGMAS)):
+            if pooled[kind].sum() > _UNLIKELY * pooled[DISKS.start : SHARP].sum():
+                near = pooled[kind] * _support(pooled)[kind] ** 4
+                lenses.append((kind is DISKS, self.shrink * float(np.average(sizes, weights=near))))
+        return lenses
 
     def rigid_motion(self) -> tuple[Array, float]:
         """The straight (down, right) motion at the centre, and the roll in radians, that suit all windows best."""
