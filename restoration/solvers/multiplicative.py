@@ -30,7 +30,9 @@ class Multiplicative(Solver):
         self._counts, self._ratio = problem.observed.nan_to_num(0.0), torch.empty_like(problem.observed)
         self._seen = problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)).add_(_BARELY_SEEN)
         if problem.model is not None and problem.model.outside_credit:
-            self._seen *= 1 - problem.model.outside_credit * (1 - self._seen / self._seen.max())
+            # A glow on the lower bound cannot be drawn in. Credit for it would push faint spots out instead.
+            above_glow = max(1 - float(self._box.lower) / (problem.observed.nanmean().item() or 1), 0)
+            self._seen *= 1 - above_glow * problem.model.outside_credit * (1 - self._seen / self._seen.max())
         self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
         self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
         self._age, self._unscored = 0, False

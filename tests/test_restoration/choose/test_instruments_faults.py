@@ -130,7 +130,7 @@ def test_a_thin_stack_keeps_no_haze():
         (0.3, {}),
         (0.3, {"tile": 64}),
         pytest.param(
-            0.06, {}, marks=pytest.mark.xfail(strict=True, reason="the prior takes a fifth of so faint a spot")
+            0.06, {}, marks=pytest.mark.xfail(strict=True, reason="so faint a spot loses 13% of its light")
         ),
     ],
 )
