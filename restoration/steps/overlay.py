@@ -14,7 +14,8 @@ from restoration.steps.base import Step
 
 _USUAL, _STANDS_OUT, _FAINTEST = 0.9, 7, 0.2  # A quantile of the bends; a multiple of it; and a share of white.
 _STROKE = 3  # Pixels from an edge that still belong to it.
-_FEWEST_PIXELS, _NARROW = 150, 0.1  # The second is a share of the frame's side.
+_LETTER = 12  # So near to a sharp bend, one of half its size counts too: the ground there is more like the ink.
+_FEWEST_PIXELS, _NARROW, _RIM = 150, 0.1, 0.15  # The last two are shares of the frame's side.
 
 
 def _bends(image: Tensor) -> Tensor:
@@ -31,7 +32,9 @@ class Overlay(Step):
     bend: float
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        is_covered = grown((_bends(values) > self.bend).to(values.dtype), _STROKE) > 0
+        bends = _bends(values)
+        near = grown((bends > self.bend).to(values.dtype), _LETTER)
+        is_covered = grown(near.mul_(bends > self.bend / 2), _STROKE) > 0
         return values.masked_fill(is_covered, math.nan), (values, is_covered)
 
     def after(self, picture: Tensor, kept: tuple[Tensor, Tensor], problem: Problem | None) -> Tensor:
@@ -40,12 +43,14 @@ class Overlay(Step):
 
 
 def find_overlay(blurred: Tensor, white: float) -> Overlay | None:
-    """If its sharp bends lie in a narrow band, as a line of text does. Lamps and glints are scattered."""
+    """If its sharp bends lie in a narrow band near the rim. Lamps are scattered, and a subject is further in."""
     bends = _bends(blurred)
     bend = max(_STANDS_OUT * quantiles(bends, _USUAL)[0], _FAINTEST * white)
     sharp = (bends[0] > bend).nonzero().float()
     if len(sharp) < _FEWEST_PIXELS:
         return None
-    spreads = (quantiles(sharp[:, axis], 0.05, 0.95) for axis in (0, 1))
-    is_band = any(last - first < _NARROW * size for (first, last), size in zip(spreads, blurred.shape[2:], strict=True))
-    return Overlay(bend) if is_band else None
+    for axis, size in enumerate(blurred.shape[2:]):
+        first, last = quantiles(sharp[:, axis] / size, 0.05, 0.95)
+        if last - first < _NARROW and min(first, 1 - last) < _RIM:
+            return Overlay(bend)
+    return None

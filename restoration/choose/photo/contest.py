@@ -26,7 +26,7 @@ from restoration.steps.overlay import find_overlay
 _CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
-_MOSTLY = 0.5  # Of the frame. With so much blurred, what is sharp was put there later.
+_MOSTLY = 0.5
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
@@ -45,13 +45,16 @@ class Contest:
     def __init__(self, screened: Tensor, plan: Plan, request: Request, may_blend: bool, may_reduce: bool) -> None:
         top = quantiles(screened.abs() if plan.bounds[0] < 0 else screened, 0.999)[0]
         self.white = 1.0 if _DIM < top <= 1 or not top else top
-        self._map = map_blur(luma(screened) / self.white)
+        overlay = find_overlay(screened, self.white) if may_blend else None
+        self.steps: tuple[Step, ...] = (overlay,) if overlay else ()
+        model = plan.model(request, screened)
+        self._map = map_blur(luma(Passage(self.steps, screened, model).values) / self.white)
+        if overlay and self._map.is_sharp.mean() > _MOSTLY:  # Then the band is the photo's own.
+            self.steps, self._map = (), map_blur(luma(screened) / self.white)
         # A long blur leaves no fine detail to find.
         self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > _SMALL else 1
-        self.steps: tuple[Step, ...] = (Reduced(self.shrink),) * (self.shrink > 1)
-        if may_blend and (~self._map.is_sharp).mean() > _MOSTLY and (overlay := find_overlay(screened, self.white)):
-            self.steps = overlay, *self.steps
-        self.values = Passage(self.steps, screened, plan.model(request, screened)).values
+        self.steps += (Reduced(self.shrink),) * (self.shrink > 1)
+        self.values = Passage(self.steps, screened, model).values
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
         self._sparser: list[tuple[float, Candidate]] = []

@@ -129,9 +129,7 @@ def test_a_thin_stack_keeps_no_haze():
     [
         (0.3, {}),
         (0.3, {"tile": 64}),
-        pytest.param(
-            0.06, {}, marks=pytest.mark.xfail(strict=True, reason="so faint a spot loses 13% of its light")
-        ),
+        pytest.param(0.06, {}, marks=pytest.mark.xfail(strict=True, reason="so faint a spot loses 13% of its light")),
     ],
 )
 def test_the_frames_of_a_fading_time_lapse_can_be_compared(osga, faintest, flags):

@@ -116,6 +116,10 @@ class WithoutFloat64(torch.Tensor):
 @pytest.mark.parametrize("name", restorations())
 def test_a_device_without_float64(name, monkeypatch):
     monkeypatch.setattr("restoration.choose.plan.has_float64", lambda _: False)
+    # It takes no `backend`, and would see that the mock lives on the CPU.
+    monkeypatch.setattr(
+        "restoration.pipeline.reconstruction.select_backend", lambda _, like: select_backend("torch", like)
+    )
     image = restorations()[name](lambda values: torch.as_tensor(values).as_subclass(WithoutFloat64)).image
     assert isinstance(image, WithoutFloat64) and image.isfinite().all()
 
