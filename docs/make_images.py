@@ -1,10 +1,11 @@
-"""Redraws the pictures of the README and the guides."""
+"""Redraws the pictures of the guides; and that of the README, if it is given the photo that is credited there."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 from skimage import data
 
 from restoration import deblur, inpaint, psnr, restore
@@ -26,6 +27,12 @@ def save(name, title, truth, images):
 def observe(scene, psf, noise="gaussian", level=0.01):
     return add_noise(blur(torch.tensor(scene / 255).float(), psf), noise, level)
 
+
+if len(sys.argv) > 1:
+    real = np.asarray(Image.open(sys.argv[1]))
+    taken, restored = (image[:900, 200:1500] for image in (real, cases.eight_bits(restore(real).image)))
+    pair = np.hstack([taken, np.full_like(taken[:, :24], 255), restored])
+    Image.fromarray(pair).reduce(2).save(IMAGES / "everyday.jpg", quality=86)
 
 astronaut, crop = data.astronaut(), np.s_[20:320, 90:390]
 shake = cases.shake_kernel(np.random.default_rng(3), 25)
