@@ -19,7 +19,7 @@ from PIL import Image
 from benchmarks import cases, fluorescence
 from benchmarks.cases import Case
 from benchmarks.peers import centred_psf
-from benchmarks.report import seconds, show
+from benchmarks.report import forget_peak, seconds, show
 from restoration import deblur, psnr, restore
 from restoration.model.operators import fast_grid
 from restoration.view.photo import Box
@@ -54,6 +54,7 @@ def command(
     words: list[str], folder: Path, environment: dict[str, str] | None = None
 ) -> tuple[float, int, dict[str, Any]]:
     """Its seconds, its peak memory in bytes, and its summary. Linux only."""
+    forget_peak()  # A child starts from its parent's.
     begin = time.perf_counter()
     words = [sys.executable, "-m", "restoration.cli", *words, "--json", "--force"]
     with subprocess.Popen(words, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as job:

@@ -33,10 +33,14 @@ def memory_status(field: str, pid: int | str = "self") -> int:
     return 1024 * int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0])
 
 
-def peak_memory(work: Callable[[], Any]) -> int:
-    """How many bytes the work adds to this process at its peak. Linux only."""
+def forget_peak() -> None:
     ctypes.CDLL(None).malloc_trim(0)  # Memory that was freed earlier must not be reused unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+
+
+def peak_memory(work: Callable[[], Any]) -> int:
+    """How many bytes the work adds to this process at its peak. Linux only."""
+    forget_peak()
     before = memory_status("VmRSS")
     work()
     return memory_status("VmHWM") - before
