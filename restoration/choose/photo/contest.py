@@ -25,8 +25,9 @@ from restoration.steps.overlay import find_overlay
 
 _CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
-_PROMISING = 0.0  # The gain in dB that the judge must expect of one PSF, on a crop.
+_PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _MOSTLY = 0.5
+_PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
@@ -102,7 +103,7 @@ class Contest:
             plan, gain = self._trials.tuned(
                 finish(self.values, with_blur(self._plan, candidate), candidate.is_shake), least
             )
-            if gain >= least:
+            if gain >= least and gain > (_PROMISING_IF_SLIGHT if self.candidates.is_slight else _PROMISING):
                 plans.append(plan)
                 least = gain if gain > SURELY_RIGHT else least  # A lesser rival would only blur the blend.
         return plans
