@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tifffile
+import torch
 from PIL import Image
 
 from benchmarks import cases, everyday, fluorescence, real_sizes
@@ -35,7 +36,8 @@ def _rolled(scene: np.ndarray) -> np.ndarray:
     axes = [np.linspace(-0.5, 0.5, 9) * size for size in scene.shape[:2]]
     shake = straight(_MOTION, _ROLL).on_grid(1, math.hypot(*scene.shape[:2]) / 2)
     psfs = shake.centred().psfs(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
-    return Blur(PsfField(psfs.reshape(9, 9, shake.side, shake.side)))(scene)
+    field = PsfField(psfs.reshape(9, 9, shake.side, shake.side))
+    return Blur(field)(torch.from_numpy(scene).permute(2, 0, 1)).permute(1, 2, 0).numpy()
 
 
 def _jobs(folder: Path) -> list[_Job]:
