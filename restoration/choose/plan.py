@@ -29,6 +29,7 @@ class Method(NamedTuple):
     contrast: float = 0.0
     outside_credit: float = 0.0  # See `Model`.
     noise_reach: int = 0  # How many pixels away the noise is still shared.
+    assurance: float = 0.0  # Added to the judge's logits, which see only what is near, if the PSF is surely right.
 
 
 class Hints(NamedTuple):

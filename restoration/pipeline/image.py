@@ -82,8 +82,8 @@ def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: C
         is_watched = callback is not None and not verdicts
         if (verdict := rival.hints.verdict) is None or is_watched:
             solves.append(_solved(passage.values, request, rival, watch if is_watched else None))
-            shrink = judging_size(rival, passage.values)
-            verdict = judged(passage.values, solves[-1].image, plan.method.contrast, request.backend, shrink)
+            how = judging_size(rival, passage.values), rival.method.assurance
+            verdict = judged(passage.values, solves[-1].image, plan.method.contrast, request.backend, *how)
             solves[-1] = replace(solves[-1], image=None, confidence=None)
         verdicts.append(verdict)
     picture, trust = blended(passage.values, verdicts)

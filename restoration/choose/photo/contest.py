@@ -28,6 +28,7 @@ _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _MOSTLY = 0.5
 _PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
+_ASSURANCE = 2.0  # See `Method`.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
@@ -106,7 +107,8 @@ class Contest:
             if gain >= least and gain > (_PROMISING_IF_SLIGHT if self.candidates.is_slight else _PROMISING):
                 plans.append(plan)
                 least = gain if gain > SURELY_RIGHT else least  # A lesser rival would only blur the blend.
-        return plans
+        is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
+        return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
@@ -123,7 +125,8 @@ class Contest:
             for rival in rivals:
                 progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))
                 picture, n_iter = attempt(crop, rival.within(window, shape), request)
-                verdicts.append(judged(crop, picture, self.white, request.backend, judging_size(rival, self.values)))
+                how = judging_size(rival, self.values), rival.method.assurance
+                verdicts.append(judged(crop, picture, self.white, request.backend, *how))
                 hints.append(Hints(verdict=verdicts[-1], n_iter=n_iter))
             here = trusted_shares(verdicts).flatten(1)
             shares += here.mean(1).cpu().numpy() / len(windows)

@@ -38,7 +38,9 @@ def judging_size(plan: Plan, values: Tensor) -> int:
     return 2 if plan.psf.length > (_LONG_IF_LARGE if values[0].numel() > _LARGE else LONG) else 1
 
 
-def judged(values: Tensor, picture: Tensor, white: float, backend: str, shrink: int = 1) -> Verdict:
+def judged(
+    values: Tensor, picture: Tensor, white: float, backend: str, shrink: int = 1, assurance: float = 0.0
+) -> Verdict:
     """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
     judge = trained(Judge, values.device, backend)
@@ -51,7 +53,8 @@ def judged(values: Tensor, picture: Tensor, white: float, backend: str, shrink: 
         enlarged = (functional.interpolate(part, photo.shape[2:], mode="bilinear") for part in verdict)
         verdict = Verdict(*enlarged)
         verdict.mended.add_(picture)
-    verdict.mended.lerp_(picture, 1 - _MENDING)
+    verdict.mended.lerp_(picture, 1 if assurance else 1 - _MENDING)
+    verdict.trust.add_(assurance)
     if len(photo) == 3:
         _keep_hues(verdict.mended, photo, white)
     return verdict
