@@ -104,7 +104,7 @@ class Contest:
             plan, gain = self._trials.tuned(
                 finish(self.values, with_blur(self._plan, candidate), candidate.is_shake), least
             )
-            if gain >= least and gain > (_PROMISING_IF_SLIGHT if self.candidates.is_slight else _PROMISING):
+            if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
                 plans.append(plan)
                 least = gain if gain > SURELY_RIGHT else least  # A lesser rival would only blur the blend.
         is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
