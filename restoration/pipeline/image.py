@@ -12,7 +12,7 @@ from torch.nn import functional
 from osga_torch import Status
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma
-from restoration.choose.photo.judging import blended, judged, judging_size
+from restoration.choose.photo.judging import blended, judged_as_rival
 from restoration.choose.plan import Plan, rounded_box
 from restoration.choose.report import reported
 from restoration.errors import warn
@@ -82,8 +82,8 @@ def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: C
         is_watched = callback is not None and not verdicts
         if (verdict := rival.hints.verdict) is None or is_watched:
             solves.append(_solved(passage.values, request, rival, watch if is_watched else None))
-            how = judging_size(rival, passage.values), rival.method.assurance
-            verdict = judged(passage.values, solves[-1].image, plan.method.contrast, request.backend, *how)
+            white, pixels = plan.method.contrast, passage.values[0].numel()
+            verdict = judged_as_rival(passage.values, solves[-1].image, rival, white, request.backend, pixels)
             solves[-1] = replace(solves[-1], image=None, confidence=None)
         verdicts.append(verdict)
     picture, trust = blended(passage.values, verdicts)

@@ -13,7 +13,7 @@ from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
-from restoration.choose.photo.judging import LONG, attempt, judged, judging_size, trusted_shares
+from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
 from restoration.choose.photo.trials import SURELY_RIGHT, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
@@ -26,7 +26,7 @@ from restoration.steps.overlay import find_overlay
 _CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
-_MOSTLY = 0.5
+_MOSTLY = 0.5  # Of the frame.
 _PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 _ASSURANCE = 2.0  # See `Method`.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
@@ -64,14 +64,8 @@ class Contest:
 
     def _best_at_half_size(self, psfs: list[Psf]) -> int:
         """A part of a long shake can look right from near by, but only all of it gathers the edges."""
-        return int(
-            np.argmax(
-                [
-                    trial.gain - _PER_EDGES * math.log(trial.edges or 1)
-                    for trial in self._trials.of_psfs(psfs, self._plan, 2)
-                ]
-            )
-        )
+        trials = self._trials.of_psfs(psfs, self._plan, 2)
+        return int(np.argmax([trial.gain - _PER_EDGES * math.log(trial.edges or 1) for trial in trials]))
 
     def best_uniform(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
@@ -125,8 +119,7 @@ class Contest:
             for rival in rivals:
                 progress.advance("judging", number * len(rivals) + len(verdicts), len(windows) * len(rivals))
                 picture, n_iter = attempt(crop, rival.within(window, shape), request)
-                how = judging_size(rival, self.values), rival.method.assurance
-                verdicts.append(judged(crop, picture, self.white, request.backend, *how))
+                verdicts.append(judged_as_rival(crop, picture, rival, self.white, request.backend, math.prod(shape)))
                 hints.append(Hints(verdict=verdicts[-1], n_iter=n_iter))
             here = trusted_shares(verdicts).flatten(1)
             shares += here.mean(1).cpu().numpy() / len(windows)

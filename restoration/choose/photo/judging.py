@@ -33,9 +33,10 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
     return plan.picture(run.solver.best, passage, problem), run.solver.n_iter
 
 
-def judging_size(plan: Plan, values: Tensor) -> int:
-    """How many times smaller the judge sees the result. The rings of a long blur lie too far apart for it otherwise."""
-    return 2 if plan.psf.length > (_LONG_IF_LARGE if values[0].numel() > _LARGE else LONG) else 1
+def judged_as_rival(values: Tensor, picture: Tensor, rival: Plan, white: float, backend: str, pixels: int) -> Verdict:
+    """For a photo of so many pixels. A long blur is judged at half size, or its rings would lie too far apart."""
+    shrink = 2 if rival.psf.length > (_LONG_IF_LARGE if pixels > _LARGE else LONG) else 1
+    return judged(values, picture, white, backend, shrink, rival.method.assurance)
 
 
 def judged(
