@@ -83,16 +83,19 @@ class Candidates:
         """The nodes of the map at which there is a blur to undo."""
         return self._map.is_moved if self.has_soft_background else ~self._map.is_sharp
 
+    @property
+    def _is_long(self) -> np.ndarray:
+        return self._map.shrink * self._map.lengths > _SLIGHT
+
     @cached_property
     def is_slight(self) -> bool:
         """Whether the map shows no blur of any length in most of the frame."""
-        return self._map.share(self.wanted & (self._map.shrink * self._map.lengths > _SLIGHT)) < _WORTH_A_SEARCH
+        return self._map.share(self.wanted & self._is_long) < _WORTH_A_SEARCH
 
     @property
     def has_clear_blur(self) -> bool:
         """Over much of the frame, or in one moving thing."""
-        is_long = self._map.shrink * self._map.lengths > _SLIGHT
-        return not self.is_slight or bool((self._map.is_moved & is_long & (self._map.certainty > _SURE)).any())
+        return not self.is_slight or bool((self._map.is_moved & self._is_long & (self._map.certainty > _SURE)).any())
 
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
