@@ -12,6 +12,7 @@ from restoration.solvers.base import Solver
 _DARKEST = 1e-9  # Of the image's range. A voxel at 0 could never rise again.
 _BARELY_SEEN = 1e-4  # Added above and below the line, it stills voxels whose light the FFT's rounding would swamp.
 _LUCY_ITERATIONS = 50
+_HEADLONG, _WATCH_EVERY = 60, 15  # From so many steps of momentum on, the objective is watched.
 
 
 class Multiplicative(Solver):
@@ -35,7 +36,7 @@ class Multiplicative(Solver):
             self._seen *= 1 - above_glow * problem.model.outside_credit * (1 - self._seen / self._seen.max())
         self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
         self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
-        self._age, self._unscored = 0, False
+        self._age, self._unscored, self._watched = 0, False, math.inf
 
     def _from_flat(self) -> Tensor:
         """One step from a flat scene. Started from the image itself, it would keep the noise that the blur hides."""
@@ -54,6 +55,15 @@ class Multiplicative(Solver):
             *vectors, regularizer.weights, regularizer.lam, self._box, self._momentum(), self._x
         )
         self._z, self._pull, self._age, self._unscored = self._pull, self._z, self._age + 1, True
+        if self._age >= _HEADLONG and self._age % _WATCH_EVERY == 0 and self._momentum():
+            self._restart_if_rising()
+
+    def _restart_if_rising(self) -> None:
+        """With momentum near 1, voxels that are barely seen begin to swing, and would grow without end."""
+        before, self._watched = self._watched, self.problem.value(self._x)
+        if self._watched > before:
+            self._z.copy_(self._x)
+            self._age, self._watched = 0, math.inf
 
     def catch_up(self) -> None:
         if self._unscored:
@@ -62,7 +72,7 @@ class Multiplicative(Solver):
 
     def reweight(self, lam: float) -> None:
         """Go on with another λ."""
-        self.problem.regularizer.lam, self.best_value = lam, math.inf
+        self.problem.regularizer.lam, self.best_value, self._watched = lam, math.inf, math.inf
 
 
 class RichardsonLucy(Multiplicative):
