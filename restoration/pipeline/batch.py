@@ -13,6 +13,7 @@ from restoration.arrays.crops import most_telling, spread_over
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
+from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Hints, Plan
 from restoration.choose.report import reported
 from restoration.choose.settle import settle
@@ -122,7 +123,8 @@ def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, 
         if len(frames) > 1:
             some = spread_over(frames)
             telling = some[most_telling([batch[index] for index in some])]
-            plans |= dict.fromkeys(frames, replace(settle(batch[telling], request.for_image(telling)), hints=Hints()))
+            plan = replace(settle(batch[telling], request.for_image(telling)), hints=Hints())
+            plans |= dict.fromkeys(frames, suited_to_faintest(plan, request, [[batch[index]] for index in some]))
     return plans
 
 

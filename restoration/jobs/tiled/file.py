@@ -15,6 +15,7 @@ from osga_torch import Status
 from restoration import progress
 from restoration.arrays.crops import Window, spread_over
 from restoration.arrays.layout import Layout
+from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Plan
 from restoration.choose.report import reported
 from restoration.choose.settle import settle_on_crops
@@ -67,10 +68,13 @@ class _Tasks:
     def box(self, item: tuple[tiles.Tile, Request]) -> tuple[float, float]:
         return data_bounds(self._observe(item[0].core)[2], item[1])
 
-    def settle(self, item: tuple[int, list[Window], Request]) -> Plan:
+    def settle(self, item: tuple[int, list[list[Window]], Request]) -> Plan:
+        """From some windows of each of some frames."""
         _, windows, request = item
-        crops = [self._observe(window)[2] for window in windows]
-        return settle_on_crops(crops, [*map(self._layout.spatial, windows)], self._layout.volume, request)
+        frames = [[self._observe(window)[2] for window in frame] for frame in windows]
+        places = [self._layout.spatial(window) for frame in windows for window in frame]
+        plan = settle_on_crops([crop for frame in frames for crop in frame], places, self._layout.volume, request)
+        return suited_to_faintest(plan, request, frames)
 
     def restore(self, item: tuple[int, tiles.Tile, Request, Plan]) -> dict[str, Any]:
         number, tile, request, plan = item
@@ -106,11 +110,7 @@ def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunn
     items = (
         (
             number,
-            [
-                window
-                for index in spread_over(frames)
-                for window in tiles.sample_windows(tiling.layout, images[index], request)
-            ],
+            [tiles.sample_windows(tiling.layout, images[index], request) for index in spread_over(frames)],
             request.for_image(frames[0]).about(box=enclosing([boxes[index] for index in frames])),
         )
         for number, frames in enumerate(groups)

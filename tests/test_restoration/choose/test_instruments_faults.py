@@ -115,6 +115,12 @@ def test_a_clean_stack_has_no_fault_and_a_wrong_psf_gets_a_warning(recwarn):
             restore(counted(beads(30_000)), psf)
 
 
+def test_many_steps_on_a_thin_stack_do_not_run_away():
+    y = counted(beads(shape=(20, 80, 80)) - 6, HAZY)[12:16]
+    result = restore(y, HAZY, lam=0.0106, regularizer="roughness", noise="poisson", max_iter=240)
+    assert result.objective < result.history[0]
+
+
 @pytest.mark.slow
 @pytest.mark.xfail(strict=True, reason="four planes keep 1.4 times their light")
 def test_a_thin_stack_keeps_no_haze():
@@ -124,14 +130,7 @@ def test_a_thin_stack_keeps_no_haze():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("faintest", "flags"),
-    [
-        (0.3, {}),
-        (0.3, {"tile": 64}),
-        pytest.param(0.06, {}, marks=pytest.mark.xfail(strict=True, reason="so faint a spot loses 13% of its light")),
-    ],
-)
+@pytest.mark.parametrize(("faintest", "flags"), [(0.3, {}), (0.06, {}), (0.06, {"tile": 64})])
 def test_the_frames_of_a_fading_time_lapse_can_be_compared(osga, faintest, flags):
     spot, levels = np.zeros((14, 64, 64)), np.array([1, 0.3, faintest])
     spot[7, 20, 20] = spot[6, 44, 40] = 1
