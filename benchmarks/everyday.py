@@ -44,10 +44,11 @@ def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
 def gain(kind: str, number: int) -> float:
     rng = np.random.default_rng([_FIRST_SEED, list(KINDS).index(kind), number])
     shot = shoot(rng, kind, *(_scene(rng, _SIDE + 2 * MARGIN) for _ in range(2)))
-    photo, truth = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth))
+    photo, *truths = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth, shot.noiseless))
     with warnings.catch_warnings(action="ignore"):
         result = restore(cases.eight_bits(photo)).image
-    return min(score(result, truth)[0], _UNHARMED) - min(score(photo, truth)[0], _UNHARMED)
+    # What is sharp but noisy may be left alone, or denoised.
+    return max(min(score(result, truth)[0], _UNHARMED) - min(score(photo, truth)[0], _UNHARMED) for truth in truths)
 
 
 def generated(shots: int) -> None:

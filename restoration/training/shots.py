@@ -30,8 +30,9 @@ class Seen(NamedTuple):
 
 class Shot(NamedTuple):
     photo: Array  # (channels, side, side) on [0, 1].
-    truth: Array
+    truth: Array  # Where the photo is as it should be, that is the photo itself, noise and all.
     psf: Array | None
+    noiseless: Array  # The truth without that noise.
 
 
 def _blurred(light: Array, psf: Array) -> Array:
@@ -160,6 +161,5 @@ def shoot(rng: np.random.Generator, kind: str, scene: Array, other: Array) -> Sh
         blurred, truth = blurred.mean(0, keepdims=True), truth.mean(0, keepdims=True)
     photo = damage.developed(rng, blurred, log_uniform(rng, 0.001, 0.04 if rng.random() < 0.4 else 0.01))
     is_right = np.maximum(np.broadcast_to(seen.is_right, scene.shape[:2])[inner, inner], cover)
-    return Shot(
-        np.ascontiguousarray(photo, np.float32), (truth + is_right * (photo - truth)).astype(np.float32), seen.psf
-    )
+    kept = (truth + is_right * (photo - truth)).astype(np.float32)
+    return Shot(np.ascontiguousarray(photo, np.float32), kept, seen.psf, truth)
