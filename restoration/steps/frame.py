@@ -12,6 +12,7 @@ from restoration.model.problem import Model, Problem
 from restoration.steps.base import Step
 
 _BLACK, _FEWEST_ROWS, _MOST_SHARE = 0.07, 4, 0.4  # Video's black is 16 of 255.
+_RUN = 8  # Pixels along a bar are averaged, so that its noise does not hide it.
 _LEAST_STEP = 0.04  # At a bar's edge, in the mean. A night sky fades instead.
 
 
@@ -48,8 +49,8 @@ def find_bars(image: Tensor) -> Bars | None:
         return count if is_bar else 0
 
     inside = []
-    for others in ((0, 1, 3), (0, 1, 2)):
-        peaks, means = image.amax(others), image.mean(others)
+    for others, run in (((0, 1, 3), (1, _RUN)), ((0, 1, 2), (_RUN, 1))):
+        peaks, means = functional.avg_pool2d(image, run, ceil_mode=True).amax(others), image.mean(others)
         inside.append((depth(peaks, means), len(peaks) - depth(peaks.flip(0), means.flip(0))))
     return None if inside == [(0, size) for size in image.shape[2:]] else Bars(*inside)
 
