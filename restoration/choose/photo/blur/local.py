@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
+from restoration.choose.photo.blur.focus import has_crisp_part
 from restoration.learned import reader
 from restoration.learned.reader import DISKS, GAUSSIANS, LINES, REACH, SHARP, TOO_LONG, WINDOW, Reader
 from restoration.learned.weights import trained
@@ -27,6 +28,7 @@ _OWN_SAY, _FRAME_SAY, _VOTES = 0.02, 0.3, 2  # Beside the neighbours' say of 1: 
 _BLANK_SAY = 0.25  # A blank window leans to "sharp", the commonest answer, so that is worth less as a vote.
 MAP_ERROR = 0.014  # See `Psf.error`.
 _UNLIKELY, _NEARLY_ALL, _SAME_SIZE = 0.1, 0.8, 1.5
+VERY_SURE, _SUBJECT = 0.8, 0.03  # Of a window's own chance; and a share of the windows.
 _BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
 
 
@@ -103,7 +105,7 @@ class BlurMap:
         """Of a grey picture on [0, 1], read at a size that is `shrink` times smaller."""
         self.shrink = shrink
         plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
-        self._shape, windows = plane.shape, _windows(plane, most_windows)
+        self._plane, self._shape, windows = plane, plane.shape, _windows(plane, most_windows)
         # From afar, blur and noise hide little of how much a window has to show.
         coarse = functional.avg_pool2d(windows[..., _INSET:-_INSET, _INSET:-_INSET], 8)
         self._structure = (
@@ -128,6 +130,11 @@ class BlurMap:
     def is_puzzled(self) -> bool:
         """Whether most of the structure suits none of the reader's answers, as under a shake that curls."""
         return bool(np.average(self.certainty < _SURE, weights=self._structure) > 0.6)
+
+    @property
+    def has_subject(self) -> bool:
+        """Whether something in it is surely in focus."""
+        return bool((self.is_sharp & (self.certainty > VERY_SURE)).mean() > _SUBJECT) or has_crisp_part(self._plane)
 
     @cached_property
     def winners(self) -> np.ndarray:
