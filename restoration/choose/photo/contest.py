@@ -1,5 +1,6 @@
 """The contest of a photo's possible blurs. Each is undone, on crops at first, and the judge looks at the results."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -69,19 +70,34 @@ class Contest:
 
     def best_uniform(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
-        candidates = self.candidates.uniform(self._best_at_half_size)
+        gain, best, is_page = -math.inf, None, self.candidates.ink is not None
+        for is_all, candidates in enumerate(self.candidates.uniform(self._best_at_half_size)):
+            # A long shake, or one on a page, has to beat all the others, whatever its gain.
+            if is_all or not any(one.is_shake and (one.psf.length > LONG or is_page) for one in candidates):
+                gain, best = self._best_of(candidates)
+                if gain > SURELY_RIGHT:
+                    break
+        return self._polished(best) if best is not None and gain > _PROMISING else None
+
+    def _best_of(self, candidates: list[Candidate]) -> tuple[float, Candidate | None]:
+        """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""
         if len(candidates) > 1 and any(one.psf.length > LONG for one in candidates):
             leader = candidates[self._best_at_half_size([one.psf.enlarged(0.5) for one in candidates])]
             if leader.psf.length > LONG and not self.candidates.is_slight and self.candidates.ink is None:
-                return leader
+                return math.inf, leader
             candidates = [one for one in candidates if one is leader or one.psf.length <= LONG]
         if not candidates:
-            return None
+            return -math.inf, None
         trials = list(zip(self._trials.of_psfs([one.psf for one in candidates], self._plan), candidates, strict=True))
         if self.candidates.ink is not None:
             self._sparser = [(trial.edges, one) for trial, one in trials if self.candidates.is_convincing(one)]
         trial, best = max(trials, key=lambda pair: pair[0].gain)
-        return best if trial.gain > _PROMISING else None
+        return trial.gain, best
+
+    def _polished(self, best: Candidate) -> Candidate:
+        if not best.is_shake or self.candidates.ink is not None:
+            return best
+        return self.candidates.polished(best, functools.partial(self._trials.restored_plane, self._plan))
 
     def clearest_ink(self) -> Candidate | None:
         """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""

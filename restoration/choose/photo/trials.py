@@ -1,5 +1,6 @@
 """Quick trials of a plan on a crop of the photo, scored by the judge."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,11 +30,16 @@ class Trial(NamedTuple):
     edges: float  # The area of the result's, over that of the photo's.
 
 
+def _plainly(plan: Plan) -> Plan:
+    return plan.with_sensor(noise="gaussian", gamma=None).with_method(solver="unrolled", lam=1.0)
+
+
 class Trials:
     def __init__(self, values: Tensor, white: float, interest: np.ndarray, request: Request) -> None:
         """`interest` is a coarse map of where there is a blur to undo."""
         self._values, self._white, self._interest = values, white, interest
         self.request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
+        self._done: dict[tuple[bytes, str], Trial] = {}
 
     def crops(self, count: int, reach: int) -> list[Window]:
         """Where there is most detail to bring back, well apart from each other."""
@@ -70,8 +76,8 @@ class Trials:
 
     def of_psfs(self, psfs: list[Psf], plan: Plan, shrink: int = 1) -> list[Trial]:
         """All on one crop, at a size that is `shrink` times smaller. The PSFs are for that size."""
-        _, crop = self._crop(shrink * max(max(psf.shape) for psf in psfs), shrink)
-        plan = plan.with_sensor(noise="gaussian", gamma=None).with_method(solver="unrolled", lam=1.0)
+        window, crop = self._crop(shrink * max(max(psf.shape) for psf in psfs), shrink)
+        plan = _plainly(plan)
         if plan.bounds[1] == 1 and (crop >= PHOTO_WHITE).any():
             plan = plan.with_sensor(white=PHOTO_WHITE)
         trials: list[Trial] = []
@@ -79,8 +85,16 @@ class Trials:
             progress.advance("trying blurs", len(trials), len(psfs))
             # A long PSF's faults ring further, and must not lose it the trial to a part of itself.
             doubted = replace(psf, error=psf.error * max(psf.length / _TRUSTED_LENGTH, 1))
-            trials.append(self._trial(crop, with_noise_level(crop, replace(plan, psf=doubted), self.request)))
+            if (key := (psf.weights.tobytes(), repr((window, shrink)))) not in self._done:
+                self._done[key] = self._trial(crop, with_noise_level(crop, replace(plan, psf=doubted), self.request))
+            trials.append(self._done[key])
         return trials
+
+    def restored_plane(self, plan: Plan, plane: Tensor, psf: Psf) -> Tensor:
+        """For a grey plane on any scale."""
+        image = plane[None, None].contiguous()
+        plan = replace(_plainly(plan), psf=psf, bounds=(-math.inf, math.inf)).with_sensor(white=None)
+        return attempt(image, with_noise_level(image, plan, self.request), self.request)[0][0, 0]
 
     def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
         """With the light curve and the strength that the judge likes best. The worse a PSF, the more it needs.

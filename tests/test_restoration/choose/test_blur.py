@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from scenes import ELBOW, likeness, page, photo, shot, stamped, to_light, to_stored
 from scipy import ndimage
@@ -13,6 +14,7 @@ from support import varying
 
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
 from restoration.psf.shapes import disk, gaussian, motion
+from restoration.steps.frame import Bars, find_bars
 
 
 def normalised(weights):
@@ -102,6 +104,23 @@ def test_a_soft_background_behind_a_sharp_subject_stays():
 
 
 @pytest.mark.slow
+def test_so_does_one_behind_small_subjects():
+    back, cover = ndimage.convolve(data.camera()[60:316, 100:356] / 255, normalised(disk(4))), np.zeros((256, 256))
+    cover[:70, :60] = cover[190:, 170:] = 1
+    y = shot(back + cover * (data.astronaut()[:256, 100:356, 1] / 255 - back), np.ones((1, 1)))
+    assert psnr(restore(y).image, y) > 40
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_defocused_pattern_is_not_taken_for_a_long_shake(seed):
+    tones = np.random.default_rng(seed).uniform(0.4, 0.7, (11, 9))
+    truth = 0.2 + np.kron(tones - 0.2, np.pad(np.ones((15, 21)), 4))[:250, :250]
+    result = restore(y := shot(truth, normalised(disk(8))))
+    assert gain(result, y, truth) >= 0 and "shake" not in result.message
+
+
+@pytest.mark.slow
 def test_a_pattern_that_repeats_is_no_blur():
     panes = np.tile(np.pad(np.full((9, 13), 0.2), 4, constant_values=0.8), (15, 12))
     result = restore(y := shot(panes * np.linspace(0.7, 1, panes.shape[1]), normalised(gaussian(0.5))))
@@ -114,6 +133,11 @@ def test_black_bars_stay_and_the_picture_inside_is_restored():
     y = np.pad(shot(truth, normalised(motion(13, 30))), bars)
     result = restore(y)
     assert gain(result, y, np.pad(truth, bars)) > 3 and not result.image[:40].any() and not result.image[-40:].any()
+
+
+def test_black_bars_are_found_under_noise():
+    noisy = np.pad(photo(96), ((20, 20), (0, 0))) + np.random.default_rng(0).normal(0, 0.03, (136, 96))
+    assert find_bars(torch.tensor(noisy.clip(0, 1))[None, None]) == Bars((20, 116), (0, 96))
 
 
 @pytest.mark.parametrize("as_mask", [False, True])

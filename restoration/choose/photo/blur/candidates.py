@@ -1,7 +1,7 @@
 """The blurs that a photo might have. Nothing here decides which it has: the judge does, by their results."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +13,19 @@ from restoration.arrays.crops import JUDGED_PIXELS, telling_window
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur import planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
-from restoration.choose.photo.blur.local import BlurMap
+from restoration.choose.photo.blur.local import VERY_SURE, BlurMap
 from restoration.choose.photo.blur.motion import estimate_motion
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
-from restoration.choose.photo.blur.shake import extent, likeness, medium_shake, page_shake, rough_shakes, shakes, shrunk
+from restoration.choose.photo.blur.shake import (
+    extent,
+    likeness,
+    medium_shake,
+    page_shake,
+    polished,
+    rough_shakes,
+    short_shake,
+    shrunk,
+)
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.psf.kernel import Psf, normalised
@@ -24,8 +33,8 @@ from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
 
 _USUAL_ERROR = 0.007  # See `Psf.error`.
-_SURE = 0.8  # Of a window's own chance.
-_SUBJECT, _WORTH_A_SEARCH = 0.03, 0.35  # Shares of the windows: those that are surely sharp; those that are blurred.
+_WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
+_LIKELY_A_LENS = 0.45  # The mean chance of a round blur. Only a short shake that curls comes near it.
 _SIMPLER = 0.85  # A line stands in for a free shape if it has this share of its evidence in the spectrum.
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _ALIKE = 0.95  # Two PSFs that correlate so well are not both worth a trial.
@@ -74,9 +83,7 @@ class Candidates:
     @cached_property
     def has_soft_background(self) -> bool:
         """Defocus beside a sharp subject is taken to be meant, except on a page."""
-        blurs = self._map
-        has_subject = (blurs.is_sharp & (blurs.certainty > _SURE)).mean() > _SUBJECT
-        return bool(has_subject and blurs.is_round.any()) and self.ink is None
+        return bool(self._map.is_round.any()) and self._map.has_subject and self.ink is None
 
     @cached_property
     def wanted(self) -> np.ndarray:
@@ -95,49 +102,69 @@ class Candidates:
     @property
     def has_clear_blur(self) -> bool:
         """Over much of the frame, or in one moving thing."""
-        return not self.is_slight or bool((self._map.is_moved & self._is_long & (self._map.certainty > _SURE)).any())
+        return not self.is_slight or bool(
+            (self._map.is_moved & self._is_long & (self._map.certainty > VERY_SURE)).any()
+        )
 
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
 
-    def uniform(self, pick: Pick) -> list[Candidate]:
-        """Those with one PSF for the whole frame. `pick` says which of the rough shakes is worth refining."""
+    def uniform(self, pick: Pick) -> Iterator[list[Candidate]]:
+        """Those with one PSF for the whole frame: the likeliest, and then all, if they are still wanted.
+
+        `pick` says which of the rough shakes is worth refining.
+        """
         # Shaken letters can pass for other, sharp ones, so a page is always searched.
         is_suspect = self._map.share(self.wanted) >= _WORTH_A_SEARCH or self._map.is_puzzled or self.ink is not None
-        if not is_suspect or self._spectrum is None:
-            return []
-        found: list[Candidate] = []
-        blurs = self._map
-        is_round = blurs.is_round & self.wanted
-        if is_round.mean() > _WORTH_A_SEARCH:
-            found += [self._lens(self._spectrum, *lens) for lens in blurs.usual_lenses()]
-        if (is_round * blurs.certainty).mean() < _SURE:
-            for shake in self._shakes(self._spectrum, pick):
-                # A scene's own straight lines can pass for a shake.
-                if self.is_slight and self._spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE:
-                    continue
-                if all(likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
-                    found.append(shake)
+        if not is_suspect or (spectrum := self._spectrum) is None:
+            return
+        roundness = (self._map.is_round * self.wanted * self._map.certainty).mean()
+        if roundness > _LIKELY_A_LENS:  # No wide search: in so soft a pattern, it finds shakes that are not there.
+            yield (found := self._lenses(spectrum))
+            if roundness < VERY_SURE:
+                yield self._joined(found, self._narrow_shakes(), spectrum)
+            return
+        wide = self._wide_shake(pick)
+        line = estimate_motion(spectrum)
+        is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(wide)
+        lines = [_line(*line, self._shrink)] if line and is_simpler else []
+        yield (found := self._joined([], [*lines, self._shake(wide)], spectrum))
+        yield self._joined([*self._lenses(spectrum), *found], self._narrow_shakes(), spectrum)
+
+    def _joined(self, found: list[Candidate], shakes: Iterable[Candidate], spectrum: Spectrum) -> list[Candidate]:
+        """With those of the shakes that are worth a trial."""
+        for shake in shakes:
+            # A scene's own straight lines can pass for a shake.
+            is_chance = self.is_slight and spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE
+            if not is_chance and all(likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
+                found = [*found, shake]
         return found
 
     def _shake(self, weights: Array) -> Candidate:
         return Candidate(_found(weights), f"a shake {self._shrink * extent(weights)} pixels across", is_shake=True)
 
-    def _shakes(self, spectrum: Spectrum, pick: Pick) -> Iterator[Candidate]:
+    def polished(self, shake: Candidate, restore: Callable[[Tensor, Psf], Tensor]) -> Candidate:
+        weights = polished(shake.psf.centred(), *self._planes, lambda plane: restore(plane, shake.psf), self._backend)
+        return self._shake(weights)
+
+    def _wide_shake(self, pick: Pick) -> Array:
         rough = list(rough_shakes(*self._planes, self._backend))
         is_moot = likeness(rough[0].psf, rough[-1].psf) >= _ALIKE
-        chosen = rough[0 if is_moot else pick([_found(one.psf) for one in rough])]
-        tries = sorted(shakes(chosen, *self._planes, self._backend), key=spectrum.evidence, reverse=True)
-        line = estimate_motion(spectrum)
-        if line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0]):
-            yield _line(*line, self._shrink)
-        yield from map(self._shake, tries)
+        return rough[0 if is_moot else pick([_found(one.psf) for one in rough])].refined(*self._planes, self._backend)
+
+    def _narrow_shakes(self) -> Iterator[Candidate]:
+        yield self._shake(short_shake(*self._planes, self._backend))
         if self.ink is not None:
             known = (~self._part[:, 0].isnan().any(0)).to(self.ink.dtype)
             yield self._shake(page_shake(self.ink, known, self._backend))
         elif self._can_clip and (self._planes.usable == 0).any() and quantiles(self._part, 0.5)[0] < _NIGHT:
             # Streaks of lamps look sharp as they are stored.
             yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
+
+    def _lenses(self, spectrum: Spectrum) -> list[Candidate]:
+        if (self._map.is_round & self.wanted).mean() <= _WORTH_A_SEARCH:
+            return []
+        return [self._lens(spectrum, *lens) for lens in self._map.usual_lenses()]
 
     def _lens(self, spectrum: Spectrum, is_disk: bool, size: float) -> Candidate:
         size /= self._shrink
@@ -151,7 +178,7 @@ class Candidates:
         blurs, wanted = self._map, self.wanted
         if best is not None and best.is_lens and blurs.is_one_lens:
             return []
-        if not (wanted & (blurs.certainty > _SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
+        if not (wanted & (blurs.certainty > VERY_SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
             return []
         kind = "a motion" if (blurs.is_moved & wanted).sum() >= wanted.sum() / 2 else "defocus"
         longest = blurs.shrink * np.quantile(blurs.lengths[wanted], 0.95)
@@ -195,7 +222,7 @@ def straight_motion(image: Tensor, can_clip: bool, backend: str) -> Candidate | 
     if spectrum is None or (line := estimate_motion(spectrum)) is None:
         warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
         return None
-    curves = shakes(next(rough_shakes(*stored, backend)), *stored, backend)
+    curves = next(rough_shakes(*stored, backend)).refined(*stored, backend), short_shake(*stored, backend)
     if spectrum.evidence(motion(*line)) < _CURVED * max(map(spectrum.evidence, curves)):
         warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
         return None

@@ -28,6 +28,7 @@ _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from 
 _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _FIRST_GUESS = gaussian(1.0, 5)
 _HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
+_POLISHING_EDGES = 0.075  # Of the pixels, for each direction.
 _TOUCHING = np.ones((3, 3))
 
 _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
@@ -129,15 +130,28 @@ def _longest(plane: Tensor) -> int:
     return min(_LONGEST, min(plane.shape) // 4)
 
 
-def _telling_part(blurred: Tensor, usable: Tensor) -> Tensor:
-    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 1, 1), _SHORT_PIXELS)[:, 0]
+def _telling_part(blurred: Tensor, usable: Tensor, side: int = 1) -> Tensor:
+    """For a PSF of that side."""
+    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), _SHORT_PIXELS)[:, 0]
+
+
+def _with_room(psf: Array) -> Array:
+    side = max(psf.shape) + 4
+    return np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
 
 
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
-    side = max(psf.shape) + 4
-    square = np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
-    return _by_edges_with_gaps(square, Plane(blurred, usable, side // 2, backend), is_finest=True)
+    square = _with_room(psf)
+    return _by_edges_with_gaps(square, Plane(blurred, usable, len(square) // 2, backend), is_finest=True)
+
+
+def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Callable[[Tensor], Tensor], backend: str) -> Array:
+    """Fitted once more, to a restored picture. A cartoon's edges are too hard, which leaves the path too thick."""
+    (part, usable_part), square = _telling_part(blurred, usable, len(psf)), _with_room(psf)
+    slopes = strongest(slopes_of(restore(part)), round(_POLISHING_EDGES * part.numel()))
+    plane = Plane(part, usable_part, len(square) // 2, backend)
+    return _tidied(plane.fit_psf(slopes * usable_part, square), is_one_path=False)
 
 
 class RoughShake(NamedTuple):
@@ -161,13 +175,9 @@ def rough_shakes(blurred: Tensor, usable: Tensor, backend: str) -> Iterator[Roug
         yield RoughShake(_estimate(blurred, usable, _longest(blurred), improve, backend, _HALF_SIZE), improve)
 
 
-def _short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
+def short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
     part, usable_part = _telling_part(blurred, usable)
     return _estimate(part, usable_part, min(_SHORT, _longest(blurred) * 5 // 8), _by_edges_with_gaps, backend)
-
-
-def shakes(rough: RoughShake, blurred: Tensor, usable: Tensor, backend: str) -> list[Array]:
-    return [rough.refined(blurred, usable, backend), _short_shake(blurred, usable, backend)]
 
 
 def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
