@@ -11,7 +11,7 @@ from skimage.registration import phase_cross_correlation
 
 from restoration.choose.photo.blur.local import BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper
-from restoration.choose.photo.blur.shake import medium_shake, page_shake
+from restoration.choose.photo.blur.shake import medium_shake, page_shake, rough_shakes
 from restoration.choose.settle import settle
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import atomic_file
@@ -23,7 +23,7 @@ from restoration.training.scenes import Scenes, log_uniform
 from restoration.training.shots import MARGIN, Shot, shoot
 
 SIDE = 224
-_DRAWN_SHARE = 0.45  # Print and patterns are what is hardest to judge.
+_DRAWN_SHARE = 0.5  # Print and patterns are what is hardest to judge.
 # Not portraits: whether a soft background is meant cannot be seen from near by, so the map decides that.
 _SHARES = {
     "sharp": 0.12,
@@ -45,19 +45,27 @@ def _solved(photo: np.ndarray, psf: Psf, **options: Any) -> np.ndarray:
     return restore_image(observed, request, settle(observed, request)).image[:, 0].numpy()
 
 
+def _as_tuned(rng: np.random.Generator, photo: np.ndarray, psf: Psf) -> np.ndarray:
+    """With any of the strengths and light curves that the contest tries."""
+    lam, gamma = float(rng.choice([1, 1, 1, 2, 4])), "srgb" if psf.varies and rng.random() < 0.3 else None
+    return _solved(photo, psf, lam=lam, gamma=gamma)
+
+
 def _by_map(rng: np.random.Generator, shot: Shot) -> np.ndarray | None:
     plane = torch.from_numpy(shot.photo.mean(0))
     found = BlurMap(plane, 1 if rng.random() < 0.85 else 2)
-    return None if found.is_sharp.all() else _solved(shot.photo, found.field(~found.is_sharp))
+    return None if found.is_sharp.all() else _as_tuned(rng, shot.photo, found.field(~found.is_sharp))
 
 
 def _by_search(rng: np.random.Generator, shot: Shot) -> np.ndarray:
+    """In a wide window, it can find a shake that turns any pattern into crisp nonsense."""
     plane = torch.from_numpy(shot.photo.mean(0))
-    if (ink := ink_on_paper(plane)) is not None and rng.random() < 0.5:
-        psf = page_shake(ink, torch.ones_like(plane), "auto")
+    search = 0.9 * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane), "auto"
+    if (ink := ink_on_paper(plane)) is not None and rng.random() < 0.3:
+        psf = page_shake(ink, *search[1:])
     else:
-        psf = medium_shake(0.9 * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane), "auto")
-    return _aligned(_solved(shot.photo, replace(normalised(psf), error=0.007)), shot.truth)
+        psf = next(rough_shakes(*search)).refined(*search) if rng.random() < 0.75 else medium_shake(*search)
+    return _aligned(_as_tuned(rng, shot.photo, replace(normalised(psf), error=0.007)), shot.truth)
 
 
 def _by_guess(rng: np.random.Generator, shot: Shot) -> np.ndarray:
@@ -78,25 +86,26 @@ def _by_truth(rng: np.random.Generator, shot: Shot) -> np.ndarray:
     psf = normalised(np.where(weights > 1e-4 * weights.max(), weights, 0).astype(float))
     if rng.random() < 0.2:
         return _solved(shot.photo, psf, regularizer="itv")
-    return _solved(shot.photo, replace(psf, error=0.007), gamma="auto" if rng.random() < 0.4 else None)
+    if rng.random() < 0.7:
+        return _as_tuned(rng, shot.photo, replace(psf, error=0.007))
+    return _solved(shot.photo, replace(psf, error=0.007), gamma="auto")
 
 
 def _aligned(attempt: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """A PSF is found only up to a shift, which is no fault."""
     shift = phase_cross_correlation(truth.mean(0), attempt.mean(0), upsample_factor=10, normalization=None)[0]
     padded = np.pad(attempt, ((0, 0), (16, 16), (16, 16)), "reflect")
-    moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), (0, *shift.clip(-4, 4)))).real
+    moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), (0, *shift.clip(-12, 12)))).real
     return moved[:, 16:-16, 16:-16]
 
 
 def make_case(scenes: Scenes, number: int, folder: Path) -> None:
     """Save the truth, the photo and two attempts."""
-    rng = np.random.default_rng([1, number])
+    rng = np.random.default_rng([2, number])
     kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
     shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN, _DRAWN_SHARE) for _ in range(2)))
-    others = [_by_search, _by_search, _by_guess] + [_by_truth] * 5 * (shot.psf is not None)
-    mapped = None if kind == "long shake" and rng.random() < 0.5 else _by_map(rng, shot)
-    attempts = [] if mapped is None else [mapped]
-    attempts += [others[index](rng, shot) for index in rng.permutation(len(others))[: 2 - len(attempts)]]
+    first = _by_search(rng, shot) if rng.random() < 0.75 else _by_map(rng, shot)
+    second = _by_truth(rng, shot) if shot.psf is not None and rng.random() < 0.6 else _by_map(rng, shot)
+    attempts = [_by_guess(rng, shot) if one is None else one for one in (first, second)]
     with atomic_file(folder / f"{number}.npy") as file:
         np.save(file, np.array([shot.truth, shot.photo, *attempts], np.float16))

@@ -12,7 +12,7 @@ from restoration.training.attempts import SIDE, make_case
 from restoration.training.scenes import Scenes
 
 CASES = 1100
-_CROPS, _CROP = 4, 96
+_CROPS, _CROP, _HALVED_SHARE = 4, 96, 0.2
 _GAIN_WEIGHT, _CHOICE_WEIGHT, _CLOSE_CALL = 0.25, 1.0, 0.6  # The last is in dB.
 _FINEST_ERROR = 0.006**2  # Errors below this are not worth chasing.
 _SLOPE_WEIGHT = 0.5  # Errors in slopes count too, or a timid, half-blurred blend would do best.
@@ -34,11 +34,13 @@ class Cases:
         """(4, crops, 3, side, side): the truths, the photos and two attempts, turned and recoloured at random."""
         files, crops = sorted(self._folder.glob("*.npy")), []
         for index in rng.integers(len(files), size=_CROPS):
-            top, left = rng.integers(-12, SIDE - _CROP + 12, 2).clip(0, SIDE - _CROP)
-            case = np.load(files[index], mmap_mode="r")[..., top : top + _CROP, left : left + _CROP]
-            case = np.rot90(
-                case[:, rng.permutation(3) % case.shape[1]].astype(np.float32), int(rng.integers(4)), (2, 3)
-            )
+            # A long blur's result is judged at half its size.
+            case, shrink = np.load(files[index], mmap_mode="r"), 2 if rng.random() < _HALVED_SHARE else 1
+            side = shrink * _CROP
+            top, left = rng.integers(-12, SIDE - side + 12, 2).clip(0, SIDE - side)
+            case = torch.from_numpy(case[..., top : top + side, left : left + side].astype(np.float32))
+            case = functional.avg_pool2d(case, shrink).numpy()
+            case = np.rot90(case[:, rng.permutation(3) % case.shape[1]], int(rng.integers(4)), (2, 3))
             case = case.mean(1, keepdims=True).repeat(3, 1) if rng.random() < 0.1 else case
             crops.append(case[..., ::-1] if rng.random() < 0.5 else case)
         return torch.from_numpy(np.stack(crops, 1))
