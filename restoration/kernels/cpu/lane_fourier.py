@@ -172,10 +172,10 @@ def times(value: Any, gain: Any, sign: float) -> Any:
 def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Array) -> None:
     line, height = scratch[part[2]], len(plan[2])
     strips = work.shape[2] // WIDTH
-    start, stop = share(part, work.shape[1] * strips)
+    start, stop = share(part, len(x) * strips)
     for item in range(start, stop):
         plane, column = item // strips, item % strips * WIDTH
-        rows, columns = x.shape[1] if plane < x.shape[0] else 0, min(WIDTH, x.shape[2] - column)
+        rows, columns = x.shape[1], min(WIDTH, x.shape[2] - column)
         for i in range(height):
             if i < rows and columns == WIDTH:
                 store(line, i * WIDTH, load(x, (plane * rows + i) * x.shape[2] + column))
@@ -187,15 +187,22 @@ def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Arr
 
 
 @parallel
-def _filter_rows(part: Part, work: Array, across: Plan, through: Plan, spectrum: Array, mode: int) -> None:
-    """Transform along width and depth; unless only that is wanted, multiply and return the conjugated inverse."""
+def _filter_rows(
+    part: Part, work: Array, across: Plan, through: Plan, spectrum: Array, mode: int, given: int, wanted: int
+) -> None:
+    """Transform along width and depth; unless only that is wanted, multiply and return the conjugated inverse.
+
+    So many planes are `given`, and the rest count as zeros; and so many are `wanted` back.
+    """
     blocks, depth, padded, _ = work.shape
     width, sign = len(across[2]), work.dtype.type(-1 if mode == _FILTER_CONJUGATE else 1)
     start, stop = share(part, blocks)
     for index in range(start, stop):
         block = work[index]
-        for plane in range(depth):
+        for plane in range(given):
             transform(block, plane * padded * WIDTH, NEXT, across)
+        for at in range(given * padded * WIDTH, block.size, WIDTH):
+            store(block, at, lanes.zeros(block))
         for column in range(width if depth > 1 else 0):
             transform(block, column * WIDTH, padded * WIDTH, through)
         if mode == _SPECTRUM:
@@ -204,7 +211,7 @@ def _filter_rows(part: Part, work: Array, across: Plan, through: Plan, spectrum:
             store(block, at, conjugate(times(load(block, at), load(spectrum, index * block.size + at), sign)))
         for column in range(width if depth > 1 else 0):
             transform_back(block, column * WIDTH, padded * WIDTH, through)
-        for plane in range(depth):
+        for plane in range(wanted):
             transform_back(block, plane * padded * WIDTH, NEXT, across)
 
 
@@ -238,11 +245,11 @@ class LaneFourier:
         self._through, self._down, self._across = (fourier_plan(size, self._work.numpy().dtype) for size in grid)
         self._grid, self._parts = grid, part_count(math.prod(grid))
 
-    def _forward(self, image: Array, spectrum: Tensor, mode: int) -> None:
+    def _forward(self, image: Array, spectrum: Tensor, mode: int, wanted: int = 0) -> None:
         if len(self._scratch) < thread_count():
             self._scratch = self._work.new_empty(thread_count(), self._grid[1] * WIDTH)
         _columns_forward(self._parts, image, self._work, self._down, self._scratch)
-        _filter_rows(self._parts, self._work, self._across, self._through, spectrum, mode)
+        _filter_rows(self._parts, self._work, self._across, self._through, spectrum, mode, len(image), wanted)
 
     def spectrum(self, kernel: Tensor) -> Tensor:
         self._forward(kernel.contiguous().numpy(), self._work.view(-1), _SPECTRUM)
@@ -260,5 +267,5 @@ class LaneFourier:
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         gains, scale = torch.view_as_real(spectrum).view(-1), 1 / math.prod(self._grid)
         for source, target in zip(x.numpy(), out.numpy(), strict=True):
-            self._forward(source, gains, _FILTER_CONJUGATE if conjugate else _FILTER)
+            self._forward(source, gains, _FILTER_CONJUGATE if conjugate else _FILTER, len(target))
             _columns_back(self._parts, self._work, target, self._down, scale, self._scratch)
