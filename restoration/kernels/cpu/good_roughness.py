@@ -8,7 +8,7 @@ from osga_torch.box import Box
 from osga_torch.kernels.cpu import Array, clip, new_sums
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, subroutine, thread_count
 from restoration.kernels.interface import TINY
-from restoration.kernels.plain_roughness import LARGEST_RATIO
+from restoration.kernels.plain_roughness import LARGEST_RATIO, OVERSHOOT
 
 
 @helper
@@ -75,17 +75,18 @@ def _multiply(
     real, roots, summed = x.dtype.type, scratch[part[2], 0], scratch[part[2], 1]
     lam, lower, upper, momentum, one = numbers[0], numbers[1], numbers[2], numbers[3], real(1)
     channels, depth, height, width = x.shape
+    least, most = real(1 / LARGEST_RATIO), real(LARGEST_RATIO)
     inner, damping = roots[1:], real(2) * lam * (squares[0] + squares[1] + squares[2])
     start, stop = share(part, channels * depth * height)
     for row in range(start, stop):
         c, d, i = row // (depth * height), row // height % depth, row % height
         _roots(z[c], d, i, squares, real(0), roots, summed)
-        ahead, weight, current = pull[c, d, i], seen[c, d, i], x[c, d, i]
+        ahead, weight, current, source = pull[c, d, i], seen[c, d, i], x[c, d, i], z[c, d, i]
         for j in range(width):
             step = clip(inner[j] * (inner[j] * ahead[j] + lam * summed[j]) / (weight[j] + damping), lower, upper)
-            ratio = clip(step / current[j], real(1 / LARGEST_RATIO), real(LARGEST_RATIO))
-            push = momentum * (ratio - one)
-            current[j], ahead[j] = step, clip(step * (ratio + one + push) / (ratio + one - push), lower, upper)
+            onward, beyond = clip(step / current[j], least, most), clip(step / source[j], least, most)
+            push = momentum * ((onward - one) / (onward + one) + real(OVERSHOOT) * (beyond - one) / (beyond + one))
+            current[j], ahead[j] = step, clip(step * (one + push) / (one - push), lower, upper)
 
 
 def _prepare(image: Array, weights: tuple[float, ...]) -> tuple[Array, Array]:
