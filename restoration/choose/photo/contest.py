@@ -106,25 +106,32 @@ class Contest:
         return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
-        candidates = [best] if (best := self.best_uniform()) else []
+        plans, least = [], -math.inf  # Once one is surely right, a lesser rival would only blur the blend.
+
+        def enter(candidates: list[Candidate]) -> None:
+            nonlocal least
+            for candidate in candidates:
+                finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
+                plan, gain = self._trials.tuned(finished, least)
+                if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
+                    plans.append(plan)
+                    least = gain if gain > SURELY_RIGHT else least
+
+        best = self.best_uniform()
+        enter([best] if best else [])
         if may_vary:
-            candidates += [*self.candidates.rolling(best), *self.candidates.mapped(best)]
-        plans, least = [], -math.inf
-        for candidate in candidates:
-            plan, gain = self._trials.tuned(
-                finish(self.values, with_blur(self._plan, candidate), candidate.is_shake), least
-            )
-            if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
-                plans.append(plan)
-                least = gain if gain > SURELY_RIGHT else least  # A lesser rival would only blur the blend.
+            enter(self.candidates.rolling(best))
+        # The map's straight lines beat a shake that is surely right only on a page.
+        if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
+            enter(self.candidates.mapped(best))
         is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
         return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
-        if not rivals:
-            return []
         is_small, shape = math.prod(self.values.shape[2:]) <= _SMALL, self.values.shape[1:]
+        if not rivals or (rivals[0].method.assurance and not is_small):
+            return rivals
         whole = tuple(slice(0, size) for size in shape)
         windows = [whole] if is_small else self._trials.crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
         shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))
