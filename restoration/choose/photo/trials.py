@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,23 +42,28 @@ class Trials:
         self.request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
         self._done: dict[tuple[bytes, str], Trial] = {}
 
+    @cached_property
+    def _worth(self) -> np.ndarray:
+        """The interest, times the detail that is there."""
+        shape = [size // 8 for size in self._values.shape[2:]]
+        small = functional.adaptive_avg_pool2d(self._values[:, 0], shape).nanmean(0, keepdim=True)
+        detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
+        worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), self._interest.shape)[0].cpu().numpy()
+        return worth * self._interest
+
     def crops(self, count: int, reach: int) -> list[Window]:
         """Where there is most detail to bring back, well apart from each other."""
         shape = np.array(self._values.shape[2:])
         sides = np.minimum(shape, max(_CROP_SIDE, 3 * reach))
         if 1.5 * sides.prod() >= shape.prod():
             return [(slice(0, 1), *(slice(0, size) for size in shape.tolist()))]
-        small = functional.adaptive_avg_pool2d(self._values[:, 0].nanmean(0, keepdim=True), (shape // 8).tolist())
-        detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
-        worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), self._interest.shape)[0].cpu().numpy()
-        worth *= self._interest
         places = (
             np.moveaxis(np.indices(self._interest.shape), 0, -1)
             / np.maximum(np.subtract(self._interest.shape, 1), 1)
             * shape
         )
         closeness = (np.abs(places[:, :, None, None] - places) < sides / 2).all(-1)
-        worth, windows = (closeness * worth).sum((2, 3)), []
+        worth, windows = (closeness * self._worth).sum((2, 3)), []
         for _ in range(count):
             place = places[np.unravel_index(worth.argmax(), worth.shape)]
             corner = (place - sides / 2).clip(0, shape - sides).astype(int)

@@ -1,22 +1,34 @@
 """Whether a part of a soft picture is in focus. The map's windows are too wide to see a small or smooth subject."""
 
+import math
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from torch import Tensor
 
 _FINE, _COARSE = (0.5, 0.75), (1.2, 1.92)  # Each band lies between two Gaussians of these σ.
+_ENOUGH_PIXELS, _TILE = 10**6, 64
 _BLOCK, _QUIET, _FAINTEST = 16, 0.2, 0.004  # The quietest fifth of the blocks show the noise.
 # From 85 generated shots: nine in ten portraits pass this in a tenth of their blocks, and one in ten defocused photos.
 _CRISP, _LEAST_SHARE = 0.31, 0.1
 
 
+def _tiles(grey: np.ndarray) -> np.ndarray:
+    """All of a small picture as one, and of a large one a sample."""
+    gap = int(math.sqrt(grey.size / _ENOUGH_PIXELS) * _TILE)
+    if gap <= _TILE or min(grey.shape) < _TILE:
+        return grey[None]
+    return sliding_window_view(grey, (_TILE, _TILE))[::gap, ::gap].reshape(-1, _TILE, _TILE)
+
+
 def has_crisp_part(plane: Tensor) -> bool:
     """By the finest detail over the next coarser, in a grey picture on [0, 1]."""
-    grey = plane.cpu().numpy()
+    grey = _tiles(plane.cpu().numpy())
 
     def energy(inner: float, outer: float) -> np.ndarray:
-        band = ndimage.gaussian_filter(grey, inner) - ndimage.gaussian_filter(grey, outer)
-        return ndimage.uniform_filter(band**2, _BLOCK)[:: _BLOCK // 2, :: _BLOCK // 2]
+        band = ndimage.gaussian_filter(grey, (0, inner, inner)) - ndimage.gaussian_filter(grey, (0, outer, outer))
+        return ndimage.uniform_filter(band**2, (1, _BLOCK, _BLOCK))[:, :: _BLOCK // 2, :: _BLOCK // 2]
 
     fine, coarse = energy(*_FINE), energy(*_COARSE)
     noise = np.quantile(fine, _QUIET)
