@@ -46,8 +46,8 @@ _DEBLUR_PLANS = {
 }
 # The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
 _LONG, _HALVED_NOISE = 12, 0.7
-_AT_HALF_SIZE, _AFTER_HALF_SIZE = _Plan((0, 1), (8, 4)), _Plan((1, 2, 3, 4), (2, 2, 1, 1))
-_FIELD_AFTER_HALF_SIZE = _Plan((1, 2, 3, 4), (4, 3, 2, 2))
+_AT_HALF_SIZE, _AFTER_HALF_SIZE = _Plan((0, 1, 2), (6, 3, 2)), _Plan((2, 3, 4), (2, 1, 1))
+_FIELD_AFTER_HALF_SIZE = _Plan((2, 3, 4), (3, 2, 1))
 _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
 
 
