@@ -119,11 +119,10 @@ class Contest:
 
         best = self.best_uniform()
         enter([best] if best else [])
+        # The map's straight lines beat one PSF that is surely right only on a page.
+        needs_map = least < SURELY_RIGHT or self.candidates.ink is not None
         if may_vary:
-            enter(self.candidates.rolling(best))
-        # The map's straight lines beat a shake that is surely right only on a page.
-        if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
-            enter(self.candidates.mapped(best))
+            enter(self.candidates.rolling(best) + (self.candidates.mapped(best) if needs_map else []))
         is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
         return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
 
