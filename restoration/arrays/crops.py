@@ -11,6 +11,7 @@ Window = tuple[slice, ...]
 
 CROP_PIXELS = 320**2  # On which λ is chosen.
 JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
+LARGE_PIXELS = 4 * 10**6  # In so many, time counts beside quality.
 
 
 def candidate_windows(shape: Sequence[int], psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> list[Window]:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
 from restoration.learned.tiling import apply_prior
@@ -26,7 +27,6 @@ from restoration.solvers.loop import solve
 # What the network was trained on, as shares of the image's range.
 _QUIETEST, _LOUDEST = 0.002, 0.35
 _LEAST_PSF_NORM = 0.04
-_LARGE = 4 * 10**6  # Pixels.
 _MIRRORINGS = ((), (2, 3), (2,), (3,))  # Each stage sees the picture another way round, so its faults do not add up.
 
 
@@ -69,7 +69,7 @@ class Unrolled(Solver):
         )
         self._plan = _Plan(tuple(range(len(self._stages))))
         if is_blurred:
-            self._plan = _DEBLUR_PLANS[model.curve is not None, problem.observed[0].numel() > _LARGE]
+            self._plan = _DEBLUR_PLANS[model.curve is not None, problem.observed[0].numel() > LARGE_PIXELS]
         if model.psf.varies and (model.curve is None or model.psf.error):
             self._plan = _FIELD_PLAN
         if plan is None and _starts_at_half_size(problem):
@@ -107,7 +107,7 @@ def _starts_at_half_size(problem: Problem) -> bool:
     model = problem.model
     assert model is not None
     is_plain = model.curve is None and model.boundary == "unknown" and model.contrast > 0
-    return is_plain and problem.observed[0].numel() > _LARGE and model.psf.length > _LONG
+    return is_plain and problem.observed[0].numel() > LARGE_PIXELS and model.psf.length > _LONG
 
 
 def _from_half_size(problem: Problem) -> Tensor:

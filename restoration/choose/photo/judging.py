@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
+from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.choose.plan import Plan
 from restoration.learned.judge import Judge, Verdict, shares_of
@@ -16,8 +17,7 @@ from restoration.request import Request
 from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 
-LONG = 34  # Pixels.
-_LARGE, _LONG_IF_LARGE = 4 * 10**6, 14  # In so many pixels, time counts too.
+LONG, _LONG_IF_LARGE = 34, 14  # Pixels.
 _MENDING = 0.5  # All of it would cost a good result some detail.
 _NEARLY_CLIPPED, _PALE = (0.9, 0.97), (0.6, 0.8)  # Over these the brightest channel, and the darkest, come to count.
 _ROWS = 64  # At a time, which stay in the cache.
@@ -35,7 +35,7 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
 
 def judged_as_rival(values: Tensor, picture: Tensor, rival: Plan, white: float, backend: str, pixels: int) -> Verdict:
     """For a photo of so many pixels. A long blur is judged at half size, or its rings would lie too far apart."""
-    shrink = 2 if rival.psf.length > (_LONG_IF_LARGE if pixels > _LARGE else LONG) else 1
+    shrink = 2 if rival.psf.length > (_LONG_IF_LARGE if pixels > LARGE_PIXELS else LONG) else 1
     return judged(values, picture, white, backend, shrink, rival.method.assurance)
 
 
