@@ -111,6 +111,6 @@ def test_a_large_picture_loses_little_by_its_start_at_half_size(monkeypatch, sha
     truth = ndimage.gaussian_filter(photo(205)[: shape[0], : shape[1]], 0.8)
     y = shot(truth, ELBOW)
     usual = deblur(y, ELBOW, regularizer="learned")
-    monkeypatch.setattr("restoration.solvers.unrolled._LARGE", 0)
+    monkeypatch.setattr("restoration.solvers.unrolled.LARGE_PIXELS", 0)
     halved = deblur(y, ELBOW, regularizer="learned")
     assert halved.n_iter < usual.n_iter and psnr(halved.image, truth) > psnr(usual.image, truth) - 0.3
