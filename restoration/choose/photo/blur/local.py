@@ -134,7 +134,10 @@ class BlurMap:
     @property
     def has_subject(self) -> bool:
         """Whether something in it is surely in focus."""
-        return bool((self.is_sharp & (self.certainty > VERY_SURE)).mean() > _SUBJECT) or has_crisp_part(self._plane)
+        if (self.is_sharp & (self.certainty > VERY_SURE)).mean() > _SUBJECT:
+            return True
+        # A shake's thin path leaves crisp detail too.
+        return bool(self.is_round.sum() > self.is_moved.sum()) and has_crisp_part(self._plane)
 
     @cached_property
     def winners(self) -> np.ndarray:
