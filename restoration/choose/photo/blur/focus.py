@@ -32,4 +32,6 @@ def has_crisp_part(plane: Tensor) -> bool:
 
     fine, coarse = energy(*_FINE), energy(*_COARSE)
     noise = np.quantile(fine, _QUIET)
-    return bool(np.mean(fine - 2 * noise > _CRISP**2 * (coarse + noise + _FAINTEST**2)) > _LEAST_SHARE)
+    is_crisp = fine - 2 * noise > _CRISP**2 * (coarse + noise + _FAINTEST**2)
+    is_grain = fine > 2 * coarse
+    return bool(np.mean(is_crisp & ~is_grain) > _LEAST_SHARE)
