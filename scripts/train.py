@@ -21,7 +21,7 @@ from restoration.training.scenes import Scenes
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "reader": (Reader, reader_loss, 7_000),
-    "judge": (Judge, judge_loss, 16_400),
+    "judge": (Judge, judge_loss, 21_400),
 }
 
 
