@@ -21,7 +21,7 @@ from restoration.choose.shared.strength import with_noise_level
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 
-SURELY_RIGHT = 3.5  # A gain in dB that a wrong PSF seldom gets.
+SURELY_RIGHT = 3.0  # A gain in dB that a wrong PSF seldom gets.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
 _CLEARLY_BETTER, _MOST_DOUBLINGS = 0.25, 2  # The first is in dB.
 
@@ -91,7 +91,8 @@ class Trials:
             progress.advance("trying blurs", len(trials), len(psfs))
             # A long PSF's faults ring further, and must not lose it the trial to a part of itself.
             doubted = replace(psf, error=psf.error * max(psf.length / _TRUSTED_LENGTH, 1))
-            if (key := (psf.weights.tobytes(), repr((window, shrink)))) not in self._done:
+            doubted = doubted.within(window, self._values.shape[1:])
+            if (key := (psf.each.tobytes(), repr((window, shrink)))) not in self._done:
                 self._done[key] = self._trial(crop, with_noise_level(crop, replace(plan, psf=doubted), self.request))
             trials.append(self._done[key])
         return trials

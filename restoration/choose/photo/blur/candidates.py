@@ -28,6 +28,8 @@ from restoration.choose.photo.blur.shake import (
 )
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
+from restoration.learned.reader import REACH
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
@@ -119,17 +121,19 @@ class Candidates:
         if not is_suspect or (spectrum := self._spectrum) is None:
             return
         roundness = (self._map.is_round * self.wanted * self._map.certainty).mean()
-        if roundness > _LIKELY_A_LENS:  # No wide search: in so soft a pattern, it finds shakes that are not there.
+        if roundness > _LIKELY_A_LENS:  # In so soft a pattern, a search finds long shakes that are not there.
             yield (found := self._lenses(spectrum))
             if roundness < VERY_SURE:
-                yield self._joined(found, self._narrow_shakes(), spectrum)
+                shakes = [self._shake(short_shake(*self._planes, self._backend)), *self._special_shakes()]
+                yield self._joined(found, [one for one in shakes if one.psf.length <= REACH], spectrum)
             return
-        wide = self._wide_shake(pick)
+        tries = [self._wide_shake(pick), short_shake(*self._planes, self._backend)]
+        tries.sort(key=spectrum.evidence, reverse=True)
         line = estimate_motion(spectrum)
-        is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(wide)
+        is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0])
         lines = [_line(*line, self._shrink)] if line and is_simpler else []
-        yield (found := self._joined([], [*lines, self._shake(wide)], spectrum))
-        yield self._joined([*self._lenses(spectrum), *found], self._narrow_shakes(), spectrum)
+        yield (found := self._joined([], [*lines, *map(self._shake, tries)], spectrum))
+        yield self._joined([*self._lenses(spectrum), *found], self._special_shakes(), spectrum)
 
     def _joined(self, found: list[Candidate], shakes: Iterable[Candidate], spectrum: Spectrum) -> list[Candidate]:
         """With those of the shakes that are worth a trial."""
@@ -152,8 +156,8 @@ class Candidates:
         is_moot = likeness(rough[0].psf, rough[-1].psf) >= _ALIKE
         return rough[0 if is_moot else pick([_found(one.psf) for one in rough])].refined(*self._planes, self._backend)
 
-    def _narrow_shakes(self) -> Iterator[Candidate]:
-        yield self._shake(short_shake(*self._planes, self._backend))
+    def _special_shakes(self) -> Iterator[Candidate]:
+        """For a page, or a night scene."""
         if self.ink is not None:
             known = (~self._part[:, 0].isnan().any(0)).to(self.ink.dtype)
             yield self._shake(page_shake(self.ink, known, self._backend))
@@ -202,12 +206,12 @@ class Candidates:
         else:
             start = poses.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
         small = shrunk(self._image[:, 0], scale)[:, None]
-        field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
-        if field is None:
-            return []
-        field = replace(field.enlarged(1 / scale), error=_USUAL_ERROR)
-        name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
-        return [Candidate(field, name)]
+        fields = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        return [self._rolled(field.enlarged(1 / scale)) for field in fields]
+
+    def _rolled(self, field: Field) -> Candidate:
+        across = self._shrink * extent(field.weights > 0.05 * field.weights.max())
+        return Candidate(replace(field, error=_USUAL_ERROR), f"a shake that rolls, {across} pixels across")
 
 
 def _line(length: float, degrees: float, shrink: int = 1) -> Candidate:
