@@ -45,8 +45,8 @@ class Trials:
     @cached_property
     def _worth(self) -> np.ndarray:
         """The interest, times the detail that is there."""
-        shape = [size // 8 for size in self._values.shape[2:]]
-        small = functional.adaptive_avg_pool2d(self._values[:, 0], shape).nanmean(0, keepdim=True)
+        rows, columns = (size // 8 for size in self._values.shape[2:])
+        small = functional.adaptive_avg_pool2d(self._values[:, 0], (rows, columns)).nanmean(0, keepdim=True)
         detail = small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()
         worth = functional.adaptive_avg_pool2d(detail.nan_to_num(), self._interest.shape)[0].cpu().numpy()
         return worth * self._interest
