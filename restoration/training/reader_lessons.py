@@ -110,7 +110,7 @@ def _lesson(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.nd
         share = ((_across(rng) - rng.uniform(8, 60)) / log_uniform(rng, 0.5, 12)).clip(0, 1)
         seen += np.roll(share, shift, (0, 1)) * (other - seen)
     stored = seen[-WINDOW:, -WINDOW:].clip(0, 1) ** (1 / power)
-    return damage.developed(rng, stored[None], log_uniform(rng, 0.0007, 0.035))[0], blur.answer
+    return damage.developed(rng, stored[None], log_uniform(rng, 0.0007, 0.055))[0], blur.answer
 
 
 def reader_loss(network: Reader, scenes: Scenes, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
