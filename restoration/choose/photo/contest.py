@@ -105,12 +105,6 @@ class Contest:
         ink = self.candidates.ink
         return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
-    def _best_rolling(self, best: Candidate | None) -> list[Candidate]:
-        if len(tries := self.candidates.rolling(best)) < 2:
-            return tries
-        trials = self._trials.of_psfs([one.psf for one in tries], self._plan)
-        return [tries[int(np.argmax([trial.gain for trial in trials]))]]
-
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans, least = [], -math.inf  # Once one is surely right, a lesser rival would only blur the blend.
 
@@ -128,7 +122,7 @@ class Contest:
         # The map's straight lines beat one PSF that is surely right only on a page.
         needs_map = least < SURELY_RIGHT or self.candidates.ink is not None
         if may_vary:
-            enter(self._best_rolling(best) + (self.candidates.mapped(best) if needs_map else []))
+            enter(self.candidates.rolling(best) + (self.candidates.mapped(best) if needs_map else []))
         is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
         return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
 

@@ -29,7 +29,6 @@ from restoration.choose.photo.blur.shake import (
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.learned.reader import REACH
-from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
@@ -206,12 +205,12 @@ class Candidates:
         else:
             start = poses.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
         small = shrunk(self._image[:, 0], scale)[:, None]
-        fields = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
-        return [self._rolled(field.enlarged(1 / scale)) for field in fields]
-
-    def _rolled(self, field: Field) -> Candidate:
-        across = self._shrink * extent(field.weights > 0.05 * field.weights.max())
-        return Candidate(replace(field, error=_USUAL_ERROR), f"a shake that rolls, {across} pixels across")
+        field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        if field is None:
+            return []
+        field = replace(field.enlarged(1 / scale), error=_USUAL_ERROR)
+        name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
+        return [Candidate(field, name)]
 
 
 def _line(length: float, degrees: float, shrink: int = 1) -> Candidate:

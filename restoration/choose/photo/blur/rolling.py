@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.choose.photo.blur.path import LONGEST_PATH, path_psfs
 from restoration.choose.photo.blur.poses import Shake
 from restoration.choose.photo.blur.shake import likeness, shrunk
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
@@ -95,8 +94,8 @@ def _rolls(shake: Shake, shape: torch.Size) -> bool:
     return min(likeness(centre, corner) for corner in corners) < _NO_ROLL
 
 
-def find_rolling(blurred: Tensor, usable: Tensor, start: Shake, backend: str) -> list[Field]:
-    """There are none if it shows no roll. A short one is also tried as a smooth path, both ways round."""
+def find_rolling(blurred: Tensor, usable: Tensor, start: Shake, backend: str) -> Field | None:
+    """None if it shows no roll."""
     first = min(_SHORT / start.length, math.sqrt(_FEW_PIXELS / blurred.numel()), _SCALES[-2])
     shake, before, scales = start, 1.0, [scale for scale in _SCALES if scale >= 0.8 * first]
     for level, scale in enumerate(scales):
@@ -105,11 +104,8 @@ def find_rolling(blurred: Tensor, usable: Tensor, start: Shake, backend: str) ->
         plane, usable_here = shrunk(blurred, scale), (shrunk(usable, scale) > 0.9).to(blurred.dtype)
         shake = _improved(shake, plane, usable_here, _FINAL_LAM if scale == 1 else _LAST_LAM, backend)
         if scale < 1 and not _rolls(shake, plane.shape):
-            return []
+            return None
     counts = [max(round(_NODES * size / max(blurred.shape)), 3) for size in blurred.shape]
     axes = [np.linspace(-0.5, 0.5, count) * (size - 1) for count, size in zip(counts, blurred.shape, strict=True)]
-    places = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
-    tries = [shake.centred().psfs(places)]
-    if shake.length <= LONGEST_PATH and min(blurred.shape) > 3 * LONGEST_PATH:
-        tries += [psfs := path_psfs(blurred, shake, places), psfs[:, ::-1, ::-1]]
-    return [as_field(PsfField(psfs.reshape(*counts, *psfs.shape[1:]))) for psfs in tries]
+    psfs = shake.centred().psfs(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
+    return as_field(PsfField(psfs.reshape(*counts, shake.side, shake.side)))
