@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from restoration.arrays.noise import quietest_sigma
 from restoration.kernels import select_backend
 from restoration.kernels.interface import fast_length
 from restoration.kernels.plain import gradient
@@ -21,6 +22,7 @@ _REFILLS = 3  # Of the unseen border, in the first steps.
 _RIDGE = 0.01  # On the PSF, over the cartoon's gradient energy.
 _PSF_STEPS = 40
 _NEVER_ZERO = 1e-9
+_OVER_NOISE = 4  # So many times the noise's variance is added to λ, or the cartoon takes grain for edges.
 
 
 class Plane:
@@ -35,6 +37,7 @@ class Plane:
         _, down, across = self._fourier.frequencies()
         self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
         self.blurred, self.usable, self._filled = blurred, usable, _wrapped(blurred, self._grid[1:])[None, None]
+        self._least_lam = _OVER_NOISE * quietest_sigma(blurred[None, None]) ** 2
 
     def _spectrum(self, psf: Array) -> Tensor:
         return self._fourier.spectrum(on_grid(psf[None], (0, len(psf) // 2, len(psf) // 2), self._grid, self.blurred))
@@ -44,7 +47,7 @@ class Plane:
 
         Ink is never negative, and each pixel that has some costs λ too (Pan, Hu, Su and Yang, 2014).
         """
-        blur, filled, fourier = self._spectrum(psf), self._filled, self._fourier
+        blur, filled, fourier, lam = self._spectrum(psf), self._filled, self._fourier, lam + self._least_lam
         power, gain = blur.real.square() + blur.imag.square() + _NEVER_ZERO, torch.zeros_like(blur)
         x, data, stiffness, step = filled.clone(), torch.empty_like(filled), 2 * lam, 0
         while stiffness < _STIFFEST:
