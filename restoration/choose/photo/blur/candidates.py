@@ -147,8 +147,10 @@ class Candidates:
         return Candidate(_found(weights), f"a shake {self._shrink * extent(weights)} pixels across", is_shake=True)
 
     def polished(self, shake: Candidate, restore: Callable[[Tensor, Psf], Tensor]) -> Candidate:
-        weights = polished(shake.psf.centred(), *self._planes, lambda plane: restore(plane, shake.psf), self._backend)
-        return self._shake(weights)
+        def restored(plane: Tensor, weights: Array) -> Tensor:
+            return restore(plane, _found(weights))
+
+        return self._shake(polished(shake.psf.centred(), *self._planes, restored, self._backend))
 
     def _wide_shake(self, pick: Pick) -> Array:
         rough = list(rough_shakes(*self._planes, self._backend))

@@ -29,8 +29,10 @@ _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _FIRST_GUESS = gaussian(1.0, 5)
 _HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
 _POLISHING_EDGES = 0.075  # Of the pixels, for each direction.
+_MOST_POLISHES, _SETTLED = 3, 0.99
 _TOUCHING = np.ones((3, 3))
 
+Restorer = Callable[[Tensor, Array], Tensor]  # A plane, under a PSF.
 _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
 
 
@@ -146,12 +148,16 @@ def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array
     return _by_edges_with_gaps(square, Plane(blurred, usable, len(square) // 2, backend), is_finest=True)
 
 
-def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Callable[[Tensor], Tensor], backend: str) -> Array:
-    """Fitted once more, to a restored picture. A cartoon's edges are too hard, which leaves the path too thick."""
-    (part, usable_part), square = _telling_part(blurred, usable, len(psf)), _with_room(psf)
-    slopes = strongest(slopes_of(restore(part)), round(_POLISHING_EDGES * part.numel()))
-    plane = Plane(part, usable_part, len(square) // 2, backend)
-    return _tidied(plane.fit_psf(slopes * usable_part, square), is_one_path=False)
+def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Restorer, backend: str) -> Array:
+    """Fitted to its own restored picture, until it settles. A cartoon's hard edges leave the path too thick."""
+    (part, usable_part), psf = _telling_part(blurred, usable, len(psf)), _with_room(psf)
+    plane = Plane(part, usable_part, len(psf) // 2, backend)
+    for _ in range(_MOST_POLISHES):
+        slopes = strongest(slopes_of(restore(part, psf)), round(_POLISHING_EDGES * part.numel()))
+        before, psf = psf, _tidied(plane.fit_psf(slopes * usable_part, psf), is_one_path=False)
+        if likeness(before, psf) > _SETTLED:
+            break
+    return psf
 
 
 class RoughShake(NamedTuple):
