@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
@@ -29,6 +30,7 @@ _BLANK_SAY = 0.25  # A blank window leans to "sharp", the commonest answer, so t
 MAP_ERROR = 0.014  # See `Psf.error`.
 _UNLIKELY, _NEARLY_ALL, _SAME_SIZE = 0.1, 0.8, 1.5
 VERY_SURE, _SUBJECT = 0.8, 0.03  # Of a window's own chance; and a share of the windows.
+_SIDE = 2 * REACH + 1  # Of the plane of motions.
 _BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
 
 
@@ -49,10 +51,15 @@ def _windows(plane: Tensor, most: int) -> Tensor:
     return windows.sub_(mean).mul_(fades[0][:, None, :, None] * fades[1][None, :, None, :]).add_(mean)
 
 
+def _both_ways(lines: Array) -> Array:
+    """On the whole plane of motions, since a line is the same both ways."""
+    half = lines.reshape(*lines.shape[:-1], REACH + 1, _SIDE)
+    return np.concatenate([half[..., :0:-1, ::-1], half], -2)
+
+
 def _support(chances: Array) -> Array:
     """For each answer, the chance of it or of one much like it."""
-    lines = chances[..., LINES].reshape(*chances.shape[:-1], REACH + 1, 2 * REACH + 1)
-    plane = np.concatenate([lines[..., :0:-1, ::-1], lines], -2)  # A line is the same both ways.
+    plane = _both_ways(chances[..., LINES])
     plane[..., REACH, :] += plane[..., REACH, ::-1].copy()
     bell = np.exp(-0.5 * (np.arange(-4, 5) / _ALIKE) ** 2)
     for axis in (-1, -2):
@@ -185,16 +192,15 @@ class BlurMap:
 
     def rigid_motion(self) -> tuple[Array, float]:
         """The straight (down, right) motion at the centre, and the roll in radians, that suit all windows best."""
-        lines = _support(self.own)[..., LINES].reshape(-1, REACH + 1, 2 * REACH + 1)
-        lines, counts = np.log(lines + _OWN_SAY), self.own.shape[:2]
+        lines, counts = np.log(_support(self.own)[..., LINES] + _OWN_SAY), self.own.shape[:2]
+        padded = np.pad(_both_ways(lines.reshape(math.prod(counts), -1)), ((0, 0), *[(REACH,) * 2] * 2), "edge")
+        # By window, and by what the roll adds to its motion: how well each motion at the centre suits it.
+        suits = sliding_window_view(padded[:, REACH:], (REACH + 1, _SIDE), (1, 2))
         axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, self._shape, strict=True)]
-        turned = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 1, 2)[..., ::-1] * (-1, 1)
+        turned = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)
         rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*self._shape) / 2)
-        scores = []
-        for roll in rolls:
-            motions = np.rint(reader.MOTIONS + roll * turned).astype(int)
-            down, right = np.moveaxis(np.where(motions[..., :1] < 0, -motions, motions).clip(-REACH, REACH), -1, 0)
-            scores.append(lines[np.arange(len(lines))[:, None], down, right + REACH].sum(0))
+        added = np.rint(rolls[:, None, None] * turned).astype(int) + REACH
+        scores = [suits[np.arange(len(suits)), *one.T].sum(0).ravel() for one in added]
         best_roll, best_motion = np.unravel_index(np.argmax(scores), np.shape(scores))
         return self.shrink * reader.MOTIONS[best_motion], float(rolls[best_roll])
 
