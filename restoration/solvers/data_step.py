@@ -46,8 +46,7 @@ class DataStep:
         operator, image = self._problem.operator, torch.empty_like(self._y)
         weights, gain = self._linearise(z, image)
         self._inverse.copy_((self._blur_power + stiffness).reciprocal_())
-        residual, direction, work, x = torch.empty_like(z), torch.zeros_like(z), torch.empty_like(z), z.clone()
-
+        residual, direction, work, x = torch.empty_like(z), torch.empty_like(z), torch.empty_like(z), z
         spare = image if weights is None else torch.empty_like(image)
 
         def back_project(out: Tensor) -> Tensor:
@@ -61,12 +60,13 @@ class DataStep:
             size = _dot(residual, work)
             if not size > 0:
                 break
-            torch.add(work, direction, alpha=size / last_size, out=direction)
+            if count > 1:
+                work.add_(direction, alpha=size / last_size)
+            direction, work = work, direction
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
-            bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare)) + stiffness * _dot(
-                direction, direction
-            )
-            x.add_(direction, alpha=size / bend)
+            bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
+            bend += stiffness * _dot(direction, direction)
+            x = torch.add(x, direction, alpha=size / bend, out=None if x is z else x)
             if count == steps:
                 break
             last_size = size
