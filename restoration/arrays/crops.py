@@ -12,6 +12,7 @@ Window = tuple[slice, ...]
 CROP_PIXELS = 320**2  # On which λ is chosen.
 JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
 LARGE_PIXELS = 4 * 10**6  # In so many, time counts beside quality.
+_ROWS_READ = 200  # Of a crop, to tell its detail.
 
 
 def candidate_windows(shape: Sequence[int], psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> list[Window]:
@@ -35,7 +36,7 @@ def most_telling(crops: list[Tensor]) -> int:
         return 0
 
     def detail(crop: Tensor) -> float:
-        lag = min(4, crop.shape[-1] // 2) or 1
+        lag, crop = min(4, crop.shape[-1] // 2) or 1, crop[..., :: crop.shape[-2] // _ROWS_READ + 1, :]
         return (crop[..., lag:] - crop[..., :-lag]).abs().nanmean().nan_to_num(-1).item()
 
     details = [detail(crop) for crop in crops]

@@ -52,9 +52,8 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
     curved = _in_light(screened, plan.with_sensor(gamma=curve), request, is_shake)
     error = _error(screened, curved, request)
     progress.advance("judging the light", 1, 2)
-    has_lamps = (
-        plan.sensor.white is not None and (screened >= plan.sensor.white).sum() > _FEWEST_CLIPPED * screened.numel()
-    )
+    clipped = 0 if plan.sensor.white is None else (screened >= plan.sensor.white).count_nonzero()
+    has_lamps = clipped > _FEWEST_CLIPPED * screened.numel()
     plain_error = _error(screened, plan, request)
     if _ON_A_PAGE * plain_error < error < _IF_LIKELY * plain_error and is_page(screened):
         return plan

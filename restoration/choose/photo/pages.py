@@ -21,5 +21,5 @@ def is_page(screened: Tensor) -> bool:
 
 def is_black_and_white(screened: Tensor, bounds: tuple[float, float]) -> bool:
     """Whether it is a page whose paper lies on the upper bound. The box then tells TV more than a prior knows."""
-    whites = int((screened >= PHOTO_WHITE).sum())
+    whites = int((screened >= PHOTO_WHITE).count_nonzero())
     return bounds == (0, 1) and whites > _LEAST_WHITE * screened.numel() and is_page(screened)
