@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
 from skimage import data
+from skimage.registration import phase_cross_correlation
 
 ELBOW = np.zeros((15, 15))
 ELBOW[9, 5:13] = ELBOW[1:9, 5] = 1 / 16
@@ -51,6 +52,12 @@ def stamped(y):
     ImageDraw.Draw(sheet).text((10, len(y) - 36), "2011 04 23 09:15", 255, ImageFont.load_default(22))
     cover = np.asarray(sheet) > 127
     return np.where(cover, np.uint8(255), y), cover
+
+
+def aligned(image, truth):
+    """A blur is found only up to a shift."""
+    shift = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)[0]
+    return ndimage.shift(image, shift, mode="nearest")
 
 
 def likeness(psf, truth):

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scenes import ELBOW, likeness, page, photo, shot, stamped, to_light, to_stored
+from scenes import ELBOW, aligned, likeness, page, photo, shot, stamped, to_light, to_stored
 from scipy import ndimage
 from skimage import data
 from support import varying
 
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
+from restoration.choose.photo.blur.planes import as_stored
+from restoration.choose.photo.blur.shake import short_shake
 from restoration.psf.shapes import disk, gaussian, motion
 from restoration.steps.frame import Bars, find_bars
+from restoration.training.damage import shake
 
 
 def normalised(weights):
@@ -34,6 +37,16 @@ def test_each_kind_is_found(psf, name):
     result = restore(shot(photo(256), psf))
     assert name in result.message and likeness(result.psf, psf) > 0.95
     assert result.psf.sum() == pytest.approx(1) and result.psf.min() >= 0
+
+
+@pytest.mark.parametrize("scene", [data.chelsea, data.coffee, data.immunohistochemistry])
+def test_the_shake_that_is_found_under_heavy_noise_is_worth_undoing(scene):
+    sharp, gains = scene()[:300, :400].mean(2) / 255, []
+    for seed in range(2):
+        y = shot(sharp, normalised(shake(np.random.default_rng(seed), 19)), 0.04)
+        found = short_shake(*as_stored(torch.tensor(y / 255, dtype=torch.float32)[None, None], True), "auto")
+        gains.append(psnr(aligned(restore(y, found).image, sharp), sharp) - psnr(aligned(y / 255, sharp), sharp))
+    assert np.mean(gains) > 1
 
 
 @pytest.mark.slow
