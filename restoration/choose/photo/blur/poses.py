@@ -5,18 +5,21 @@ weight that is not negative.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
-from restoration.choose.photo.blur.shake import extent, resampled
+from restoration.choose.photo.blur.shake import extent, likeness, resampled
+from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
 _ROLL_STEP, _MOST_ROLL = 1.3, 0.06  # The first is in pixels at the corner; the second in radians, to either side.
-_STEPS, _FAINT, _SPECK = 30, 0.08, 0.04
+_STEPS, _FAINT, _SPECK = 30, 0.035, 0.04
 _BEND = 3  # Pixels of room, beside a path and at the corner, for what it has missed.
 _GROWTH = 2  # Poses. So far may a path move in one fit.
+_NO_ROLL = 0.93  # If the corners' PSFs correlate so well with the centre's, one PSF will do.
 
 
 class Shake(NamedTuple):
@@ -32,7 +35,7 @@ class Shake(NamedTuple):
         return extent(self.weights.sum(0))
 
     def _shifts(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
-        """Takes the chosen poses' weights to the PSFs at these (down, right) offsets from the centre."""
+        """Takes the chosen poses' weights to the PSFs at these (down, right) offsets from the pivot."""
         roll, *shift = np.nonzero(chosen)
         ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * (places[:, ::-1] * (-1, 1))
         corners, shares = np.divmod(ends.clip(0, self.side - 1.001), 1)
@@ -94,6 +97,19 @@ class Shake(NamedTuple):
         centre = np.average(np.argwhere(shifts), 0, shifts[shifts > 0])
         moved = ndimage.shift(self.weights, (0, *np.rint(self.side // 2 - centre)), order=0)
         return Shake(moved / moved.sum(), self.rolls - roll)
+
+    def shows_roll(self, shape: Sequence[int], pivot: Array) -> bool:
+        """In a picture of that shape. The pivot is the (row, column) about which it rolls."""
+        places = np.array([(0.5, 0.5), (0.1, 0.1), (0.1, 0.9), (0.9, 0.1), (0.9, 0.9)]) * shape
+        centre, *corners = self.centred().psfs(places - pivot)
+        return min(likeness(centre, corner) for corner in corners) < _NO_ROLL
+
+    def field(self, shape: Sequence[int], nodes: int, pivot: Array) -> Field:
+        """With so many nodes along the longer side."""
+        axes = [np.linspace(0, size - 1, max(round(nodes * size / max(shape)), 3)) for size in shape]
+        places = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        psfs = self.centred().psfs(places.reshape(-1, 2) - pivot)
+        return as_field(PsfField(psfs.reshape(*places.shape[:2], self.side, self.side)))
 
 
 def without_roll(psf: Array) -> Shake:

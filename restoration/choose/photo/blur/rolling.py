@@ -10,10 +10,10 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.choose.photo.blur.poses import Shake
-from restoration.choose.photo.blur.shake import likeness, shrunk
+from restoration.choose.photo.blur.shake import shrunk
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
 from restoration.kernels.interface import fast_length
-from restoration.psf.field import Field, PsfField, as_field
+from restoration.psf.field import Field
 from restoration.psf.shapes import Array
 
 _PATCHES, _CELLS, _NODES = 5, 8, 9  # Along the longer side: for the cartoon, for the fit, and of the field.
@@ -22,7 +22,6 @@ _SHORT, _FEW_PIXELS = 14, 420**2  # The search starts where the shake is as shor
 _FIRST_LAM, _LAST_LAM, _FINAL_LAM = 8e-3, 2e-3, 4e-4
 _EDGES, _MORE_EDGES = 2.0, 1.18  # As for one PSF.
 _RIDGE = 0.002
-_NO_ROLL = 0.93  # If the corners' PSFs correlate so well with the centre's, one PSF will do.
 
 
 class _Patches:
@@ -88,10 +87,8 @@ def _improved(shake: Shake, plane: Tensor, usable: Tensor, last_lam: float, back
     return shake
 
 
-def _rolls(shake: Shake, shape: torch.Size) -> bool:
-    places = np.array([(0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]) * shape * 0.4
-    centre, *corners = shake.centred().psfs(places)
-    return min(likeness(centre, corner) for corner in corners) < _NO_ROLL
+def _centre(plane: Tensor) -> Array:
+    return (np.array(plane.shape) - 1) / 2
 
 
 def find_rolling(blurred: Tensor, usable: Tensor, start: Shake, backend: str) -> Field | None:
@@ -103,9 +100,6 @@ def find_rolling(blurred: Tensor, usable: Tensor, start: Shake, backend: str) ->
         shake, before = shake.on_grid(scale / before, scale * math.hypot(*blurred.shape) / 2), scale
         plane, usable_here = shrunk(blurred, scale), (shrunk(usable, scale) > 0.9).to(blurred.dtype)
         shake = _improved(shake, plane, usable_here, _FINAL_LAM if scale == 1 else _LAST_LAM, backend)
-        if scale < 1 and not _rolls(shake, plane.shape):
+        if scale < 1 and not shake.shows_roll(plane.shape, _centre(plane)):
             return None
-    counts = [max(round(_NODES * size / max(blurred.shape)), 3) for size in blurred.shape]
-    axes = [np.linspace(-0.5, 0.5, count) * (size - 1) for count, size in zip(counts, blurred.shape, strict=True)]
-    psfs = shake.centred().psfs(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
-    return as_field(PsfField(psfs.reshape(*counts, shake.side, shake.side)))
+    return shake.field(blurred.shape, _NODES, _centre(blurred))

@@ -68,6 +68,10 @@ class Plane:
 
     def fit_psf(self, slopes: Tensor, start: Array) -> Array:
         """The non-negative PSF that best blurs a sharp picture's (2, height, width) slopes into the plane's own."""
+        return _nonnegative_solution(*self.correlations(slopes, start), start)
+
+    def correlations(self, slopes: Tensor, start: Array) -> tuple[Array, Array]:
+        """Of the sharp slopes with themselves and with the plane's own: the PSF solves auto * psf = cross."""
         side, grid = len(start), self._grid[1:]
         sharp = torch.fft.rfft2(slopes, grid)
         seen = slopes_of(self.blurred)
@@ -77,7 +81,7 @@ class Plane:
         stand_in[self._inside].lerp_(seen, self.usable)
         products = torch.stack([(sharp.conj() * sharp).sum(0), (sharp.conj() * torch.fft.rfft2(stand_in)).sum(0)])
         auto, cross = torch.fft.irfft2(products, grid)
-        return _nonnegative_solution(_lags(auto, side - 1), _lags(cross, side // 2), start)
+        return _lags(auto, side - 1), _lags(cross, side // 2)
 
 
 def _wrapped(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
