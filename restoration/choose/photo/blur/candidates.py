@@ -11,7 +11,7 @@ from torch import Tensor
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
 from restoration.arrays.noise import quantiles
-from restoration.choose.photo.blur import planes, poses, rolling
+from restoration.choose.photo.blur import outwards, planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import VERY_SURE, BlurMap
 from restoration.choose.photo.blur.motion import estimate_motion
@@ -29,6 +29,7 @@ from restoration.choose.photo.blur.shake import (
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.errors import warn
 from restoration.learned.reader import REACH
+from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
@@ -45,6 +46,7 @@ _MORE_THAN_CHANCE, _CONVINCING = 0.02, 0.1
 _NIGHT = 0.5  # Half of the pixels are darker than this.
 _ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 720**2, 280, 2.5  # The last is in pixels at the corner.
 _LONGEST_ROLLING = 45  # Pixels. A longer shake is found at a smaller size, since its poses grow as the cube.
+_ROOM_FOR_PATCHES = 1000  # The shorter side, in pixels.
 
 
 class Candidate(NamedTuple):
@@ -66,7 +68,9 @@ class Candidates:
     def __init__(self, image: Tensor, blurs: BlurMap, shrink: int, can_clip: bool, backend: str) -> None:
         """`image` is the photo at a size that is `shrink` times smaller, and the PSFs are for that size."""
         self._image, self._map, self._shrink, self._can_clip, self._backend = image, blurs, shrink, can_clip, backend
-        self._part = image[:, *telling_window(image, (1, 1, 1), JUDGED_PIXELS)]
+        self._window = telling_window(image, (1, 1, 1), JUDGED_PIXELS)
+        self._part = image[:, *self._window]
+        self._likeliest: Psf | None = None  # Of the shakes that were found in that part.
 
     @cached_property
     def _planes(self) -> planes.Planes:
@@ -128,7 +132,7 @@ class Candidates:
             return
         tries = [self._wide_shake(pick), short_shake(*self._planes, self._backend)]
         tries.sort(key=spectrum.evidence, reverse=True)
-        line = estimate_motion(spectrum)
+        self._likeliest, line = _found(tries[0]), estimate_motion(spectrum)
         is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0])
         lines = [_line(*line, self._shrink)] if line and is_simpler else []
         yield (found := self._joined([], [*lines, *map(self._shake, tries)], spectrum))
@@ -190,27 +194,44 @@ class Candidates:
         name = f"{kind} that varies over the frame, up to {longest:.0f} pixels across"
         return [Candidate(blurs.field(wanted, self._shrink), name)]
 
-    def rolling(self, best: Candidate | None) -> list[Candidate]:
+    def _may_roll(self, best: Candidate | None) -> bool:
+        if min(self._image.shape[2:]) < _LEAST_ROLLING_SIDE:
+            return False
+        if self._map.share(self._map.is_moved) >= _WORTH_A_SEARCH and not self.is_slight:
+            return True
+        return self.ink is None and (self._map.is_puzzled or (best is not None and best.is_shake))
+
+    def _followed_outwards(self, psf: Psf, scale: float) -> Field | None:
+        anchor = scale * np.array([(span.start + span.stop) / 2 for span in self._window[1:]])
+        start = poses.without_roll(resampled(psf.centred(), [1 / scale] * 2))
+        field = outwards.follow_outwards(shrunk(self._image, scale), self._can_clip, start, anchor, self._backend)
+        return field and field.enlarged(1 / scale)
+
+    def _rolling_all_over(self, best: Candidate | None) -> Field | None:
         """From the roll that the map shows, or else from the best single shake."""
-        shape = self._image.shape[2:]
-        is_moved = self._map.share(self._map.is_moved) >= _WORTH_A_SEARCH and not self.is_slight
-        is_moved |= self._map.is_puzzled and self.ink is None
-        if min(shape) < _LEAST_ROLLING_SIDE or not (
-            is_moved or (best is not None and best.is_shake and self.ink is None)
-        ):
-            return []
-        way, roll = self._map.rigid_motion()
+        shape, (way, roll) = self._image.shape[2:], self._map.rigid_motion()
         length = math.hypot(*way) / self._shrink if best is None else best.psf.length
         scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), _LONGEST_ROLLING / max(length, 1), 1)
         if best is None or abs(roll) * scale * math.hypot(*shape) / 2 > _CLEAR_ROLL:
             start = poses.straight(way * scale / self._shrink, roll)
         else:
             start = poses.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
-        small = shrunk(self._image[:, 0], scale)[:, None]
-        field = rolling.find_rolling(*planes.as_stored(small, self._can_clip), start, self._backend)
+        small = planes.as_stored(shrunk(self._image, scale), self._can_clip)
+        field = rolling.find_rolling(*small, start, self._backend)
+        return field and field.enlarged(1 / scale)
+
+    def rolling(self, best: Candidate | None) -> list[Candidate]:
+        if not self._may_roll(best):
+            return []
+        local = best.psf if best is not None and not best.is_lens else self._likeliest
+        scale = min(_LONGEST_ROLLING / max(local.length, 1), 1) if local else 0
+        if local and scale * min(self._image.shape[2:]) > _ROOM_FOR_PATCHES:
+            field = self._followed_outwards(local, scale)
+        else:
+            field = self._rolling_all_over(best)
         if field is None:
             return []
-        field = replace(field.enlarged(1 / scale), error=_USUAL_ERROR)
+        field = replace(field, error=_USUAL_ERROR)
         name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
         return [Candidate(field, name)]
 
