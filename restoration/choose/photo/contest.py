@@ -9,13 +9,14 @@ import numpy as np
 from torch import Tensor
 
 from restoration import progress
+from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
-from restoration.choose.photo.trials import SURELY_RIGHT, Trials
+from restoration.choose.photo.trials import CROPS, SURELY_RIGHT, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
 from restoration.psf.kernel import Psf
@@ -24,7 +25,6 @@ from restoration.steps.base import Passage, Step
 from restoration.steps.frame import Reduced
 from restoration.steps.overlay import find_overlay
 
-_CROPS = 4
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _MOSTLY = 0.5  # Of the frame.
@@ -58,6 +58,7 @@ class Contest:
         self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > _SMALL else 1
         self.steps += (Reduced(self.shrink),) * (self.shrink > 1)
         self.values = Passage(self.steps, screened, model).values
+        self._is_small = self.values[0].numel() <= _SMALL
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
         self._sparser: list[tuple[float, Candidate]] = []
@@ -106,33 +107,36 @@ class Contest:
         return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
-        plans, least = [], -math.inf  # Once one is surely right, a lesser rival would only blur the blend.
+        plans: list[Plan] = []
 
-        def enter(candidates: list[Candidate]) -> None:
-            nonlocal least
+        def enter(candidates: list[Candidate], least: float) -> float:
+            """Returns the gain that the next must reach: beside one that is surely right, a lesser would only blur."""
             for candidate in candidates:
                 finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
                 plan, gain = self._trials.tuned(finished, least)
                 if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
                     plans.append(plan)
-                    least = gain if gain > SURELY_RIGHT else least
+                    is_sure = gain > SURELY_RIGHT if self._is_small else self._trials.is_right_all_over(plan, gain)
+                    least = max(gain, SURELY_RIGHT) if is_sure else least
+            return least
 
         best = self.best_uniform()
-        enter([best] if best else [])
-        # The map's straight lines beat one PSF that is surely right only on a page.
-        needs_map = least < SURELY_RIGHT or self.candidates.ink is not None
-        if may_vary:
-            enter(self.candidates.rolling(best) + (self.candidates.mapped(best) if needs_map else []))
-        is_assured = len(plans) == 1 and least > SURELY_RIGHT and not plans[0].psf.varies
+        least = enter([best] if best else [], -math.inf)
+        if may_vary and (self._is_small or least < SURELY_RIGHT):
+            least = enter(self.candidates.rolling(best), least)
+        # The map's straight lines beat a shake that is surely right only on a page.
+        if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
+            least = enter(self.candidates.mapped(best), least)
+        is_assured = len(plans) == 1 and least >= SURELY_RIGHT and not plans[0].psf.varies
         return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
-        is_small, shape = math.prod(self.values.shape[2:]) <= _SMALL, self.values.shape[1:]
+        is_small, shape = self._is_small, self.values.shape[1:]
         if not rivals or (rivals[0].method.assurance and not is_small):
             return rivals
         whole = tuple(slice(0, size) for size in shape)
-        windows = [whole] if is_small else self._trials.crops(_CROPS, max(max(rival.psf.shape) for rival in rivals))
+        windows = [whole] if is_small else self._trials.crops(CROPS, max(max(rival.psf.shape) for rival in rivals))
         shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))
         for number, window in enumerate(windows):
             crop, hints = self.values[:, *window].contiguous(), []
@@ -149,6 +153,8 @@ class Contest:
         if is_small:
             rivals = [replace(rival, hints=one) for rival, one in zip(rivals, hints, strict=True)]
         order = [index for index in np.argsort(-shares) if leads[index] > _LEAST_SHARE]
+        if math.prod(shape) > LARGE_PIXELS:  # A second would double the time, for little.
+            order = order[:1]
         # Where none is right, their mean beats each. But found blurs differ by a shift, so it spoils a clear winner.
         keeps_all = is_small and shares.max() < _CLEAR_WIN
         return [rivals[index] for index in order if keeps_all or index == order[0] or leads[index] > _WORTH_ANOTHER]

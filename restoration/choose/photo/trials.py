@@ -22,6 +22,8 @@ from restoration.psf.kernel import Psf
 from restoration.request import Request
 
 SURELY_RIGHT = 3.0  # A gain in dB that a wrong PSF seldom gets.
+CROPS = 4  # On so many a large photo's finalists are judged.
+_FAIRLY_RIGHT = 2.0  # On every one of them, this gain says as much as the other does on one.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
 _CLEARLY_BETTER, _MOST_DOUBLINGS = 0.25, 2  # The first is in dB.
 
@@ -76,8 +78,8 @@ class Trials:
         gain = judged(crop, picture, self._white, self.request.backend).gain.mean().item()
         return Trial(gain, edge_area(picture) / (edge_area(fill_missing(crop)) or 1))
 
-    def _crop(self, reach: int, shrink: int) -> tuple[Window, Tensor]:
-        (window,) = self.crops(1, max(reach, shrink * _CROP_SIDE // 3))
+    def _crop(self, reach: int, shrink: int, place: int = 0) -> tuple[Window, Tensor]:
+        window = self.crops(place + 1, max(reach, shrink * _CROP_SIDE // 3))[-1]
         return window, functional.avg_pool2d(self._values[:, *window], shrink)
 
     def of_psfs(self, psfs: list[Psf], plan: Plan, shrink: int = 1) -> list[Trial]:
@@ -103,30 +105,34 @@ class Trials:
         plan = replace(_plainly(plan), psf=psf, bounds=(-math.inf, math.inf)).with_sensor(white=None)
         return attempt(image, with_noise_level(image, plan, self.request), self.request)[0][0, 0]
 
+    def _gain(self, plan: Plan, place: int = 0) -> float:
+        """On the crop of that number."""
+        progress.advance("tuning", 0)
+        shrink = 2 if plan.psf.length > LONG else 1
+        window, crop = self._crop(max(plan.psf.shape), shrink, place)
+        here = plan.within(window, self._values.shape[1:])
+        here = replace(here, psf=here.psf.enlarged(1 / shrink)).with_method(sigma=plan.method.sigma / shrink)
+        return self._trial(crop, here).gain
+
+    def is_right_all_over(self, plan: Plan, gain: float) -> bool:
+        """Given its gain on the first crop, which says little of a large photo's far corners."""
+        return gain > _FAIRLY_RIGHT and all(self._gain(plan, place) > _FAIRLY_RIGHT for place in range(1, CROPS))
+
     def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
         """With the light curve and the strength that the judge likes best. The worse a PSF, the more it needs.
 
         Also its gain. Below the `least` gain, no strength is tried.
         """
-        shrink = 2 if plan.psf.length > LONG else 1
-        window, crop = self._crop(max(plan.psf.shape), shrink)
-        psf = plan.psf.within(window, self._values.shape[1:]).enlarged(1 / shrink)
-
-        def gain(of: Plan) -> float:
-            progress.advance("tuning", 0)
-            here = replace(of.within(window, self._values.shape[1:]), psf=psf)
-            return self._trial(crop, here.with_method(sigma=of.method.sigma / shrink)).gain
-
-        best = gain(plan)
+        best = self._gain(plan)
         # One PSF has had its curve judged by how well it predicts. A field's own faults would hide that.
         if plan.psf.varies and plan.sensor.gamma is None and (curve := possible_curve(plan, self.request)):
             curved = plan.with_sensor(gamma=curve)
-            if (found := gain(curved)) > best + _CLEARLY_BETTER:
+            if (found := self._gain(curved)) > best + _CLEARLY_BETTER:
                 plan, best = curved, found
         is_rough = plan.psf.varies or plan.psf.length > LONG  # The judge would smooth a short shake's result too much.
         for _ in range(_MOST_DOUBLINGS if is_rough and self.request.finds_lam and best >= least else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)
-            if best > SURELY_RIGHT or (found := gain(stronger)) < best + _CLEARLY_BETTER:
+            if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + _CLEARLY_BETTER:
                 break
             plan, best = stronger, found
         return plan, best

@@ -1,12 +1,15 @@
 """The poses of a shake that rolls, against pictures that SciPy has turned and shifted."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
-from scenes import likeness, photo, shot
+from scenes import aligned, likeness, photo, shot
 from scipy import ndimage
 from skimage import data
 
+from restoration import psnr, restore
 from restoration.choose.photo.blur import planes, poses
 from restoration.choose.photo.blur.rolling import find_rolling
 
@@ -52,3 +55,26 @@ def test_a_roll_is_found_from_a_start_that_has_none():
 @pytest.mark.slow
 def test_a_shake_without_a_roll_is_left_to_one_psf():
     assert found(photo(360), 0.0) is None
+
+
+def large_scene():
+    tiles = [data.astronaut().mean(2), data.camera(), data.immunohistochemistry().mean(2)]
+    return np.block([[np.rot90(tiles[(row + column) % 3], row) for column in range(4)] for row in range(3)]) / 255
+
+
+def along_a_curve(scene, roll):
+    centre, total, times = (np.array(scene.shape) - 1) / 2, 0, np.linspace(-1, 1, 31)
+    for time in times:
+        back, shift = np.array([[1, roll * time], [-roll * time, 1]]), (7 * time, 9 * (time**2 - (times**2).mean()))
+        total += ndimage.affine_transform(scene, back, centre - back @ (centre + shift), order=1, mode="reflect")
+    return shot(total / len(times), np.ones((1, 1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("roll", [0.006, 0])
+def test_a_large_photo_s_curved_shake_is_undone_in_every_corner(roll):
+    result = restore(y := along_a_curve(scene := large_scene(), roll))
+    assert ("rolls" in result.message) == bool(roll)
+    for corner in itertools.product((slice(30, 400), slice(-400, -30)), repeat=2):
+        part = scene[corner]
+        assert psnr(aligned(result.image[corner], part), part) > psnr(y[corner] / 255, part) + 4
