@@ -1,7 +1,6 @@
 """Whole commands beside those of an earlier commit, in the same run: time, memory and quality."""
 
 import io
-import math
 import os
 import subprocess
 import tarfile
@@ -17,13 +16,12 @@ from PIL import Image
 from benchmarks import cases, everyday, fluorescence, real_sizes
 from benchmarks.report import show
 from restoration import PsfField
-from restoration.choose.photo.blur.poses import straight
 from restoration.transforms import Blur
 
 _HERE = Path(__file__).parents[1]
 _SIZE, _SMALL_SIZE, _STACK_SIZE = (3000, 4000), (866, 1155), (32, 512, 512)
 _SPACING = "{},{},{}".format(*fluorescence.OPTICS["widefield"][1])
-_MOTION, _ROLL = np.array([10.0, 16.0]), 0.006  # In pixels, and in radians.
+_MOTION, _BEND, _REACH, _ROLL = np.array([10, 16]), np.array([20, -12]), 18, 0.006  # The last is in radians.
 
 
 class _Job(NamedTuple):
@@ -33,10 +31,12 @@ class _Job(NamedTuple):
 
 
 def _rolled(scene: np.ndarray) -> np.ndarray:
-    axes = [np.linspace(-0.5, 0.5, 9) * size for size in scene.shape[:2]]
-    shake = straight(_MOTION, _ROLL).on_grid(1, math.hypot(*scene.shape[:2]) / 2)
-    psfs = shake.centred().psfs(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
-    field = PsfField(psfs.reshape(9, 9, shake.side, shake.side))
+    """Along a curve, as a hand moves."""
+    places = np.stack(np.meshgrid(*(np.linspace(-0.5, 0.5, 13) * size for size in scene.shape[:2]), indexing="ij"), -1)
+    times, taps = np.linspace(-0.5, 0.5, 64)[:, None, None, None], np.arange(-_REACH, _REACH + 1)
+    shifts = times * (_MOTION + _ROLL * places[..., ::-1] * (-1, 1)) + (times**2 - 1 / 12) * _BEND
+    down, right = np.moveaxis(np.maximum(1 - np.abs(shifts[..., None] - taps), 0), -2, 0)
+    field = PsfField(np.einsum("trci,trcj->rcij", down, right))
     return Blur(field)(torch.from_numpy(scene).permute(2, 0, 1)).permute(1, 2, 0).numpy()
 
 
