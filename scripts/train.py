@@ -20,7 +20,7 @@ from restoration.training.scenes import Scenes
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
-    "reader": (Reader, reader_loss, 7_000),
+    "reader": (Reader, reader_loss, 17_000),
     "judge": (Judge, judge_loss, 21_400),
 }
 
