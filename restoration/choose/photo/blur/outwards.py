@@ -21,7 +21,7 @@ from restoration.psf.shapes import Array
 _PATCH, _ACROSS, _STEP = 280, 3, 8  # A patch's side; the patches each way; and the step of their places.
 _FIRST_REACH, _GROWTH = 350, 1.7  # Of the box in which the patches lie.
 _LAMS, _FINAL_LAMS = (2e-2, 1e-2, 5e-3, 2e-3), (1e-3, 5e-4)  # If they start lower, a path's ends stay where they were.
-_EDGES, _RIDGE = 0.02, 0.002  # The first is a share of the pixels, for each direction.
+_EDGES = 0.02  # A share of the pixels, for each direction.
 _NODES = 17  # Along the longer side.
 
 
@@ -54,7 +54,7 @@ def _refitted(shake: Shake, patches: list[Plane], places: Array, lam: float) -> 
         falls.append(cross - signal.fftconvolve(auto, psf, "valid"))
     energies = np.max(autos, (1, 2), keepdims=True) + 1e-20
     evening = 1 / (energies + energies.mean())  # One busy patch must not rule.
-    return shake.fitted(places, (autos * evening).astype(np.float32), (falls * evening).astype(np.float32), _RIDGE)
+    return shake.fitted(places, (autos * evening).astype(np.float32), (falls * evening).astype(np.float32))
 
 
 def follow_outwards(image: Tensor, can_clip: bool, shake: Shake, anchor: Array, backend: str) -> Field | None:

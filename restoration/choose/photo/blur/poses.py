@@ -16,10 +16,11 @@ from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
 _ROLL_STEP, _MOST_ROLL = 1.3, 0.06  # The first is in pixels at the corner; the second in radians, to either side.
-_STEPS, _FAINT, _SPECK = 30, 0.035, 0.04
+_STEPS, _RIDGE = 30, 0.002
+_FAINT, _SPECK = 0.035, 0.04  # Dropped: poses, over a typical one; and islands, over the largest.
 _BEND = 3  # Pixels of room, beside a path and at the corner, for what it has missed.
 _GROWTH = 2  # Poses. So far may a path move in one fit.
-_NO_ROLL = 0.93  # If the corners' PSFs correlate so well with the centre's, one PSF will do.
+_NO_ROLL = 0.96  # If the corners' PSFs correlate so well with the centre's, one PSF will do.
 
 
 class Shake(NamedTuple):
@@ -51,7 +52,7 @@ class Shake(NamedTuple):
         used = self.weights > 0
         return (self._shifts(used, places) @ self.weights[used]).reshape(-1, self.side, self.side)
 
-    def fitted(self, places: Array, autos: Array, slopes: Array, ridge: float) -> "Shake":
+    def fitted(self, places: Array, autos: Array, slopes: Array, faint: float = _FAINT) -> "Shake":
         """A Newton step that keeps the weights from being negative.
 
         At each place, the misfit falls by `slopes` for a change of the PSF, and bends by the convolution with `autos`.
@@ -60,7 +61,7 @@ class Shake(NamedTuple):
         chosen = ndimage.binary_dilation(self.weights > 0, np.ones((3, 3, 3)), _GROWTH)
         shifts, start = self._shifts(chosen, places), self.weights[chosen].astype(np.float32)
         centred = np.roll(np.pad(autos, ((0, 0), *[(0, grid[0] - autos.shape[1])] * 2)), (1 - side,) * 2, (1, 2))
-        power, ridges = fft.rfft2(centred).real, ridge * autos[:, side - 1, side - 1, None, None]
+        power, ridges = fft.rfft2(centred).real, _RIDGE * autos[:, side - 1, side - 1, None, None]
 
         def bent(weights: Array, by: Array) -> Array:
             spectra = fft.rfft2((shifts @ weights).reshape(-1, side, side), grid)
@@ -78,7 +79,7 @@ class Shake(NamedTuple):
         ).x
         fitted = np.zeros_like(self.weights)
         fitted[chosen] = weights
-        return Shake(_tidied(fitted), self.rolls) if weights.any() else self
+        return Shake(_tidied(fitted, faint), self.rolls) if weights.any() else self
 
     def on_grid(self, ratio: float, corner: float) -> "Shake":
         """For a picture that is `ratio` times as large, whose corner is so far from its centre. It has room to grow."""
@@ -124,10 +125,10 @@ def straight(motion: Array, roll: float) -> Shake:
     return Shake(down[:, :, None] * right[:, None, :], roll * times)
 
 
-def _tidied(weights: Array) -> Array:
+def _tidied(weights: Array, faint: float = _FAINT) -> Array:
     """Without faint poses, and without those that are cut off from the path."""
     smooth = ndimage.gaussian_filter(weights, (0.7, 0.5, 0.5), mode="constant")
-    labels, _ = ndimage.label(smooth > _FAINT * (smooth**2).sum() / smooth.sum(), np.ones((3, 3, 3)))
+    labels, _ = ndimage.label(smooth > faint * (smooth**2).sum() / smooth.sum(), np.ones((3, 3, 3)))
     masses = np.bincount(labels.ravel(), weights.ravel())
     masses[0] = 0
     weights = np.where(masses[labels] >= _SPECK * masses.max(), weights, 0)

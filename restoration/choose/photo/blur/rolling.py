@@ -16,12 +16,12 @@ from restoration.kernels.interface import fast_length
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array
 
-_PATCHES, _CELLS, _NODES = 5, 8, 9  # Along the longer side: for the cartoon, for the fit, and of the field.
-_SCALES, _ROUNDS = (0.35, 0.5, 0.71, 1.0), 5
+_PATCHES, _CELLS, _NODES = 8, 8, 9  # Along the longer side: for the cartoon, for the fit, and of the field.
+_SCALES, _ROUNDS = (0.35, 0.5, 0.71, 1.0), 6
 _SHORT, _FEW_PIXELS = 14, 420**2  # The search starts where the shake is as short, and the picture as small.
-_FIRST_LAM, _LAST_LAM, _FINAL_LAM = 8e-3, 2e-3, 4e-4
-_EDGES, _MORE_EDGES = 2.0, 1.18  # As for one PSF.
-_RIDGE = 0.002
+_FIRST_LAM, _LAST_LAM, _FINAL_LAM = 1.4e-2, 2e-3, 4e-4
+_EDGES, _MORE_EDGES = 1.0, 1.18  # As for one PSF.
+_FAINT = 0.12  # A small picture shows its poses less clearly, so more of them are dropped.
 
 
 class _Patches:
@@ -75,7 +75,7 @@ def _refitted(shake: Shake, slopes: Tensor, seen: Tensor, usable: Tensor) -> Sha
     falls = torch.fft.irfft2((spectra_evened * torch.fft.rfft2(cells(misfit, reach), grid)).sum(1), grid)
     autos = torch.fft.irfft2((spectra_evened * spectra).sum(1), grid).roll((side - 1,) * 2, (1, 2))
     lags = 2 * side - 1
-    return shake.fitted(places, autos[:, :lags, :lags].cpu().numpy(), falls[:, :side, :side].cpu().numpy(), _RIDGE)
+    return shake.fitted(places, autos[:, :lags, :lags].cpu().numpy(), falls[:, :side, :side].cpu().numpy(), _FAINT)
 
 
 def _improved(shake: Shake, plane: Tensor, usable: Tensor, last_lam: float, backend: str) -> Shake:
