@@ -28,6 +28,7 @@ class Method(NamedTuple):
     sigma: float = 0.0
     contrast: float = 0.0
     outside_credit: float = 0.0  # See `Model`.
+    overshoot: float = 0.0  # Likewise. A job that was begun with none must end with none, or its tiles would differ.
     noise_reach: int = 0  # How many pixels away the noise is still shared.
     assurance: float = 0.0  # Added to the judge's logits, which see only what is near, if the PSF is surely right.
 
@@ -135,6 +136,7 @@ class Plan:
             weights=request.weights,
             backend=request.backend,
             outside_credit=method.outside_credit,
+            overshoot=method.overshoot,
             sigma=method.sigma,
             contrast=method.contrast,
             curve=footing.curve,

@@ -114,7 +114,7 @@ class ImageKernels(Protocol):
         weights: tuple[float, ...],
         lam: float,
         box: Box,
-        momentum: float,
+        momenta: tuple[float, float],
         x: Tensor,
     ) -> None: ...
 

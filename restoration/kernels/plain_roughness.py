@@ -8,7 +8,6 @@ from osga_torch.kernels.plain import total
 from restoration.kernels.interface import TINY
 
 LARGEST_RATIO = 2.0  # Of one iterate to the last, as far as momentum follows it.
-OVERSHOOT = 0.9
 
 
 def _neighbour_sum(root: Tensor, weights: tuple[float, ...]) -> Tensor:
@@ -38,17 +37,24 @@ def roughness(x: Tensor, weights: tuple[float, ...], lam: float, smoothing: floa
 
 
 def multiply(
-    z: Tensor, pull: Tensor, seen: Tensor, weights: tuple[float, ...], lam: float, box: Box, momentum: float, x: Tensor
+    z: Tensor,
+    pull: Tensor,
+    seen: Tensor,
+    weights: tuple[float, ...],
+    lam: float,
+    box: Box,
+    momenta: tuple[float, float],
+    x: Tensor,
 ) -> None:
     """x becomes the step from z, √z·(√z·pull + λ·neighbours) / (seen + λ·Σweights²); `pull` becomes the next z.
 
-    That is x times about ((x / the old x)·(x / z)^OVERSHOOT)^momentum. The second ratio is that of Kim and Fessler's
-    optimized gradient method (2016), and saves a quarter of the steps. The powers are Padé's approximations.
+    That is x times about (x / the old x) and (x / z), each to the power of one of the momenta, as Padé
+    approximates it. The second ratio is that of Kim and Fessler's optimized gradient method (2016).
     """
     root = z.sqrt()
     step = root * (root * pull + lam * _neighbour_sum(root, weights)) / (seen + 2 * lam * sum(w**2 for w in weights))
     ratios = ((box.clip_(step) / before).clamp_(1 / LARGEST_RATIO, LARGEST_RATIO) for before in (x, z))
     onward, beyond = ((ratio - 1) / (ratio + 1) for ratio in ratios)
-    push = momentum * (onward + OVERSHOOT * beyond)
+    push = momenta[0] * onward + momenta[1] * beyond
     x.copy_(step)
     box.clip_(torch.mul(step, (1 + push) / (1 - push), out=pull))

@@ -36,6 +36,7 @@ class Model:
     weights: tuple[float, ...] | None = None  # Of the differences along each spatial axis.
     backend: str = "auto"
     outside_credit: float = 0.0  # The share by which multiplicative steps favour voxels that are barely seen.
+    overshoot: float = 0.0  # Those steps' second momentum, over their first.
     # Only a solver without an objective reads these; for the others, the pipeline has seen to them.
     sigma: float = 0.0  # The noise's standard deviation.
     contrast: float = 0.0  # The range of the whole image's values.

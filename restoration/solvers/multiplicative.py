@@ -37,6 +37,7 @@ class Multiplicative(Solver):
         self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
         self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
         self._age, self._unscored, self._watched = 0, False, math.inf
+        self._overshoot = problem.model.overshoot if problem.model else 0.0
 
     def _from_flat(self) -> Tensor:
         """One step from a flat scene. Started from the image itself, it would keep the noise that the blur hides."""
@@ -51,9 +52,8 @@ class Multiplicative(Solver):
         torch.div(self._counts, ratio.clamp_(min=problem.poisson_floor), out=ratio)
         problem.operator.adjoint(ratio, self._pull)
         vectors = self._z, self._pull.add_(_BARELY_SEEN), self._seen
-        regularizer.kernels.multiply(
-            *vectors, regularizer.weights, regularizer.lam, self._box, self._momentum(), self._x
-        )
+        momenta = self._momentum(), self._overshoot * self._momentum()
+        regularizer.kernels.multiply(*vectors, regularizer.weights, regularizer.lam, self._box, momenta, self._x)
         self._z, self._pull, self._age, self._unscored = self._pull, self._z, self._age + 1, True
         if self._age >= _HEADLONG and self._age % _WATCH_EVERY == 0 and self._momentum():
             self._restart_if_rising()

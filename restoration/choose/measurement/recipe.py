@@ -19,6 +19,7 @@ from restoration.request import Request
 from restoration.steps.defects import Defects
 
 _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
+_OVERSHOOT = 0.9  # It saves a quarter of the multiplicative steps.
 _THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)  # By the share of a central point's light that misses the stack.
 _NO_PSF = "This is a measurement, and it does not show its PSF, so it is not deblurred."
 _ADVICE = (
@@ -48,7 +49,8 @@ def plan(sample: Sample, request: Request) -> Plan:
         screened = plan.screened(sample.observed, request)
     liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")
     rivals = [_with_outside_credit(screened, rival, request) for rival in methods(plan, request, screened, liked)]
-    return with_strength(screened, rivals, request, sample.is_whole)
+    # Only after the search for λ, whose slack suits the plain pace.
+    return with_strength(screened, rivals, request, sample.is_whole).with_method(overshoot=_OVERSHOOT)
 
 
 def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:

@@ -8,7 +8,7 @@ from osga_torch.box import Box
 from osga_torch.kernels.cpu import Array, clip, new_sums
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, subroutine, thread_count
 from restoration.kernels.interface import TINY
-from restoration.kernels.plain_roughness import LARGEST_RATIO, OVERSHOOT
+from restoration.kernels.plain_roughness import LARGEST_RATIO
 
 
 @helper
@@ -73,7 +73,7 @@ def _multiply(
     part: Part, z: Array, pull: Array, seen: Array, squares: Array, numbers: Array, x: Array, scratch: Array
 ) -> None:
     real, roots, summed = x.dtype.type, scratch[part[2], 0], scratch[part[2], 1]
-    lam, lower, upper, momentum, one = numbers[0], numbers[1], numbers[2], numbers[3], real(1)
+    lam, lower, upper, momentum, overshoot, one = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], real(1)
     channels, depth, height, width = x.shape
     least, most = real(1 / LARGEST_RATIO), real(LARGEST_RATIO)
     inner, damping = roots[1:], real(2) * lam * (squares[0] + squares[1] + squares[2])
@@ -85,7 +85,7 @@ def _multiply(
         for j in range(width):
             step = clip(inner[j] * (inner[j] * ahead[j] + lam * summed[j]) / (weight[j] + damping), lower, upper)
             onward, beyond = clip(step / current[j], least, most), clip(step / source[j], least, most)
-            push = momentum * ((onward - one) / (onward + one) + real(OVERSHOOT) * (beyond - one) / (beyond + one))
+            push = momentum * (onward - one) / (onward + one) + overshoot * (beyond - one) / (beyond + one)
             current[j], ahead[j] = step, clip(step * (one + push) / (one - push), lower, upper)
 
 
@@ -105,8 +105,15 @@ def roughness(x: Tensor, weights: tuple[float, ...], lam: float, smoothing: floa
 
 
 def multiply(
-    z: Tensor, pull: Tensor, seen: Tensor, weights: tuple[float, ...], lam: float, box: Box, momentum: float, x: Tensor
+    z: Tensor,
+    pull: Tensor,
+    seen: Tensor,
+    weights: tuple[float, ...],
+    lam: float,
+    box: Box,
+    momenta: tuple[float, float],
+    x: Tensor,
 ) -> None:
     squares, scratch = _prepare(x.numpy(), weights)
-    numbers = np.array([lam, *box, momentum], squares.dtype)
+    numbers = np.array([lam, *box, *momenta], squares.dtype)
     _multiply(part_count(x.numel()), z, pull, seen, squares, numbers, x, scratch)

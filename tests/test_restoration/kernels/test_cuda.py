@@ -52,7 +52,7 @@ def test_no_kernel_or_operator_mixes_devices():
         sums += vector._split(x, y, 1.0, Box(0.0, 1.0))
         sums.append(plain.total_variation(x, differences, 1.0, 0.1, out))
         sums.append(plain.roughness(x, (1.0, 1.0), 0.1, 0.1, out))
-        plain.multiply(x, out, y, (1.0, 1.0), 0.1, Box(0.0, 1.0), 0.5, x)
+        plain.multiply(x, out, y, (1.0, 1.0), 0.1, Box(0.0, 1.0), (0.5, 0.4), x)
         plain.split_variation(x, torch.stack([x, y]), differences, 0.1, (1, 12, 12), blend, out)
         for boundary in ("periodic", "reflect"):
             operator = blur_operator(make_psf(LOPSIDED), boundary, plain, x)

@@ -50,7 +50,7 @@ def test_numba_equals_plain(dtype, shape):
     for weights in ((0.5, 1.0, 0.8), (1.0, 0.7)):
         for slope in (None, pull):
             compare(cpu, plain, "roughness", x, weights, 0.3, 0.01, slope)
-        compare(cpu, plain, "multiply", z, pull, seen, weights, 0.3, Box(0.1, 1.5), 0.6, x)
+        compare(cpu, plain, "multiply", z, pull, seen, weights, 0.3, Box(0.1, 1.5), (0.6, 0.4), x)
 
 
 def test_richardson_lucy_is_the_textbooks():
