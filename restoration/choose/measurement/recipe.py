@@ -49,8 +49,9 @@ def plan(sample: Sample, request: Request) -> Plan:
         screened = plan.screened(sample.observed, request)
     liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")
     rivals = [_with_outside_credit(screened, rival, request) for rival in methods(plan, request, screened, liked)]
-    # Only after the search for λ, whose slack suits the plain pace.
-    return with_strength(screened, rivals, request, sample.is_whole).with_method(overshoot=_OVERSHOOT)
+    plan = with_strength(screened, rivals, request, sample.is_whole)
+    # Not in the search for λ, whose slack suits the plain pace; nor from its result, where few steps are left to save.
+    return plan.with_method(overshoot=_OVERSHOOT) if plan.hints.start is None else plan
 
 
 def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
