@@ -47,7 +47,8 @@ class Plane:
 
         Ink is never negative, and each pixel that has some costs λ too (Pan, Hu, Su and Yang, 2014).
         """
-        blur, filled, fourier, lam = self._spectrum(psf), self._filled, self._fourier, lam + self._least_lam
+        blur, filled, fourier = self._spectrum(psf), self._filled, self._fourier
+        lam += 0 if is_ink else self._least_lam  # Small print passes for noise.
         power, gain = blur.real.square() + blur.imag.square() + _NEVER_ZERO, torch.zeros_like(blur)
         x, data, stiffness, step = filled.clone(), torch.empty_like(filled), 2 * lam, 0
         while stiffness < _STIFFEST:
