@@ -48,7 +48,7 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request)
     leader = winners[0].with_method(contrast=contest.white)
     findings = *plan.findings, *leader.findings
-    if contest.candidates.has_soft_background:
+    if contest.candidates.has_soft_background and leader.psf.varies:
         findings += ("What is out of focus beside the sharp parts is taken to be meant.",)
     psf, steps = leader.psf.enlarged(contest.shrink), (*plan.steps, *contest.steps)
     return replace(leader, psf=psf, steps=steps, rivals=tuple(winners), findings=findings)
