@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.crops import telling_crop
+from restoration.arrays.noise import quietest_sigma
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
 from restoration.psf.shapes import Array, gaussian
 
@@ -89,13 +90,14 @@ def _through(
     levels: range, psf: Array, blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str
 ) -> Array:
     """From a PSF of the level before the first. Level 0 is the picture itself."""
+    noise = quietest_sigma(blurred[None, None])
     for done, level in enumerate(levels):
         progress.advance("finding the blur", done, len(levels))
         scale = _RATIO**-level
         side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
         psf = resampled(psf, 1 if psf is _FIRST_GUESS else _RATIO, side)
         usable_here = (shrunk(usable, scale) > 0.9).to(blurred.dtype)
-        psf = improve(psf, Plane(shrunk(blurred, scale), usable_here, side // 2, backend), level == 0)
+        psf = improve(psf, Plane(shrunk(blurred, scale), usable_here, side // 2, backend, scale * noise), level == 0)
     return psf
 
 

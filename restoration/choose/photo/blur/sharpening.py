@@ -28,8 +28,11 @@ _OVER_NOISE = 4  # So many times the noise's variance is added to λ, or the car
 class Plane:
     """A blurred plane on a periodic grid with a border, which holds the blur of whatever scene is guessed there."""
 
-    def __init__(self, blurred: Tensor, usable: Tensor, reach: int, backend: str) -> None:
-        """`usable` is 0 where the blur does not explain the pixel, as where it is clipped."""
+    def __init__(self, blurred: Tensor, usable: Tensor, reach: int, backend: str, noise: float | None = None) -> None:
+        """`usable` is 0 where the blur does not explain the pixel, as where it is clipped.
+
+        A plane that was shrunk is told its `noise`, since its texture would pass for that.
+        """
         self.shape, self.reach = blurred.shape, reach
         self._grid = (1, *(fast_length(size + 2 * reach + 8) for size in self.shape))
         self._inside = (..., slice(0, self.shape[0]), slice(0, self.shape[1]))
@@ -37,7 +40,7 @@ class Plane:
         _, down, across = self._fourier.frequencies()
         self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
         self.blurred, self.usable, self._filled = blurred, usable, _wrapped(blurred, self._grid[1:])[None, None]
-        self._least_lam = _OVER_NOISE * quietest_sigma(blurred[None, None]) ** 2
+        self._least_lam = _OVER_NOISE * (quietest_sigma(blurred[None, None]) if noise is None else noise) ** 2
 
     def _spectrum(self, psf: Array) -> Tensor:
         return self._fourier.spectrum(on_grid(psf[None], (0, len(psf) // 2, len(psf) // 2), self._grid, self.blurred))
