@@ -21,11 +21,11 @@ from restoration.choose.shared.strength import with_noise_level
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 
-SURELY_RIGHT = 3.0  # A gain in dB that a wrong PSF seldom gets.
+SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
 CROPS = 4  # On so many a large photo's finalists are judged.
-_FAIRLY_RIGHT = 2.0  # On every one of them, this gain says as much as the other does on one.
+_FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
-_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.25, 2  # The first is in dB.
+_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.6, 2  # The first is in dB.
 
 
 class Trial(NamedTuple):
