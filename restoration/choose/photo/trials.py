@@ -93,7 +93,6 @@ class Trials:
             progress.advance("trying blurs", len(trials), len(psfs))
             # A long PSF's faults ring further, and must not lose it the trial to a part of itself.
             doubted = replace(psf, error=psf.error * max(psf.length / _TRUSTED_LENGTH, 1))
-            doubted = doubted.within(window, self._values.shape[1:])
             if (key := (psf.each.tobytes(), repr((window, shrink)))) not in self._done:
                 self._done[key] = self._trial(crop, with_noise_level(crop, replace(plan, psf=doubted), self.request))
             trials.append(self._done[key])
