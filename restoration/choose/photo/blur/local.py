@@ -113,7 +113,7 @@ class BlurMap:
         """Of a grey picture on [0, 1], read at a size that is `shrink` times smaller."""
         self.shrink = shrink
         plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
-        self._plane, self._shape, windows = plane, plane.shape, _windows(plane, most_windows)
+        self._plane, windows = plane, _windows(plane, most_windows)
         # From afar, blur and noise hide little of how much a window has to show.
         coarse = functional.avg_pool2d(windows[..., _INSET:-_INSET, _INSET:-_INSET], 8)
         self._structure = (
@@ -197,9 +197,9 @@ class BlurMap:
         padded = np.pad(_both_ways(lines.reshape(math.prod(counts), -1)), ((0, 0), *[(REACH,) * 2] * 2), "edge")
         # By window, and by what the roll adds to its motion: how well each motion at the centre suits it.
         suits = sliding_window_view(padded[:, REACH:], (REACH + 1, _SIDE), (1, 2))
-        axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, self._shape, strict=True)]
+        axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, self._plane.shape, strict=True)]
         turned = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)
-        rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*self._shape) / 2)
+        rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*self._plane.shape) / 2)
         added = np.rint(rolls[:, None, None] * turned).astype(int) + REACH
         scores = [suits[np.arange(len(suits)), *one.T].sum(0).ravel() for one in added]
         best_roll, best_motion = np.unravel_index(np.argmax(scores), np.shape(scores))
