@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
-from restoration.choose.photo.blur.shake import extent, likeness, resampled
+from restoration.choose.photo.blur.shake import extent, likeness, resampled, squared
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
@@ -114,8 +114,7 @@ class Shake(NamedTuple):
 
 
 def without_roll(psf: Array) -> Shake:
-    side = max(psf.shape)
-    return Shake(np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])[None], np.zeros(1))
+    return Shake(squared(psf, room=0)[None], np.zeros(1))
 
 
 def straight(motion: Array, roll: float) -> Shake:

@@ -139,20 +139,21 @@ def _telling_part(blurred: Tensor, usable: Tensor, side: int = 1) -> Tensor:
     return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), _SHORT_PIXELS)[:, 0]
 
 
-def _with_room(psf: Array) -> Array:
-    side = max(psf.shape) + 4
+def squared(psf: Array, room: int = 2) -> Array:
+    """With so much room on each side. Its sides must be odd."""
+    side = max(psf.shape) + 2 * room
     return np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
 
 
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
-    square = _with_room(psf)
+    square = squared(psf)
     return _by_edges_with_gaps(square, Plane(blurred, usable, len(square) // 2, backend), is_finest=True)
 
 
 def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Restorer, backend: str) -> Array:
     """Fitted to its own restored picture, until it settles. A cartoon's hard edges leave the path too thick."""
-    (part, usable_part), psf = _telling_part(blurred, usable, len(psf)), _with_room(psf)
+    (part, usable_part), psf = _telling_part(blurred, usable, len(psf)), squared(psf)
     plane = Plane(part, usable_part, len(psf) // 2, backend)
     for _ in range(_MOST_POLISHES):
         slopes = strongest(slopes_of(restore(part, psf)), round(_POLISHING_EDGES * part.numel()))
