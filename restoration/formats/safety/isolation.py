@@ -36,11 +36,19 @@ def _outcome(task: Callable[[], Any]) -> tuple[Any, BaseException | None, list[s
     return value, failure, [str(one.message) for one in caught if one.category is RestorationWarning]
 
 
+def _was_forked_in_an_import() -> bool:
+    """The importing thread was not forked with us, so its module would stay half made, or locked for ever."""
+    locks = getattr(sys.modules["_frozen_importlib"], "_module_locks", {})
+    return any(getattr(lock(), "owner", None) for lock in list(locks.values()))
+
+
 def _serve(task: Callable[[], Any], answers: IO[bytes]) -> NoReturn:
+    """Answers with the outcome; or with None, if this process is not fit for the task."""
     try:
         faulthandler.disable()
         # On a new thread, OpenMP starts a new team. The old one's threads were not forked, and it would wait for them.
-        pickle.dump(ThreadPoolExecutor(1).submit(_outcome, task).result(), answers, pickle.HIGHEST_PROTOCOL)
+        outcome = None if _was_forked_in_an_import() else ThreadPoolExecutor(1).submit(_outcome, task).result()
+        pickle.dump(outcome, answers, pickle.HIGHEST_PROTOCOL)
         answers.flush()
     finally:
         os._exit(0)
@@ -67,13 +75,12 @@ def _spawned(task: Callable[[], Any], complaints: IO[bytes]) -> tuple[Any, IO[by
     return child, child.stdout
 
 
-def isolated(task: Callable[[], Any]) -> Any:
-    """What `task()` returns, raises and warns. It must be one that can be pickled, such as a `functools.partial`."""
+def _answer(task: Callable[[], Any], forks: bool) -> Any:
     with tempfile.TemporaryFile() as complaints:
-        child, answers = (_forked if _CAN_FORK else _spawned)(task, complaints)
+        child, answers = (_forked if forks else _spawned)(task, complaints)
         try:
             with answers:
-                value, failure, cautions = pickle.load(answers)  # From our own code, never from the user's file.
+                outcome = pickle.load(answers)  # From our own code, never from the user's file.
         except (EOFError, pickle.UnpicklingError):
             if child.wait() == -getattr(signal, "SIGKILL", 9):
                 raise MemoryError from None
@@ -85,6 +92,12 @@ def isolated(task: Callable[[], Any]) -> Any:
         complaints.seek(0)
         if _CUT_SHORT in complaints.read():
             raise InputError("it is truncated")
+    return outcome
+
+
+def isolated(task: Callable[[], Any]) -> Any:
+    """What `task()` returns, raises and warns. It must be one that can be pickled, such as a `functools.partial`."""
+    value, failure, cautions = _answer(task, _CAN_FORK) or _answer(task, forks=False)
     for caution in cautions:
         warnings.warn(caution, RestorationWarning, stacklevel=1)
     if failure is not None:

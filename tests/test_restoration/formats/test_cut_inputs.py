@@ -1,10 +1,16 @@
 """A cut file is refused by name, or else gives all of its pixels; and a decoder's crash fails one file."""
 
+import functools
 import gzip
+import importlib
 import os
+import pkgutil
 import signal
 import struct
+import sys
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import imagecodecs
@@ -90,6 +96,17 @@ def test_decoding_apart_where_there_is_no_fork(osga, monkeypatch):
         assert np.array_equal(read_picture(Path("a.tif")).pixels, PIXELS)
     with pytest.raises(InputError, match="crashed"):
         isolation.isolated(os.abort)
+
+
+def test_decoding_while_another_thread_imports_the_decoder(tmp_path, monkeypatch):
+    (tmp_path / "slow_decoder.py").write_text("import time\ntime.sleep(0.5)\nVALUE = 3\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with ThreadPoolExecutor(1) as pool:
+        importing = pool.submit(importlib.import_module, "slow_decoder")
+        while "slow_decoder" not in sys.modules and not importing.done():
+            time.sleep(0.001)
+        assert isolation.isolated(functools.partial(pkgutil.resolve_name, "slow_decoder:VALUE")) == 3
 
 
 def test_a_deep_animated_avif_gives_its_first_frame(osga):
