@@ -99,6 +99,9 @@ def _run_on_cluster(
 
 def _local_cluster(stack: contextlib.ExitStack, workers: int) -> Any:
     stack.enter_context(require("dask").config.set(_LOCAL_SETTINGS))
+    # `silence_logs` ends with the cluster, but its thread may log a lost connection after that.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     return stack.enter_context(
         require("distributed").LocalCluster(
             n_workers=workers,
