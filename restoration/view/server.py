@@ -131,7 +131,10 @@ class _Handler(BaseHTTPRequestHandler):
                 session.cancel()
             case _ if request != "GET /state":
                 return self._reply(HTTPStatus.NOT_FOUND, error="there is no such page")
-        return self._reply(HTTPStatus.OK, **session.state(amount))
+        state = session.state(amount)
+        if state.get("error"):
+            state["error"] = _without_folders(state["error"], session.folder)
+        return self._reply(HTTPStatus.OK, **state)
 
     def _upload(self, name: str) -> None:
         length, server = self.headers.get("Content-Length", ""), self.server
