@@ -61,7 +61,7 @@ class Judge(nn.Module):
         self.down, self.up = Convolution(_FINE, _MIDDLE, 2, 2), Convolution(_MIDDLE, 4 * _FINE, 1, gain=0.5)
         self.descend, self.ascend = Residual(_MIDDLE), Residual(_MIDDLE)
         self.deeper, self.back = Convolution(_MIDDLE, _COARSE, 2, 2), Convolution(_COARSE, 4 * _MIDDLE, 1, gain=0.5)
-        self.middle = nn.Sequential(Residual(_COARSE), Residual(_COARSE, dilation=2))
+        self.middle = nn.Sequential(*(Residual(_COARSE, dilation) for dilation in (1, 2, 1, 2, 1)))
         self.counts = nn.Sequential(
             Convolution(_STATISTICS, _COARSE, 1), nn.ReLU(), Convolution(_COARSE, _COARSE, 1, gain=0.3)
         )

@@ -11,7 +11,7 @@ from restoration.training.drawings import drawn
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
 _SMALLEST_SIDE = 160
-_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar codes"), 150, 512
+_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar codes"), 600, 512
 
 
 class Scenes:
