@@ -27,15 +27,16 @@ _DRAWN_SHARE = 0.5  # Print and patterns are what is hardest to judge.
 # Not portraits: whether a soft background is meant cannot be seen from near by, so the map decides that.
 _SHARES = {
     "sharp": 0.12,
-    "shake": 0.18,
-    "long shake": 0.1,
-    "roll": 0.1,
-    "depth": 0.11,
+    "shake": 0.15,
+    "long shake": 0.08,
+    "roll": 0.09,
+    "depth": 0.09,
     "moving subject": 0.1,
     "night": 0.07,
     "defocus": 0.1,
     "soft": 0.05,
     "tilted": 0.07,
+    "line": 0.08,
 }
 
 

@@ -79,7 +79,7 @@ def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int)
     for verdict, attempt in zip(verdicts, attempts, strict=True):
         alone = _regret(blend(photo, [verdict]), photo, truth)
         gain = _local_decibels(photo, truth, 5) - _local_decibels(attempt, truth, 5)
-        loss = loss + alone / 2 + _GAIN_WEIGHT * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 12))
+        loss = loss + alone / 2 + _GAIN_WEIGHT * functional.smooth_l1_loss(verdict.gain, gain.clamp(-8, 20))
     # Being told which is best, cell by cell, teaches much sooner than the blend's error alone does.
     errors = torch.cat([_local_decibels(one.detach(), truth, 3) for one in (photo, *(v.mended for v in verdicts))], 1)
     trusts = functional.pad(functional.avg_pool2d(torch.cat([v.trust for v in verdicts], 1), CELL), (0, 0, 0, 0, 1, 0))

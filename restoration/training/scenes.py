@@ -11,6 +11,7 @@ from restoration.training.drawings import drawn
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
 _SMALLEST_SIDE = 160
+_SCANNED_SHARE = 0.25  # Of the drawings.
 _DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar codes"), 600, 512
 
 
@@ -43,7 +44,8 @@ class Scenes:
             if number not in self._drawings:
                 kind = _DRAWN_KINDS[number % len(_DRAWN_KINDS)]
                 self._drawings[number] = drawn(kind, np.random.default_rng(number), _DRAWN_SIDE)
-            return crop(np.rot90(self._drawings[number], int(rng.choice([0, 0, 1, 2]))), side, rng)
+            view = crop(np.rot90(self._drawings[number], int(rng.choice([0, 0, 1, 2]))), side, rng)
+            return _as_scanned(view) if rng.random() < _SCANNED_SHARE else view
         crops: list[np.ndarray] = []
         while len(crops) < 2:
             if min((photo := self.photo(rng)).shape[:2]) >= side:
@@ -56,6 +58,12 @@ class Scenes:
         busier = max(crops, key=_busyness)
         channels = busier.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)]
         return np.ascontiguousarray(channels / np.float32(255)) ** np.float32(log_uniform(rng, 0.65, 1.5))
+
+
+def _as_scanned(view: np.ndarray) -> np.ndarray:
+    """Stretched until the darkest parts are black, and most of a page is white."""
+    black, white = np.quantile(view, (0.01, 0.5))
+    return view if white - black < 60 else (255 * ((view - black) / (white - black)).clip(0, 1)).astype(np.uint8)
 
 
 def _busyness(pixels: np.ndarray) -> float:

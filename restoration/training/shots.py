@@ -106,6 +106,13 @@ def _shake(rng: np.random.Generator, shortest: float, longest: float) -> Array:
     return damage.shake(rng, log_uniform(rng, shortest, longest), _PSF_SIDE)
 
 
+def _line(rng: np.random.Generator) -> Array:
+    """Often level or upright, as a car's is. Edges along it stay crisp, so the photo can pass for a sharp one."""
+    angle = rng.uniform(0, np.pi) if rng.random() < 0.4 else np.pi / 2 * (rng.random() < 0.3)
+    way = log_uniform(rng, 6, 36) * np.array([np.sin(angle), np.cos(angle)])
+    return damage.traced(np.outer(np.linspace(-0.5, 0.5, 200), way), _PSF_SIDE)
+
+
 def _night(rng: np.random.Generator, light: Array, other: Array) -> Seen:
     light = light * rng.uniform(0.1, 0.5)
     for (row, column), size in zip(rng.integers(0, light.shape[-1], (14, 2)), rng.integers(1, 7, 14), strict=True):
@@ -125,6 +132,7 @@ KINDS: dict[str, Callable[[np.random.Generator, Array, Array], Seen]] = {
     "defocus": lambda rng, light, other: _by_psf(light, damage.lens(rng, log_uniform(rng, 2, 12), _PSF_SIDE)),
     "soft": lambda rng, light, other: _by_psf(light, damage.gaussian(log_uniform(rng, 1.1, 3))),
     "tilted": _tilted,
+    "line": lambda rng, light, other: _by_psf(light, _line(rng)),
 }
 
 
