@@ -14,6 +14,7 @@ from restoration.steps.base import Step
 _BLACK, _FEWEST_ROWS, _MOST_SHARE = 0.07, 4, 0.4  # Video's black is 16 of 255.
 _RUN = 8  # Pixels along a bar are averaged, so that its noise does not hide it.
 _LEAST_STEP = 0.04  # At a bar's edge, in the mean. A night sky fades instead.
+_MIXED, _MOST_MIXED = 0.1, 2  # The share of that step by which such a row differs from the next; and their number.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ def find_bars(image: Tensor) -> Bars | None:
         is_bar = (
             _FEWEST_ROWS <= count < _MOST_SHARE * len(peaks) and means[count : count + 3].max() - means[0] > _LEAST_STEP
         )
-        return count if is_bar else 0
+        if not is_bar:
+            return 0
+        # Scaling and compression leave a row or two that are neither bar nor picture.
+        edge = means[count - 1 : count + _MOST_MIXED + 1]
+        return count + int((edge.diff()[1:].abs() > _MIXED * (edge[-1] - edge[0])).cumprod(0).sum())
 
     inside = []
     for others, run in (((0, 1, 3), (1, _RUN)), ((0, 1, 2), (_RUN, 1))):

@@ -13,6 +13,7 @@ from skimage import data
 from support import varying
 
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
+from restoration.choose.photo.blur.focus import has_crisp_part
 from restoration.choose.photo.blur.planes import as_stored
 from restoration.choose.photo.blur.shake import short_shake
 from restoration.psf.shapes import disk, gaussian, motion
@@ -151,6 +152,19 @@ def test_black_bars_stay_and_the_picture_inside_is_restored():
 def test_black_bars_are_found_under_noise():
     noisy = np.pad(photo(96), ((20, 20), (0, 0))) + np.random.default_rng(0).normal(0, 0.03, (136, 96))
     assert find_bars(torch.tensor(noisy.clip(0, 1))[None, None]) == Bars((20, 116), (0, 96))
+
+
+def test_a_bars_soft_edge_belongs_to_the_bar():
+    framed = np.pad(0.3 + photo(96) / 2, ((20, 20), (0, 0)))
+    framed[20] /= 2
+    assert find_bars(torch.tensor(framed)[None, None]) == Bars((21, 116), (0, 96))
+
+
+def test_a_blown_sky_does_not_make_noise_pass_for_focus():
+    soft = ndimage.gaussian_filter(photo(256), 3) + np.random.default_rng(0).normal(0, 0.02, (256, 256))
+    soft = ndimage.gaussian_filter(soft, 0.7)  # As demosaicing leaves it.
+    blown = np.minimum(soft + np.linspace(3, -3, 256).clip(0)[:, None], 1)
+    assert not has_crisp_part(torch.tensor(blown)) and has_crisp_part(torch.tensor(photo(256)))
 
 
 @pytest.mark.parametrize("as_mask", [False, True])

@@ -10,6 +10,7 @@ from torch import Tensor
 _FINE, _COARSE = (0.5, 0.75), (1.2, 1.92)  # Each band lies between two Gaussians of these σ.
 _ENOUGH_PIXELS, _TILE = 10**6, 64
 _BLOCK, _QUIET, _FAINTEST = 16, 0.2, 0.004  # The quietest fifth of the blocks show the noise.
+_DEAD = 1e-4  # Blocks with less are clipped, or filled in under a black bar, and show none.
 # From 85 generated shots: nine in ten portraits pass this in a tenth of their blocks, and one in ten defocused photos.
 _CRISP, _LEAST_SHARE = 0.31, 0.1
 
@@ -31,7 +32,8 @@ def has_crisp_part(plane: Tensor) -> bool:
         return ndimage.uniform_filter(band**2, (1, _BLOCK, _BLOCK))[:, :: _BLOCK // 2, :: _BLOCK // 2]
 
     fine, coarse = energy(*_FINE), energy(*_COARSE)
-    noise = np.quantile(fine, _QUIET)
+    is_live = fine > _DEAD**2
+    noise = np.quantile(fine[is_live], _QUIET) if is_live.any() else 0
     is_crisp = fine - 2 * noise > _CRISP**2 * (coarse + noise + _FAINTEST**2)
     is_grain = fine > 2 * coarse
     return bool(np.mean(is_crisp & ~is_grain) > _LEAST_SHARE)
