@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -36,8 +36,8 @@ _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
 _PER_EDGES = 8  # In dB, for each e-fold. From 3 to 12 did alike on generated shakes.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
-# From a plan that has a candidate's PSF to one that is complete. The last says whether it is a shake of any shape.
-Finish = Callable[[Tensor, Plan, bool], Plan]
+# From a plan that has a candidate's PSF to a complete one for each prior. The last says whether it is a free shake.
+Finish = Callable[[Tensor, Plan, bool], Iterator[Plan]]
 
 
 def with_blur(plan: Plan, candidate: Candidate) -> Plan:
@@ -113,7 +113,7 @@ class Contest:
             """Returns the gain that the next must reach: beside one that is surely right, a lesser would only blur."""
             for candidate in candidates:
                 finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
-                plan, gain = self._trials.tuned(finished, least)
+                plan, gain = max((self._trials.tuned(one, least) for one in finished), key=lambda pair: pair[1])
                 if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
                     plans.append(plan)
                     is_sure = gain > SURELY_RIGHT if self._is_small else self._trials.is_right_all_over(plan, gain)

@@ -1,6 +1,7 @@
 """The recipe for a photo: the best picture to look at."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Tensor
@@ -14,6 +15,7 @@ from restoration.choose.shared.camera import PHOTO_WHITE, first_plan, noise_of, 
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
+from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
 from restoration.steps.frame import find_bars
@@ -28,18 +30,21 @@ _LEAST_PHOTON_NOISE = 0.03
 def plan(sample: Sample, request: Request) -> Plan:
     plan = replace(first_plan(sample, request, noise_of(sample, request, _shows_photons(sample))), trust=1.0)
 
-    def finished(screened: Tensor, plan: Plan, is_shake: bool = False) -> Plan:
-        """All that follows once the PSF is known."""
+    def finishes(screened: Tensor, plan: Plan, is_shake: bool = False) -> Iterator[Plan]:
+        """With all that follows once the PSF is known; under each prior that is worth a trial, the likeliest first."""
         is_print = plan.psf.is_blur and is_black_and_white(screened, plan.bounds)
         plan = plan if is_print else with_clipping(plan, sample, request, PHOTO_WHITE)
         plan = with_curve(screened, plan, request, is_shake)
-        # With a PSF that was found, its errors outweigh what TV gains.
-        liked = _FOR_PRINT if is_print and request.finds_lam and not request.finds_psf else _REGULARIZERS
-        plan = with_strength(screened, methods(plan, request, screened, liked), request, sample.is_whole)
-        return with_lamps_judged(screened, plan, request) if plan.is_learned else plan
+        is_open = request.finds_lam and is_auto(request.regularizer)
+        if is_print and is_open and not (plan.psf.varies and request.finds_psf):
+            # Ink and paper lie on the bounds, which hold a found PSF's faults in check.
+            trusted = replace(plan, psf=replace(plan.psf, error=0.0))
+            yield with_strength(screened, methods(trusted, request, screened, _FOR_PRINT), request, sample.is_whole)
+        plan = with_strength(screened, methods(plan, request, screened, _REGULARIZERS), request, sample.is_whole)
+        yield with_lamps_judged(screened, plan, request) if plan.is_learned else plan
 
     if not request.finds_psf:
-        return finished(plan.screened(sample.observed, request), plan)
+        return next(finishes(plan.screened(sample.observed, request), plan))
     from restoration.choose.photo import found  # SciPy is slow to import.
 
     # The judge is a network too, so it blends only where the learned prior is allowed.
@@ -48,9 +53,9 @@ def plan(sample: Sample, request: Request) -> Plan:
         plan = plan.with_step(bars)
     screened = plan.screened(sample.observed, request)
     if not may_blend:
-        return finished(screened, *found.with_one_psf(screened, plan, request))
-    plan = found.with_rivals(screened, plan, request, finished, sample)
-    return plan if plan.rivals else finished(screened, plan)
+        return next(finishes(screened, *found.with_one_psf(screened, plan, request)))
+    plan = found.with_rivals(screened, plan, request, finishes, sample)
+    return plan if plan.rivals else next(finishes(screened, plan))
 
 
 def _shows_photons(sample: Sample) -> bool:

@@ -129,7 +129,8 @@ class Trials:
             if (found := self._gain(curved)) > best + _CLEARLY_BETTER:
                 plan, best = curved, found
         is_rough = plan.psf.varies or plan.psf.length > LONG  # The judge would smooth a short shake's result too much.
-        for _ in range(_MOST_DOUBLINGS if is_rough and self.request.finds_lam and best >= least else 0):
+        may_double = is_rough and plan.is_learned and self.request.finds_lam and best >= least
+        for _ in range(_MOST_DOUBLINGS if may_double else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)
             if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + _CLEARLY_BETTER:
                 break

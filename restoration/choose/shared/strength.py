@@ -55,7 +55,7 @@ def with_strength(screened: Tensor, rivals: list[Plan], request: Request, is_who
             "the PSF does not fit the data, which hold finer detail than it lets through; check its optics and the "
             "voxel's size, and whether the image has been deconvolved before"
         )
-    if request.psf is Unknown.ANY and plan.psf.is_blur and hold_out.model.loss == "l2":
+    if request.psf is Unknown.ANY and plan.psf.error and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     plan = plan.with_method(lam=lam)
     if not request.runs_until_settled or not is_whole:
