@@ -19,6 +19,7 @@ _FEWEST_PLANES, _LEAST_FADING, _EVEN_FADING = 6, 0.65, 0.9  # The last plane's l
 _SMOOTHED = 0.8  # The noise's variance at the finest scale, over that at the next. White noise has 1.
 _LEVEL = 0.15  # Of the glow.
 _NARROWEST = 1.3  # Pixels across at half height. A PSF that is sampled more coarsely leaves little to undo.
+_THIN = 0.6  # The share of a point's light that misses the stack.
 _SKY_SIDE, _MOSTLY_SKY, _BRIGHT_SKY = 6, 0.55, 2.0  # In the PSF's widths; the share of the pixels; and in σ.
 
 
@@ -108,4 +109,17 @@ def warn_if_undersampled(psf: Psf) -> None:
         warn(
             f"the image is undersampled: the PSF is only {' × '.join(f'{width:.1f}' for width in widths)} voxels wide "
             "at half height, so little can be gained; check the voxel's size, or record with steps half as long"
+        )
+
+
+def share_beyond(psf: Psf, planes: int) -> float:
+    """Of the light of a point in the middle of so many planes."""
+    return float(psf.weights[np.abs(np.arange(psf.shape[0]) - psf.centre[0]) > planes / 2].sum())
+
+
+def warn_if_thin(psf: Psf, planes: int) -> None:
+    if (beyond := share_beyond(psf, planes)) > _THIN:
+        warn(
+            f"the stack is thin: its {planes} planes catch only {1 - beyond:.0%} of a point's light, so haze from "
+            "beyond them cannot be told from their own, and brightness may be far off; record more planes"
         )

@@ -20,7 +20,7 @@ from restoration.steps.defects import Defects
 
 _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
 _OVERSHOOT = 0.9  # It saves a quarter of the multiplicative steps.
-_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)  # By the share of a central point's light that misses the stack.
+_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)  # By `share_beyond`. More would rob filaments of their own light.
 _NO_PSF = "This is a measurement, and it does not show its PSF, so it is not deblurred."
 _ADVICE = (
     "Give its optics (--psf widefield:NA,NM, with --spacing in µm), a picture of beads (--psf FILE), or --psf stars."
@@ -37,6 +37,7 @@ def plan(sample: Sample, request: Request) -> Plan:
     if request.finds_psf:
         plan = _with_found_psf(screened, plan, request)
     checks.warn_if_undersampled(plan.psf)
+    checks.warn_if_thin(plan.psf, screened.shape[1])
     if request.subject.full_scale > 1:
         plan = with_clipping(plan, sample, request, white=1.0)
     if reads_faults and request.box is None:
@@ -76,7 +77,6 @@ def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan
     values = plan.for_model(screened, request)
     if not (mean := values.nanmean().item()) > 0:
         return plan
-    credit = _CREDIT_PER_NOISE * estimate_sigma(values) / mean
-    planes = np.abs(np.arange(plan.psf.shape[0]) - plan.psf.centre[0])
-    beyond = float(plan.psf.weights[planes > values.shape[1] / 2].sum())
-    return plan.with_method(outside_credit=min(max(credit, float(np.interp(beyond, *_THIN_CREDIT))), _MOST_CREDIT))
+    for_noise = min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT)
+    for_thinness = float(np.interp(checks.share_beyond(plan.psf, values.shape[1]), *_THIN_CREDIT))
+    return plan.with_method(outside_credit=max(for_noise, for_thinness))
