@@ -26,3 +26,9 @@ class ForgivingCache(FunctionCache):
     def _forget(self) -> None:
         with contextlib.suppress(OSError):
             self.flush()
+
+
+def cached(dispatcher: Any) -> Any:
+    with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
+        dispatcher._cache = ForgivingCache(dispatcher.py_func)
+    return dispatcher

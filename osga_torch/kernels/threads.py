@@ -6,7 +6,6 @@ microseconds and has none of those faults. Where torch's runtime is not GNU's or
 of Python threads stands in.
 """
 
-import contextlib
 import ctypes
 import functools
 import os
@@ -22,7 +21,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from osga_torch.kernels.cache import ForgivingCache
+from osga_torch.kernels.cache import cached
 
 # Which part of the work this is, how many there are, and the thread's own index into scratch arrays.
 Part = tuple[int, int, int]
@@ -157,9 +156,7 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
     code = _launcher.__code__.replace(co_name=name, co_qualname=name, co_filename=source, co_firstlineno=1)
     # Inlined, so that the code that runs after compiling is the very code that is cached, and gives the same bits.
     scope = {"__name__": function.__module__, "_fork_join": _fork_join, "KERNEL": helper(function)}
-    launch = numba.njit(**_LAUNCH_OPTIONS)(python_types.FunctionType(code, scope))
-    with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
-        launch._cache = ForgivingCache(launch.py_func)
+    launch = cached(numba.njit(**_LAUNCH_OPTIONS)(python_types.FunctionType(code, scope)))
 
     def run(parts: int, *arguments: Any) -> None:
         arrays = [value.numpy() if isinstance(value, torch.Tensor) else value for value in arguments]

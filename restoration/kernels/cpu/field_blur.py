@@ -16,18 +16,8 @@ from torch import Tensor
 from osga_torch.kernels.cpu import Array
 from osga_torch.kernels.threads import Part, helper, parallel, share, subroutine, thread_count
 from restoration.kernels.cpu import lanes
-from restoration.kernels.cpu.lane_fourier import (
-    FIRST,
-    NEXT,
-    LaneFourier,
-    Plan,
-    fourier_plan,
-    strip_from_bins,
-    strip_to_bins,
-    times,
-    transform,
-    transform_back,
-)
+from restoration.kernels.cpu.butterflies import Plan, fourier_plan, transform, transform_back
+from restoration.kernels.cpu.lane_fourier import LaneFourier, strip_from_bins, strip_to_bins, times
 from restoration.kernels.cpu.lanes import WIDTH, conjugate, load, store
 from restoration.kernels.interface import fast_length
 
@@ -42,7 +32,7 @@ def _down(
 ) -> None:
     """Transform the columns of a window of the image, which may reach outside it, with each row times `ramp`."""
     height, width = image.shape
-    for column in range(0, work.shape[2], WIDTH):
+    for column in range(0, work.shape[2] // WIDTH, WIDTH):
         start, stop = max(-left - column, 0), min(WIDTH, columns - column, width - left - column)
         for i in range(len(plan[2])):
             is_inside = i < rows and 0 <= top + i < height
@@ -92,10 +82,10 @@ def _spread(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array,
                 for j in range(columns):
                     store(line, j * WIDTH, load(source, j * WIDTH) * ramps[right, j])
                 _clear(line, columns, side)
-                transform(line, FIRST, NEXT, plan)
+                transform(line, plan)
                 for at in range(0, side * WIDTH, WIDTH):
                     store(total, at, load(total, at) + conjugate(times(load(line, at), load(spectrum, at), 1.0)))
-        transform_back(total, FIRST, NEXT, plan)
+        transform_back(total, plan)
         target = work[0, index]
         for at in range(0, side * WIDTH, WIDTH):
             store(target, at, load(total, at))
@@ -109,7 +99,7 @@ def _gather(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array,
         source = work[0, index]
         for at in range(0, side * WIDTH, WIDTH):
             store(total, at, load(source, at))
-        transform(total, FIRST, NEXT, plan)
+        transform(total, plan)
         for lower in range(corners.shape[0]):
             target = work[lower, index]
             _clear(target, 0, side)
@@ -117,7 +107,7 @@ def _gather(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array,
                 spectrum = corners[lower, right, index]
                 for at in range(0, side * WIDTH, WIDTH):
                     store(line, at, conjugate(times(load(total, at), load(spectrum, at), -1.0)))
-                transform_back(line, FIRST, NEXT, plan)
+                transform_back(line, plan)
                 for j in range(columns):
                     store(target, j * WIDTH, load(target, j * WIDTH) + load(line, j * WIDTH) * ramps[right, j])
 
@@ -189,7 +179,7 @@ class FieldBlur:
 
     def _run(self, scene: Tensor, image: Tensor, is_adjoint: bool, chosen: np.ndarray) -> None:
         if len(self._scratch[0]) < thread_count():
-            work = (2, self._spectra.shape[2], 1, self._grid[2], WIDTH), (2, max(self._grid) * WIDTH)
+            work = (2, self._spectra.shape[2], 1, self._grid[2] * WIDTH), (2, max(self._grid) * WIDTH)
             spectra, lines = (np.zeros((thread_count(), *shape), self._scratch[0].dtype) for shape in work)
             self._scratch = spectra, lines
         planes = scene.flatten(0, 1), image.flatten(0, 1)
