@@ -20,12 +20,21 @@ from restoration.kernels.cpu.lanes import HALF, WIDTH, conjugate, load, store, t
 from restoration.kernels.interface import Shape
 
 _SPECTRUM, _FILTER, _FILTER_CONJUGATE = range(3)
+_AHEAD = 24  # Rows. The processor does not foresee a walk down a column.
 
 
 @helper
 def _bin_offset(work: Array, frequency: int, plane: int, column: int) -> int:
     _, depth, row = work.shape
     return (frequency // HALF * depth + plane) * row + column * WIDTH + frequency % HALF
+
+
+@helper
+def _prefetch_bins(work: Array, frequency: int, plane: int, column: int) -> None:
+    """Eight frequencies share sixteen values, so each asks for two."""
+    at = _bin_offset(work, frequency, plane, column + 2 * (frequency % HALF))
+    lanes.prefetch(work, at)
+    lanes.prefetch(work, at + WIDTH)
 
 
 @helper
@@ -36,6 +45,7 @@ def strip_to_bins(line: Array, plan: Plan, work: Array, plane: int, column: int)
     for k in range(len(places) // 2 + 1):
         value, mirror = load(line, places[k] * WIDTH), conjugate(load(line, places[-k] * WIDTH))
         at = _bin_offset(work, k, plane, column)
+        _prefetch_bins(work, k + 2 * HALF, plane, column)
         lanes.store_across(work, at, (value + mirror) * 0.5)
         lanes.store_across(work, at + HALF * WIDTH, times_i(mirror - value) * 0.5)
 
@@ -46,6 +56,7 @@ def strip_from_bins(line: Array, plan: Plan, work: Array, plane: int, column: in
     places = plan[2]
     for k in range(len(places) // 2 + 1):
         at = _bin_offset(work, k, plane, column)
+        _prefetch_bins(work, k + 2 * HALF, plane, column)
         left, right = lanes.load_across(work, at), times_i(lanes.load_across(work, at + HALF * WIDTH))
         store(line, places[-k] * WIDTH, conjugate(left + right))
         store(line, places[k] * WIDTH, left - right)
@@ -68,6 +79,7 @@ def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Arr
         rows, columns = x.shape[1], min(WIDTH, x.shape[2] - column)
         for i in range(height):
             if i < rows and columns == WIDTH:
+                lanes.prefetch(x, (plane * rows + i + _AHEAD) * x.shape[2] + column + WIDTH)
                 store(line, i * WIDTH, load(x, (plane * rows + i) * x.shape[2] + column))
             else:
                 store(line, i * WIDTH, lanes.zeros(line))
@@ -132,6 +144,7 @@ def _columns_back(part: Part, work: Array, out: Array, plan: Plan, scale: float,
         for i in range(rows):
             value = conjugate(load(line, i * WIDTH)) * scale
             if column + WIDTH <= width:
+                lanes.prefetch(out, (plane * rows + i + _AHEAD) * width + column + WIDTH)
                 store(out, (plane * rows + i) * width + column, value)
             else:
                 store(line, i * WIDTH, value)

@@ -138,6 +138,20 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, lanes), generate
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """A hint that this place will soon be wanted. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
 def _across(builder: Any, first: Any) -> list[Any]:
     """The addresses of one complex lane in each of eight consecutive values: a column of an 8×8 block."""
     return [builder.gep(first, [_INDEX(lane % HALF * WIDTH + lane // HALF * HALF)]) for lane in range(WIDTH)]
