@@ -57,6 +57,12 @@ class Fourier(Protocol):
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         """Pad x with zeros to the grid, multiply its transform by `spectrum`, and crop the result to `out`."""
 
+    def solve(self, x: Tensor, y: Tensor, blur: Tensor, inverse: Tensor, out: Tensor) -> None:
+        """out = inverse·(x + blurᵀ·y), and y becomes blur·out: four transforms, where three filters take six.
+
+        The images fill the grid, and x may be overwritten.
+        """
+
 
 class Operator(Protocol):
     def forward(self, x: Tensor, out: Tensor) -> None: ...
@@ -122,7 +128,7 @@ class ImageKernels(Protocol):
         self, predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend
     ) -> None: ...
 
-    def split_box(self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None: ...
+    def split_box(self, x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor | None, out: Tensor) -> None: ...
 
     def split_variation(
         self, x: Tensor, state: Tensor, differences: Differences, radius: float, scene: Shape, blend: Blend, out: Tensor

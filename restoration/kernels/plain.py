@@ -42,6 +42,11 @@ class _TorchFourier:
         product = self.spectrum(x).mul_(spectrum.conj() if conjugate else spectrum)
         out.copy_(crop(torch.fft.irfftn(product, self._sizes, self._axes), out.shape[1:]))
 
+    def solve(self, x: Tensor, y: Tensor, blur: Tensor, inverse: Tensor, out: Tensor) -> None:
+        solution = self.spectrum(x).addcmul_(self.spectrum(y), blur.conj()).mul_(inverse)
+        out.copy_(torch.fft.irfftn(solution, self._sizes, self._axes))
+        y.copy_(torch.fft.irfftn(solution.mul_(blur), self._sizes, self._axes))
+
 
 def fourier(grid: Shape, like: Tensor) -> Fourier:
     return _TorchFourier(grid, like)
@@ -171,11 +176,11 @@ def split_loss(predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKin
     predicted.copy_(_blend(z, s - z, blend, state))
 
 
-def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None:
+def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor | None, out: Tensor) -> None:
     """A splitting step for the box; out = base + flux."""
     s = state.add(x, alpha=blend.gain)
     z = box.clip_(s.clone())
-    torch.add(base, _blend(z, s - z, blend, state), out=out)
+    torch.add(_blend(z, s - z, blend, state), 0 if base is None else base, out=out)
 
 
 def split_variation(

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.missing import any_missing
-from restoration.kernels.interface import Blend, LossKind
+from restoration.kernels.interface import Blend, LossKind, Operator
 from restoration.kernels.plain import crop
-from restoration.model.operators import circular_convolution
+from restoration.model.operators import circular_convolution, direct_taps, fast_grid
 from restoration.model.problem import Model, Problem
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
@@ -60,17 +60,26 @@ class Admm(Solver):
             self.consider(guess)
         self._x = grid.spread(self.best)
         self._candidate = torch.empty_like(problem.start)
-        self._right_side, self._data_term, self._box_state = (torch.zeros_like(self._x) for _ in range(3))
+        self._right_side, self._box_state = torch.empty_like(self._x), torch.zeros_like(self._x)
         self._variation_state = self._x.new_zeros(len(problem.variation.differences.weights), *self._x.shape)
         missing = problem.observed.isnan().float().mean().item() if any_missing(problem.observed) else 0.0
         self._splits_loss = problem.loss != LossKind.L2 or missing > 0 or problem.observed.shape != self._x.shape
         self._unscored, self._seen, self._box_boost = False, max(1 - missing, 0.1), 1.0
+        self._blur: Operator | None = None  # If it is quicker than to apply it within the FFT solve.
+        self._data_term: Tensor | None = None  # That solve may work it out too.
         if self._splits_loss:
             self._observed = torch.full_like(self._x, math.nan)
             crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
-            self._blur = circular_convolution(problem.model.psf, grid.origin, problem.backend.image, self._x)
             self._loss_state, self._predicted = torch.zeros_like(self._x), torch.empty_like(self._x)
+            psf, kernels = problem.model.psf, problem.backend.image
+            if psf.is_blur and direct_taps(psf, kernels) is None and grid.shape == fast_grid(grid.shape):
+                grid.fourier.filter(self._x, grid.blur, self._predicted)
+            else:
+                self._blur = circular_convolution(psf, grid.origin, kernels, self._x)
+                self._blur.forward(self._x, self._predicted)
+                self._data_term = torch.empty_like(self._x)
         else:
+            self._data_term = torch.empty_like(self._x)
             problem.operator.adjoint(problem.observed, self._data_term)
         self._inverse = torch.zeros_like(grid.blur)
         self._penalties = self._adopt(self._scheduled_penalties())
@@ -114,12 +123,21 @@ class Admm(Solver):
     def _gain(self) -> float:
         return _relaxation(self.n_iter)
 
-    def _split_loss(self, state: Tensor, blend: Blend) -> Tensor:
-        self._blur.forward(self._x, self._predicted)
-        problem = self.problem
-        step = 1 / self._penalties.loss
-        problem.backend.image.split_loss(self._predicted, state, self._observed, problem.loss, step, blend)
-        return self._predicted
+    def _split_loss(self, predicted: Tensor, state: Tensor, blend: Blend) -> Tensor:
+        """In place, from Ax to the flux."""
+        problem, step = self.problem, 1 / self._penalties.loss
+        problem.backend.image.split_loss(predicted, state, self._observed, problem.loss, step, blend)
+        return predicted
+
+    def _solve(self) -> None:
+        """For x; and for Ax, if the loss is split."""
+        grid = self._grid
+        if self._splits_loss and self._blur is None:
+            grid.fourier.solve(self._right_side, self._predicted, grid.blur, self._inverse, self._x)
+            return
+        grid.fourier.filter(self._right_side, self._inverse, self._x)
+        if self._blur is not None:
+            self._blur.forward(self._x, self._predicted)
 
     def _split_variation(self, state: Tensor, blend: Blend) -> None:
         variation = self.problem.variation
@@ -138,13 +156,15 @@ class Admm(Solver):
             for old, new in zip(self._penalties, penalties, strict=True)
         )
         if self._splits_loss:
-            self._blur.adjoint(self._split_loss(self._loss_state, loss), self._data_term)
+            self._split_loss(self._predicted, self._loss_state, loss)
+        if self._blur is not None and self._data_term is not None:
+            self._blur.adjoint(self._predicted, self._data_term)
         problem.backend.image.split_box(self._x, self._box_state, problem.box, box, self._data_term, self._right_side)
         if self.n_iter or not self._starts_flat:
             self._split_variation(self._variation_state, variation)
         if penalties != self._penalties:
             self._penalties = self._adopt(penalties)
-        self._grid.fourier.filter(self._right_side, self._inverse, self._x)
+        self._solve()
         self._unscored = True
         if self.n_iter % _SCORE_EVERY == _SCORE_EVERY - 1:
             self.catch_up()
@@ -169,7 +189,8 @@ class Admm(Solver):
         problem, p = self.problem, self._variation_state.clone()
         self._split_variation(p, Blend(self._gain, 0.0, self._penalties.variation, 0.0, 0.0))
         if self._splits_loss:
-            q = self._split_loss(self._loss_state.clone(), Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss))
+            blend = Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss)
+            q = self._split_loss(self._predicted.clone(), self._loss_state.clone(), blend)
             q = crop(q, problem.observed.shape[1:]).contiguous()
         else:
             q = problem.predict(self._x).sub_(problem.observed)

@@ -17,10 +17,7 @@ _STIFFNESS = {LossKind.L2: 50.0, LossKind.L1: 1.0}
 
 
 def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor | None:
-    """A feasible point that may or may not be better than the problem's own start, or None.
-
-    To save memory it builds its filter in `grid.blur`, which is spent afterwards.
-    """
+    """A feasible point that may or may not be better than the problem's own start, or None."""
     model, regularizer = problem.model, problem.regularizer
     if model is None or problem.keep_start or problem.loss not in _STIFFNESS or not isinstance(regularizer, Variation):
         return None
@@ -35,9 +32,9 @@ def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor
     if y.shape[1:] != grid.shape:
         y = _surround(y, problem.start, grid)
     gain = grid.blur_power.add(grid.laplacian, alpha=max(stiffness, 1e-6)).add_(1e-12).reciprocal_()
-    torch.view_as_real(grid.blur).mul_(gain[..., None])
+    spectrum = torch.view_as_complex(torch.view_as_real(grid.blur) * gain[..., None])
     guess = torch.empty_like(problem.start)
-    grid.fourier.filter(y, grid.blur, guess, conjugate=True)
+    grid.fourier.filter(y, spectrum, guess, conjugate=True)
     return problem.box.clip_(guess)
 
 

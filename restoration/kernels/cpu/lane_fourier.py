@@ -5,6 +5,7 @@ frequencies in digit-reversed order, and multiplies and transforms back while a 
 There are three passes: down the columns, along the other axes and back, and back up the columns.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -111,6 +112,22 @@ def _filter_rows(part: Part, work: Array, across: Plan, spectrum: Array, mode: i
 
 
 @parallel
+def _solve_rows(part: Part, x_work: Array, y_work: Array, across: Plan, blur: Array, inverse: Array) -> None:
+    start, stop = share(part, len(x_work))
+    for index in range(start, stop):
+        x, y = x_work[index, 0], y_work[index, 0]
+        transform(x, across)
+        transform(y, across)
+        for at in range(0, len(across[2]) * WIDTH, WIDTH):
+            gain = load(blur[index], at)
+            solution = times(load(x, at) + times(load(y, at), gain, -1.0), load(inverse[index], at), 1.0)
+            store(x, at, conjugate(solution))
+            store(y, at, conjugate(times(solution, gain, 1.0)))
+        transform_back(x, across)
+        transform_back(y, across)
+
+
+@parallel
 def _filter_planes(
     part: Part, work: Array, plans: Any, spectrum: Array, mode: int, given: int, wanted: int, scratch: Array
 ) -> None:
@@ -163,10 +180,16 @@ class LaneFourier:
         self._through, self._down, self._across = (fourier_plan(size, self._work.numpy().dtype) for size in grid)
         self._grid, self._parts = grid, part_count(math.prod(grid))
 
-    def _forward(self, image: Array, spectrum: Tensor, mode: int, wanted: int = 0) -> None:
+    def _down_columns(self, image: Array, work: Tensor) -> None:
         if len(self._scratch) < thread_count():
             self._scratch = self._work.new_empty(thread_count(), max(self._grid[:2]) * WIDTH)
-        _columns_forward(self._parts, image, self._work, self._down, self._scratch)
+        _columns_forward(self._parts, image, work, self._down, self._scratch)
+
+    def _up_columns(self, work: Tensor, image: Array) -> None:
+        _columns_back(self._parts, work, image, self._down, 1 / math.prod(self._grid), self._scratch)
+
+    def _forward(self, image: Array, spectrum: Tensor, mode: int, wanted: int = 0) -> None:
+        self._down_columns(image, self._work)
         if self._grid[0] == 1:
             _filter_rows(self._parts, self._work, self._across, spectrum, mode)
         else:
@@ -189,7 +212,27 @@ class LaneFourier:
         return [self._work.new_tensor(index / size) for index, size in zip(bins, self._grid, strict=True)]
 
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
-        gains, scale = torch.view_as_real(spectrum).view(len(spectrum), -1), 1 / math.prod(self._grid)
         for source, target in zip(x.numpy(), out.numpy(), strict=True):
-            self._forward(source, gains, _FILTER_CONJUGATE if conjugate else _FILTER, len(target))
-            _columns_back(self._parts, self._work, target, self._down, scale, self._scratch)
+            self._forward(source, _by_block(spectrum), _FILTER_CONJUGATE if conjugate else _FILTER, len(target))
+            self._up_columns(self._work, target)
+
+    @functools.cached_property
+    def _second_work(self) -> Tensor:
+        return torch.zeros_like(self._work)
+
+    def solve(self, x: Tensor, y: Tensor, blur: Tensor, inverse: Tensor, out: Tensor) -> None:
+        if self._grid[0] > 1:  # A stack has no memory to spare for a second spectrum.
+            self.filter(y, blur, out, conjugate=True)
+            self.filter(x.add_(out), inverse, out)
+            self.filter(out, blur, y)
+            return
+        for x_plane, y_plane, target in zip(x.numpy(), y.numpy(), out.numpy(), strict=True):
+            self._down_columns(x_plane, self._work)
+            self._down_columns(y_plane, self._second_work)
+            _solve_rows(self._parts, self._work, self._second_work, self._across, _by_block(blur), _by_block(inverse))
+            self._up_columns(self._work, target)
+            self._up_columns(self._second_work, y_plane)
+
+
+def _by_block(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).view(len(spectrum), -1)

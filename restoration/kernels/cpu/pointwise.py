@@ -92,7 +92,7 @@ def _split_box(
         s = state[i] + gain * x[i]
         z = clip(s, x.dtype.type(lower), x.dtype.type(upper))
         state[i] = state_z * z + state_u * (s - z)
-        out[i] = base[i] + flux_z * z + flux_u * (s - z)
+        out[i] = (base[i] if len(base) else x.dtype.type(0)) + flux_z * z + flux_u * (s - z)
 
 
 def _flat(*images: Tensor) -> list[Array]:
@@ -110,6 +110,6 @@ def split_loss(predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKin
     _split_loss(part_count(state.numel()), *arrays, int(kind), step, np.array(blend, arrays[0].dtype))
 
 
-def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor, out: Tensor) -> None:
-    arrays = _flat(x, state, base, out)
+def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor | None, out: Tensor) -> None:
+    arrays = _flat(x, state, x.new_empty(0) if base is None else base, out)
     _split_box(part_count(x.numel()), *arrays[:2], *box, np.array(blend, arrays[0].dtype), *arrays[2:])

@@ -24,7 +24,8 @@ BLEND = Blend(1.7, -0.7, 0.9, 0.3, -0.2)
 def test_numba_equals_plain(dtype, shape):
     agreement.check(cpu, torch.device("cpu"), dtype, shape)
     x, state, observed, out = torch.rand(4, *shape, dtype=dtype)
-    compare(cpu, plain, "split_box", x, state, Box(0.3, 1.5), BLEND, observed, out)
+    for base in (observed, None):
+        compare(cpu, plain, "split_box", x, state, Box(0.3, 1.5), BLEND, base, out)
     for wrap in (True, False):
         compare(cpu, plain, "separable", x, torch.rand(4, dtype=dtype), torch.rand(7, dtype=dtype), (1, 5), wrap, out)
     observed[..., ::3] = math.nan
@@ -47,6 +48,18 @@ def test_the_lane_fft_equals_torchs(grid, dtype):
         fourier.filter(x, fourier.spectrum(kernel) / (1 + damping), out, conjugate=True)
         outputs.append(out)
     torch.testing.assert_close(*outputs)
+
+
+@pytest.mark.parametrize("kernels", [cpu, plain])
+@pytest.mark.parametrize("grid", [(1, 30, 45), (4, 9, 20)])
+def test_the_joint_solve_is_that_of_numpy(kernels, grid):
+    (x, y), kernel, damping = torch.rand(2, 2, *grid), torch.rand(grid) / math.prod(grid), torch.rand(grid) / 99
+    blur, inverse, *images = (np.fft.fftn(one.numpy(), axes=(-3, -2, -1)) for one in (kernel, damping, x, y))
+    solution = inverse * (images[0] + blur.conj() * images[1])
+    fourier, out = kernels.fourier(grid, x), torch.empty_like(x)
+    fourier.solve(x, y, fourier.spectrum(kernel), fourier.spectrum(damping), out)
+    for found, expected in ((out, solution), (y, blur * solution)):
+        np.testing.assert_allclose(found, np.fft.ifftn(expected, axes=(-3, -2, -1)).real, rtol=1e-4)
 
 
 def restored(solver="osga"):
