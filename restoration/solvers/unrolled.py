@@ -46,8 +46,14 @@ _DEBLUR_PLANS = {
 }
 # The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
 _LONG, _HALVED_NOISE = 12, 0.7
-_AT_HALF_SIZE, _AFTER_HALF_SIZE = _Plan((0, 1, 2), (6, 3, 2)), _Plan((2, 3, 4), (2, 1, 1))
-_FIELD_AFTER_HALF_SIZE = _Plan((2, 3, 4), (3, 2, 1))
+_AT_HALF_SIZE = _Plan((0, 1, 2), (6, 3, 2))
+# By whether the PSF varies, and whether it was found. Then its faults outweigh what a third stage gains.
+_AFTER_HALF_SIZE = {
+    (False, False): _Plan((2, 3, 4), (2, 1, 1)),
+    (False, True): _Plan((2, 4), (2, 1)),
+    (True, False): _Plan((2, 3, 4), (3, 2, 1)),
+    (True, True): _Plan((2, 4), (3, 2)),
+}
 _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
 
 
@@ -73,7 +79,7 @@ class Unrolled(Solver):
         if model.psf.varies and (model.curve is None or model.psf.error):
             self._plan = _FIELD_PLAN
         if plan is None and _starts_at_half_size(problem):
-            self.best, plan = _from_half_size(problem), _FIELD_AFTER_HALF_SIZE if model.psf.varies else _AFTER_HALF_SIZE
+            self.best, plan = _from_half_size(problem), _AFTER_HALF_SIZE[model.psf.varies, model.psf.error > 0]
         self._plan = plan or self._plan
         is_idle = model.contrast == 0 or (problem.regularizer.lam == 0 and self._stages == DENOISE_STAGES)
         self.length = 0 if is_idle else len(self._plan.stages)
