@@ -89,6 +89,7 @@ class Unrolled(Solver):
 
     def step(self) -> None:
         problem, model, z = self.problem, self._model, self.best
+        problem.start = z  # The first start is needed no more, and is as large as the picture.
         noise = min(
             max(problem.regularizer.lam * max(model.sigma / model.contrast, _QUIETEST), _QUIETEST / 2), _LOUDEST
         )

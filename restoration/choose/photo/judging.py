@@ -51,8 +51,8 @@ def judged(
         small_photo, small = (functional.avg_pool2d(image, shrink, ceil_mode=True) for image in (photo, picture))
         verdict = apply_judge(judge, small_photo, small, white)
         verdict.mended.sub_(small)
-        enlarged = (functional.interpolate(part, photo.shape[2:], mode="bilinear") for part in verdict)
-        verdict = Verdict(*enlarged)
+        change, trust = (functional.interpolate(part, photo.shape[2:], mode="bilinear") for part in verdict[:2])
+        verdict = Verdict(change, trust, verdict.gain)  # Of the gain only the mean is read.
         verdict.mended.add_(picture)
     verdict.mended.lerp_(picture, 1 if assurance else 1 - _MENDING)
     verdict.trust.add_(assurance)
