@@ -15,6 +15,7 @@ from restoration.kernels.interface import Blend, LossKind, Operator
 from restoration.kernels.plain import crop
 from restoration.model.operators import circular_convolution, direct_taps, fast_grid
 from restoration.model.problem import Model, Problem
+from restoration.psf.kernel import Psf
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 from restoration.solvers.filtered_start import filtered_start
@@ -65,24 +66,30 @@ class Admm(Solver):
         missing = problem.observed.isnan().float().mean().item() if any_missing(problem.observed) else 0.0
         self._splits_loss = problem.loss != LossKind.L2 or missing > 0 or problem.observed.shape != self._x.shape
         self._unscored, self._seen, self._box_boost = False, max(1 - missing, 0.1), 1.0
-        self._blur: Operator | None = None  # If it is quicker than to apply it within the FFT solve.
-        self._data_term: Tensor | None = None  # That solve may work it out too.
+        self._blur: Operator | None = None
+        self._data_term: Tensor | None = None  # Aᵀ of the data or of their flux, unless the FFT solve works it out.
         if self._splits_loss:
-            self._observed = torch.full_like(self._x, math.nan)
-            crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
-            self._loss_state, self._predicted = torch.zeros_like(self._x), torch.empty_like(self._x)
-            psf, kernels = problem.model.psf, problem.backend.image
-            if psf.is_blur and direct_taps(psf, kernels) is None and grid.shape == fast_grid(grid.shape):
-                grid.fourier.filter(self._x, grid.blur, self._predicted)
-            else:
-                self._blur = circular_convolution(psf, grid.origin, kernels, self._x)
-                self._blur.forward(self._x, self._predicted)
-                self._data_term = torch.empty_like(self._x)
+            self._prepare_loss(problem.model.psf)
         else:
             self._data_term = torch.empty_like(self._x)
             problem.operator.adjoint(problem.observed, self._data_term)
         self._inverse = torch.zeros_like(grid.blur)
         self._penalties = self._adopt(self._scheduled_penalties())
+
+    def _prepare_loss(self, psf: Psf) -> None:
+        problem, grid, kernels = self.problem, self._grid, self.problem.backend.image
+        self._observed = torch.full_like(self._x, math.nan)
+        crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
+        self._loss_state, self._predicted = torch.zeros_like(self._x), torch.empty_like(self._x)
+        if psf.is_blur and direct_taps(psf, kernels) is None and grid.shape == fast_grid(grid.shape):
+            grid.fourier.filter(self._x, grid.blur, self._predicted)
+            return
+        # This blur is quicker on its own than within the FFT solve.
+        self._blur, self._data_term = (
+            circular_convolution(psf, grid.origin, kernels, self._x),
+            torch.empty_like(self._x),
+        )
+        self._blur.forward(self._x, self._predicted)
 
     def _scheduled_penalties(self) -> _Penalties:
         """They change only a finite number of times, so ADMM still converges.
