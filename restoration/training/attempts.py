@@ -12,6 +12,7 @@ from skimage.registration import phase_cross_correlation
 from restoration.choose.photo.blur.local import BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper
 from restoration.choose.photo.blur.shake import medium_shake, page_shake, rough_shakes
+from restoration.choose.photo.pages import is_black_and_white
 from restoration.choose.settle import settle
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import atomic_file
@@ -85,7 +86,8 @@ def _by_truth(rng: np.random.Generator, shot: Shot) -> np.ndarray:
     assert shot.psf is not None
     weights = shot.psf if rng.random() < 0.4 else damage.misjudged(rng, shot.psf)
     psf = normalised(np.where(weights > 1e-4 * weights.max(), weights, 0).astype(float))
-    if rng.random() < 0.2:
+    is_print = is_black_and_white(torch.from_numpy(shot.photo)[:, None], (0, 1))
+    if rng.random() < (0.6 if is_print else 0.2):
         return _solved(shot.photo, psf, regularizer="itv")
     if rng.random() < 0.7:
         return _as_tuned(rng, shot.photo, replace(psf, error=0.007))
