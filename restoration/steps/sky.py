@@ -7,6 +7,7 @@ forbids rings. Afterwards it is put back, with whatever light the solution has l
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -67,7 +68,17 @@ class Sky(Backdrop):
     def after(self, picture: Tensor, unevenness: Tensor, problem: Problem | None) -> Tensor:
         assert problem is not None and problem.solution is not None
         misfit = (problem.observed - problem.predict(problem.solution)).nan_to_num_().to(picture.dtype)
-        side = self.side // 10 * 2 + 1
-        for _ in range(2):  # Smoothed over about a star's width, it brings back no more noise than came.
-            misfit = functional.avg_pool2d(misfit, side, 1, side // 2, count_include_pad=False)
-        return picture.add_(unevenness).add_(misfit)
+        # What is misfitted round a star belongs to the star. Taken from the sky, it would dig a ring after all.
+        light, reach = (picture - self.level).clamp_(min=0), self.side // 5
+        near_light = _smoothed(light, reach)
+        per_light = misfit / (near_light + _smoothed(misfit.abs(), reach)).clamp_(min=torch.finfo(misfit.dtype).tiny)
+        picture.addcmul_(light, _smoothed(per_light, reach))
+        # Smoothed over about a star's width, the rest brings back no more noise than came.
+        return picture.add_(unevenness).add_(_smoothed(misfit - per_light * near_light, self.side // 10))
+
+
+def _smoothed(image: Tensor, reach: int) -> Tensor:
+    """By two boxes."""
+    for _ in range(2):
+        image = functional.avg_pool2d(image, 2 * reach + 1, 1, reach, count_include_pad=False)
+    return image

@@ -79,6 +79,13 @@ def test_stars_keep_their_flux_and_have_no_rings(osga, way):
     assert min(x[np.rint(distance) == radius].mean() for radius in range(2, 12)) > -noise / 2
 
 
+def test_a_psf_whose_wings_are_too_bright_digs_no_rings():
+    y, scene, sky, _, seeing = starry()
+    x = restore(y, seeing**0.85 / (seeing**0.85).sum()).image - sky
+    distance = np.rint(ndimage.distance_transform_edt(scene == 0))
+    assert min(x[distance == radius].mean() for radius in range(2, 12)) > -(y - sky)[distance > 14].std() / 2
+
+
 def test_stars_that_are_asked_for_and_absent_are_named():
     with pytest.raises(ValueError, match="no lone star"):
         restore(counted(np.full((1, 40, 40), 50.0))[0], "stars")
