@@ -19,6 +19,7 @@ _NOISE_PIXELS = 1024**2
 _LEAST_WITH_PSF = 0.0045  # Of the range: the least noise that any real PSF's faults amount to.
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
 _WEAKEST_SENSIBLE = 0.1
+_FOR_MISFIT = 30  # Over the first guess at λ. A hold-out would chase a wrong PSF's faults, and turn the scene to lace.
 _TIE = 0.3  # Over the root of the hidden pixels' number. In a smooth scene, TV wins if its error is this near.
 _SMOOTH_SCENE = 4  # A scene that wants less than this times the first guess at λ is peaked, and TV is not tried.
 
@@ -55,6 +56,8 @@ def with_strength(screened: Tensor, rivals: list[Plan], request: Request, is_who
             "the PSF does not fit the data, which hold finer detail than it lets through; check its optics and the "
             "voxel's size, and whether the image has been deconvolved before"
         )
+        if hold_out.model.regularizer_type.needs_light and weight.over_guess < _FOR_MISFIT:
+            lam, weight = lam * _FOR_MISFIT / weight.over_guess, weight._replace(start=None)
     if request.psf is Unknown.ANY and plan.psf.error and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     plan = plan.with_method(lam=lam)

@@ -113,6 +113,12 @@ def test_a_fault_is_named_and_allowed_for(fault):
     assert fault in result.message and np.corrcoef(result.image.ravel(), truth.ravel())[0, 1] > 0.9
 
 
+def test_a_psf_that_is_too_wide_does_not_turn_the_stack_to_lace():
+    with pytest.warns(RestorationWarning, match="does not fit the data"):
+        x = restore(counted(TRUTH), ndimage.gaussian_filter(np.pad(BELL, 4), (1, 2, 2))).image
+    assert np.corrcoef(x.ravel(), TRUTH.ravel())[0, 1] > 0.8
+
+
 def test_a_clean_stack_has_no_fault_and_a_wrong_psf_gets_a_warning(recwarn):
     assert restore(camera(ndimage.convolve(TRUTH, BELL)), BELL).findings.count(". ") == 0 and not recwarn
     for psf, words in (
