@@ -134,8 +134,11 @@ class Candidates:
         tries.sort(key=spectrum.evidence, reverse=True)
         self._likeliest, line = _found(tries[0]), estimate_motion(spectrum)
         is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0])
-        lines = [_line(*line, self._shrink)] if line and is_simpler else []
-        yield (found := self._joined([], [*lines, *map(self._shake, tries)], spectrum))
+        # A free shape can owe its evidence to the scene's own pattern, so the line is tried in any case.
+        lines = self._joined([], [_line(*line, self._shrink)] if line else [], spectrum)
+        shakes = map(self._shake, tries)
+        found = self._joined(lines, shakes, spectrum) if is_simpler else self._joined([], shakes, spectrum) + lines
+        yield found
         yield self._joined([*self._lenses(spectrum), *found], self._special_shakes(), spectrum)
 
     def _joined(self, found: list[Candidate], shakes: Iterable[Candidate], spectrum: Spectrum) -> list[Candidate]:
