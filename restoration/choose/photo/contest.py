@@ -34,6 +34,7 @@ _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
 _PER_EDGES = 8  # In dB, for each e-fold. From 3 to 12 did alike on generated shakes.
+_TV_UNDERRATED = 4.0  # In dB: by so much the judge ranks it too low, in the mean over 17 generated pages.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
 # From a plan that has a candidate's PSF to a complete one for each prior. The last says whether it is a free shake.
@@ -42,6 +43,10 @@ Finish = Callable[[Tensor, Plan, bool], Iterator[Plan]]
 
 def with_blur(plan: Plan, candidate: Candidate) -> Plan:
     return replace(plan, psf=candidate.psf, motion=candidate.motion).saying(f"The blur is {candidate.name}.")
+
+
+def _fair_gain(tried: tuple[Plan, float]) -> float:
+    return tried[1] + (0 if tried[0].is_learned else _TV_UNDERRATED)
 
 
 class Contest:
@@ -113,7 +118,7 @@ class Contest:
             """Returns the gain that the next must reach: beside one that is surely right, a lesser would only blur."""
             for candidate in candidates:
                 finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
-                plan, gain = max((self._trials.tuned(one, least) for one in finished), key=lambda pair: pair[1])
+                plan, gain = max((self._trials.tuned(one, least) for one in finished), key=_fair_gain)
                 if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
                     plans.append(plan)
                     is_sure = gain > SURELY_RIGHT if self._is_small else self._trials.is_right_all_over(plan, gain)
