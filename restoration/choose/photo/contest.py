@@ -27,6 +27,7 @@ from restoration.steps.overlay import find_overlay
 
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
+_CLOSE_CALL = 0.2  # In dB. The judge cannot tell such gains apart, so the likelier candidate wins.
 _MOSTLY = 0.5  # Of the frame.
 _PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 _ASSURANCE = 2.0  # See `Method`.
@@ -97,8 +98,8 @@ class Contest:
         trials = list(zip(self._trials.of_psfs([one.psf for one in candidates], self._plan), candidates, strict=True))
         if self.candidates.ink is not None:
             self._sparser = [(trial.edges, one) for trial, one in trials if self.candidates.is_convincing(one)]
-        trial, best = max(trials, key=lambda pair: pair[0].gain)
-        return trial.gain, best
+        most = max(trial.gain for trial, _ in trials)
+        return most, next(one for trial, one in trials if trial.gain >= most - _CLOSE_CALL)
 
     def _polished(self, best: Candidate) -> Candidate:
         if not best.is_shake or self.candidates.ink is not None:
@@ -114,12 +115,12 @@ class Contest:
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
 
-        def enter(candidates: list[Candidate], least: float) -> float:
+        def enter(candidates: list[Candidate], least: float, floor: float = -math.inf) -> float:
             """Returns the gain that the next must reach: beside one that is surely right, a lesser would only blur."""
             for candidate in candidates:
                 finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
                 plan, gain = max((self._trials.tuned(one, least) for one in finished), key=_fair_gain)
-                if gain >= least and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
+                if gain >= max(least, floor) and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
                     plans.append(plan)
                     is_sure = gain > SURELY_RIGHT if self._is_small else self._trials.is_right_all_over(plan, gain)
                     least = max(gain, SURELY_RIGHT) if is_sure else least
@@ -128,12 +129,16 @@ class Contest:
         best = self.best_uniform()
         least = enter([best] if best else [], -math.inf)
         if may_vary and (self._is_small or least < SURELY_RIGHT):
-            least = enter(self.candidates.rolling(best), least)
+            # Unlike the map, it claims to explain the whole frame.
+            least = enter(self.candidates.rolling(best), least, floor=_PROMISING)
         # The map's straight lines beat a shake that is surely right only on a page.
         if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
             least = enter(self.candidates.mapped(best), least)
-        is_assured = len(plans) == 1 and least >= SURELY_RIGHT and not plans[0].psf.varies
-        return [plans[0].with_method(assurance=_ASSURANCE)] if is_assured else plans
+        if len(plans) != 1 or plans[0].psf.varies:
+            return plans
+        is_one_lens = self._is_small and self._map.is_one_lens
+        assurance = _ASSURANCE if least >= SURELY_RIGHT else _ASSURANCE / 2 if is_one_lens else 0.0
+        return [plans[0].with_method(assurance=assurance)]
 
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
