@@ -25,7 +25,7 @@ SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
 CROPS = 4  # On so many a large photo's finalists are judged.
 _FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
-_CLEARLY_BETTER, _MOST_DOUBLINGS = 0.6, 2  # The first is in dB.
+_CLEARLY_BETTER, _FAR_BETTER, _MOST_DOUBLINGS = 0.6, 1.5, 2  # The first two are in dB.
 
 
 class Trial(NamedTuple):
@@ -128,11 +128,12 @@ class Trials:
             curved = plan.with_sensor(gamma=curve)
             if (found := self._gain(curved)) > best + _CLEARLY_BETTER:
                 plan, best = curved, found
-        is_rough = plan.psf.varies or plan.psf.length > LONG  # The judge would smooth a short shake's result too much.
-        may_double = is_rough and plan.is_learned and self.request.finds_lam and best >= least
+        # The judge would smooth a short shake's result too much, so there it must gain far more.
+        margin = _CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG else _FAR_BETTER
+        may_double = plan.is_learned and self.request.finds_lam and best >= least
         for _ in range(_MOST_DOUBLINGS if may_double else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)
-            if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + _CLEARLY_BETTER:
+            if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + margin:
                 break
             plan, best = stronger, found
         return plan, best
