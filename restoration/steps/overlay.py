@@ -19,10 +19,9 @@ _FEWEST_PIXELS, _NARROW, _RIM = 150, 0.1, 0.15  # The last two are shares of the
 
 
 def _bends(image: Tensor) -> Tensor:
-    """The size of the brightness's Laplacian."""
-    grey = image.mean(0)
-    bends = grey[:, :, 1:-1].diff(n=2, dim=1).add_(grey[:, 1:-1].diff(n=2, dim=2))
-    return functional.pad(bends.abs_(), (1, 1, 1, 1))
+    """The largest of the channels' Laplacians, since a stamp may differ from its ground in colour alone."""
+    bends = image[..., 1:-1].diff(n=2, dim=2).add_(image[:, :, 1:-1].diff(n=2, dim=3))
+    return functional.pad(bends.abs_().amax(0), (1, 1, 1, 1))
 
 
 @dataclass(frozen=True)
