@@ -43,6 +43,7 @@ class Trials:
         self._values, self._white, self._interest = values, white, interest
         self.request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
         self._done: dict[tuple[bytes, str], Trial] = {}
+        self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
 
     @cached_property
     def _worth(self) -> np.ndarray:
@@ -124,7 +125,8 @@ class Trials:
         """
         best = self._gain(plan)
         # One PSF has had its curve judged by how well it predicts. A field's own faults would hide that.
-        if plan.psf.varies and plan.sensor.gamma is None and (curve := possible_curve(plan, self.request)):
+        is_open = plan.psf.varies and plan.sensor.gamma is None and not self._has_no_curve
+        if is_open and (curve := possible_curve(plan, self.request)):
             curved = plan.with_sensor(gamma=curve)
             if (found := self._gain(curved)) > best + _CLEARLY_BETTER:
                 plan, best = curved, found
@@ -136,4 +138,5 @@ class Trials:
             if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + margin:
                 break
             plan, best = stronger, found
+        self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and best > _FAIRLY_RIGHT
         return plan, best
