@@ -21,7 +21,7 @@ from restoration.training.scenes import Scenes
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "reader": (Reader, reader_loss, 17_000),
-    "judge": (Judge, judge_loss, 39_400),
+    "judge": (Judge, judge_loss, 87_400),
 }
 
 

@@ -13,7 +13,7 @@ from restoration.learned.judge import CELL, Judge, Verdict, blend, local_mean
 from restoration.training.attempts import SIDE, make_case
 from restoration.training.scenes import Scenes
 
-CASES = 2200
+CASES = 3500
 _CROPS, _CROP, _HALVED_SHARE = 4, 96, 0.2
 _GAIN_WEIGHT, _CHOICE_WEIGHT, _CLOSE_CALL = 0.25, 1.0, 0.6  # The last is in dB.
 _FINEST_ERROR = 0.006**2  # Errors below this are not worth chasing.
