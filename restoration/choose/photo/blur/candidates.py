@@ -136,7 +136,7 @@ class Candidates:
         is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0])
         # A free shape can owe its evidence to the scene's own pattern, so the line is tried in any case.
         lines = self._joined([], [_line(*line, self._shrink)] if line else [], spectrum)
-        shakes = map(self._shake, tries)
+        shakes = [self._shake(one) for one in tries]
         found = self._joined(lines, shakes, spectrum) if is_simpler else self._joined([], shakes, spectrum) + lines
         yield found
         yield self._joined([*self._lenses(spectrum), *found], self._special_shakes(), spectrum)
