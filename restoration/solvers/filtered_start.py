@@ -21,6 +21,7 @@ def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor
     model, regularizer = problem.model, problem.regularizer
     if model is None or problem.keep_start or problem.loss not in _STIFFNESS or not isinstance(regularizer, Variation):
         return None
+    is_shared = grid is not None
     grid, y = grid or PeriodicGrid(problem, is_for_start=True), problem.observed
     stiffness = _STIFFNESS[problem.loss] * regularizer.lam
     if problem.loss == LossKind.L1:
@@ -32,7 +33,8 @@ def filtered_start(problem: Problem, grid: PeriodicGrid | None = None) -> Tensor
     if y.shape[1:] != grid.shape:
         y = _surround(y, problem.start, grid)
     gain = grid.blur_power.add(grid.laplacian, alpha=max(stiffness, 1e-6)).add_(1e-12).reciprocal_()
-    spectrum = torch.view_as_complex(torch.view_as_real(grid.blur) * gain[..., None])
+    spectrum = grid.blur.clone() if is_shared else grid.blur  # A grid of our own is spent, to save memory.
+    torch.view_as_real(spectrum).mul_(gain[..., None])
     guess = torch.empty_like(problem.start)
     grid.fourier.filter(y, spectrum, guess, conjugate=True)
     return problem.box.clip_(guess)
