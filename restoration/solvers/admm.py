@@ -85,10 +85,8 @@ class Admm(Solver):
             grid.fourier.filter(self._x, grid.blur, self._predicted)
             return
         # This blur is quicker on its own than within the FFT solve.
-        self._blur, self._data_term = (
-            circular_convolution(psf, grid.origin, kernels, self._x),
-            torch.empty_like(self._x),
-        )
+        self._blur = circular_convolution(psf, grid.origin, kernels, self._x)
+        self._data_term = torch.empty_like(self._x)
         self._blur.forward(self._x, self._predicted)
 
     def _scheduled_penalties(self) -> _Penalties:
@@ -130,11 +128,10 @@ class Admm(Solver):
     def _gain(self) -> float:
         return _relaxation(self.n_iter)
 
-    def _split_loss(self, predicted: Tensor, state: Tensor, blend: Blend) -> Tensor:
+    def _split_loss(self, predicted: Tensor, state: Tensor, blend: Blend) -> None:
         """In place, from Ax to the flux."""
         problem, step = self.problem, 1 / self._penalties.loss
         problem.backend.image.split_loss(predicted, state, self._observed, problem.loss, step, blend)
-        return predicted
 
     def _solve(self) -> None:
         """For x; and for Ax, if the loss is split."""
@@ -196,8 +193,8 @@ class Admm(Solver):
         problem, p = self.problem, self._variation_state.clone()
         self._split_variation(p, Blend(self._gain, 0.0, self._penalties.variation, 0.0, 0.0))
         if self._splits_loss:
-            blend = Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss)
-            q = self._split_loss(self._predicted.clone(), self._loss_state.clone(), blend)
+            q = self._predicted.clone()
+            self._split_loss(q, self._loss_state.clone(), Blend(self._gain, 0.0, 0.0, 0.0, self._penalties.loss))
             q = crop(q, problem.observed.shape[1:]).contiguous()
         else:
             q = problem.predict(self._x).sub_(problem.observed)
