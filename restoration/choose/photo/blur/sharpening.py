@@ -23,6 +23,9 @@ _RIDGE = 0.01  # On the PSF, over the cartoon's gradient energy.
 _PSF_STEPS = 40
 _NEVER_ZERO = 1e-9
 _OVER_NOISE = 4  # So many times the noise's variance is added to λ, or the cartoon takes grain for edges.
+# Grain breaks a path into dots. So its slopes cost this, times the noise's variance, over the cartoon's energy.
+_SMOOTHING, _MOST_SMOOTHING = 200, 0.15
+_LAPLACIAN = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], np.float32)
 
 
 class Plane:
@@ -40,7 +43,8 @@ class Plane:
         _, down, across = self._fourier.frequencies()
         self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
         self.blurred, self.usable, self._filled = blurred, usable, _wrapped(blurred, self._grid[1:])[None, None]
-        self._least_lam = _OVER_NOISE * (quietest_sigma(blurred[None, None]) if noise is None else noise) ** 2
+        variance = (quietest_sigma(blurred[None, None]) if noise is None else noise) ** 2
+        self._least_lam, self._smoothing = _OVER_NOISE * variance, min(_SMOOTHING * variance, _MOST_SMOOTHING)
 
     def _spectrum(self, psf: Array) -> Tensor:
         return self._fourier.spectrum(on_grid(psf[None], (0, len(psf) // 2, len(psf) // 2), self._grid, self.blurred))
@@ -72,7 +76,9 @@ class Plane:
 
     def fit_psf(self, slopes: Tensor, start: Array) -> Array:
         """The non-negative PSF that best blurs a sharp picture's (2, height, width) slopes into the plane's own."""
-        return _nonnegative_solution(*self.correlations(slopes, start), start)
+        (auto, cross), centre = self.correlations(slopes, start), slice(len(start) - 2, len(start) + 1)
+        auto[centre, centre] += self._smoothing * auto[centre, centre][1, 1] * _LAPLACIAN
+        return _nonnegative_solution(auto, cross, start)
 
     def correlations(self, slopes: Tensor, start: Array) -> tuple[Array, Array]:
         """Of the sharp slopes with themselves and with the plane's own: the PSF solves auto * psf = cross."""
