@@ -21,6 +21,13 @@ class DataStep:
         self._seen = (~y.isnan()).to(y.dtype) if any_missing(y) else None
         self._y = y if self._seen is None else y.nan_to_num(0.0)
         self._clipped = None if white is None else self._y >= white
+        # Kept from one stage to the next, since the first touch of new memory costs more than a pass over it.
+        self._image, self._spares = torch.empty_like(y), [torch.empty_like(problem.start) for _ in range(4)]
+
+    def exchange(self, scene: Tensor) -> Tensor:
+        """A tensor that is not the last result, for one that the next step may overwrite."""
+        spare, self._spares[0] = self._spares[0], scene
+        return spare
 
     def _linearise(self, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Write the weighted misfit in light. Returns the squared weights, and the curve's slope at z."""
@@ -43,10 +50,11 @@ class DataStep:
         return per_light.square_(), curve.slope(z)
 
     def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
-        operator, image = self._problem.operator, torch.empty_like(self._y)
+        """The next call overwrites the result."""
+        operator, image = self._problem.operator, self._image
         weights, gain = self._linearise(z, image)
         self._inverse.copy_((self._blur_power + stiffness).reciprocal_())
-        residual, direction, work, x = torch.empty_like(z), torch.empty_like(z), torch.empty_like(z), z
+        (residual, direction, work, result), x = self._spares, z
         spare = image if weights is None else torch.empty_like(image)
 
         def back_project(out: Tensor) -> Tensor:
@@ -66,7 +74,7 @@ class DataStep:
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
             bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
             bend += stiffness * _dot(direction, direction)
-            x = torch.add(x, direction, alpha=size / bend, out=None if x is z else x)
+            x = torch.add(x, direction, alpha=size / bend, out=result)
             if count == steps:
                 break
             last_size = size

@@ -102,7 +102,9 @@ class Unrolled(Solver):
             x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.stiffness.to(z))
         else:
             x = z = problem.observed  # Unlike the start, it is not clipped to the box.
-        self.best = torch.empty_like(z)
+        self.best = torch.empty_like(z) if self._data_step is None else self._data_step.exchange(z)
+        if self.n_iter + 1 == self.length:
+            self._data_step = None  # Its memory is wanted for the picture.
         with torch.autocast(z.device.type, enabled=False):
             apply_prior(
                 self._prior, x, z, stage, model.contrast, self.best, _MIRRORINGS[self.n_iter % len(_MIRRORINGS)]
