@@ -54,6 +54,8 @@ _AFTER_HALF_SIZE = {
     (True, False): _Plan((2, 3, 4), (3, 2, 1)),
     (True, True): _Plan((2, 4), (3, 2)),
 }
+# By whether the PSF varies. Where it was found, its faults outweigh what more stages would gain.
+_FOUND_PLANS = {False: _Plan((0, 2, 3, 4), (14, 8, 4, 3)), True: _Plan((0, 2, 3, 4), (8, 5, 3, 2))}
 _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
 
 
@@ -73,14 +75,11 @@ class Unrolled(Solver):
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )
-        self._plan = _Plan(tuple(range(len(self._stages))))
-        if is_blurred:
-            self._plan = _DEBLUR_PLANS[model.curve is not None, problem.observed[0].numel() > LARGE_PIXELS]
-        if model.psf.varies and (model.curve is None or model.psf.error):
-            self._plan = _FIELD_PLAN
         if plan is None and _starts_at_half_size(problem):
             self.best, plan = _from_half_size(problem), _AFTER_HALF_SIZE[model.psf.varies, model.psf.error > 0]
-        self._plan = plan or self._plan
+        elif plan is None:
+            plan = _deblur_plan(model, problem.observed) if is_blurred else _Plan(tuple(range(len(self._stages))))
+        self._plan = plan
         is_idle = model.contrast == 0 or (problem.regularizer.lam == 0 and self._stages == DENOISE_STAGES)
         self.length = 0 if is_idle else len(self._plan.stages)
         if self.length and self._plan.start_iterations and model.curve is not None:
@@ -110,6 +109,13 @@ class Unrolled(Solver):
                 self._prior, x, z, stage, model.contrast, self.best, _MIRRORINGS[self.n_iter % len(_MIRRORINGS)]
             )
         problem.box.clip_(self.best)
+
+
+def _deblur_plan(model: Model, observed: Tensor) -> _Plan:
+    has_curve, is_large = model.curve is not None, observed[0].numel() > LARGE_PIXELS
+    if model.psf.error and (model.psf.varies or not (has_curve or is_large)):
+        return _FOUND_PLANS[model.psf.varies]
+    return _FIELD_PLAN if model.psf.varies and not has_curve else _DEBLUR_PLANS[has_curve, is_large]
 
 
 def _starts_at_half_size(problem: Problem) -> bool:
