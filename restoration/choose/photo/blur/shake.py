@@ -148,7 +148,8 @@ def squared(psf: Array, room: int = 2) -> Array:
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
     square = squared(psf)
-    return _by_edges_with_gaps(square, Plane(blurred, usable, len(square) // 2, backend), is_finest=True)
+    part, usable_part = _telling_part(blurred, usable, len(square))
+    return _by_edges_with_gaps(square, Plane(part, usable_part, len(square) // 2, backend), is_finest=True)
 
 
 def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Restorer, backend: str) -> Array:
