@@ -21,7 +21,7 @@ from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
 _CLOSEST, _MOST_WINDOWS, _AT_ONCE = 56, 260, 16
-_FIRST_PIXELS, _SMALLEST, _GLANCE = 1200**2, 110, 48  # The last is the windows for what has looked sharp so far.
+_FIRST_PIXELS, _SMALLEST, _GLANCE = 1200**2, 110, 48  # The last is the windows for a first look.
 _OFTEN, _SURE, _SHORT = 0.2, 0.4, 0.45 * REACH
 _INSET, _FEATHER = 40, 12  # How far inside the frame a window's centre stays; and over what the frame's edge fades.
 _ALIKE = 1.5  # Answers so many steps of their grid apart stand for much the same blur.
@@ -230,7 +230,10 @@ def map_blur(plane: Tensor) -> BlurMap:
         if not is_long or (coarser.certainty * ~coarser.is_sharp).mean() <= best.certainty.mean():
             break
         best = coarser
-    while 1 < best.shrink <= shrink and np.quantile(best.lengths * (best.certainty > _SURE), 0.9) < _SHORT:
+    while 1 < best.shrink <= shrink and (length := np.quantile(best.lengths * (best.certainty > _SURE), 0.9)) < _SHORT:
         is_sharp = (best.certainty * ~best.is_sharp).max() < _SURE
-        best = BlurMap(plane, best.shrink // 2, _GLANCE if is_sharp else _MOST_WINDOWS)
+        halvings = 2 if 0 < 2 * length < _SHORT else 1  # The size between would only send it on.
+        best = BlurMap(plane, max(best.shrink >> halvings, 1), _GLANCE)
+        if not is_sharp and not best.is_puzzled:
+            best = BlurMap(plane, best.shrink)
     return best
