@@ -26,6 +26,7 @@ from restoration.steps.frame import Reduced
 from restoration.steps.overlay import find_overlay
 
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
+_FEW_CROPS = 900**2  # Up to so many, the trials' crops overlap, so one stands for all.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _CLOSE_CALL = 0.2  # In dB. The judge cannot tell such gains apart, so the likelier candidate wins.
 _MOSTLY = 0.5  # Of the frame.
@@ -65,6 +66,8 @@ class Contest:
         self.steps += (Reduced(self.shrink),) * (self.shrink > 1)
         self.values = Passage(self.steps, screened, model).values
         self._is_small = self.values[0].numel() <= _SMALL
+        self._has_room = self.values[0].numel() > _FEW_CROPS
+        self._right_all_over: Plan | None = None
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
         self._sparser: list[tuple[float, Candidate]] = []
@@ -112,28 +115,34 @@ class Contest:
         ink = self.candidates.ink
         return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
+    def _entered(self, candidate: Candidate, finish: Finish, least: float) -> tuple[Plan, float] | None:
+        """Its best plan and that one's gain, if it reaches the `least`."""
+        finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
+        plan, gain = max((self._trials.tuned(one, least) for one in finished), key=_fair_gain)
+        if gain < least or (gain <= _PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
+            return None
+        if self._has_room and self._trials.is_right_all_over(plan, gain):
+            self._right_all_over = plan
+        return plan, gain
+
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
+        least = -math.inf  # The gain that the next must reach. Beside one that is surely right, a lesser would blur.
 
-        def enter(candidates: list[Candidate], least: float, floor: float = -math.inf) -> float:
-            """Returns the gain that the next must reach: beside one that is surely right, a lesser would only blur."""
-            for candidate in candidates:
-                finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
-                plan, gain = max((self._trials.tuned(one, least) for one in finished), key=_fair_gain)
-                if gain >= max(least, floor) and (gain > _PROMISING_IF_SLIGHT or self.candidates.has_clear_blur):
-                    plans.append(plan)
-                    is_sure = gain > SURELY_RIGHT if self._is_small else self._trials.is_right_all_over(plan, gain)
-                    least = max(gain, SURELY_RIGHT) if is_sure else least
-            return least
+        def enter(candidate: Candidate | None, needed: float) -> None:
+            nonlocal least
+            if candidate and (entered := self._entered(candidate, finish, needed)):
+                plans.append(entered[0])
+                if self._right_all_over is entered[0] or (self._is_small and entered[1] > SURELY_RIGHT):
+                    least = max(entered[1], SURELY_RIGHT)
 
-        best = self.best_uniform()
-        least = enter([best] if best else [], -math.inf)
-        if may_vary and (self._is_small or least < SURELY_RIGHT):
+        enter(best := self.best_uniform(), least)
+        if may_vary and self._right_all_over is None:
             # Unlike the map, it claims to explain the whole frame.
-            least = enter(self.candidates.rolling(best), least, floor=_PROMISING)
+            enter(self.candidates.rolling(best), max(least, _PROMISING))
         # The map's straight lines beat a shake that is surely right only on a page.
         if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
-            least = enter(self.candidates.mapped(best), least)
+            enter(self.candidates.mapped(best), least)
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self._map.is_one_lens
@@ -143,8 +152,8 @@ class Contest:
     def winners(self, rivals: list[Plan]) -> list[Plan]:
         """Those that the judge trusts somewhere, the most trusted first."""
         is_small, shape = self._is_small, self.values.shape[1:]
-        if not rivals or (rivals[0].method.assurance and not is_small):
-            return rivals
+        if not rivals or (not is_small and (rivals[-1] is self._right_all_over or rivals[-1].method.assurance)):
+            return rivals[-1:]
         whole = tuple(slice(0, size) for size in shape)
         windows = [whole] if is_small else self._trials.crops(CROPS, max(max(rival.psf.shape) for rival in rivals))
         shares, leads = np.zeros(len(rivals)), np.zeros(len(rivals))

@@ -185,17 +185,17 @@ class Candidates:
         radius = estimate_radius(spectrum, size)
         return Candidate(_found(disk(radius)), f"defocus (disk:{self._shrink * radius:g})", is_lens=True)
 
-    def mapped(self, best: Candidate | None) -> list[Candidate]:
+    def mapped(self, best: Candidate | None) -> Candidate | None:
         """The map itself, if it is sure of a blur anywhere, and is more than a rough copy of the best single PSF."""
         blurs, wanted = self._map, self.wanted
         if best is not None and best.is_lens and blurs.is_one_lens:
-            return []
+            return None
         if not (wanted & (blurs.certainty > VERY_SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
-            return []
+            return None
         kind = "a motion" if (blurs.is_moved & wanted).sum() >= wanted.sum() / 2 else "defocus"
         longest = blurs.shrink * np.quantile(blurs.lengths[wanted], 0.95)
         name = f"{kind} that varies over the frame, up to {longest:.0f} pixels across"
-        return [Candidate(blurs.field(wanted, self._shrink), name)]
+        return Candidate(blurs.field(wanted, self._shrink), name)
 
     def _may_roll(self, best: Candidate | None) -> bool:
         if min(self._image.shape[2:]) < _LEAST_ROLLING_SIDE:
@@ -223,9 +223,9 @@ class Candidates:
         field = rolling.find_rolling(*small, start, self._backend)
         return field and field.enlarged(1 / scale)
 
-    def rolling(self, best: Candidate | None) -> list[Candidate]:
+    def rolling(self, best: Candidate | None) -> Candidate | None:
         if not self._may_roll(best):
-            return []
+            return None
         local = best.psf if best is not None and not best.is_lens else self._likeliest
         scale = min(_LONGEST_ROLLING / max(local.length, 1), 1) if local else 0
         if local and scale * min(self._image.shape[2:]) > _ROOM_FOR_PATCHES:
@@ -233,10 +233,10 @@ class Candidates:
         else:
             field = self._rolling_all_over(best)
         if field is None:
-            return []
+            return None
         field = replace(field, error=_USUAL_ERROR)
         name = f"a shake that rolls, {self._shrink * extent(field.weights > 0.05 * field.weights.max())} pixels across"
-        return [Candidate(field, name)]
+        return Candidate(field, name)
 
 
 def _line(length: float, degrees: float, shrink: int = 1) -> Candidate:
