@@ -38,3 +38,12 @@ def motion(length: float, degrees: float = 0.0) -> Array:
     along, across = right * cos + up * sin, up * cos - right * sin
     weights = np.clip((length + 1) / 2 - np.abs(along), 0, 1) * np.clip(1 - np.abs(across), 0, 1)
     return np.where(weights > 1e-9, weights, 0)
+
+
+def convolved(first: Array, second: Array) -> Array:
+    """In full. `scipy.signal` has this, but takes a second to import."""
+    from scipy import fft
+
+    shape = np.add(first.shape, second.shape) - 1
+    grid = [fft.next_fast_len(size, real=True) for size in shape]
+    return np.asarray(fft.irfftn(fft.rfftn(first, grid) * fft.rfftn(second, grid), grid)[*map(slice, shape)])

@@ -1,7 +1,7 @@
 """A defocus disk, from the dark rings that it leaves in the power spectrum."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from restoration.choose.photo.blur.spectrum import LEAKAGE, Spectrum
 from restoration.psf.shapes import Array, disk
@@ -23,6 +23,8 @@ def disk_power(spectrum: Spectrum, radius: float) -> Array:
 
 def estimate_radius(spectrum: Spectrum, hint: float) -> float:
     """Of the disk that explains the spectrum best, whether or not it explains it well. It may be near `hint`."""
+    from scipy import signal  # It takes a second to import.
+
     _, scene, noise = spectrum.unblurred
     radii = np.geomspace(_SMALLEST_RADIUS, spectrum.side / 7, _RADII)
     # The unblurred fit has taken up the disk's smooth fall, so only the rings are laid over it.

@@ -7,7 +7,6 @@ import itertools
 import math
 
 import numpy as np
-from scipy import signal
 from torch import Tensor
 from torch.nn import functional
 
@@ -16,7 +15,7 @@ from restoration.choose.photo.blur import planes
 from restoration.choose.photo.blur.poses import Shake
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
 from restoration.psf.field import Field
-from restoration.psf.shapes import Array
+from restoration.psf.shapes import Array, convolved
 
 _PATCH, _ACROSS, _STEP = 280, 3, 8  # A patch's side; the patches each way; and the step of their places.
 _FIRST_REACH, _GROWTH = 350, 1.7  # Of the box in which the patches lie.
@@ -51,7 +50,8 @@ def _refitted(shake: Shake, patches: list[Plane], places: Array, lam: float) -> 
         slopes = strongest(slopes_of(patch.cartoon(psf, lam)), round(_EDGES * _PATCH**2))
         auto, cross = patch.correlations(slopes * patch.usable, psf)
         autos.append(auto)
-        falls.append(cross - signal.fftconvolve(auto, psf, "valid"))
+        inner = slice(len(psf) - 1, len(auto))
+        falls.append(cross - convolved(auto, psf)[inner, inner])
     energies = np.max(autos, (1, 2), keepdims=True) + 1e-20
     evening = 1 / (energies + energies.mean())  # One busy patch must not rule.
     return shake.fitted(places, (autos * evening).astype(np.float32), (falls * evening).astype(np.float32))

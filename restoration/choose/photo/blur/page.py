@@ -1,8 +1,10 @@
 """Telling a page of text, whose blur its ink shows better than its edges or its spectrum do."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from torch import Tensor
+
+from restoration.psf.shapes import convolved
 
 _GRAIN, _PAPER_WINDOWS = 2, 5  # The σ that smooths noise away; and how many windows of paper fit in the shorter side.
 _NEAREST_ECHO, _STRONGEST_ECHO = 6, 0.5  # In pixels; and over the edges' own energy.
@@ -31,7 +33,7 @@ def edge_area(image: Tensor) -> float:
 def repeats(plane: Tensor) -> bool:
     """Whether it is a pattern, such as panes or ruled lines. A blur's echo of an edge is at most half as strong."""
     edges = ndimage.gaussian_laplace(plane.cpu().numpy(), 1)
-    echoes = signal.correlate(edges, edges, "same")
+    echoes = convolved(edges, edges[::-1, ::-1])
     rows, columns = np.indices(echoes.shape) - np.reshape(echoes.shape, (2, 1, 1)) // 2
     return bool(echoes[np.hypot(rows, columns) > _NEAREST_ECHO].max() > _STRONGEST_ECHO * echoes.max())
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,7 +14,7 @@ from restoration import progress
 from restoration.arrays.crops import telling_crop
 from restoration.arrays.noise import quietest_sigma
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
-from restoration.psf.shapes import Array, gaussian
+from restoration.psf.shapes import Array, convolved, gaussian
 
 _LONGEST, _SHORT, _SHORT_PIXELS = 150, 39, 480**2
 # The pyramid: the ratio of its levels, the longest shake at the coarsest, and the rounds at a level and at the finest.
@@ -65,7 +65,7 @@ def extent(psf: Array) -> int:
 
 def likeness(first: Array, second: Array) -> float:
     """Their correlation, at the best shift."""
-    return float(signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second))
+    return float(convolved(first, second[::-1, ::-1]).max() / np.linalg.norm(first) / np.linalg.norm(second))
 
 
 def _without_islands(psf: Array, land: Array, least: float) -> Array:
