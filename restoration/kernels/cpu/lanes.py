@@ -16,7 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 WIDTH = 16
 HALF = WIDTH // 2
 _INDEX = ir.IntType(32)
-_FUSED = ("contract", "nsz")
+FUSED = ("contract", "nsz")
 intrinsic: Any = extending.intrinsic  # Numba's own types keep the typing context among the caller's arguments.
 
 
@@ -36,7 +36,7 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), list(order)))
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+def as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     """The value itself, or a number repeated in every lane."""
     if isinstance(kind, Lanes):
         return value
@@ -53,8 +53,8 @@ def _define_operator(function: Any, instruction: str) -> None:
     @lower_builtin(function, Lanes, Lanes)
     @lower_builtin(function, Lanes, types.Number)
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        right = _vector(context, builder, values[1], signature.args[1], signature.args[0])
-        return getattr(builder, instruction)(values[0], right, flags=_FUSED)
+        right = as_vector(context, builder, values[1], signature.args[1], signature.args[0])
+        return getattr(builder, instruction)(values[0], right, flags=FUSED)
 
 
 _define_operator(operator.add, "fadd")
@@ -96,7 +96,7 @@ def zeros(_: Any, array: Any) -> Any:
 @intrinsic
 def at_least(_: Any, lanes: Any, floor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floors = _vector(context, builder, values[1], floor, lanes)
+        floors = as_vector(context, builder, values[1], floor, lanes)
         return builder.select(builder.fcmp_ordered(">", floors, values[0]), floors, values[0])
 
     return lanes(lanes, floor), generate

@@ -4,6 +4,8 @@ A tile of 6×6 pixels gives 4×4 results for 36 products a pair of channels, whe
 at a time are transformed, multiplied and transformed back, so that nothing between leaves the cache.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,13 +13,13 @@ from torch.nn import functional
 
 from osga_torch.kernels.cpu import Array
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, subroutine, thread_count
-from restoration.kernels.cpu.lanes import WIDTH, absolute, at_least, load, square_root, store, zeros
+from restoration.kernels.cpu.lanes import WIDTH, absolute, at_least, load, prefetch, square_root, store, zeros
+from restoration.kernels.cpu.products import ROWS, multiply_block
 from restoration.kernels.interface import LINEAR, Activation
 
 _STEP, _SIDE = 4, 6
 _TERMS = _SIDE**2
-_IN_REGISTERS = 6  # Tiles whose sums are kept at once.
-_TILES = 2 * _IN_REGISTERS
+_TILES = ROWS
 _TAPS_TO_TERMS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], np.float32) / 24
 
 Size = tuple[int, int, int, int]  # Batch, height, width, channels.
@@ -72,31 +74,16 @@ def _read_tile(x: Array, size: Size, tile: int, terms: Array, to: int, gap: int,
         for i in range(_SIDE):
             _to_terms(source, at + i * row_step, step, spare, i * _SIDE * WIDTH, WIDTH)
         for j in range(_SIDE):
-            _to_terms(spare, j * WIDTH, _SIDE * WIDTH, terms, to + j * gap + channel, _SIDE * gap)
+            _to_terms(spare, j * WIDTH, _SIDE * WIDTH, terms, to + j * gap + group * _TILES, _SIDE * gap)
 
 
-@subroutine
-def _multiply(terms: Array, at: int, to: int, weights: Array, inputs: int, outputs: int) -> None:
-    """One term of all the tiles, by its (groups, inputs, WIDTH) weights."""
-    for first in range(0, _TILES, _IN_REGISTERS):
-        for group in range(0, outputs, WIDTH):
-            a = b = c = d = e = f = zeros(terms)
-            row, step = np.uintp(at + first * inputs), np.uintp(inputs)  # Unsigned, so no index is checked for a sign.
-            for channel in range(inputs):
-                weight, k = load(weights, group * inputs + channel * WIDTH), row + np.uintp(channel)
-                a = a + weight * terms[k]
-                b = b + weight * terms[k + step]
-                c = c + weight * terms[k + step + step]
-                d = d + weight * terms[k + np.uintp(3) * step]
-                e = e + weight * terms[k + np.uintp(4) * step]
-                f = f + weight * terms[k + np.uintp(5) * step]
-            place = to + first * outputs + min(group, outputs - WIDTH)
-            store(terms, place, a)
-            store(terms, place + outputs, b)
-            store(terms, place + 2 * outputs, c)
-            store(terms, place + 3 * outputs, d)
-            store(terms, place + 4 * outputs, e)
-            store(terms, place + 5 * outputs, f)
+@helper
+def _fetch_tile(image: Array, size: Size, tile: int) -> None:
+    number, top, left = _corner(tile, size)
+    for row in range(top, top + _STEP):
+        at = ((number * size[1] + row) * size[2] + left) * size[3]
+        for index in range(at, at + _STEP * size[3], WIDTH):
+            prefetch(image, index)
 
 
 @subroutine
@@ -118,7 +105,7 @@ def _write_tile(
     for group in range(0, channels, WIDTH):
         channel = min(group, channels - WIDTH)
         for j in range(_SIDE):
-            _to_pixels(terms, at + j * gap + channel, _SIDE * gap, spare, j * WIDTH, _SIDE * WIDTH)
+            _to_pixels(terms, at + j * gap + group * _TILES, _SIDE * gap, spare, j * WIDTH, _SIDE * WIDTH)
         for i in range(min(_STEP, height - top)):
             _to_pixels(spare, i * _SIDE * WIDTH, WIDTH, spare, i * _SIDE * WIDTH, WIDTH)
             for j in range(min(_STEP, width - left)):
@@ -145,15 +132,24 @@ def _convolve(
     inputs, outputs = size[3], len(bias)
     spare, terms = scratch[part[2]][: _TERMS * WIDTH], scratch[part[2]][_TERMS * WIDTH :]
     gap, out_size = len(terms) // (_TERMS + 1), (size[0], size[1], size[2], outputs)
+    outputs_padded = (outputs + WIDTH - 1) // WIDTH * WIDTH
     start, stop = share(part, size[0] * ((size[1] + _STEP - 1) // _STEP) * ((size[2] + _STEP - 1) // _STEP))
     for first in range(start, stop, _TILES):
         count = min(_TILES, stop - first)
         for tile in range(count):
-            _read_tile(x, size, first + tile, terms, gap + tile * inputs, gap, spare)
+            _read_tile(x, size, first + tile, terms, gap + tile * WIDTH, gap, spare)
         for term in range(_TERMS):  # Each product takes the place of the term before it.
-            _multiply(terms, (term + 1) * gap, term * gap, weights[term], inputs, outputs)
+            # Meanwhile the memory fetches what is read and written next.
+            tile, turn = first + term // 3, term % 3
+            if turn == 0:
+                _fetch_tile(x, (size[0], size[1], size[2], inputs), tile + _TILES)
+            elif turn == 1 or len(base):
+                _fetch_tile(out if turn == 1 else base, out_size, tile)
+            for group in range(0, outputs, WIDTH):
+                at, to = (term + 1) * gap, term * gap + group * _TILES
+                multiply_block(terms, at, to, weights, (term * outputs_padded + group) * inputs, inputs)
         for tile in range(count):
-            _write_tile(terms, tile * outputs, gap, bias, activation, base, out, out_size, first + tile, spare)
+            _write_tile(terms, tile * WIDTH, gap, bias, activation, base, out, out_size, first + tile, spare)
 
 
 class Winograd:
@@ -165,7 +161,7 @@ class Winograd:
         terms = np.einsum("ai,bj,ocij->abco", _TAPS_TO_TERMS, _TAPS_TO_TERMS, taps, optimize=True)
         starts = [min(group, len(taps) - WIDTH) for group in range(0, len(taps), WIDTH)]
         groups = np.stack([terms[..., start : start + WIDTH] for start in starts], 2)
-        self._weights = torch.from_numpy(groups.reshape(_TERMS, -1)).clone()  # Torch aligns what it allocates.
+        self._weights = torch.from_numpy(groups.ravel()).clone()  # Torch aligns what it allocates.
 
     def __call__(self, x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
         if self._spare and base is not None:
@@ -176,7 +172,7 @@ class Winograd:
         pixels, bias = x.permute(0, 2, 3, 1).contiguous(), functional.pad(bias.view(-1), (0, self._spare))
         out = x.new_empty(*pixels.shape[:3], len(bias))
         added = x.new_empty(0) if base is None else base.permute(0, 2, 3, 1).contiguous().view(-1)
-        gap = _TILES * max(x.shape[1], len(bias)) + WIDTH
+        gap = (_TILES * math.ceil(max(x.shape[1], len(bias)) / WIDTH) + 1) * WIDTH
         scratch = x.new_zeros(thread_count(), _TERMS * WIDTH + (_TERMS + 1) * gap)
         parts, size, numbers = (
             part_count(out.numel() // _STEP, 16),
