@@ -68,29 +68,29 @@ class _Extended:
     """Extends the image past its edges by one of numpy.pad's rules, and hands it to another operator."""
 
     def __init__(self, inner: Operator, margins: Margins, mode: str, like: Tensor):
-        self._inner, self._scene = inner, like.new_zeros(len(like), *extended_shape(like.shape[1:], margins))
-        self._image = interior(self._scene, margins)
-        self._borders = []  # The axis, a slab of the border, and the image indices that it repeats.
+        self._inner, self._margins = inner, margins
+        self._scene = like.new_zeros(len(like), *extended_shape(like.shape[1:], margins))
+        self._borders = []  # The axis, a slab's start along it, and the indices that the slab repeats.
         for axis, (before, after) in enumerate(margins, 1):
             size = like.shape[axis]
             source = torch.as_tensor(np.pad(np.arange(size), (before, after), mode) + before, device=like.device)  # type: ignore[call-overload]
             for start, length in ((0, before), (before + size, after)):
                 if length:
-                    self._borders.append(
-                        (axis, self._scene.narrow(axis, start, length), source[start : start + length])
-                    )
+                    self._borders.append((axis, start, source[start : start + length]))
 
     def forward(self, x: Tensor, out: Tensor) -> None:
-        self._image.copy_(x)
-        for axis, border, source in self._borders:
-            border.copy_(self._scene.index_select(axis, source))
-        self._inner.forward(self._scene, out)
+        scene = self._scene[: len(x)]
+        interior(scene, self._margins).copy_(x)
+        for axis, start, source in self._borders:
+            scene.narrow(axis, start, len(source)).copy_(scene.index_select(axis, source))
+        self._inner.forward(scene, out)
 
     def adjoint(self, r: Tensor, out: Tensor) -> None:
-        self._inner.adjoint(r, self._scene)
-        for axis, border, source in reversed(self._borders):
-            self._scene.index_add_(axis, source, border.clone())
-        out.copy_(self._image)
+        scene = self._scene[: len(r)]
+        self._inner.adjoint(r, scene)
+        for axis, start, source in reversed(self._borders):
+            scene.index_add_(axis, source, scene.narrow(axis, start, len(source)).clone())
+        out.copy_(interior(scene, self._margins))
 
 
 def extended_shape(shape: Shape, margins: Margins) -> Shape:

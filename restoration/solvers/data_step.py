@@ -14,32 +14,30 @@ from restoration.solvers.grid import PeriodicGrid
 class DataStep:
     def __init__(self, problem: Problem) -> None:
         assert problem.model is not None
-        self._problem, self._curve, white = problem, problem.model.curve, problem.model.white
+        self._problem, self._curve, self._white = problem, problem.model.curve, problem.model.white
         grid = PeriodicGrid(problem)
-        self._fourier, self._blur_power, self._inverse = grid.fourier, grid.blur_power, grid.blur
-        y = problem.observed
-        self._seen = (~y.isnan()).to(y.dtype) if any_missing(y) else None
-        self._y = y if self._seen is None else y.nan_to_num(0.0)
-        self._clipped = None if white is None else self._y >= white
-        # Kept from one stage to the next, since the first touch of new memory costs more than a pass over it.
-        self._image, self._spares = torch.empty_like(y), [torch.empty_like(problem.start) for _ in range(4)]
+        self._fourier, self._blur_power, self._inverse = grid.fourier, grid.blur_power, grid.blur.zero_()
+        # One channel at a time, in buffers that are kept: the first touch of new memory costs more than a pass over it.
+        self._images = [torch.empty_like(problem.observed[:1]) for _ in range(2)]
+        self._scenes = [torch.empty_like(problem.start[:1]) for _ in range(3)]
+        self._weights, self._result = torch.empty_like(self._images[0]), torch.empty_like(problem.start)
+        self._has_gaps = any_missing(problem.observed)
 
-    def exchange(self, scene: Tensor) -> Tensor:
-        """A tensor that is not the last result, for one that the next step may overwrite."""
-        spare, self._spares[0] = self._spares[0], scene
-        return spare
-
-    def _linearise(self, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    def _linearise(self, y: Tensor, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Write the weighted misfit in light. Returns the squared weights, and the curve's slope at z."""
-        problem, curve, weights = self._problem, self._curve, self._seen
-        problem.operator.forward(z if curve is None else curve.to_light(z), misfit)
+        curve, weights = self._curve, None
+        self._problem.operator.forward(z if curve is None else curve.to_light(z), misfit)
         predicted = misfit if curve is None else curve.to_stored(misfit)
         per_light = None if curve is None else curve.slope(predicted).reciprocal_()
-        torch.sub(self._y, predicted, out=misfit)
-        if self._clipped is not None:
-            # A clipped pixel only says that the light was at least so bright.
-            binding = (self._clipped & (misfit < 0)).logical_not_().to(misfit.dtype)
-            weights = binding if weights is None else binding.mul_(weights)
+        torch.sub(y, predicted, out=misfit)
+        if self._white is not None:
+            # A clipped pixel only says that the light was at least so bright. NaN fails both tests.
+            weights = torch.lt(y, self._white, out=self._weights)
+            torch.maximum(weights, torch.ge(misfit, 0, out=self._images[1]), out=weights)
+        elif self._has_gaps:
+            weights = torch.eq(y, y, out=self._weights)
+        if self._has_gaps:
+            misfit.nan_to_num_(0.0)
         if curve is None or per_light is None:
             if weights is not None:
                 misfit.mul_(weights)
@@ -51,18 +49,21 @@ class DataStep:
 
     def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
         """The next call overwrites the result."""
-        operator, image = self._problem.operator, self._image
-        weights, gain = self._linearise(z, image)
-        self._inverse.copy_((self._blur_power + stiffness).reciprocal_())
-        (residual, direction, work, result), x = self._spares, z
-        spare = image if weights is None else torch.empty_like(image)
+        torch.add(self._blur_power, stiffness, out=self._inverse.real).reciprocal_()
+        for channels in zip(*(image.split(1) for image in (self._problem.observed, z, self._result)), strict=True):
+            self._solve(*channels, stiffness, steps)
+        return self._result
 
-        def back_project(out: Tensor) -> Tensor:
-            operator.adjoint(image, out)
-            return out if gain is None else out.mul_(gain)
+    def _solve(self, y: Tensor, z: Tensor, out: Tensor, stiffness: float, steps: int) -> None:
+        operator, (image, spare), (residual, direction, work) = self._problem.operator, self._images, self._scenes
+        weights, gain = self._linearise(y, z, image)
+
+        def back_project(to: Tensor) -> Tensor:
+            operator.adjoint(image, to)
+            return to if gain is None else to.mul_(gain)
 
         back_project(residual)
-        last_size = 1.0
+        x, last_size = z, 1.0
         for count in range(1, steps + 1):
             self._fourier.filter(residual, self._inverse, work)
             size = _dot(residual, work)
@@ -74,14 +75,15 @@ class DataStep:
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
             bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
             bend += stiffness * _dot(direction, direction)
-            x = torch.add(x, direction, alpha=size / bend, out=result)
+            x = torch.add(x, direction, alpha=size / bend, out=out)
             if count == steps:
                 break
             last_size = size
             if weights is not None:
                 image.mul_(weights)
             residual.sub_(back_project(work).add_(direction, alpha=stiffness), alpha=size / bend)
-        return x
+        if x is z:
+            out.copy_(z)
 
 
 def _dot(first: Tensor, second: Tensor) -> float:

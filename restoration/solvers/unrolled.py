@@ -85,6 +85,7 @@ class Unrolled(Solver):
         if self.length and self._plan.start_iterations and model.curve is not None:
             self.best.copy_(model.curve.to_stored(light_start(problem.observed, model, self._plan.start_iterations)))
         self._data_step = DataStep(problem) if is_blurred else None
+        self._spare: Tensor | None = None  # The estimate before the last, to be overwritten.
 
     def step(self) -> None:
         problem, model, z = self.problem, self._model, self.best
@@ -101,9 +102,10 @@ class Unrolled(Solver):
             x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.stiffness.to(z))
         else:
             x = z = problem.observed  # Unlike the start, it is not clipped to the box.
-        self.best = torch.empty_like(z) if self._data_step is None else self._data_step.exchange(z)
+        self.best = torch.empty_like(z) if self._spare is None else self._spare
+        self._spare = None if self._data_step is None else z
         if self.n_iter + 1 == self.length:
-            self._data_step = None  # Its memory is wanted for the picture.
+            self._data_step = self._spare = None  # Their memory is wanted for the picture.
         with torch.autocast(z.device.type, enabled=False):
             apply_prior(
                 self._prior, x, z, stage, model.contrast, self.best, _MIRRORINGS[self.n_iter % len(_MIRRORINGS)]
