@@ -45,7 +45,7 @@ def _statistics(photo: Tensor, attempt: Tensor) -> Tensor:
     bends = down + across + padded[..., :-2, 1:-1] + padded[..., 1:-1, :-2] - 2 * greys
     squares = torch.cat([down.square() + across.square(), bends.square(), greys.diff(dim=1).square()], 1)
     means = functional.avg_pool2d(torch.cat([squares.sqrt(), squares], 1), CELL)
-    peaks = functional.max_pool2d(squares, CELL)
+    peaks = functional.max_pool2d(squares.unflatten(2, (-1, CELL)).amax(3), (1, CELL))
     near, wide = (local_mean(means, side) for side in (3, 7))
     sizes = [part for mean in (near, wide) for part in (mean[:, :5], mean[:, 5:].sqrt())]
     logs = (torch.stack([*sizes, functional.max_pool2d(peaks, 3, 1, 1).sqrt()], 1) + _FAINTEST).log()
