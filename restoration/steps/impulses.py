@@ -56,15 +56,30 @@ def without_impulses(image: Tensor) -> Tensor:
     return image if kept.isnan().all() else kept
 
 
+def _sorted_threes(image: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The least, the middle and the greatest of each three neighbours along an axis."""
+    return _sorted(*(image.narrow(axis, start, image.shape[axis] - 2) for start in range(3)))
+
+
+def _sorted(first: Tensor, second: Tensor, third: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    low, high = first.minimum(second), first.maximum(second)
+    return low.minimum(third), third.clamp(low, high), high.maximum(third)
+
+
+def _medians(plane: Tensor) -> Tensor:
+    """Of 3×3 pixels, by Paeth's rule, which is many times as fast as a sort."""
+    lows, middles, highs = (_sorted_threes(part, 3) for part in _sorted_threes(plane, 2))
+    return _sorted(lows[2], middles[1], highs[0])[1]
+
+
 def has_impulses(image: Tensor) -> bool:
     """Whether the pixels that differ wildly from their neighbours lie at the extremes, and are strewn at random."""
     if min(image.shape[2:]) < 3:
         return False
     plane = fill_missing(image[:, image.shape[1] // 2, None])
     low, high = plane.aminmax()
-    medians = plane.unfold(2, 3, 1).unfold(3, 3, 1).flatten(4).median(4).values
     inner = plane[..., 1:-1, 1:-1]
-    wild = ((inner - medians).abs() > _WILD * (high - low)).to(image.dtype)
+    wild = ((inner - _medians(plane)).abs() > _WILD * (high - low)).to(image.dtype)
     share = wild.mean().item()
     if share < _FEWEST_IMPULSES or wild.sum() < 5:
         return False
