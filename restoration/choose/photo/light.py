@@ -9,7 +9,7 @@ from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
 from restoration.choose.photo.pages import is_page
 from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
-from restoration.choose.shared.weight import HoldOut
+from restoration.choose.shared.weight import FOR_SMALL_TESTS, HoldOut
 from restoration.options import is_auto
 from restoration.psf.kernel import normalised
 from restoration.request import Request
@@ -81,5 +81,5 @@ def _in_light(screened: Tensor, plan: Plan, request: Request, is_shake: bool) ->
 def _error(screened: Tensor, plan: Plan, request: Request) -> float:
     # The learned prior's model holds the stored values and the curve apart, as a fair comparison needs.
     trial = with_noise_level(screened, plan.with_sensor(noise="gaussian"), request)
-    model = trial.model(replace(request, loss=None), screened)
+    model = trial.model(replace(request, loss=None, backend=FOR_SMALL_TESTS), screened)
     return HoldOut(trial.for_model(screened, request), model, _CROP_PIXELS).error_as_stored()

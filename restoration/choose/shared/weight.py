@@ -22,6 +22,8 @@ from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
+# The backend. Compiling TV's kernels takes seconds, which a photo's first run would spend to save a fraction of one.
+FOR_SMALL_TESTS = "torch"
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
 _GUARDED_SHARE = 0.3  # Hidden, where only the centre of each hidden block is scored.
 _MISFIT = 1.5  # The error of a PSF that does not fit, over that of a guess from the neighbours.
