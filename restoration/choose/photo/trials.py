@@ -12,13 +12,15 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.crops import Window
 from restoration.arrays.missing import fill_missing
+from restoration.choose.photo.blur import planes
 from restoration.choose.photo.blur.page import edge_area
+from restoration.choose.photo.blur.shake import refitted
 from restoration.choose.photo.judging import LONG, attempt, judged
 from restoration.choose.photo.light import possible_curve
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import PHOTO_WHITE
 from restoration.choose.shared.strength import with_noise_level
-from restoration.psf.kernel import Psf
+from restoration.psf.kernel import Psf, normalised
 from restoration.request import Request
 
 SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
@@ -116,7 +118,16 @@ class Trials:
 
     def is_right_all_over(self, plan: Plan, gain: float) -> bool:
         """Given its gain on the first crop, which says little of a large photo's far corners."""
-        return gain > _FAIRLY_RIGHT and all(self._gain(plan, place) > _FAIRLY_RIGHT for place in range(1, CROPS))
+        return gain > _FAIRLY_RIGHT and all(self._suits(plan, place) for place in range(1, CROPS))
+
+    def _suits(self, plan: Plan, place: int) -> bool:
+        """A crop may have little to gain. Then a PSF that is fitted to that crop does no better."""
+        if not 0 < (gain := self._gain(plan, place)) < _FAIRLY_RIGHT or plan.psf.varies:
+            return gain >= _FAIRLY_RIGHT
+        crop = self._crop(max(plan.psf.shape), 1, place)[1]
+        seen = planes.as_stored(crop, plan.bounds[1] == 1) if plan.sensor.gamma is None else planes.in_light(crop)
+        own = replace(normalised(refitted(plan.psf.centred(), *seen, self.request.backend)), error=plan.psf.error)
+        return self._gain(replace(plan, psf=own), place) < gain + _CLEARLY_BETTER
 
     def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
         """With the light curve and the strength that the judge likes best. The worse a PSF, the more it needs.

@@ -46,13 +46,16 @@ def _name(step: Step) -> str:
 
 
 def _stored_psf(psf: Psf) -> _Json:
-    stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank}
+    stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank, "error": psf.error}
     return stored | {"nodes": psf.nodes.tolist(), "spans": psf.spans} if isinstance(psf, Field) else stored
 
 
 def _psf(stored: _Json) -> Psf:
     common = np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"]
-    return Field(*common, nodes=np.array(stored["nodes"]), spans=stored["spans"]) if "nodes" in stored else Psf(*common)
+    error = stored.get("error", 0.0)  # Without it, the finished tiles had the prior for given PSFs.
+    if "nodes" in stored:
+        return Field(*common, error=error, nodes=np.array(stored["nodes"]), spans=stored["spans"])
+    return Psf(*common, error=error)
 
 
 def from_record(settled: _Json, job: Job) -> list[Plan]:
