@@ -16,7 +16,8 @@ from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
-from restoration.choose.photo.trials import CROPS, SURELY_RIGHT, Trials
+from restoration.choose.photo.light import possible_curve
+from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, SURELY_RIGHT, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
 from restoration.psf.kernel import Psf
@@ -68,6 +69,7 @@ class Contest:
         self._is_small = self.values[0].numel() <= _SMALL
         self._has_room = self.values[0].numel() > _FEW_CROPS
         self._right_all_over: Plan | None = None
+        self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
         self._sparser: list[tuple[float, Candidate]] = []
@@ -115,10 +117,20 @@ class Contest:
         ink = self.candidates.ink
         return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
 
+    def _in_other_light(self, plan: Plan, candidate: Candidate) -> Plan | None:
+        """With a curve for a field, whose own faults hide it from the test; without one that the test has chosen."""
+        if (curve := possible_curve(plan, self._request)) is None:
+            return None
+        if plan.sensor.gamma is None:
+            return plan.with_sensor(gamma=curve) if plan.psf.varies and not self._has_no_curve else None
+        return replace(plan, psf=candidate.psf).with_sensor(gamma=None) if plan.is_learned else None
+
     def _entered(self, candidate: Candidate, finish: Finish, least: float) -> tuple[Plan, float] | None:
         """Its best plan and that one's gain, if it reaches the `least`."""
         finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
-        plan, gain = max((self._trials.tuned(one, least) for one in finished), key=_fair_gain)
+        tuned = (self._trials.tuned(one, self._in_other_light(one, candidate), least) for one in finished)
+        plan, gain = max(tuned, key=_fair_gain)
+        self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
         if gain < least or (gain <= _PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
             return None
         if self._has_room and self._trials.is_right_all_over(plan, gain):

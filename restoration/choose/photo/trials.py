@@ -16,7 +16,6 @@ from restoration.choose.photo.blur import planes
 from restoration.choose.photo.blur.page import edge_area
 from restoration.choose.photo.blur.shake import refitted
 from restoration.choose.photo.judging import LONG, attempt, judged
-from restoration.choose.photo.light import possible_curve
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import PHOTO_WHITE
 from restoration.choose.shared.strength import with_noise_level
@@ -25,7 +24,7 @@ from restoration.request import Request
 
 SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
 CROPS = 4  # On so many a large photo's finalists are judged.
-_FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.
+FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
 _CLEARLY_BETTER, _FAR_BETTER, _MOST_DOUBLINGS = 0.6, 1.5, 2  # The first two are in dB.
 
@@ -45,7 +44,6 @@ class Trials:
         self._values, self._white, self._interest = values, white, interest
         self.request = replace(request, loss=None, max_iter=None, tol=None, boundary="unknown")
         self._done: dict[tuple[bytes, str], Trial] = {}
-        self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
 
     @cached_property
     def _worth(self) -> np.ndarray:
@@ -118,29 +116,25 @@ class Trials:
 
     def is_right_all_over(self, plan: Plan, gain: float) -> bool:
         """Given its gain on the first crop, which says little of a large photo's far corners."""
-        return gain > _FAIRLY_RIGHT and all(self._suits(plan, place) for place in range(1, CROPS))
+        return gain > FAIRLY_RIGHT and all(self._suits(plan, place) for place in range(1, CROPS))
 
     def _suits(self, plan: Plan, place: int) -> bool:
         """A crop may have little to gain. Then a PSF that is fitted to that crop does no better."""
-        if not 0 < (gain := self._gain(plan, place)) < _FAIRLY_RIGHT or plan.psf.varies:
-            return gain >= _FAIRLY_RIGHT
+        if not 0 < (gain := self._gain(plan, place)) < FAIRLY_RIGHT or plan.psf.varies:
+            return gain >= FAIRLY_RIGHT
         crop = self._crop(max(plan.psf.shape), 1, place)[1]
         seen = planes.as_stored(crop, plan.bounds[1] == 1) if plan.sensor.gamma is None else planes.in_light(crop)
         own = replace(normalised(refitted(plan.psf.centred(), *seen, self.request.backend)), error=plan.psf.error)
         return self._gain(replace(plan, psf=own), place) < gain + _CLEARLY_BETTER
 
-    def tuned(self, plan: Plan, least: float) -> tuple[Plan, float]:
-        """With the light curve and the strength that the judge likes best. The worse a PSF, the more it needs.
+    def tuned(self, plan: Plan, other: Plan | None, least: float) -> tuple[Plan, float]:
+        """It, or the other if that is clearly better, with its gain and the strength that the judge likes best.
 
-        Also its gain. Below the `least` gain, no strength is tried.
+        The worse a PSF, the more strength it needs. Below the `least` gain, none is tried.
         """
         best = self._gain(plan)
-        # One PSF has had its curve judged by how well it predicts. A field's own faults would hide that.
-        is_open = plan.psf.varies and plan.sensor.gamma is None and not self._has_no_curve
-        if is_open and (curve := possible_curve(plan, self.request)):
-            curved = plan.with_sensor(gamma=curve)
-            if (found := self._gain(curved)) > best + _CLEARLY_BETTER:
-                plan, best = curved, found
+        if other is not None and (found := self._gain(other)) > best + _CLEARLY_BETTER:
+            plan, best = other, found
         # The judge would smooth a short shake's result too much, so there it must gain far more.
         margin = _CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG else _FAR_BETTER
         may_double = plan.is_learned and self.request.finds_lam and best >= least
@@ -149,5 +143,4 @@ class Trials:
             if best > SURELY_RIGHT or (found := self._gain(stronger)) < best + margin:
                 break
             plan, best = stronger, found
-        self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and best > _FAIRLY_RIGHT
         return plan, best
