@@ -42,7 +42,7 @@ class Plane:
         self._fourier = select_backend(backend, blurred).image.fourier(self._grid, blurred)
         _, down, across = self._fourier.frequencies()
         self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
-        self.blurred, self.usable, self._filled = blurred, usable, _wrapped(blurred, self._grid[1:])[None, None]
+        self.blurred, self.usable, self._filled = blurred, usable, wrapped(blurred, self._grid[1:])[None, None]
         variance = (quietest_sigma(blurred[None, None]) if noise is None else noise) ** 2
         self._least_lam, self._smoothing = _OVER_NOISE * variance, min(_SMOOTHING * variance, _MOST_SMOOTHING)
 
@@ -94,7 +94,7 @@ class Plane:
         return _lags(auto, side - 1), _lags(cross, side // 2)
 
 
-def _wrapped(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
+def wrapped(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Continued to that shape by ramps from each edge to the opposite one."""
     for axis, size in enumerate(shape):
         gap = size - plane.shape[axis]
