@@ -16,6 +16,7 @@ from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import VERY_SURE, BlurMap
 from restoration.choose.photo.blur.motion import estimate_motion
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
+from restoration.choose.photo.blur.settling import settled, thinned
 from restoration.choose.photo.blur.shake import (
     extent,
     likeness,
@@ -40,6 +41,7 @@ _LIKELY_A_LENS = 0.45  # The mean chance of a round blur. Only a short shake tha
 _SIMPLER = 0.85  # A line stands in for a free shape if it has this share of its evidence in the spectrum.
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _ALIKE = 0.95  # Two PSFs that correlate so well are not both worth a trial.
+_MOST_TURNS, _SETTLED = 3, 0.9  # Of polishing; it ends once a turn leaves the PSF so much alike.
 _SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
 # Evidence in the spectrum, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
 _MORE_THAN_CHANCE, _CONVINCING = 0.02, 0.1
@@ -157,7 +159,13 @@ class Candidates:
         def restored(plane: Tensor, weights: Array) -> Tensor:
             return restore(plane, _found(weights))
 
-        return self._shake(polished(shake.psf.centred(), *self._planes, restored, self._backend))
+        # The edges and the spectra err in different ways, so they take turns.
+        psf = polished(shake.psf.centred(), *self._planes, restored, self._backend)
+        for _ in range(_MOST_TURNS):
+            before, psf = psf, polished(settled(thinned(psf), self._planes), *self._planes, restored, self._backend)
+            if likeness(before, psf) > _SETTLED or extent(psf) > REACH:
+                break
+        return self._shake(psf)
 
     def _wide_shake(self, pick: Pick) -> Array:
         rough = list(rough_shakes(*self._planes, self._backend))
@@ -176,7 +184,9 @@ class Candidates:
     def _lenses(self, spectrum: Spectrum) -> list[Candidate]:
         if (self._map.is_round & self.wanted).mean() <= _WORTH_A_SEARCH:
             return []
-        return [self._lens(spectrum, *lens) for lens in self._map.usual_lenses()]
+        lenses = [self._lens(spectrum, *lens) for lens in self._map.usual_lenses()]
+        # The disk is first, but no real lens draws a tiny one.
+        return lenses[::-1] if lenses and self._shrink * lenses[0].psf.length <= _SLIGHT else lenses
 
     def _lens(self, spectrum: Spectrum, is_disk: bool, size: float) -> Candidate:
         size /= self._shrink

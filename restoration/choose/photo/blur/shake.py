@@ -30,7 +30,6 @@ _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _FIRST_GUESS = gaussian(1.0, 5)
 _HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
 _POLISHING_EDGES = 0.075  # Of the pixels, for each direction.
-_MOST_POLISHES, _SETTLED = 3, 0.99
 _TOUCHING = np.ones((3, 3))
 
 Restorer = Callable[[Tensor, Array], Tensor]  # A plane, under a PSF.
@@ -74,12 +73,12 @@ def _without_islands(psf: Array, land: Array, least: float) -> Array:
     return np.where(masses[labels] >= min(least * psf.sum(), masses.max()), psf, 0)
 
 
-def _tidied(psf: Array, is_one_path: bool) -> Array:
+def tidied(psf: Array, is_one_path: bool, speck: float = _SPECK) -> Array:
     """Without its faint entries and its specks, with its centre of mass within half a pixel of the centre."""
     ordered = np.sort(psf, None)[::-1]
     typical = ordered[np.searchsorted(ordered.cumsum(), ordered[ordered > 0.03 * ordered[0]].sum() / 2)]
     psf = np.where(psf > _FAINT * typical, psf, 0)
-    psf = _without_islands(psf, psf, _SPECK)
+    psf = _without_islands(psf, psf, speck)
     if is_one_path:
         psf = _without_islands(psf, ndimage.binary_dilation(psf, _TOUCHING, max(round(_GAP * _reach(psf)), 1)), _STRAY)
     centred = ndimage.shift(psf, len(psf) // 2 - np.rint(ndimage.center_of_mass(psf)), order=0)
@@ -113,7 +112,7 @@ def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = Tru
     last_lam, rounds = (_FINAL_LAM, _FINAL_ROUNDS) if is_finest else (_LAST_LAM, _ROUNDS)
     for lam in np.geomspace(_FIRST_LAM, last_lam, rounds):
         slopes = strongest(slopes_of(plane.cartoon(psf, lam)), round(edges))
-        psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
+        psf = tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
         edges *= _MORE_EDGES
     return psf
 
@@ -126,7 +125,7 @@ def _by_ink(psf: Array, plane: Plane, is_finest: bool) -> Array:
     """With all slopes: letters stand so close that those left out would pass for echoes of the rest."""
     for lam in _INK_LAMS:
         slopes = slopes_of(plane.cartoon(psf, lam, is_ink=True))
-        psf = _tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path=True)
+        psf = tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path=True)
     return psf
 
 
@@ -134,9 +133,9 @@ def _longest(plane: Tensor) -> int:
     return min(_LONGEST, min(plane.shape) // 4)
 
 
-def _telling_part(blurred: Tensor, usable: Tensor, side: int = 1) -> Tensor:
+def telling_part(blurred: Tensor, usable: Tensor, side: int = 1, pixels: int = _SHORT_PIXELS) -> Tensor:
     """For a PSF of that side."""
-    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), _SHORT_PIXELS)[:, 0]
+    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), pixels)[:, 0]
 
 
 def squared(psf: Array, room: int = 2) -> Array:
@@ -148,20 +147,16 @@ def squared(psf: Array, room: int = 2) -> Array:
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
     square = squared(psf)
-    part, usable_part = _telling_part(blurred, usable, len(square))
+    part, usable_part = telling_part(blurred, usable, len(square))
     return _by_edges_with_gaps(square, Plane(part, usable_part, len(square) // 2, backend), is_finest=True)
 
 
 def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Restorer, backend: str) -> Array:
-    """Fitted to its own restored picture, until it settles. A cartoon's hard edges leave the path too thick."""
-    (part, usable_part), psf = _telling_part(blurred, usable, len(psf)), squared(psf)
+    """Fitted to its own restored picture, which is truer than a cartoon."""
+    (part, usable_part), psf = telling_part(blurred, usable, len(psf)), squared(psf)
     plane = Plane(part, usable_part, len(psf) // 2, backend)
-    for _ in range(_MOST_POLISHES):
-        slopes = strongest(slopes_of(restore(part, psf)), round(_POLISHING_EDGES * part.numel()))
-        before, psf = psf, _tidied(plane.fit_psf(slopes * usable_part, psf), is_one_path=False)
-        if likeness(before, psf) > _SETTLED:
-            break
-    return psf
+    slopes = strongest(slopes_of(restore(part, psf)), round(_POLISHING_EDGES * part.numel()))
+    return tidied(plane.fit_psf(slopes * usable_part, psf), is_one_path=False)
 
 
 class RoughShake(NamedTuple):
@@ -186,7 +181,7 @@ def rough_shakes(blurred: Tensor, usable: Tensor, backend: str) -> Iterator[Roug
 
 
 def short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
-    part, usable_part = _telling_part(blurred, usable)
+    part, usable_part = telling_part(blurred, usable)
     return _estimate(part, usable_part, min(_SHORT, _longest(blurred) * 5 // 8), _by_edges_with_gaps, backend)
 
 
@@ -195,5 +190,5 @@ def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
 
 
 def page_shake(ink: Tensor, usable: Tensor, backend: str) -> Array:
-    part, usable_part = _telling_part(ink, usable)
+    part, usable_part = telling_part(ink, usable)
     return _estimate(part, usable_part, _longest(part), _by_ink, backend)
