@@ -17,7 +17,7 @@ from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
 from restoration.choose.photo.light import possible_curve
-from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, SURELY_RIGHT, Trials
+from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, SURELY_RIGHT, Trial, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
 from restoration.psf.kernel import Psf
@@ -30,6 +30,7 @@ _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole
 _FEW_CROPS = 900**2  # Up to so many, the trials' crops overlap, so one stands for all.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _CLOSE_CALL = 0.2  # In dB. The judge cannot tell such gains apart, so the likelier candidate wins.
+_SPOILT = 1.0  # In dB. Polishing nearly always helps, so it is undone only if it loses so much.
 _MOSTLY = 0.5  # Of the frame.
 _PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 _ASSURANCE = 2.0  # See `Method`.
@@ -72,7 +73,7 @@ class Contest:
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
-        self._sparser: list[tuple[float, Candidate]] = []
+        self._tried: list[tuple[Trial, Candidate]] = []
         self._trials = Trials(self.values, self.white, self.candidates.wanted * (self._map.certainty + 0.2), request)
 
     def _best_at_half_size(self, psfs: list[Psf]) -> int:
@@ -89,7 +90,9 @@ class Contest:
                 gain, best = self._best_of(candidates)
                 if gain > SURELY_RIGHT:
                     break
-        return self._polished(best) if best is not None and gain > _PROMISING else None
+        if not is_page and (shake := self._worth_polishing(best, gain)):
+            gain, best = self._after_polishing(shake, best, gain)
+        return best if gain > _PROMISING else None
 
     def _best_of(self, candidates: list[Candidate]) -> tuple[float, Candidate | None]:
         """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""
@@ -101,21 +104,34 @@ class Contest:
         if not candidates:
             return -math.inf, None
         trials = list(zip(self._trials.of_psfs([one.psf for one in candidates], self._plan), candidates, strict=True))
-        if self.candidates.ink is not None:
-            self._sparser = [(trial.edges, one) for trial, one in trials if self.candidates.is_convincing(one)]
+        self._tried = trials
         most = max(trial.gain for trial, _ in trials)
         return most, next(one for trial, one in trials if trial.gain >= most - _CLOSE_CALL)
 
-    def _polished(self, best: Candidate) -> Candidate:
-        if not best.is_shake or self.candidates.ink is not None:
+    def _worth_polishing(self, best: Candidate | None, gain: float) -> Candidate | None:
+        """A rough shake or a line may lose to a simpler blur, or to the photo, and yet be near the truth."""
+        if best is not None and best.is_shake:
             return best
-        return self.candidates.polished(best, functools.partial(self._trials.restored_plane, self._plan))
+        if gain > SURELY_RIGHT or self.candidates.is_slight:
+            return None
+        shakes = [(trial.gain, one) for trial, one in self._tried if not one.is_lens]
+        return max(shakes, key=lambda tried: tried[0])[1] if shakes else None
+
+    def _after_polishing(self, shake: Candidate, best: Candidate | None, gain: float) -> tuple[float, Candidate | None]:
+        polished = self.candidates.polished(shake, functools.partial(self._trials.restored_plane, self._plan))
+        if best is None or gain == math.inf:
+            return gain, polished
+        before, after = (trial.gain for trial in self._trials.of_psfs([best.psf, polished.psf], self._plan))
+        margin = -_SPOILT if shake is best else _CLOSE_CALL
+        return (after, polished) if after > before + margin else (gain, best)
 
     def clearest_ink(self) -> Candidate | None:
         """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
-        share, candidate = min(self._sparser, key=lambda tried: tried[0], default=(1, None))
-        ink = self.candidates.ink
-        return candidate if share < _FEWER_EDGES and ink is not None and not repeats(ink) else None
+        if (ink := self.candidates.ink) is None:
+            return None
+        convincing = [(trial.edges, one) for trial, one in self._tried if self.candidates.is_convincing(one)]
+        share, candidate = min(convincing, key=lambda tried: tried[0], default=(1, None))
+        return candidate if share < _FEWER_EDGES and not repeats(ink) else None
 
     def _in_other_light(self, plan: Plan, candidate: Candidate) -> Plan | None:
         """With a curve for a field, whose own faults hide it from the test; without one that the test has chosen."""
