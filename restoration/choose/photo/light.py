@@ -42,7 +42,7 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
     `is_shake` says that the PSF is a shake found in the stored values, which is fitted again for linear light.
     """
     if not is_auto(request.gamma):
-        return _in_light(screened, plan, request, is_shake) if plan.sensor.gamma not in (None, 1) else plan
+        return _in_light(screened, plan, is_shake) if plan.sensor.gamma not in (None, 1) else plan
     if (curve := possible_curve(plan, request)) is None:
         return plan
     if isinstance(request.subject.gamma, str):  # No program simulates a blur on the stored values of HDR.
@@ -50,7 +50,7 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
     if plan.psf.varies and request.finds_psf:  # Its own faults would hide the curve from this test.
         return plan
     progress.advance("judging the light", 0, 2)
-    curved = _in_light(screened, plan.with_sensor(gamma=curve), request, is_shake)
+    curved = _in_light(screened, plan.with_sensor(gamma=curve), is_shake)
     error = _error(screened, curved, request)
     progress.advance("judging the light", 1, 2)
     clipped = 0 if plan.sensor.white is None else (screened >= plan.sensor.white).count_nonzero()
@@ -66,13 +66,13 @@ def with_curve(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -
     return curved if error < plain_error else plan
 
 
-def _in_light(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
+def _in_light(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:
     if not is_shake:
         return plan
-    from restoration.choose.photo.blur import planes, shake  # SciPy is slow to import.
+    from restoration.choose.photo.blur import planes, settling  # SciPy is slow to import.
 
     in_light = planes.in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
-    refitted = normalised(shake.refitted(plan.psf.centred(), *in_light, request.backend))
+    refitted = normalised(settling.settled(plan.psf.centred(), in_light))
     if refitted.length < _LOST * plan.psf.length:
         return plan
     return replace(plan, psf=replace(refitted, error=plan.psf.error))
