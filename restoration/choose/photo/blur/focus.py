@@ -13,6 +13,7 @@ _BLOCK, _QUIET, _FAINTEST = 16, 0.2, 0.004  # The quietest fifth of the blocks s
 _DEAD = 1e-4  # Blocks with less are clipped, or filled in under a black bar, and show none.
 # From 85 generated shots: nine in ten portraits pass this in a tenth of their blocks, and one in ten defocused photos.
 _CRISP, _LEAST_SHARE = 0.31, 0.1
+_BOLD, _LEAST_BOLD_SHARE = 0.01, 0.03  # A camera's grain can pass for crisp detail, but is fainter than this.
 
 
 def _tiles(grey: np.ndarray) -> np.ndarray:
@@ -23,7 +24,7 @@ def _tiles(grey: np.ndarray) -> np.ndarray:
     return sliding_window_view(grey, (_TILE, _TILE))[::gap, ::gap].reshape(-1, _TILE, _TILE)
 
 
-def has_crisp_part(plane: Tensor) -> bool:
+def has_crisp_part(plane: Tensor, must_be_bold: bool = False) -> bool:
     """By the finest detail over the next coarser, in a grey picture on [0, 1]."""
     grey = _tiles(plane.cpu().numpy())
 
@@ -36,4 +37,6 @@ def has_crisp_part(plane: Tensor) -> bool:
     noise = np.quantile(fine[is_live], _QUIET) if is_live.any() else 0
     is_crisp = fine - 2 * noise > _CRISP**2 * (coarse + noise + _FAINTEST**2)
     is_grain = fine > 2 * coarse
+    if must_be_bold:
+        return bool(np.mean(is_crisp & ~is_grain & (fine - 2 * noise > _BOLD**2)) > _LEAST_BOLD_SHARE)
     return bool(np.mean(is_crisp & ~is_grain) > _LEAST_SHARE)

@@ -145,7 +145,7 @@ class BlurMap:
         if (self.is_sharp & (self.certainty > VERY_SURE)).mean() > _SUBJECT:
             return True
         # A shake's thin path leaves crisp detail too.
-        return bool(self.is_round.sum() > self.is_moved.sum()) and has_crisp_part(self._plane)
+        return bool(self.is_round.sum() > self.is_moved.sum()) and has_crisp_part(self._plane, self.is_one_lens)
 
     @cached_property
     def winners(self) -> np.ndarray:
