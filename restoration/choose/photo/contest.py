@@ -16,7 +16,7 @@ from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
-from restoration.choose.photo.light import possible_curve
+from restoration.choose.photo.light import LOST, possible_curve
 from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, SURELY_RIGHT, Trial, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
@@ -63,8 +63,7 @@ class Contest:
         self._map = map_blur(luma(Passage(self.steps, screened, model).values) / self.white)
         if overlay and self._map.is_sharp.mean() > _MOSTLY:  # Then the band is the photo's own.
             self.steps, self._map = (), map_blur(luma(screened) / self.white)
-        # A long blur leaves no fine detail to find.
-        self.shrink = max(self._map.shrink // 2, 1) if may_reduce and screened[0].numel() > _SMALL else 1
+        self.shrink = self._map.enough_shrink if may_reduce and screened[0].numel() > _SMALL else 1
         self.steps += (Reduced(self.shrink),) * (self.shrink > 1)
         self.values = Passage(self.steps, screened, model).values
         self._is_small = self.values[0].numel() <= _SMALL
@@ -92,6 +91,9 @@ class Contest:
                     break
         if not is_page and (shake := self._worth_polishing(best, gain)):
             gain, best = self._after_polishing(shake, best, gain)
+        if gain <= _PROMISING_IF_SLIGHT and self._map.is_one_lens and not self.candidates.is_slight:
+            # A real lens rings until it has its light curve and its strength, which only the finalists get.
+            return self.candidates.likeliest_lens() or (best if gain > _PROMISING else None)
         return best if gain > _PROMISING else None
 
     def _best_of(self, candidates: list[Candidate]) -> tuple[float, Candidate | None]:
@@ -119,6 +121,8 @@ class Contest:
 
     def _after_polishing(self, shake: Candidate, best: Candidate | None, gain: float) -> tuple[float, Candidate | None]:
         polished = self.candidates.polished(shake, functools.partial(self._trials.restored_plane, self._plan))
+        if polished.psf.length < LOST * shake.psf.length:
+            return gain, best
         if best is None or gain == math.inf:
             return gain, polished
         before, after = (trial.gain for trial in self._trials.of_psfs([best.psf, polished.psf], self._plan))
@@ -173,7 +177,7 @@ class Contest:
             enter(self.candidates.mapped(best), least)
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
-        is_one_lens = self._is_small and self._map.is_one_lens
+        is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens
         assurance = _ASSURANCE if least >= SURELY_RIGHT else _ASSURANCE / 2 if is_one_lens else 0.0
         return [plans[0].with_method(assurance=assurance)]
 

@@ -18,7 +18,7 @@ _SRGB_POWERS = 2.1, 2.5
 _CROP_PIXELS = 192**2
 # The test leans against the curve, so that may predict this much worse where it is likely: with lamps, or camera tags.
 _IF_LIKELY, _FEWEST_CLIPPED = 1.15, 1e-3
-_LOST = 0.5  # Of its length. Under noise, a new fit can shrink a shake to nothing.
+LOST = 0.5  # Of its length. Under noise, a new fit can shrink a shake to nothing.
 _ON_A_PAGE = 0.7  # There a wrong curve costs far more than a missing one, and thin strokes lean the test towards it.
 
 
@@ -73,7 +73,7 @@ def _in_light(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:
 
     in_light = planes.in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
     refitted = normalised(settling.settled(plan.psf.centred(), in_light))
-    if refitted.length < _LOST * plan.psf.length:
+    if refitted.length < LOST * plan.psf.length:
         return plan
     return replace(plan, psf=replace(refitted, error=plan.psf.error))
 

@@ -135,8 +135,8 @@ class Trials:
         best = self._gain(plan)
         if other is not None and (found := self._gain(other)) > best + _CLEARLY_BETTER:
             plan, best = other, found
-        # The judge would smooth a short shake's result too much, so there it must gain far more.
-        margin = _CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG else _FAR_BETTER
+        # The judge would smooth a short shake's result too much, so there it must gain far more, unless it harms.
+        margin = _CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG or best < 0 else _FAR_BETTER
         may_double = plan.is_learned and self.request.finds_lam and best >= least
         for _ in range(_MOST_DOUBLINGS if may_double else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)

@@ -181,6 +181,9 @@ class Candidates:
             # Streaks of lamps look sharp as they are stored.
             yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
 
+    def likeliest_lens(self) -> Candidate | None:
+        return next(iter(self._lenses(self._spectrum)), None) if self._spectrum else None
+
     def _lenses(self, spectrum: Spectrum) -> list[Candidate]:
         if (self._map.is_round & self.wanted).mean() <= _WORTH_A_SEARCH:
             return []

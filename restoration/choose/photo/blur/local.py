@@ -29,7 +29,7 @@ _OWN_SAY, _FRAME_SAY, _VOTES = 0.02, 0.3, 2  # Beside the neighbours' say of 1: 
 _BLANK_SAY = 0.25  # A blank window leans to "sharp", the commonest answer, so that is worth less as a vote.
 MAP_ERROR = 0.014  # See `Psf.error`.
 _UNLIKELY, _NEARLY_ALL, _SAME_SIZE = 0.1, 0.8, 1.5
-_READING_ERROR = 2  # Pixels across.
+_READING_ERROR, _WIDE_LENS = 2, 18  # Pixels across.
 VERY_SURE, _SUBJECT = 0.8, 0.03  # Of a window's own chance; and a share of the windows.
 _SIDE = 2 * REACH + 1  # Of the plane of motions.
 _BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
@@ -181,6 +181,13 @@ class BlurMap:
             return False
         short, long = np.quantile(self.lengths[self.is_round], (0.15, 0.85))
         return bool(long < _SAME_SIZE * short + _READING_ERROR)
+
+    @property
+    def enough_shrink(self) -> int:
+        """A long blur leaves no fine detail to find. Under a wide lens, only a camera's grain is left there."""
+        shrink = max(self.shrink // 2, 1)
+        is_wide = self.is_one_lens and self.shrink * np.median(self.lengths[self.is_round]) >= _WIDE_LENS * shrink
+        return 2 * shrink if is_wide else shrink
 
     def usual_lenses(self) -> list[tuple[bool, float]]:
         """For each kind of round blur that is not unlikely: whether it is a disk; and its usual radius, or else σ."""
