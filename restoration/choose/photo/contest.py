@@ -87,7 +87,7 @@ class Contest:
             # A long shake, or one on a page, has to beat all the others, whatever its gain.
             if is_all or not any(one.is_shake and (one.psf.length > LONG or is_page) for one in candidates):
                 gain, best = self._best_of(candidates)
-                if gain > SURELY_RIGHT:
+                if gain > SURELY_RIGHT or self._is_proven(best, gain):
                     break
         if not is_page and (shake := self._worth_polishing(best, gain)):
             gain, best = self._after_polishing(shake, best, gain)
@@ -95,6 +95,12 @@ class Contest:
             # A real lens rings until it has its light curve and its strength, which only the finalists get.
             return self.candidates.likeliest_lens() or (best if gain > _PROMISING else None)
         return best if gain > _PROMISING else None
+
+    def _is_proven(self, best: Candidate | None, gain: float) -> bool:
+        """In a large photo, where time counts, a fair result will do if the spectrum agrees with it."""
+        if best is None or not self._has_room or self.candidates.ink is not None:
+            return False
+        return gain > FAIRLY_RIGHT and self.candidates.is_convincing(best)
 
     def _best_of(self, candidates: list[Candidate]) -> tuple[float, Candidate | None]:
         """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""

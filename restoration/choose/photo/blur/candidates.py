@@ -132,16 +132,24 @@ class Candidates:
                 shakes = [self._shake(short_shake(*self._planes, self._backend)), *self._special_shakes()]
                 yield self._joined(found, [one for one in shakes if one.psf.length <= REACH], spectrum)
             return
-        tries = [self._wide_shake(pick), short_shake(*self._planes, self._backend)]
-        tries.sort(key=spectrum.evidence, reverse=True)
-        self._likeliest, line = _found(tries[0]), estimate_motion(spectrum)
-        is_simpler = line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0])
-        # A free shape can owe its evidence to the scene's own pattern, so the line is tried in any case.
-        lines = self._joined([], [_line(*line, self._shrink)] if line else [], spectrum)
-        shakes = [self._shake(one) for one in tries]
-        found = self._joined(lines, shakes, spectrum) if is_simpler else self._joined([], shakes, spectrum) + lines
-        yield found
+        short, line = short_shake(*self._planes, self._backend), estimate_motion(spectrum)
+        if self.ink is None and extent(short) <= REACH and spectrum.evidence(short) > _CONVINCING:
+            yield self._shakes_and_line([short], line, spectrum)
+            found = self._shakes_and_line([self._wide_shake(pick), short], line, spectrum)
+        else:
+            yield (found := self._shakes_and_line([self._wide_shake(pick), short], line, spectrum))
         yield self._joined([*self._lenses(spectrum), *found], self._special_shakes(), spectrum)
+
+    def _shakes_and_line(
+        self, tries: list[Array], line: tuple[float, float] | None, spectrum: Spectrum
+    ) -> list[Candidate]:
+        """The likeliest first. A free shape can owe its evidence to the scene's pattern, so the line always counts."""
+        tries = sorted(tries, key=spectrum.evidence, reverse=True)
+        self._likeliest, shakes = _found(tries[0]), [self._shake(one) for one in tries]
+        lines = self._joined([], [_line(*line, self._shrink)] if line else [], spectrum)
+        if line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0]):
+            return self._joined(lines, shakes, spectrum)
+        return self._joined([], shakes, spectrum) + lines
 
     def _joined(self, found: list[Candidate], shakes: Iterable[Candidate], spectrum: Spectrum) -> list[Candidate]:
         """With those of the shakes that are worth a trial."""
