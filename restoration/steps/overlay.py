@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
@@ -15,13 +14,18 @@ from restoration.steps.base import Step
 _USUAL, _STANDS_OUT, _FAINTEST = 0.9, 7, 0.2  # A quantile of the bends; a multiple of it; and a share of white.
 _STROKE = 3  # Pixels from an edge that still belong to it.
 _LETTER = 12  # So near to a sharp bend, one of half its size counts too: the ground there is more like the ink.
+_ROWS = 64  # At a time, which stay in the cache.
 _FEWEST_PIXELS, _NARROW, _RIM = 150, 0.1, 0.15  # The last two are shares of the frame's side.
 
 
 def _bends(image: Tensor) -> Tensor:
     """The largest of the channels' Laplacians, since a stamp may differ from its ground in colour alone."""
-    bends = image[..., 1:-1].diff(n=2, dim=2).add_(image[:, :, 1:-1].diff(n=2, dim=3))
-    return functional.pad(bends.abs_().amax(0), (1, 1, 1, 1))
+    bends = image.new_zeros(image.shape[1:])
+    for top in range(1, image.shape[2] - 1, _ROWS):
+        rows = image[:, :, top - 1 : top + _ROWS + 1]
+        each = rows[..., 1:-1].diff(n=2, dim=2).add_(rows[:, :, 1:-1].diff(n=2, dim=3))
+        bends[:, top : top + each.shape[2], 1:-1] = each.abs_().amax(0)
+    return bends
 
 
 @dataclass(frozen=True)
