@@ -42,7 +42,10 @@ def judged_as_rival(values: Tensor, picture: Tensor, rival: Plan, white: float, 
 def judged(
     values: Tensor, picture: Tensor, white: float, backend: str, shrink: int = 1, assurance: float = 0.0
 ) -> Verdict:
-    """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is."""
+    """`values` are the photo's, on [0, white]. Where they are missing, the picture is all that there is.
+
+    With some `assurance`, the picture is not mended, and becomes the verdict's own.
+    """
     photo = torch.where(values.isnan(), picture, values) if any_missing(values) else values
     judge = trained(Judge, values.device, backend)
     if shrink == 1:
@@ -50,15 +53,18 @@ def judged(
     else:
         small_photo, small = (functional.avg_pool2d(image, shrink, ceil_mode=True) for image in (photo, picture))
         verdict = apply_judge(judge, small_photo, small, white)
-        verdict.mended.sub_(small)
-        change, trust = (functional.interpolate(part, photo.shape[2:], mode="bilinear") for part in verdict[:2])
-        verdict = Verdict(change, trust, verdict.gain)  # Of the gain only the mean is read.
-        verdict.mended.add_(picture)
-    verdict.mended.lerp_(picture, 1 if assurance else 1 - _MENDING)
+        change = verdict.mended.sub_(small)
+        mended = picture if assurance else _enlarged(change, photo).add_(picture)
+        verdict = Verdict(mended, _enlarged(verdict.trust, photo), verdict.gain)  # Of the gain only the mean is read.
+    verdict = verdict._replace(mended=picture if assurance else verdict.mended.lerp_(picture, 1 - _MENDING))
     verdict.trust.add_(assurance)
     if len(photo) == 3:
         _keep_hues(verdict.mended, photo, white)
     return verdict
+
+
+def _enlarged(small: Tensor, like: Tensor) -> Tensor:
+    return functional.interpolate(small, like.shape[2:], mode="bilinear")
 
 
 def _keep_hues(picture: Tensor, photo: Tensor, white: float) -> None:
