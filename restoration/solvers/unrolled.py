@@ -46,7 +46,7 @@ _DEBLUR_PLANS = {
 }
 # The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
 _LONG, _HALVED_NOISE = 12, 0.7
-_AT_HALF_SIZE = _Plan((0, 1, 2), (6, 3, 2))
+_AT_HALF_SIZE = _Plan((1, 2), (5, 2))
 # By whether the PSF varies, and whether it was found. Then its faults outweigh what a third stage gains.
 _AFTER_HALF_SIZE = {
     (False, False): _Plan((2, 3, 4), (2, 1, 1)),
@@ -128,12 +128,16 @@ def _starts_at_half_size(problem: Problem) -> bool:
 
 
 def _from_half_size(problem: Problem) -> Tensor:
+    """In the place of the problem's start."""
     model, observed = problem.model, functional.avg_pool2d(problem.observed, 2, ceil_mode=True)
     assert model is not None
     halved = replace(model, psf=model.psf.enlarged(0.5), sigma=_HALVED_NOISE * model.sigma)
     small = solve(Unrolled(blur_problem(observed, halved, problem.regularizer.lam), _AT_HALF_SIZE)).solver.best
-    scene, padding = functional.interpolate(small, scale_factor=2, mode="bicubic"), []
+    padding = []
     for axis in (2, 1):
         before = model.margins[axis][0] - 2 * halved.margins[axis][0]
-        padding += [before, problem.start.shape[axis + 1] - scene.shape[axis + 1] - before]
-    return problem.box.clip_(functional.pad(scene, padding, mode="replicate"))
+        padding += [before, problem.start.shape[axis + 1] - 2 * small.shape[axis + 1] - before]
+    for channel, start in zip(small.split(1), problem.start.split(1), strict=True):
+        enlarged = functional.interpolate(channel, scale_factor=2, mode="bicubic")
+        start.copy_(functional.pad(enlarged, padding, mode="replicate"))
+    return problem.box.clip_(problem.start)
