@@ -1,7 +1,5 @@
 """Whether the model explains the streaks of a night scene's lamps. An exact PSF does; one from a real shake seldom."""
 
-from dataclasses import replace
-
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
@@ -10,7 +8,7 @@ from restoration.arrays.crops import JUDGED_PIXELS, Window, telling_window
 from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
 from restoration.choose.plan import Plan
-from restoration.choose.shared.weight import FOR_SMALL_TESTS
+from restoration.choose.shared.weight import for_small_test
 from restoration.model.problem import blur_problem
 from restoration.options import is_auto
 from restoration.request import Request
@@ -52,7 +50,7 @@ def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
         return plan
     window = _busiest_window(screened)
     crop = screened[:, *window].contiguous()
-    model = plan.within(window, screened.shape[1:]).model(replace(request, backend=FOR_SMALL_TESTS), screened)
+    model = plan.within(window, screened.shape[1:]).model(for_small_test(request, screened), screened)
     predicted = blur_problem(crop, model, 1.0).predict(light_start(crop, model, _ITERATIONS))
     predicted = predicted if model.curve is None else model.curve.to_stored(predicted)
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)

@@ -9,12 +9,13 @@ from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
 from restoration.choose.photo.pages import is_page
 from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
-from restoration.choose.shared.weight import FOR_SMALL_TESTS, HoldOut
+from restoration.choose.shared.weight import HoldOut, for_small_test
 from restoration.options import is_auto
 from restoration.psf.kernel import normalised
 from restoration.request import Request
 
 _SRGB_POWERS = 2.1, 2.5
+_ROUNDS_IN_LIGHT = 2  # The shake has settled once already.
 _CROP_PIXELS = 192**2
 # The test leans against the curve, so that may predict this much worse where it is likely: with lamps, or camera tags.
 _IF_LIKELY, _FEWEST_CLIPPED = 1.15, 1e-3
@@ -72,7 +73,7 @@ def _in_light(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:
     from restoration.choose.photo.blur import planes, settling  # SciPy is slow to import.
 
     in_light = planes.in_light(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
-    refitted = normalised(settling.settled(plan.psf.centred(), in_light))
+    refitted = normalised(settling.settled(plan.psf.centred(), in_light, _ROUNDS_IN_LIGHT))
     if refitted.length < LOST * plan.psf.length:
         return plan
     return replace(plan, psf=replace(refitted, error=plan.psf.error))
@@ -81,5 +82,5 @@ def _in_light(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:
 def _error(screened: Tensor, plan: Plan, request: Request) -> float:
     # The learned prior's model holds the stored values and the curve apart, as a fair comparison needs.
     trial = with_noise_level(screened, plan.with_sensor(noise="gaussian"), request)
-    model = trial.model(replace(request, loss=None, backend=FOR_SMALL_TESTS), screened)
+    model = trial.model(replace(for_small_test(request, screened), loss=None), screened)
     return HoldOut(trial.for_model(screened, request), model, _CROP_PIXELS).error_as_stored()

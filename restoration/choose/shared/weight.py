@@ -11,10 +11,11 @@ from torch.nn import functional
 
 from osga_torch import Status
 from restoration import progress
-from restoration.arrays.crops import CROP_PIXELS, telling_window
+from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, telling_window
 from restoration.arrays.missing import any_missing, fill_missing
 from restoration.arrays.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
+from restoration.request import Request
 from restoration.solvers import obstacle
 from restoration.solvers.admm import Admm
 from restoration.solvers.light_start import light_start
@@ -22,8 +23,6 @@ from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
-# The backend. Compiling TV's kernels takes seconds, which a photo's first run would spend to save a fraction of one.
-FOR_SMALL_TESTS = "torch"
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
 _GUARDED_SHARE = 0.3  # Hidden, where only the centre of each hidden block is scored.
 _MISFIT = 1.5  # The error of a PSF that does not fit, over that of a guess from the neighbours.
@@ -55,6 +54,11 @@ class _Search(NamedTuple):
 
     def beside(self, power: int) -> list[int]:
         return [other for other in (power + self.heading, power - self.heading) if self.lowest <= other <= self.highest]
+
+
+def for_small_test(request: Request, image: Tensor) -> Request:
+    """Compiling TV's kernels takes seconds, which a small photo's first run would spend to save a fraction of one."""
+    return request if image[0].numel() > LARGE_PIXELS else replace(request, backend="torch")
 
 
 def first_guess(observed: Tensor, model: Model) -> float:

@@ -33,7 +33,7 @@ def thinned(psf: Array) -> Array:
     return (psf + _THINNING * (psf - ndimage.gaussian_filter(psf, 1, mode="constant"))).clip(0)
 
 
-def settled(psf: Array, planes: Planes) -> Array:
+def settled(psf: Array, planes: Planes, rounds: int = _ROUNDS) -> Array:
     """The PSF's sides must be odd. It comes back as it is if the picture is too small to say more."""
     start, psf = psf, squared(psf, 2 * _GROWTH)
     part, side = Planes(*telling_part(*planes, len(psf), _PIXELS)), len(psf)
@@ -44,8 +44,8 @@ def settled(psf: Array, planes: Planes) -> Array:
     powers = PatchPowers(part, patch, max(noise, _LEAST_NOISE))
     phases = Gathering(part, side, max(noise, _LEAST_FOR_PHASE))
     first = psf = psf / psf.sum()
-    for done in range(_ROUNDS):
-        progress.advance("settling the blur", done, _ROUNDS)
+    for done in range(rounds):
+        progress.advance("settling the blur", done, rounds)
         weights = part.grey.new_tensor(psf)
         powers.fit_scenes(weights, _LATER_FITS if done else _FIRST_FITS)
         phases.fix_gains(weights)
