@@ -27,7 +27,8 @@ from restoration.steps.frame import Reduced
 from restoration.steps.overlay import find_overlay
 
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
-_FEW_CROPS = 900**2  # Up to so many, the trials' crops overlap, so one stands for all.
+_ONE_CROP = 450**2  # Up to so many, the trials' crops overlap, so one stands for all.
+_HURRIED = 900**2  # Above so many, a blur that is fairly right all over ends the search.
 _PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
 _CLOSE_CALL = 0.2  # In dB. The judge cannot tell such gains apart, so the likelier candidate wins.
 _SPOILT = 1.0  # In dB. Polishing nearly always helps, so it is undone only if it loses so much.
@@ -67,7 +68,7 @@ class Contest:
         self.steps += (Reduced(self.shrink),) * (self.shrink > 1)
         self.values = Passage(self.steps, screened, model).values
         self._is_small = self.values[0].numel() <= _SMALL
-        self._has_room = self.values[0].numel() > _FEW_CROPS
+        self._is_hurried = self.values[0].numel() > _HURRIED
         self._right_all_over: Plan | None = None
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
@@ -98,7 +99,7 @@ class Contest:
 
     def _is_proven(self, best: Candidate | None, gain: float) -> bool:
         """In a large photo, where time counts, a fair result will do if the spectrum agrees with it."""
-        if best is None or not self._has_room or self.candidates.ink is not None:
+        if best is None or not self._is_hurried or self.candidates.ink is not None:
             return False
         return gain > FAIRLY_RIGHT and self.candidates.is_convincing(best)
 
@@ -159,9 +160,12 @@ class Contest:
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
         if gain < least or (gain <= _PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
             return None
-        if self._has_room and self._trials.is_right_all_over(plan, gain):
-            self._right_all_over = plan
         return plan, gain
+
+    def _is_sure(self, plan: Plan, gain: float) -> bool:
+        if gain <= (FAIRLY_RIGHT if self._is_hurried else SURELY_RIGHT):
+            return False
+        return self.values[0].numel() <= _ONE_CROP or self._trials.suits_other_crops(plan)
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
@@ -171,8 +175,9 @@ class Contest:
             nonlocal least
             if candidate and (entered := self._entered(candidate, finish, needed)):
                 plans.append(entered[0])
-                if self._right_all_over is entered[0] or (self._is_small and entered[1] > SURELY_RIGHT):
+                if self._is_sure(*entered):
                     least = max(entered[1], SURELY_RIGHT)
+                    self._right_all_over = entered[0] if self._is_hurried else None
 
         enter(best := self.best_uniform(), least)
         if may_vary and self._right_all_over is None:

@@ -114,9 +114,9 @@ class Trials:
         here = replace(here, psf=here.psf.enlarged(1 / shrink)).with_method(sigma=plan.method.sigma / shrink)
         return self._trial(crop, here).gain
 
-    def is_right_all_over(self, plan: Plan, gain: float) -> bool:
-        """Given its gain on the first crop, which says little of a large photo's far corners."""
-        return gain > FAIRLY_RIGHT and all(self._suits(plan, place) for place in range(1, CROPS))
+    def suits_other_crops(self, plan: Plan) -> bool:
+        """The first says little of the photo's far corners."""
+        return all(self._suits(plan, place) for place in range(1, CROPS))
 
     def _suits(self, plan: Plan, place: int) -> bool:
         """A crop may have little to gain. Then a PSF that is fitted to that crop does no better."""
