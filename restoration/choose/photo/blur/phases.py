@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.choose.photo.blur.planes import Planes
-from restoration.choose.photo.blur.sharpening import slopes_of, wrapped
+from restoration.choose.photo.blur.sharpening import frequencies, laplacian, slopes_of, wrapped
 from restoration.kernels.interface import fast_length
 
 _CELL = 24  # A slope is weighed against the others in a square of this side.
@@ -25,11 +25,12 @@ class Gathering:
         grey, reach = planes.grey, side // 2
         self._grid = tuple(fast_length(size + side) for size in grey.shape)
         self._spectrum, self._floor = torch.fft.rfft2(wrapped(grey, self._grid)), _OF_NOISE * noise**2
-        down, across = torch.fft.fftfreq(self._grid[0]).to(grey)[:, None], torch.fft.rfftfreq(self._grid[1]).to(grey)
-        roughness = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
-        self._damping = roughness * (noise**2 / (_SHARPER * slopes_of(grey).square().mean() + noise**2)) + 1e-6
+        down, across = frequencies(self._grid, grey)
+        self._damping = (
+            laplacian(down, across) * (noise**2 / (_SHARPER * slopes_of(grey).square().mean() + noise**2)) + 1e-6
+        )
         # A small PSF's transform is quicker as two products with waves than as an FFT.
-        lags = torch.arange(-reach, reach + 1).to(grey)
+        lags = torch.arange(-reach, reach + 1, device=grey.device)
         self._down, self._across = (torch.exp(-2j * math.pi * one) for one in (down * lags, lags[:, None] * across))
         self._twice = torch.where((across > 0) & (across < 0.5), 2, 1) / math.prod(self._grid)
         self._inner = tuple(slice(reach, reach + (size - side) // _CELL * _CELL + 1) for size in grey.shape)

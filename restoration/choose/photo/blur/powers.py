@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from restoration.choose.photo.blur.planes import Planes
-from restoration.choose.photo.blur.sharpening import slopes_of
+from restoration.choose.photo.blur.sharpening import frequencies, laplacian, slopes_of
 
 _DIRECTIONS, _PATCHES = 24, 55
 _LOWEST, _HIGHEST = 2.5, 0.48  # Of the frequencies that are read: in waves a patch, and in waves a pixel.
@@ -25,15 +25,18 @@ class PatchPowers:
         taper = torch.outer(taper, taper) / taper.square().sum()
         step = max(side // 2, int(math.sqrt(grey.numel() / _PATCHES)))
         patches = (slopes_of(grey) * planes.usable).unfold(1, side, step).unfold(2, side, step).flatten(1, 2)
-        down, across = torch.fft.fftfreq(side).to(grey)[:, None], torch.fft.rfftfreq(side).to(grey)
+        down, across = frequencies((side, side), grey)
         radius = down.hypot(across)
         self._grid, self._read = (side, side), (radius > _LOWEST / side) & (radius < _HIGHEST)
         self._read &= (across > 0) | (down > 0)
         self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, self._read]
-        self._noise = 4 * noise**2 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())[self._read]
+        self._noise = noise**2 * laplacian(down, across)[self._read]
         self._overlap = torch.fft.irfft2(_power(torch.fft.rfft2(taper)), self._grid)  # The taper fades long lags.
 
-        turns = down.atan2(across)[self._read] / math.pi - torch.arange(_DIRECTIONS).to(grey)[:, None] / _DIRECTIONS
+        turns = (
+            down.atan2(across)[self._read] / math.pi
+            - torch.arange(_DIRECTIONS, device=grey.device)[:, None] / _DIRECTIONS
+        )
         self._tents = (1 - _DIRECTIONS * ((turns + 0.5) % 1 - 0.5).abs()).clamp_(min=0)
         self._falls = torch.stack([(radius[self._read] / 0.15).log(), (radius[self._read] / 0.3).square()])
         self._levels = 10 * self._powers.mean(1, keepdim=True).repeat(1, _DIRECTIONS) + _TINY
@@ -48,7 +51,7 @@ class PatchPowers:
 
     def fit_scenes(self, psf: Tensor, rounds: int) -> None:
         """The levels by multiplicative steps, and the falls by Fisher's scoring."""
-        passed, ties = self._passed(torch.fft.rfft2(psf, self._grid)), _SHARED_FALL * torch.eye(2).to(psf)
+        passed, ties = self._passed(torch.fft.rfft2(psf, self._grid)), _SHARED_FALL * psf.new_ones(2).diag()
         for _ in range(rounds):
             shape = passed * (self._steepness @ self._falls).exp_()
             expected = (self._levels @ self._tents).mul_(shape).add_(self._noise)

@@ -41,7 +41,7 @@ class Plane:
         self._inside = (..., slice(0, self.shape[0]), slice(0, self.shape[1]))
         self._fourier = select_backend(backend, blurred).image.fourier(self._grid, blurred)
         _, down, across = self._fourier.frequencies()
-        self._laplacian = 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
+        self._laplacian = laplacian(down, across)
         self.blurred, self.usable, self._filled = blurred, usable, wrapped(blurred, self._grid[1:])[None, None]
         variance = (quietest_sigma(blurred[None, None]) if noise is None else noise) ** 2
         self._least_lam, self._smoothing = _OVER_NOISE * variance, min(_SMOOTHING * variance, _MOST_SMOOTHING)
@@ -92,6 +92,16 @@ class Plane:
         products = torch.stack([(sharp.conj() * sharp).sum(0), (sharp.conj() * torch.fft.rfft2(stand_in)).sum(0)])
         auto, cross = torch.fft.irfft2(products, grid)
         return _lags(auto, side - 1), _lags(cross, side // 2)
+
+
+def frequencies(grid: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Down and across, as torch's real FFT lays them out."""
+    return like.new_tensor(np.fft.fftfreq(grid[0]))[:, None], like.new_tensor(np.fft.rfftfreq(grid[1]))
+
+
+def laplacian(down: Tensor, across: Tensor) -> Tensor:
+    """The power that the slopes have at these frequencies, over the picture's."""
+    return 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
 
 
 def wrapped(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
