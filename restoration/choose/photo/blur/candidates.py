@@ -107,6 +107,11 @@ class Candidates:
         return self._map.share(self.wanted & self._is_long) < _WORTH_A_SEARCH
 
     @property
+    def is_puzzling(self) -> bool:
+        """Whether the map knows neither a blur nor sharpness in most of the frame."""
+        return self._map.is_puzzled
+
+    @property
     def has_clear_blur(self) -> bool:
         """Over much of the frame, or in one moving thing."""
         return not self.is_slight or bool(
@@ -133,7 +138,10 @@ class Candidates:
                 yield self._joined(found, [one for one in shakes if one.psf.length <= REACH], spectrum)
             return
         short, line = short_shake(*self._planes, self._backend), estimate_motion(spectrum)
-        if self.ink is None and extent(short) <= REACH and spectrum.evidence(short) > _CONVINCING:
+        is_short = self.ink is None and extent(short) <= REACH
+        if is_short and self._map.longest <= REACH * self._shrink:
+            yield (found := self._shakes_and_line([short], line, spectrum))
+        elif is_short and spectrum.evidence(short) > _CONVINCING:
             yield self._shakes_and_line([short], line, spectrum)
             found = self._shakes_and_line([self._wide_shake(pick), short], line, spectrum)
         else:

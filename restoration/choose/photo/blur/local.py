@@ -22,7 +22,7 @@ from restoration.psf.shapes import Array
 
 _CLOSEST, _MOST_WINDOWS, _AT_ONCE = 56, 260, 16
 _FIRST_PIXELS, _SMALLEST, _GLANCE = 1200**2, 110, 48  # The last is the windows for a first look.
-_OFTEN, _SURE, _SHORT = 0.2, 0.4, 0.45 * REACH
+_OFTEN, _MOSTLY, _SURE, _SHORT = 0.2, 0.7, 0.4, 0.45 * REACH
 _INSET, _FEATHER = 40, 12  # How far inside the frame a window's centre stays; and over what the frame's edge fades.
 _ALIKE = 1.5  # Answers so many steps of their grid apart stand for much the same blur.
 _OWN_SAY, _FRAME_SAY, _VOTES = 0.02, 0.3, 2  # Beside the neighbours' say of 1: that of no support, and of all windows.
@@ -112,6 +112,7 @@ class BlurMap:
     def __init__(self, plane: Tensor, shrink: int = 1, most_windows: int = _MOST_WINDOWS) -> None:
         """Of a grey picture on [0, 1], read at a size that is `shrink` times smaller."""
         self.shrink = shrink
+        self.longest = math.inf  # Of the blur, in the photo's pixels, if a coarser map was sure of it.
         plane = functional.avg_pool2d(plane[None].float(), shrink)[0]
         self._plane, windows = plane, _windows(plane, most_windows)
         # From afar, blur and noise hide little of how much a window has to show.
@@ -240,7 +241,9 @@ def map_blur(plane: Tensor) -> BlurMap:
     while 1 < best.shrink <= shrink and (length := np.quantile(best.lengths * (best.certainty > _SURE), 0.9)) < _SHORT:
         is_sharp = (best.certainty * ~best.is_sharp).max() < _SURE
         halvings = 2 if 0 < 2 * length < _SHORT else 1  # The size between would only send it on.
+        longest = best.shrink * length if best.share(best.is_moved & (best.certainty > _SURE)) > _MOSTLY else math.inf
         best = BlurMap(plane, max(best.shrink >> halvings, 1), _GLANCE)
         if not is_sharp and not best.is_puzzled:
             best = BlurMap(plane, best.shrink)
+        best.longest = longest
     return best
