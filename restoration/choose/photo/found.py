@@ -67,7 +67,7 @@ def _why_no_blur_shows(screened: Tensor) -> str | None:
 
 
 def _why_none_won(contest: Contest) -> str:
-    if not contest.candidates.is_slight:
+    if not contest.candidates.is_slight or contest.candidates.is_puzzling:
         return "No blur that was tried made the picture better; if it is blurred and you know the PSF, give it."
     if contest.candidates.has_soft_background:
         return "The picture is sharp already where it is in focus, and the rest is taken to be meant."
