@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from restoration.arrays.noise import quantiles
@@ -52,9 +53,11 @@ def plan(sample: Sample, request: Request) -> Plan:
     if may_blend and len(sample.parts) == 1 and (bars := find_bars(sample.observed)):
         plan = plan.with_step(bars)
     screened = plan.screened(sample.observed, request)
-    if not may_blend:
-        return next(finishes(screened, *found.with_one_psf(screened, plan, request)))
-    plan = found.with_rivals(screened, plan, request, finishes, sample)
+    # SciPy's small products would wake its own threads, which then spin on the cores that torch's need.
+    with threadpool_limits(1, "blas"):
+        if not may_blend:
+            return next(finishes(screened, *found.with_one_psf(screened, plan, request)))
+        plan = found.with_rivals(screened, plan, request, finishes, sample)
     return plan if plan.rivals else next(finishes(screened, plan))
 
 
