@@ -26,9 +26,8 @@ class Gathering:
         self._grid = tuple(fast_length(size + side) for size in grey.shape)
         self._spectrum, self._floor = torch.fft.rfft2(wrapped(grey, self._grid)), _OF_NOISE * noise**2
         down, across = frequencies(self._grid, grey)
-        self._damping = (
-            laplacian(down, across) * (noise**2 / (_SHARPER * slopes_of(grey).square().mean() + noise**2)) + 1e-6
-        )
+        slope_power = _SHARPER * slopes_of(grey).square().mean() + noise**2
+        self._damping = laplacian(down, across) * (noise**2 / slope_power) + 1e-6
         # A small PSF's transform is quicker as two products with waves than as an FFT.
         lags = torch.arange(-reach, reach + 1, device=grey.device)
         self._down, self._across = (torch.exp(-2j * math.pi * one) for one in (down * lags, lags[:, None] * across))

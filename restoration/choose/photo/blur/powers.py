@@ -7,6 +7,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from restoration.choose.photo.blur.planes import Planes
 from restoration.choose.photo.blur.sharpening import frequencies, laplacian, slopes_of
@@ -15,6 +16,7 @@ _DIRECTIONS, _PATCHES = 24, 55
 _LOWEST, _HIGHEST = 2.5, 0.48  # Of the frequencies that are read: in waves a patch, and in waves a pixel.
 _SHARED_FALL = 10.0  # How firmly a patch's fall is drawn to that of all.
 _OUTLIER = 7.0  # A power counts as at most so many times what was expected.
+_FADING = 11  # Pixels.
 _TINY = 1e-9
 
 
@@ -24,7 +26,7 @@ class PatchPowers:
         taper = torch.hann_window(side, periodic=False, device=grey.device, dtype=grey.dtype).sqrt()
         taper = torch.outer(taper, taper) / taper.square().sum()
         step = max(side // 2, int(math.sqrt(grey.numel() / _PATCHES)))
-        patches = (slopes_of(grey) * planes.usable).unfold(1, side, step).unfold(2, side, step).flatten(1, 2)
+        patches = (slopes_of(grey) * _faded(planes.usable)).unfold(1, side, step).unfold(2, side, step).flatten(1, 2)
         down, across = frequencies((side, side), grey)
         radius = down.hypot(across)
         self._grid, self._read = (side, side), (radius > _LOWEST / side) & (radius < _HIGHEST)
@@ -33,10 +35,8 @@ class PatchPowers:
         self._noise = noise**2 * laplacian(down, across)[self._read]
         self._overlap = torch.fft.irfft2(_power(torch.fft.rfft2(taper)), self._grid)  # The taper fades long lags.
 
-        turns = (
-            down.atan2(across)[self._read] / math.pi
-            - torch.arange(_DIRECTIONS, device=grey.device)[:, None] / _DIRECTIONS
-        )
+        directions = torch.arange(_DIRECTIONS, device=grey.device)[:, None] / _DIRECTIONS
+        turns = down.atan2(across)[self._read] / math.pi - directions
         self._tents = (1 - _DIRECTIONS * ((turns + 0.5) % 1 - 0.5).abs()).clamp_(min=0)
         self._falls = torch.stack([(radius[self._read] / 0.15).log(), (radius[self._read] / 0.3).square()])
         self._levels = 10 * self._powers.mean(1, keepdim=True).repeat(1, _DIRECTIONS) + _TINY
@@ -49,19 +49,25 @@ class PatchPowers:
         echoes = torch.fft.irfft2(_power(spectrum), self._grid) * self._overlap
         return torch.fft.rfft2(echoes).real[self._read].clamp_(min=0)
 
+    def _noise_factors(self, signal: Tensor) -> Tensor:
+        """For each patch: a camera's noise follows the light, and what is clipped has none."""
+        expected = signal + self._noise
+        shares = self._noise / expected
+        return ((shares * self._powers / expected).sum(1, keepdim=True) + 1) / (shares.sum(1, keepdim=True) + 1)
+
     def fit_scenes(self, psf: Tensor, rounds: int) -> None:
-        """The levels by multiplicative steps, and the falls by Fisher's scoring."""
+        """The levels and the noise by multiplicative steps, and the falls by Fisher's scoring."""
         passed, ties = self._passed(torch.fft.rfft2(psf, self._grid)), _SHARED_FALL * psf.new_ones(2).diag()
         for _ in range(rounds):
             shape = passed * (self._steepness @ self._falls).exp_()
             expected = (self._levels @ self._tents).mul_(shape).add_(self._noise)
             shares = shape / expected
-            self._levels *= ((shares * self._powers / expected) @ self._tents.T + _TINY) / (
-                shares @ self._tents.T + _TINY
-            )
+            seen, foreseen = (shares * self._powers / expected) @ self._tents.T, shares @ self._tents.T
+            self._levels *= (seen + _TINY) / (foreseen + _TINY)
             self._levels.clamp_(min=_TINY)
 
             signal = (self._levels @ self._tents).mul_(shape)
+            self._noise = self._noise * self._noise_factors(signal)
             expected = signal + self._noise
             shares, surplus = signal / expected, (self._powers / expected).clamp_(max=_OUTLIER) - 1
             weights = shares.square()
@@ -85,6 +91,12 @@ class PatchPowers:
         by_echo = torch.fft.irfft2(by_passed, self._grid, norm="forward") * self._overlap
         gradient = torch.fft.irfft2(torch.fft.rfft2(by_echo).real * spectrum, self._grid)
         return expected.log_().add_(ratios).sum(1).cpu().double().sum().item(), gradient[: len(psf), : len(psf)]
+
+
+def _faded(usable: Tensor) -> Tensor:
+    """A hard rim would add power at all frequencies."""
+    near = functional.avg_pool2d(usable[None], _FADING, 1, _FADING // 2, count_include_pad=False)[0]
+    return (2 * near - 1).clamp_(min=0).mul_(usable)
 
 
 def _power(spectrum: Tensor) -> Tensor:

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from restoration import progress
-from restoration.arrays.noise import quietest_sigma
+from restoration.arrays.crops import candidate_windows
+from restoration.arrays.noise import quantiles, quietest_sigma
 from restoration.choose.photo.blur.phases import Gathering
 from restoration.choose.photo.blur.planes import Planes
 from restoration.choose.photo.blur.powers import PatchPowers
-from restoration.choose.photo.blur.shake import extent, squared, telling_part, tidied
+from restoration.choose.photo.blur.shake import extent, squared, tidied
+from restoration.choose.photo.blur.sharpening import slopes_of
 from restoration.kernels.interface import fast_length
 from restoration.psf.shapes import Array
 
@@ -36,7 +38,7 @@ def thinned(psf: Array) -> Array:
 def settled(psf: Array, planes: Planes, rounds: int = _ROUNDS) -> Array:
     """The PSF's sides must be odd. It comes back as it is if the picture is too small to say more."""
     start, psf = psf, squared(psf, 2 * _GROWTH)
-    part, side = Planes(*telling_part(*planes, len(psf), _PIXELS)), len(psf)
+    part, side = _richest_part(planes, len(psf)), len(psf)
     patch = fast_length(max(_LEAST_PATCH, _PATCH_PER_LENGTH * extent(psf > 0.1 * psf.max()), side))
     if min(part.grey.shape) < patch:
         return start
@@ -51,6 +53,14 @@ def settled(psf: Array, planes: Planes, rounds: int = _ROUNDS) -> Array:
         phases.fix_gains(weights)
         psf = tidied(_improved(psf, first, powers, phases, part), is_one_path=False, speck=_SPECK)
     return psf
+
+
+def _richest_part(planes: Planes, side: int) -> Planes:
+    """In texture, which a few strong edges cannot stand in for. It has room for a PSF of that side."""
+    windows = candidate_windows(planes.grey.shape, (2 * side, 2 * side), _PIXELS)
+    slopes = slopes_of(planes.grey).abs_().sum(0).mul_(planes.usable)
+    window = max(windows, key=lambda one: quantiles(slopes[one], 0.5)[0])
+    return Planes(*(plane[window].contiguous() for plane in planes))
 
 
 def _penalty(psf: Array, first: Array) -> tuple[float, Array]:

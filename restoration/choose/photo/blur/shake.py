@@ -133,9 +133,9 @@ def _longest(plane: Tensor) -> int:
     return min(_LONGEST, min(plane.shape) // 4)
 
 
-def telling_part(blurred: Tensor, usable: Tensor, side: int = 1, pixels: int = _SHORT_PIXELS) -> Tensor:
+def _telling_part(blurred: Tensor, usable: Tensor, side: int = 1) -> Tensor:
     """For a PSF of that side."""
-    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), pixels)[:, 0]
+    return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), _SHORT_PIXELS)[:, 0]
 
 
 def squared(psf: Array, room: int = 2) -> Array:
@@ -147,13 +147,13 @@ def squared(psf: Array, room: int = 2) -> Array:
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:
     """To another rendering of the same picture. The PSF's sides must be odd."""
     square = squared(psf)
-    part, usable_part = telling_part(blurred, usable, len(square))
+    part, usable_part = _telling_part(blurred, usable, len(square))
     return _by_edges_with_gaps(square, Plane(part, usable_part, len(square) // 2, backend), is_finest=True)
 
 
 def polished(psf: Array, blurred: Tensor, usable: Tensor, restore: Restorer, backend: str) -> Array:
     """Fitted to its own restored picture, which is truer than a cartoon."""
-    (part, usable_part), psf = telling_part(blurred, usable, len(psf)), squared(psf)
+    (part, usable_part), psf = _telling_part(blurred, usable, len(psf)), squared(psf)
     plane = Plane(part, usable_part, len(psf) // 2, backend)
     slopes = strongest(slopes_of(restore(part, psf)), round(_POLISHING_EDGES * part.numel()))
     return tidied(plane.fit_psf(slopes * usable_part, psf), is_one_path=False)
@@ -181,7 +181,7 @@ def rough_shakes(blurred: Tensor, usable: Tensor, backend: str) -> Iterator[Roug
 
 
 def short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
-    part, usable_part = telling_part(blurred, usable)
+    part, usable_part = _telling_part(blurred, usable)
     return _estimate(part, usable_part, min(_SHORT, _longest(blurred) * 5 // 8), _by_edges_with_gaps, backend)
 
 
@@ -190,5 +190,5 @@ def medium_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:
 
 
 def page_shake(ink: Tensor, usable: Tensor, backend: str) -> Array:
-    part, usable_part = telling_part(ink, usable)
+    part, usable_part = _telling_part(ink, usable)
     return _estimate(part, usable_part, _longest(part), _by_ink, backend)
