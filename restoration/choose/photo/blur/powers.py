@@ -35,7 +35,7 @@ class PatchPowers:
         self._noise = noise**2 * laplacian(down, across)[self._read]
         self._overlap = torch.fft.irfft2(_power(torch.fft.rfft2(taper)), self._grid)  # The taper fades long lags.
 
-        directions = torch.arange(_DIRECTIONS, device=grey.device)[:, None] / _DIRECTIONS
+        directions = torch.arange(_DIRECTIONS, device=grey.device, dtype=grey.dtype)[:, None] / _DIRECTIONS
         turns = down.atan2(across)[self._read] / math.pi - directions
         self._tents = (1 - _DIRECTIONS * ((turns + 0.5) % 1 - 0.5).abs()).clamp_(min=0)
         self._falls = torch.stack([(radius[self._read] / 0.15).log(), (radius[self._read] / 0.3).square()])
