@@ -167,6 +167,43 @@ def test_a_blown_sky_does_not_make_noise_pass_for_focus():
     assert not has_crisp_part(torch.tensor(blown)) and has_crisp_part(torch.tensor(photo(256)))
 
 
+def test_a_cameras_grain_does_not_pass_for_a_subject():
+    soft = ndimage.convolve(data.camera() / 255, normalised(disk(7)))
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(soft.shape), 0.9)
+    grainy = soft + 0.06 * soft**2 * grain
+    assert not has_crisp_part(torch.from_numpy(grainy), must_be_bold=True)
+    grainy[150:300, 180:330] = data.camera()[150:300, 180:330] / 255
+    assert has_crisp_part(torch.from_numpy(grainy), must_be_bold=True)
+
+
+@pytest.mark.slow
+def test_a_wide_lens_under_grain_is_undone():
+    sharp = ndimage.zoom(data.astronaut() / 255, (2.3, 2.3, 1), order=1)
+    soft = to_stored(ndimage.convolve(to_light(sharp), normalised(disk(10))[..., None]))
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(soft.shape), (0.9, 0.9, 0))
+    y = (soft + 0.05 * soft * grain).clip(0, 1)
+    result = restore(np.rint(255 * y).astype(np.uint8))
+    assert "defocus" in result.message and psnr(result.image, sharp) > psnr(y, sharp) + 2
+
+
+@pytest.mark.slow
+def test_a_light_curve_that_spoils_the_result_is_overruled(monkeypatch):
+    monkeypatch.setattr(
+        "restoration.choose.photo.recipe.with_curve", lambda _, plan, *__: plan.with_sensor(gamma="srgb")
+    )
+    sharp = photo(256)
+    result = restore(y := shot(sharp, ELBOW))
+    assert result.gamma is None and psnr(aligned(result.image, sharp), sharp) > psnr(y, sharp) + 6
+
+
+@pytest.mark.slow
+def test_a_shake_that_suits_only_a_part_does_not_end_the_contest():
+    sharp = np.hstack([data.astronaut()[:400], data.coffee()[:, :400]]).mean(2) / 255
+    y = np.hstack([shot(sharp, ELBOW)[:, :512], shot(sharp, normalised(motion(17, 120)))[:, 512:]])
+    right = np.s_[20:-20, 560:-20]
+    assert psnr(restore(y).image[right], sharp[right]) > psnr(y[right], sharp[right]) + 2
+
+
 @pytest.mark.parametrize("as_mask", [False, True])
 def test_a_region_and_an_amount(as_mask):
     y, inside = shot(photo(96), ELBOW), np.zeros((96, 96), bool)
