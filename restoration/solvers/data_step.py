@@ -50,8 +50,8 @@ class DataStep:
     def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
         """The next call overwrites the result."""
         torch.add(self._blur_power, stiffness, out=self._inverse.real).reciprocal_()
-        for channels in zip(*(image.split(1) for image in (self._problem.observed, z, self._result)), strict=True):
-            self._solve(*channels, stiffness, steps)
+        for y, start, out in zip(self._problem.observed.split(1), z.split(1), self._result.split(1), strict=True):
+            self._solve(y, start, out, stiffness, steps)
         return self._result
 
     def _solve(self, y: Tensor, z: Tensor, out: Tensor, stiffness: float, steps: int) -> None:
