@@ -1,6 +1,5 @@
 """The contest of a photo's possible blurs. Each is undone, on crops at first, and the judge looks at the results."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,14 +12,13 @@ from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
-from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.planes import luma
-from restoration.choose.photo.judging import LONG, attempt, judged_as_rival, trusted_shares
-from restoration.choose.photo.light import LOST, possible_curve
-from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, SURELY_RIGHT, Trial, Trials
+from restoration.choose.photo.heats import Heats
+from restoration.choose.photo.judging import attempt, judged_as_rival, trusted_shares
+from restoration.choose.photo.light import possible_curve
+from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, PROMISING, PROMISING_IF_SLIGHT, SURELY_RIGHT, Trials
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
-from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.steps.base import Passage, Step
 from restoration.steps.frame import Reduced
@@ -29,16 +27,10 @@ from restoration.steps.overlay import find_overlay
 _SMALL = 1100**2  # Pixels. Up to so many, the finalists are judged on the whole picture.
 _ONE_CROP = 450**2  # Up to so many, the trials' crops overlap, so one stands for all.
 _HURRIED = 900**2  # Above so many, a blur that is fairly right all over ends the search.
-_PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
-_CLOSE_CALL = 0.2  # In dB. The judge cannot tell such gains apart, so the likelier candidate wins.
-_SPOILT = 1.0  # In dB. Polishing nearly always helps, so it is undone only if it loses so much.
 _MOSTLY = 0.5  # Of the frame.
-_PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 _ASSURANCE = 2.0  # See `Method`.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
-_FEWER_EDGES = 0.95  # A wrong PSF adds rings, and so takes this share above 1.
-_PER_EDGES = 8  # In dB, for each e-fold. From 3 to 12 did alike on generated shakes.
 _TV_UNDERRATED = 4.0  # In dB: by so much the judge ranks it too low, in the mean over 17 generated pages.
 _DIM = 0.25  # A picture whose white is below this is brightened for the networks.
 
@@ -73,76 +65,8 @@ class Contest:
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
         self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
-        self._tried: list[tuple[Trial, Candidate]] = []
         self._trials = Trials(self.values, self.white, self.candidates.wanted * (self._map.certainty + 0.2), request)
-
-    def _best_at_half_size(self, psfs: list[Psf]) -> int:
-        """A part of a long shake can look right from near by, but only all of it gathers the edges."""
-        trials = self._trials.of_psfs(psfs, self._plan, 2)
-        return int(np.argmax([trial.gain - _PER_EDGES * math.log(trial.edges or 1) for trial in trials]))
-
-    def best_uniform(self) -> Candidate | None:
-        """The one PSF whose result looks best, if it looks any better than the photo."""
-        gain, best, is_page = -math.inf, None, self.candidates.ink is not None
-        for is_all, candidates in enumerate(self.candidates.uniform(self._best_at_half_size)):
-            # A long shake, or one on a page, has to beat all the others, whatever its gain.
-            if is_all or not any(one.is_shake and (one.psf.length > LONG or is_page) for one in candidates):
-                gain, best = self._best_of(candidates)
-                if gain > SURELY_RIGHT or self._is_proven(best, gain):
-                    break
-        if not is_page and (shake := self._worth_polishing(best, gain)):
-            gain, best = self._after_polishing(shake, best, gain)
-        if gain <= _PROMISING_IF_SLIGHT and self._map.is_one_lens and not self.candidates.is_slight:
-            # A real lens rings until it has its light curve and its strength, which only the finalists get.
-            return self.candidates.likeliest_lens() or (best if gain > _PROMISING else None)
-        return best if gain > _PROMISING else None
-
-    def _is_proven(self, best: Candidate | None, gain: float) -> bool:
-        """In a large photo, where time counts, a fair result will do if the spectrum agrees with it."""
-        if best is None or not self._is_hurried or self.candidates.ink is not None:
-            return False
-        return gain > FAIRLY_RIGHT and self.candidates.is_convincing(best)
-
-    def _best_of(self, candidates: list[Candidate]) -> tuple[float, Candidate | None]:
-        """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""
-        if len(candidates) > 1 and any(one.psf.length > LONG for one in candidates):
-            leader = candidates[self._best_at_half_size([one.psf.enlarged(0.5) for one in candidates])]
-            if leader.psf.length > LONG and not self.candidates.is_slight and self.candidates.ink is None:
-                return math.inf, leader
-            candidates = [one for one in candidates if one is leader or one.psf.length <= LONG]
-        if not candidates:
-            return -math.inf, None
-        trials = list(zip(self._trials.of_psfs([one.psf for one in candidates], self._plan), candidates, strict=True))
-        self._tried = trials
-        most = max(trial.gain for trial, _ in trials)
-        return most, next(one for trial, one in trials if trial.gain >= most - _CLOSE_CALL)
-
-    def _worth_polishing(self, best: Candidate | None, gain: float) -> Candidate | None:
-        """A rough shake or a line may lose to a simpler blur, or to the photo, and yet be near the truth."""
-        if best is not None and best.is_shake:
-            return best
-        if gain > SURELY_RIGHT or self.candidates.is_slight:
-            return None
-        shakes = [(trial.gain, one) for trial, one in self._tried if not one.is_lens]
-        return max(shakes, key=lambda tried: tried[0])[1] if shakes else None
-
-    def _after_polishing(self, shake: Candidate, best: Candidate | None, gain: float) -> tuple[float, Candidate | None]:
-        polished = self.candidates.polished(shake, functools.partial(self._trials.restored_plane, self._plan))
-        if polished.psf.length < LOST * shake.psf.length:
-            return gain, best
-        if best is None or gain == math.inf:
-            return gain, polished
-        before, after = (trial.gain for trial in self._trials.of_psfs([best.psf, polished.psf], self._plan))
-        margin = -_SPOILT if shake is best else _CLOSE_CALL
-        return (after, polished) if after > before + margin else (gain, best)
-
-    def clearest_ink(self) -> Candidate | None:
-        """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
-        if (ink := self.candidates.ink) is None:
-            return None
-        convincing = [(trial.edges, one) for trial, one in self._tried if self.candidates.is_convincing(one)]
-        share, candidate = min(convincing, key=lambda tried: tried[0], default=(1, None))
-        return candidate if share < _FEWER_EDGES and not repeats(ink) else None
+        self.heats = Heats(self.candidates, self._trials, self._plan, self._is_hurried)
 
     def _in_other_light(self, plan: Plan, candidate: Candidate) -> Plan | None:
         """With a curve for a field, whose own faults hide it from the test; without one that the test has chosen."""
@@ -158,7 +82,7 @@ class Contest:
         tuned = (self._trials.tuned(one, self._in_other_light(one, candidate), least) for one in finished)
         plan, gain = max(tuned, key=_fair_gain)
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
-        if gain < least or (gain <= _PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
+        if gain < least or (gain <= PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
             return None
         return plan, gain
 
@@ -179,10 +103,10 @@ class Contest:
                     least = max(entered[1], SURELY_RIGHT)
                     self._right_all_over = entered[0] if self._is_hurried else None
 
-        enter(best := self.best_uniform(), least)
+        enter(best := self.heats.winner(), least)
         if may_vary and self._right_all_over is None:
             # Unlike the map, it claims to explain the whole frame.
-            enter(self.candidates.rolling(best), max(least, _PROMISING))
+            enter(self.candidates.rolling(best), max(least, PROMISING))
         # The map's straight lines beat a shake that is surely right only on a page.
         if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
             enter(self.candidates.mapped(best), least)

@@ -31,7 +31,7 @@ def with_one_psf(screened: Tensor, plan: Plan, request: Request) -> tuple[Plan, 
     if reason := _why_no_blur_shows(screened):
         return _without_blur(screened, plan.saying(reason), request), False
     contest = Contest(screened, plan, request, may_blend=False, may_reduce=False)
-    if (best := contest.best_uniform() or contest.clearest_ink()) is None:
+    if (best := contest.heats.winner() or contest.heats.clearest_ink()) is None:
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request), False
     return with_blur(plan, best), best.is_shake
 
@@ -42,7 +42,7 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
         return _without_blur(screened, plan.saying(reason), request)
     contest = Contest(screened, plan, request, may_blend=True, may_reduce=sample.is_whole)
     winners = contest.winners(contest.finalists(finish, may_vary=len(sample.parts) == 1))
-    if not winners and (shake := contest.clearest_ink()):
+    if not winners and (shake := contest.heats.clearest_ink()):
         return replace(plan, psf=shake.psf.enlarged(contest.shrink)).saying(f"The blur is {shake.name}.")
     if not winners:
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request)

@@ -22,6 +22,8 @@ from restoration.choose.shared.strength import with_noise_level
 from restoration.psf.kernel import Psf, normalised
 from restoration.request import Request
 
+PROMISING = 0.0  # The gain in dB that the judge must expect of a candidate, on a crop.
+PROMISING_IF_SLIGHT = 0.5  # Nearly any photo can be made a little crisper, and is better left to the bit.
 SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
 CROPS = 4  # On so many a large photo's finalists are judged.
 FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.

@@ -107,6 +107,10 @@ class Candidates:
         return self._map.share(self.wanted & self._is_long) < _WORTH_A_SEARCH
 
     @property
+    def is_one_lens(self) -> bool:
+        return self._map.is_one_lens
+
+    @property
     def is_puzzling(self) -> bool:
         """Whether the map knows neither a blur nor sharpness in most of the frame."""
         return self._map.is_puzzled
