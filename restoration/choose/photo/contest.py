@@ -84,6 +84,8 @@ class Contest:
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
         if gain < least or (gain <= PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
             return None
+        if candidate.is_lens and gain <= PROMISING:  # It may have entered on the map's word alone.
+            return None
         return plan, gain
 
     def _is_sure(self, plan: Plan, gain: float) -> bool:
