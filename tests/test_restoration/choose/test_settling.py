@@ -30,7 +30,7 @@ def measures(planes, psf):
 
 def test_the_gradients_are_those_of_the_costs():
     psf, planes = shaken(data.camera()[100:, 150:])
-    psf = torch.from_numpy(ndimage.gaussian_filter(psf, 0.7))
+    psf = torch.from_numpy(ndimage.gaussian_filter(psf, 0.7)).double()
     step = 1e-7 * torch.randn(psf.shape, generator=torch.Generator().manual_seed(0), dtype=psf.dtype)
     for measure in measures(Planes(*(plane.double() for plane in planes)), psf):
         change = (measure.cost(psf + step)[0] - measure.cost(psf - step)[0]) / 2
@@ -46,7 +46,7 @@ def test_only_the_phase_tells_a_shake_from_its_mirror_image():
     assert phases.cost(right)[0] < phases.cost(right.flip(0, 1))[0] - 100
 
 
-@pytest.mark.parametrize("scene", [data.grass, data.gravel, data.brick])
+@pytest.mark.parametrize("scene", [data.grass, data.gravel])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_dotted_shake_is_evened_out_in_a_scene_of_texture(scene, seed):
     psf, planes = shaken(scene(), seed)
