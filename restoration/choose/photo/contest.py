@@ -84,7 +84,7 @@ class Contest:
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
         if gain < least or (gain <= PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
             return None
-        if candidate.is_lens and gain <= PROMISING:  # It may have entered on the map's word alone.
+        if candidate.is_doubtful and gain <= PROMISING:
             return None
         return plan, gain
 
@@ -104,6 +104,8 @@ class Contest:
                 if self._is_sure(*entered):
                     least = max(entered[1], SURELY_RIGHT)
                     self._right_all_over = entered[0] if self._is_hurried else None
+                elif candidate.is_doubtful:  # The judge is too kind to a smooth map of the same lens.
+                    least = entered[1]
 
         enter(best := self.heats.winner(), least)
         if may_vary and self._right_all_over is None:

@@ -57,6 +57,7 @@ class Candidate(NamedTuple):
     motion: tuple[float, float] | None = None
     is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
     is_lens: bool = False
+    is_doubtful: bool = False  # It has won no trial.
 
 
 Pick = Callable[[list[Psf]], int]  # The index of the best, among PSFs for the picture at half its size.
@@ -202,7 +203,8 @@ class Candidates:
             yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
 
     def likeliest_lens(self) -> Candidate | None:
-        return next(iter(self._lenses(self._spectrum)), None) if self._spectrum else None
+        lenses = self._lenses(self._spectrum) if self._spectrum else []
+        return lenses[0]._replace(is_doubtful=True) if lenses else None
 
     def _lenses(self, spectrum: Spectrum) -> list[Candidate]:
         if (self._map.is_round & self.wanted).mean() <= _WORTH_A_SEARCH:
@@ -221,7 +223,7 @@ class Candidates:
     def mapped(self, best: Candidate | None) -> Candidate | None:
         """The map itself, if it is sure of a blur anywhere, and is more than a rough copy of the best single PSF."""
         blurs, wanted = self._map, self.wanted
-        if best is not None and best.is_lens and blurs.is_one_lens:
+        if best is not None and best.is_lens and not best.is_doubtful and blurs.is_one_lens:
             return None
         if not (wanted & (blurs.certainty > VERY_SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
             return None
