@@ -47,12 +47,12 @@ _DEBLUR_PLANS = {
 # The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
 _LONG, _HALVED_NOISE = 12, 0.7
 _AT_HALF_SIZE = _Plan((1, 2), (5, 2))
-# By whether the PSF varies, and whether it was found. Then its faults outweigh what a third stage gains.
+# By whether the PSF varies, and whether it was found. Then its faults outweigh what more stages gain.
 _AFTER_HALF_SIZE = {
     (False, False): _Plan((2, 3, 4), (2, 1, 1)),
     (False, True): _Plan((2, 4), (2, 1)),
     (True, False): _Plan((2, 3, 4), (3, 2, 1)),
-    (True, True): _Plan((2, 4), (3, 2)),
+    (True, True): _Plan((3,), (3,)),
 }
 # By whether the PSF varies. Where it was found, its faults outweigh what more stages would gain.
 _FOUND_PLANS = {False: _Plan((0, 2, 3, 4), (14, 8, 4, 3)), True: _Plan((0, 2, 3, 4), (8, 5, 3, 2))}
