@@ -6,6 +6,7 @@ The filter alone would be exact for a periodic image with no holes and no light 
 import torch
 from torch import Tensor
 
+from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.model.problem import Problem
 from restoration.solvers.grid import PeriodicGrid
@@ -17,9 +18,11 @@ class DataStep:
         self._problem, self._curve, self._white = problem, problem.model.curve, problem.model.white
         grid = PeriodicGrid(problem)
         self._fourier, self._blur_power, self._inverse = grid.fourier, grid.blur_power, grid.blur.zero_()
-        # One channel at a time, in buffers that are kept: the first touch of new memory costs more than a pass over it.
-        self._images = [torch.empty_like(problem.observed[:1]) for _ in range(2)]
-        self._scenes = [torch.empty_like(problem.start[:1]) for _ in range(3)]
+        # The first touch of new memory costs more than a pass over it. So the buffers are kept, and a large picture
+        # goes through them one channel at a time.
+        self._at_once = 1 if problem.observed[0].numel() > LARGE_PIXELS else len(problem.observed)
+        self._images = [torch.empty_like(problem.observed[: self._at_once]) for _ in range(2)]
+        self._scenes = [torch.empty_like(problem.start[: self._at_once]) for _ in range(3)]
         self._weights, self._result = torch.empty_like(self._images[0]), torch.empty_like(problem.start)
         self._has_gaps = any_missing(problem.observed)
 
@@ -50,7 +53,8 @@ class DataStep:
     def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
         """The next call overwrites the result."""
         torch.add(self._blur_power, stiffness, out=self._inverse.real).reciprocal_()
-        for y, start, out in zip(self._problem.observed.split(1), z.split(1), self._result.split(1), strict=True):
+        parts = (image.split(self._at_once) for image in (self._problem.observed, z, self._result))
+        for y, start, out in zip(*parts, strict=True):
             self._solve(y, start, out, stiffness, steps)
         return self._result
 
