@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import fft, ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -13,11 +12,10 @@ from restoration.learned import reader
 from restoration.learned.reader import REACH, WINDOW, Reader
 from restoration.training import damage
 from restoration.training.scenes import Scenes, log_uniform
+from restoration.training.windows import PSF_SIDE, SHIFT, across, blurred, light
 
-_WINDOWS, _SCENE, _PSF_SIDE = 24, 240, 81
+_WINDOWS = 24
 _KINDS = {"sharp": 0.2, "motion": 0.5, "shake": 0.05, "disk": 0.17, "gaussian": 0.08}
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32) / 255
-_PLACES = np.arange(_SCENE, dtype=np.float32) - _SCENE / 2
 
 
 class _Blur(NamedTuple):
@@ -57,58 +55,35 @@ def _random_blur(rng: np.random.Generator) -> _Blur:
         angle = angle if rng.random() < 0.85 else np.pi / 2 * rng.integers(2) + rng.normal(0, 0.03)
         motion, path = length * np.array([np.sin(angle), np.cos(angle)]), damage.stroke(rng)
         step = rng.normal(0, change * length, 2)
-        before, middle, after = (damage.traced(damage.turned(path, motion + k * step), _PSF_SIDE) for k in (-1, 0, 1))
+        before, middle, after = (damage.traced(damage.turned(path, motion + k * step), PSF_SIDE) for k in (-1, 0, 1))
         return _Blur(before, after, _nearest_line(middle))
     if kind == "shake":
-        psf = damage.shake(rng, log_uniform(rng, 6, 70), _PSF_SIDE)
+        psf = damage.shake(rng, log_uniform(rng, 6, 70), PSF_SIDE)
         return _Blur(psf, psf, _nearest_line(psf))
     if kind == "disk":
         radius = log_uniform(rng, 1.5, 24)
-        before, after = (damage.lens(rng, radius * (1 + k * 1.5 * change), _PSF_SIDE) for k in (-1, 1))
+        before, after = (damage.lens(rng, radius * (1 + k * 1.5 * change), PSF_SIDE) for k in (-1, 1))
         answer = _around(reader.DISKS, np.log(reader.DISK_RADII / radius) / 0.05)
         return _Blur(before, after, answer if radius < REACH / 2 + 0.5 else _surely(reader.TOO_LONG))
     sigma = log_uniform(rng, 0.95, 6) if kind == "gaussian" else 0.1
     answer = _around(reader.GAUSSIANS, np.log(reader.GAUSSIAN_SIGMAS / sigma) / 0.08)
-    psf = np.pad(damage.gaussian(sigma), (_PSF_SIDE - damage.SIDE) // 2)
+    psf = np.pad(damage.gaussian(sigma), (PSF_SIDE - damage.SIDE) // 2)
     return _Blur(
         psf, psf, _surely(reader.SHARP) if kind == "sharp" else answer if sigma < 4.3 else _surely(reader.TOO_LONG)
     )
 
 
-def _across(rng: np.random.Generator) -> np.ndarray:
-    """The signed distance from a line through the centre."""
-    angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.7 else np.pi / 2 * rng.integers(4)
-    return np.float32(np.sin(angle)) * _PLACES[:, None] + np.float32(np.cos(angle)) * _PLACES
-
-
-def _light(rng: np.random.Generator, scenes: Scenes, power: float) -> np.ndarray:
-    scene = (scenes.view(rng, _SCENE) @ _LUMA) ** np.float32(log_uniform(rng, 0.7, 1.6)) * rng.uniform(0.5, 1.25)
-    if rng.random() < 0.5:  # No lens is perfect, and that much is not to be undone.
-        scene = ndimage.gaussian_filter(scene, rng.uniform(0.3, 0.7))
-    light = scene.astype(np.float32) ** power
-    if power > 1 and rng.random() < 0.2:
-        light *= rng.uniform(0.1, 1)
-        for (row, column), size in zip(rng.integers(0, _SCENE, (9, 2)), rng.integers(0, 6, 9), strict=True):
-            light[row : row + size, column : column + size] = log_uniform(rng, 2, 60)
-    return light
-
-
-def _blurred(light: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    return fft.irfft2(fft.rfft2(light) * fft.rfft2(psf, light.shape))
-
-
 def _lesson(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
     power = 2.2 if rng.random() < 0.55 else 1.0  # A lens blurs linear light; simulations mostly blur stored values.
-    blur, light = _random_blur(rng), _light(rng, scenes, power)
-    seen = _blurred(light, blur.before)
-    shift = (_PSF_SIDE // 2,) * 2  # Blurring moves the centre by this much.
+    blur, scene = _random_blur(rng), light(rng, scenes, power)
+    seen = blurred(scene, blur.before)
     if blur.after is not blur.before:
-        share = np.roll((0.5 + _across(rng) / WINDOW).clip(0, 1), shift, (0, 1))
-        seen += share * (_blurred(light, blur.after) - seen)
+        share = np.roll((0.5 + across(rng) / WINDOW).clip(0, 1), SHIFT, (0, 1))
+        seen += share * (blurred(scene, blur.after) - seen)
     if rng.random() < 0.25:  # Something else, at another depth or speed; or a black bar.
-        other = 0 if rng.random() < 0.15 else _blurred(_light(rng, scenes, power), _random_blur(rng).before)
-        share = ((_across(rng) - rng.uniform(8, 60)) / log_uniform(rng, 0.5, 12)).clip(0, 1)
-        seen += np.roll(share, shift, (0, 1)) * (other - seen)
+        other = 0 if rng.random() < 0.15 else blurred(light(rng, scenes, power), _random_blur(rng).before)
+        share = ((across(rng) - rng.uniform(8, 60)) / log_uniform(rng, 0.5, 12)).clip(0, 1)
+        seen += np.roll(share, SHIFT, (0, 1)) * (other - seen)
     stored = seen[-WINDOW:, -WINDOW:].clip(0, 1) ** (1 / power)
     return damage.developed(rng, stored[None], log_uniform(rng, 0.0007, 0.055))[0], blur.answer
 
