@@ -13,6 +13,7 @@ from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.planes import luma
+from restoration.choose.photo.blur.survey import Survey
 from restoration.choose.photo.heats import Heats
 from restoration.choose.photo.judging import attempt, judged_as_rival, trusted_shares
 from restoration.choose.photo.light import possible_curve
@@ -64,9 +65,10 @@ class Contest:
         self._right_all_over: Plan | None = None
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
-        self.candidates = Candidates(self.values, self._map, self.shrink, plan.bounds[1] == 1, request.backend)
-        self._trials = Trials(self.values, self.white, self.candidates.wanted * (self._map.certainty + 0.2), request)
-        self.heats = Heats(self.candidates, self._trials, self._plan, self._is_hurried)
+        self.survey = Survey(self.values, self._map, self.shrink, plan.bounds[1] == 1)
+        self.candidates = Candidates(self.survey, request.backend)
+        self._trials = Trials(self.values, self.white, self.survey.wanted * (self._map.certainty + 0.2), request)
+        self.heats = Heats(self.survey, self.candidates, self._trials, self._plan, self._is_hurried)
 
     def _in_other_light(self, plan: Plan, candidate: Candidate) -> Plan | None:
         """With a curve for a field, whose own faults hide it from the test; without one that the test has chosen."""
@@ -82,7 +84,7 @@ class Contest:
         tuned = (self._trials.tuned(one, self._in_other_light(one, candidate), least) for one in finished)
         plan, gain = max(tuned, key=_fair_gain)
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT
-        if gain < least or (gain <= PROMISING_IF_SLIGHT and not self.candidates.has_clear_blur):
+        if gain < least or (gain <= PROMISING_IF_SLIGHT and not self.survey.has_clear_blur):
             return None
         if candidate.is_doubtful and gain <= PROMISING:
             return None
@@ -112,7 +114,7 @@ class Contest:
             # Unlike the map, it claims to explain the whole frame.
             enter(self.candidates.rolling(best), max(least, PROMISING))
         # The map's straight lines beat a shake that is surely right only on a page.
-        if may_vary and (least < SURELY_RIGHT or self.candidates.ink is not None):
+        if may_vary and (least < SURELY_RIGHT or self.survey.ink is not None):
             enter(self.candidates.mapped(best), least)
         if len(plans) != 1 or plans[0].psf.varies:
             return plans

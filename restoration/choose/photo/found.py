@@ -48,7 +48,7 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
         return _without_blur(screened, plan.saying(_why_none_won(contest)), request)
     leader = winners[0].with_method(contrast=contest.white)
     findings = *plan.findings, *leader.findings
-    if contest.candidates.has_soft_background and leader.psf.varies:
+    if contest.survey.has_soft_background and leader.psf.varies:
         findings += ("What is out of focus beside the sharp parts is taken to be meant.",)
     psf, steps = leader.psf.enlarged(contest.shrink), (*plan.steps, *contest.steps)
     return replace(leader, psf=psf, steps=steps, rivals=tuple(winners), findings=findings)
@@ -67,9 +67,9 @@ def _why_no_blur_shows(screened: Tensor) -> str | None:
 
 
 def _why_none_won(contest: Contest) -> str:
-    if not contest.candidates.is_slight or contest.candidates.is_puzzling:
+    if not contest.survey.is_slight or contest.survey.map.is_puzzled:
         return "No blur that was tried made the picture better; if it is blurred and you know the PSF, give it."
-    if contest.candidates.has_soft_background:
+    if contest.survey.has_soft_background:
         return "The picture is sharp already where it is in focus, and the rest is taken to be meant."
     return "The picture is sharp already."
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from restoration.choose.photo.blur.candidates import Candidate, Candidates
 from restoration.choose.photo.blur.page import repeats
+from restoration.choose.photo.blur.survey import Survey
 from restoration.choose.photo.judging import LONG
 from restoration.choose.photo.light import LOST
 from restoration.choose.photo.trials import FAIRLY_RIGHT, PROMISING, PROMISING_IF_SLIGHT, SURELY_RIGHT, Trial, Trials
@@ -20,8 +21,9 @@ _PER_EDGES = 8  # In dB, for each e-fold. From 3 to 12 did alike on generated sh
 
 
 class Heats:
-    def __init__(self, candidates: Candidates, trials: Trials, plan: Plan, is_hurried: bool) -> None:
-        self._candidates, self._trials, self._plan, self._is_hurried = candidates, trials, plan, is_hurried
+    def __init__(self, survey: Survey, candidates: Candidates, trials: Trials, plan: Plan, is_hurried: bool) -> None:
+        self._survey, self._candidates, self._trials = survey, candidates, trials
+        self._plan, self._is_hurried = plan, is_hurried
         self._tried: list[tuple[Trial, Candidate]] = []
 
     def _best_at_half_size(self, psfs: list[Psf]) -> int:
@@ -31,7 +33,7 @@ class Heats:
 
     def winner(self) -> Candidate | None:
         """The one PSF whose result looks best, if it looks any better than the photo."""
-        gain, best, is_page = -math.inf, None, self._candidates.ink is not None
+        gain, best, is_page = -math.inf, None, self._survey.ink is not None
         for is_all, candidates in enumerate(self._candidates.uniform(self._best_at_half_size)):
             # A long shake, or one on a page, has to beat all the others, whatever its gain.
             if is_all or not any(one.is_shake and (one.psf.length > LONG or is_page) for one in candidates):
@@ -40,14 +42,14 @@ class Heats:
                     break
         if not is_page and (shake := self._worth_polishing(best, gain)):
             gain, best = self._after_polishing(shake, best, gain)
-        if gain <= PROMISING_IF_SLIGHT and self._candidates.is_one_lens and not self._candidates.is_slight:
+        if gain <= PROMISING_IF_SLIGHT and self._survey.map.is_one_lens and not self._survey.is_slight:
             # A real lens rings until it has its light curve and its strength, which only the finalists get.
             return self._candidates.likeliest_lens() or (best if gain > PROMISING else None)
         return best if gain > PROMISING else None
 
     def _is_proven(self, best: Candidate | None, gain: float) -> bool:
         """In a large photo, where time counts, a fair result will do if the spectrum agrees with it."""
-        if best is None or not self._is_hurried or self._candidates.ink is not None:
+        if best is None or not self._is_hurried or self._survey.ink is not None:
             return False
         return gain > FAIRLY_RIGHT and self._candidates.is_convincing(best)
 
@@ -55,7 +57,7 @@ class Heats:
         """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""
         if len(candidates) > 1 and any(one.psf.length > LONG for one in candidates):
             leader = candidates[self._best_at_half_size([one.psf.enlarged(0.5) for one in candidates])]
-            if leader.psf.length > LONG and not self._candidates.is_slight and self._candidates.ink is None:
+            if leader.psf.length > LONG and not self._survey.is_slight and self._survey.ink is None:
                 return math.inf, leader
             candidates = [one for one in candidates if one is leader or one.psf.length <= LONG]
         if not candidates:
@@ -69,7 +71,7 @@ class Heats:
         """A rough shake or a line may lose to a simpler blur, or to the photo, and yet be near the truth."""
         if best is not None and best.is_shake:
             return best
-        if gain > SURELY_RIGHT or self._candidates.is_slight:
+        if gain > SURELY_RIGHT or self._survey.is_slight:
             return None
         shakes = [(trial.gain, one) for trial, one in self._tried if not one.is_lens]
         return max(shakes, key=lambda tried: tried[0])[1] if shakes else None
@@ -86,7 +88,7 @@ class Heats:
 
     def clearest_ink(self) -> Candidate | None:
         """On a page the judge can take ghosts for letters. The right PSF, of those tried, leaves fewer edges."""
-        if (ink := self._candidates.ink) is None:
+        if (ink := self._survey.ink) is None:
             return None
         convincing = [(trial.edges, one) for trial, one in self._tried if self._candidates.is_convincing(one)]
         share, candidate = min(convincing, key=lambda tried: tried[0], default=(1, None))

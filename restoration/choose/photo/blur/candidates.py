@@ -10,12 +10,10 @@ import numpy as np
 from torch import Tensor
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
-from restoration.arrays.noise import quantiles
 from restoration.choose.photo.blur import outwards, planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
-from restoration.choose.photo.blur.local import VERY_SURE, BlurMap
+from restoration.choose.photo.blur.local import VERY_SURE
 from restoration.choose.photo.blur.motion import estimate_motion
-from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
 from restoration.choose.photo.blur.settling import settled, thinned
 from restoration.choose.photo.blur.shake import (
     extent,
@@ -28,6 +26,7 @@ from restoration.choose.photo.blur.shake import (
     shrunk,
 )
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
+from restoration.choose.photo.blur.survey import SLIGHT, WORTH_A_SEARCH, Survey
 from restoration.errors import warn
 from restoration.learned.reader import REACH
 from restoration.psf.field import Field
@@ -36,16 +35,13 @@ from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
 
 _USUAL_ERROR = 0.007  # See `Psf.error`.
-_WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 _LIKELY_A_LENS = 0.45  # The mean chance of a round blur. Only a short shake that curls comes near it.
 _SIMPLER = 0.85  # A line stands in for a free shape if it has this share of its evidence in the spectrum.
 _CURVED = 0.7  # Below this share, a line is only a part of the shake.
 _ALIKE = 0.95  # Two PSFs that correlate so well are not both worth a trial.
 _MOST_TURNS, _SETTLED = 3, 0.9  # Of polishing; it ends once a turn leaves the PSF so much alike.
-_SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
 # Evidence in the spectrum, in nats a frequency. In sharp photos, a PSF's freedom alone has given up to 0.014.
 _MORE_THAN_CHANCE, _CONVINCING = 0.02, 0.1
-_NIGHT = 0.5  # Half of the pixels are darker than this.
 _ROLLING_PIXELS, _LEAST_ROLLING_SIDE, _CLEAR_ROLL = 720**2, 280, 2.5  # The last is in pixels at the corner.
 _LONGEST_ROLLING = 45  # Pixels. A longer shake is found at a smaller size, since its poses grow as the cube.
 _ROOM_FOR_PATCHES = 1000  # The shorter side, in pixels.
@@ -68,60 +64,14 @@ def _found(weights: Array) -> Psf:
 
 
 class Candidates:
-    def __init__(self, image: Tensor, blurs: BlurMap, shrink: int, can_clip: bool, backend: str) -> None:
-        """`image` is the photo at a size that is `shrink` times smaller, and the PSFs are for that size."""
-        self._image, self._map, self._shrink, self._can_clip, self._backend = image, blurs, shrink, can_clip, backend
-        self._window = telling_window(image, (1, 1, 1), JUDGED_PIXELS)
-        self._part = image[:, *self._window]
-        self._likeliest: Psf | None = None  # Of the shakes that were found in that part.
-
-    @cached_property
-    def _planes(self) -> planes.Planes:
-        return planes.as_stored(self._part, self._can_clip)
+    def __init__(self, survey: Survey, backend: str) -> None:
+        """The PSFs are for the size of the survey's image."""
+        self._survey, self._map, self._shrink, self._backend = survey, survey.map, survey.shrink, backend
+        self._likeliest: Psf | None = None  # Of the shakes that were found in the survey's part.
 
     @cached_property
     def _spectrum(self) -> Spectrum | None:
-        return spectrum_of(self._planes.grey.cpu().double().numpy())
-
-    @cached_property
-    def ink(self) -> Tensor | None:
-        """None unless it is a page."""
-        return None if is_colourful(self._part) else ink_on_paper(self._planes.grey)
-
-    @cached_property
-    def has_soft_background(self) -> bool:
-        """Defocus beside a sharp subject is taken to be meant, except on a page."""
-        return bool(self._map.is_round.any()) and self._map.has_subject and self.ink is None
-
-    @cached_property
-    def wanted(self) -> np.ndarray:
-        """The nodes of the map at which there is a blur to undo."""
-        return self._map.is_moved if self.has_soft_background else ~self._map.is_sharp
-
-    @property
-    def _is_long(self) -> np.ndarray:
-        return self._map.shrink * self._map.lengths > _SLIGHT
-
-    @cached_property
-    def is_slight(self) -> bool:
-        """Whether the map shows no blur of any length in most of the frame."""
-        return self._map.share(self.wanted & self._is_long) < _WORTH_A_SEARCH
-
-    @property
-    def is_one_lens(self) -> bool:
-        return self._map.is_one_lens
-
-    @property
-    def is_puzzling(self) -> bool:
-        """Whether the map knows neither a blur nor sharpness in most of the frame."""
-        return self._map.is_puzzled
-
-    @property
-    def has_clear_blur(self) -> bool:
-        """Over much of the frame, or in one moving thing."""
-        return not self.is_slight or bool(
-            (self._map.is_moved & self._is_long & (self._map.certainty > VERY_SURE)).any()
-        )
+        return spectrum_of(self._survey.planes.grey.cpu().double().numpy())
 
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
@@ -131,19 +81,17 @@ class Candidates:
 
         `pick` says which of the rough shakes is worth refining.
         """
-        # Shaken letters can pass for other, sharp ones, so a page is always searched.
-        is_suspect = self._map.share(self.wanted) >= _WORTH_A_SEARCH or self._map.is_puzzled or self.ink is not None
-        if not is_suspect or (spectrum := self._spectrum) is None:
+        if not self._survey.is_suspect or (spectrum := self._spectrum) is None:
             return
-        roundness = (self._map.is_round * self.wanted * self._map.certainty).mean()
+        roundness = (self._map.is_round * self._survey.wanted * self._map.certainty).mean()
         if roundness > _LIKELY_A_LENS:  # In so soft a pattern, a search finds long shakes that are not there.
             yield (found := self._lenses(spectrum))
             if roundness < VERY_SURE:
-                shakes = [self._shake(short_shake(*self._planes, self._backend)), *self._special_shakes()]
+                shakes = [self._shake(short_shake(*self._survey.planes, self._backend)), *self._special_shakes()]
                 yield self._joined(found, [one for one in shakes if one.psf.length <= REACH], spectrum)
             return
-        short, line = short_shake(*self._planes, self._backend), estimate_motion(spectrum)
-        is_short = self.ink is None and extent(short) <= REACH
+        short, line = short_shake(*self._survey.planes, self._backend), estimate_motion(spectrum)
+        is_short = self._survey.ink is None and extent(short) <= REACH
         if is_short and self._map.longest <= REACH * self._shrink:
             yield (found := self._shakes_and_line([short], line, spectrum))
         elif is_short and spectrum.evidence(short) > _CONVINCING:
@@ -168,7 +116,7 @@ class Candidates:
         """With those of the shakes that are worth a trial."""
         for shake in shakes:
             # A scene's own straight lines can pass for a shake.
-            is_chance = self.is_slight and spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE
+            is_chance = self._survey.is_slight and spectrum.evidence(shake.psf.centred()) < _MORE_THAN_CHANCE
             if not is_chance and all(likeness(shake.psf.centred(), other.psf.centred()) < _ALIKE for other in found):
                 found = [*found, shake]
         return found
@@ -181,37 +129,42 @@ class Candidates:
             return restore(plane, _found(weights))
 
         # The edges and the spectra err in different ways, so they take turns.
-        psf = polished(shake.psf.centred(), *self._planes, restored, self._backend)
+        psf = polished(shake.psf.centred(), *self._survey.planes, restored, self._backend)
         for _ in range(_MOST_TURNS):
-            before, psf = psf, polished(settled(thinned(psf), self._planes), *self._planes, restored, self._backend)
+            before, psf = (
+                psf,
+                polished(settled(thinned(psf), self._survey.planes), *self._survey.planes, restored, self._backend),
+            )
             if likeness(before, psf) > _SETTLED or extent(psf) > REACH:
                 break
         return self._shake(psf)
 
     def _wide_shake(self, pick: Pick) -> Array:
-        rough = list(rough_shakes(*self._planes, self._backend))
+        rough = list(rough_shakes(*self._survey.planes, self._backend))
         is_moot = likeness(rough[0].psf, rough[-1].psf) >= _ALIKE
-        return rough[0 if is_moot else pick([_found(one.psf) for one in rough])].refined(*self._planes, self._backend)
+        return rough[0 if is_moot else pick([_found(one.psf) for one in rough])].refined(
+            *self._survey.planes, self._backend
+        )
 
     def _special_shakes(self) -> Iterator[Candidate]:
         """For a page, or a night scene."""
-        if self.ink is not None:
-            known = (~self._part[:, 0].isnan().any(0)).to(self.ink.dtype)
-            yield self._shake(page_shake(self.ink, known, self._backend))
-        elif self._can_clip and (self._planes.usable == 0).any() and quantiles(self._part, 0.5)[0] < _NIGHT:
+        if self._survey.ink is not None:
+            known = (~self._survey.part[:, 0].isnan().any(0)).to(self._survey.ink.dtype)
+            yield self._shake(page_shake(self._survey.ink, known, self._backend))
+        elif self._survey.is_night:
             # Streaks of lamps look sharp as they are stored.
-            yield self._shake(medium_shake(*planes.in_light(self._part), self._backend))
+            yield self._shake(medium_shake(*planes.in_light(self._survey.part), self._backend))
 
     def likeliest_lens(self) -> Candidate | None:
         lenses = self._lenses(self._spectrum) if self._spectrum else []
         return lenses[0]._replace(is_doubtful=True) if lenses else None
 
     def _lenses(self, spectrum: Spectrum) -> list[Candidate]:
-        if (self._map.is_round & self.wanted).mean() <= _WORTH_A_SEARCH:
+        if (self._map.is_round & self._survey.wanted).mean() <= WORTH_A_SEARCH:
             return []
         lenses = [self._lens(spectrum, *lens) for lens in self._map.usual_lenses()]
         # The disk is first, but no real lens draws a tiny one.
-        return lenses[::-1] if lenses and self._shrink * lenses[0].psf.length <= _SLIGHT else lenses
+        return lenses[::-1] if lenses and self._shrink * lenses[0].psf.length <= SLIGHT else lenses
 
     def _lens(self, spectrum: Spectrum, is_disk: bool, size: float) -> Candidate:
         size /= self._shrink
@@ -222,10 +175,10 @@ class Candidates:
 
     def mapped(self, best: Candidate | None) -> Candidate | None:
         """The map itself, if it is sure of a blur anywhere, and is more than a rough copy of the best single PSF."""
-        blurs, wanted = self._map, self.wanted
+        blurs, wanted = self._map, self._survey.wanted
         if best is not None and best.is_lens and not best.is_doubtful and blurs.is_one_lens:
             return None
-        if not (wanted & (blurs.certainty > VERY_SURE / 2)).any() and wanted.mean() < _WORTH_A_SEARCH:
+        if not (wanted & (blurs.certainty > VERY_SURE / 2)).any() and wanted.mean() < WORTH_A_SEARCH:
             return None
         kind = "a motion" if (blurs.is_moved & wanted).sum() >= wanted.sum() / 2 else "defocus"
         longest = blurs.shrink * np.quantile(blurs.lengths[wanted], 0.95)
@@ -233,28 +186,30 @@ class Candidates:
         return Candidate(blurs.field(wanted, self._shrink), name)
 
     def _may_roll(self, best: Candidate | None) -> bool:
-        if min(self._image.shape[2:]) < _LEAST_ROLLING_SIDE:
+        if min(self._survey.image.shape[2:]) < _LEAST_ROLLING_SIDE:
             return False
-        if self._map.share(self._map.is_moved) >= _WORTH_A_SEARCH and not self.is_slight:
+        if self._map.share(self._map.is_moved) >= WORTH_A_SEARCH and not self._survey.is_slight:
             return True
-        return self.ink is None and (self._map.is_puzzled or (best is not None and best.is_shake))
+        return self._survey.ink is None and (self._map.is_puzzled or (best is not None and best.is_shake))
 
     def _followed_outwards(self, psf: Psf, scale: float) -> Field | None:
-        anchor = scale * np.array([(span.start + span.stop) / 2 for span in self._window[1:]])
+        anchor = scale * np.array([(span.start + span.stop) / 2 for span in self._survey.window[1:]])
         start = poses.without_roll(resampled(psf.centred(), [1 / scale] * 2))
-        field = outwards.follow_outwards(shrunk(self._image, scale), self._can_clip, start, anchor, self._backend)
+        field = outwards.follow_outwards(
+            shrunk(self._survey.image, scale), self._survey.can_clip, start, anchor, self._backend
+        )
         return field and field.enlarged(1 / scale)
 
     def _rolling_all_over(self, best: Candidate | None) -> Field | None:
         """From the roll that the map shows, or else from the best single shake."""
-        shape, (way, roll) = self._image.shape[2:], self._map.rigid_motion()
+        shape, (way, roll) = self._survey.image.shape[2:], self._map.rigid_motion()
         length = math.hypot(*way) / self._shrink if best is None else best.psf.length
         scale = min(math.sqrt(_ROLLING_PIXELS / math.prod(shape)), _LONGEST_ROLLING / max(length, 1), 1)
         if best is None or abs(roll) * scale * math.hypot(*shape) / 2 > _CLEAR_ROLL:
             start = poses.straight(way * scale / self._shrink, roll)
         else:
             start = poses.without_roll(resampled(best.psf.centred(), [1 / scale] * 2))
-        small = planes.as_stored(shrunk(self._image, scale), self._can_clip)
+        small = planes.as_stored(shrunk(self._survey.image, scale), self._survey.can_clip)
         field = rolling.find_rolling(*small, start, self._backend)
         return field and field.enlarged(1 / scale)
 
@@ -263,7 +218,7 @@ class Candidates:
             return None
         local = best.psf if best is not None and not best.is_lens else self._likeliest
         scale = min(_LONGEST_ROLLING / max(local.length, 1), 1) if local else 0
-        if local and scale * min(self._image.shape[2:]) > _ROOM_FOR_PATCHES:
+        if local and scale * min(self._survey.image.shape[2:]) > _ROOM_FOR_PATCHES:
             field = self._followed_outwards(local, scale)
         else:
             field = self._rolling_all_over(best)
