@@ -9,3 +9,10 @@ def grown(region: Tensor, reach: int) -> Tensor:
     side = 2 * reach + 1
     wide = functional.max_pool2d(region, (1, side), 1, (0, reach))
     return functional.max_pool2d(wide, (side, 1), 1, (reach, 0))
+
+
+def feathered(region: Tensor, reach: int) -> Tensor:
+    """With a rim that fades over so many pixels each way."""
+    side = 2 * reach + 1
+    wide = functional.avg_pool2d(region, (1, side), 1, (0, reach), count_include_pad=False)
+    return functional.avg_pool2d(wide, (side, 1), 1, (reach, 0), count_include_pad=False)

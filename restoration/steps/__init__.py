@@ -12,4 +12,5 @@ STEPS = {
     "backdrop": "restoration.steps.sky:Backdrop",
     "sky": "restoration.steps.sky:Sky",
     "streaks": "restoration.steps.streaks:Streaks",
+    "glare": "restoration.steps.glare:Glare",
 }

@@ -13,6 +13,7 @@ from restoration.model.problem import blur_problem
 from restoration.options import is_auto
 from restoration.request import Request
 from restoration.solvers.light_start import light_start
+from restoration.steps.glare import Glare
 from restoration.steps.streaks import Streaks
 
 _BRIGHT, _RIM = 0.9, 2
@@ -33,6 +34,10 @@ def _busiest_window(screened: Tensor) -> Window:
     top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
     top, left = top + rows.start, left + columns.start
     return planes, slice(top, top + sides[0]), slice(left, left + sides[1])
+
+
+def with_lamps_apart(plan: Plan) -> Plan:
+    return plan.with_step(Glare()).with_step(Streaks()).with_sensor(gamma=None)
 
 
 def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
@@ -56,5 +61,5 @@ def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)
     if rare < max(_STANDS_OUT, _CLEAR_OF_NOISE * plan.method.sigma):
         return plan
-    plan = plan.with_step(Streaks()).with_sensor(gamma=None).with_method(sigma=max(plan.method.sigma, usual))
+    plan = with_lamps_apart(plan).with_method(sigma=max(plan.method.sigma, usual))
     return plan.saying("The PSF does not quite explain the lamps' streaks, so they are restored apart.")

@@ -30,6 +30,15 @@ def test_streaks_that_the_psf_does_not_explain_do_not_ring():
     assert "streaks" in result.message and psnr(result.image, truth) > max(psnr(y, truth), psnr(plain.image, truth)) + 2
 
 
+def test_a_lit_sign_keeps_its_letters_under_a_rough_psf():
+    light, is_lit = 0.3 * to_light(photo(192)), page()[:72, :150] < 0.5
+    light[60:132, 20:170][is_lit] = 40
+    y = shot(light, ELBOW, in_light=True)
+    result = restore(y, ndimage.gaussian_filter(ELBOW, 0.5), gamma=None)
+    before, after = (np.mean((one[60:132, 20:170] > 0.9) != is_lit) for one in (y / 255, result.image))
+    assert "streaks" in result.message and after < before / 2
+
+
 @pytest.mark.parametrize("sigma", [0.003, 0.05])
 @pytest.mark.parametrize("scene", [(1.4 * photo(128)).clip(0, 1), (page()[:128, :128] > 0.5) * 1.0])
 def test_noise_and_white_paper_are_not_taken_for_streaks(scene, sigma):
