@@ -50,6 +50,13 @@ def test_the_shake_that_is_found_under_heavy_noise_is_worth_undoing(scene):
     assert np.mean(gains) > 1
 
 
+def test_noise_that_touches_white_is_no_lamp():
+    scene = np.full((120, 120), 0.5)
+    scene[:, :50], scene[60, 80:100] = 0.9, 1.2
+    usable = as_stored(torch.tensor(shot(scene, np.ones((1, 1)), 0.04) / 255)[None, None], True).usable
+    assert usable[:, :45].mean() > 0.98 and not usable[60, 80:100].any()
+
+
 @pytest.mark.slow
 def test_the_shake_of_a_page_of_text():
     assert likeness(restore(shot(page(), ELBOW)).psf, ELBOW) > 0.95
