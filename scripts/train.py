@@ -10,17 +10,20 @@ import torch
 from restoration.learned.judge import Judge
 from restoration.learned.network import Prior
 from restoration.learned.reader import Reader
+from restoration.learned.spotter import Spotter
 from restoration.learned.weights import load_weights, save_weights
 from restoration.training.judge_lessons import CASES, Cases, judge_loss
 from restoration.training.loop import train
 from restoration.training.prior_lessons import prior_loss
 from restoration.training.reader_lessons import reader_loss
 from restoration.training.scenes import Scenes
+from restoration.training.spotter_lessons import spotter_loss
 
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "reader": (Reader, reader_loss, 17_000),
+    "spotter": (Spotter, spotter_loss, 18_000),
     "judge": (Judge, judge_loss, 87_400),
 }
 

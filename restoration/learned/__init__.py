@@ -1,1 +1,1 @@
-"""The two small networks, their weights, and their training."""
+"""The small networks and their weights."""
