@@ -14,17 +14,9 @@ from restoration.choose.photo.blur import outwards, planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import VERY_SURE
 from restoration.choose.photo.blur.motion import estimate_motion
+from restoration.choose.photo.blur.paths import extent, likeness
 from restoration.choose.photo.blur.settling import settled, thinned
-from restoration.choose.photo.blur.shake import (
-    extent,
-    likeness,
-    medium_shake,
-    page_shake,
-    polished,
-    rough_shakes,
-    short_shake,
-    shrunk,
-)
+from restoration.choose.photo.blur.shake import medium_shake, page_shake, polished, rough_shakes, short_shake, shrunk
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.choose.photo.blur.survey import SLIGHT, WORTH_A_SEARCH, Survey
 from restoration.errors import warn

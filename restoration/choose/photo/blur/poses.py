@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
-from restoration.choose.photo.blur.shake import extent, likeness, resampled, squared
+from restoration.choose.photo.blur.paths import extent, likeness, squared
+from restoration.choose.photo.blur.shake import resampled
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 

@@ -9,10 +9,10 @@ from scipy import ndimage, optimize
 from restoration import progress
 from restoration.arrays.crops import candidate_windows
 from restoration.arrays.noise import quantiles, quietest_sigma
+from restoration.choose.photo.blur.paths import extent, squared, tidied
 from restoration.choose.photo.blur.phases import Gathering
 from restoration.choose.photo.blur.planes import Planes
 from restoration.choose.photo.blur.powers import PatchPowers
-from restoration.choose.photo.blur.shake import extent, squared, tidied
 from restoration.choose.photo.blur.sharpening import slopes_of
 from restoration.kernels.interface import fast_length
 from restoration.psf.shapes import Array

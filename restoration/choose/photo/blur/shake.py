@@ -13,8 +13,9 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.crops import telling_crop
 from restoration.arrays.noise import quietest_sigma
+from restoration.choose.photo.blur.paths import reach, squared, tidied
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
-from restoration.psf.shapes import Array, convolved, gaussian
+from restoration.psf.shapes import Array, gaussian
 
 _LONGEST, _SHORT, _SHORT_PIXELS = 150, 39, 480**2
 # The pyramid: the ratio of its levels, the longest shake at the coarsest, and the rounds at a level and at the finest.
@@ -24,13 +25,10 @@ _FIRST_LAM, _LAST_LAM, _FINAL_LAM = 2e-2, 4e-3, 5e-4
 _EDGES, _MORE_EDGES = 0.5, 1.2  # Slopes kept a direction, over √(pixels × the PSF's side); and their growth a round.
 _THINNING = 1.2  # A path is thinner at the finer level than its enlargement is.
 _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shake, and over the last level's PSF.
-_FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
-_GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
 _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _FIRST_GUESS = gaussian(1.0, 5)
 _HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
 _POLISHING_EDGES = 0.075  # Of the pixels, for each direction.
-_TOUCHING = np.ones((3, 3))
 
 Restorer = Callable[[Tensor, Array], Tensor]  # A plane, under a PSF.
 _Improver = Callable[[Array, Plane, bool], Array]  # The work of one level, and whether that is the finest.
@@ -54,37 +52,6 @@ def resampled(psf: Array, ratio: float, side: int) -> Array:
     return enlarged * (psf.sum() / (enlarged.sum() or 1))
 
 
-def _reach(psf: Array) -> int:
-    return int(np.abs(np.argwhere(psf) - len(psf) // 2).max())
-
-
-def extent(psf: Array) -> int:
-    return int(np.ptp(np.argwhere(psf), axis=0).max()) + 1
-
-
-def likeness(first: Array, second: Array) -> float:
-    """Their correlation, at the best shift."""
-    return float(convolved(first, second[::-1, ::-1]).max() / np.linalg.norm(first) / np.linalg.norm(second))
-
-
-def _without_islands(psf: Array, land: Array, least: float) -> Array:
-    labels, _ = ndimage.label(land, _TOUCHING)
-    masses = np.bincount(labels.ravel(), psf.ravel())
-    return np.where(masses[labels] >= min(least * psf.sum(), masses.max()), psf, 0)
-
-
-def tidied(psf: Array, is_one_path: bool, speck: float = _SPECK) -> Array:
-    """Without its faint entries and its specks, with its centre of mass within half a pixel of the centre."""
-    ordered = np.sort(psf, None)[::-1]
-    typical = ordered[np.searchsorted(ordered.cumsum(), ordered[ordered > 0.03 * ordered[0]].sum() / 2)]
-    psf = np.where(psf > _FAINT * typical, psf, 0)
-    psf = _without_islands(psf, psf, speck)
-    if is_one_path:
-        psf = _without_islands(psf, ndimage.binary_dilation(psf, _TOUCHING, max(round(_GAP * _reach(psf)), 1)), _STRAY)
-    centred = ndimage.shift(psf, len(psf) // 2 - np.rint(ndimage.center_of_mass(psf)), order=0)
-    return centred / centred.sum() if centred.any() else psf / psf.sum()
-
-
 def _through(
     levels: range, psf: Array, blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str
 ) -> Array:
@@ -93,7 +60,7 @@ def _through(
     for done, level in enumerate(levels):
         progress.advance("finding the blur", done, len(levels))
         scale = _RATIO**-level
-        side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((_reach(psf) * _GROWTH + 3) * _RATIO)) + 1
+        side = 2 * min(math.ceil(longest * scale * _WINDOW), math.ceil((reach(psf) * _GROWTH + 3) * _RATIO)) + 1
         psf = resampled(psf, 1 if psf is _FIRST_GUESS else _RATIO, side)
         usable_here = (shrunk(usable, scale) > 0.9).to(blurred.dtype)
         psf = improve(psf, Plane(shrunk(blurred, scale), usable_here, side // 2, backend, scale * noise), level == 0)
@@ -136,12 +103,6 @@ def _longest(plane: Tensor) -> int:
 def _telling_part(blurred: Tensor, usable: Tensor, side: int = 1) -> Tensor:
     """For a PSF of that side."""
     return telling_crop(torch.stack([blurred, usable])[:, None], (1, 2 * side, 2 * side), _SHORT_PIXELS)[:, 0]
-
-
-def squared(psf: Array, room: int = 2) -> Array:
-    """With so much room on each side. Its sides must be odd."""
-    side = max(psf.shape) + 2 * room
-    return np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
 
 
 def refitted(psf: Array, blurred: Tensor, usable: Tensor, backend: str) -> Array:

@@ -1,0 +1,47 @@
+"""Measuring and tidying a shake's path, held as a square of weights with an odd side."""
+
+import numpy as np
+from scipy import ndimage
+
+from restoration.psf.shapes import Array, convolved
+
+_FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
+_GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
+TOUCHING = np.ones((3, 3))
+
+
+def reach(psf: Array) -> int:
+    return int(np.abs(np.argwhere(psf) - len(psf) // 2).max())
+
+
+def extent(psf: Array) -> int:
+    return int(np.ptp(np.argwhere(psf), axis=0).max()) + 1
+
+
+def likeness(first: Array, second: Array) -> float:
+    """Their correlation, at the best shift."""
+    return float(convolved(first, second[::-1, ::-1]).max() / np.linalg.norm(first) / np.linalg.norm(second))
+
+
+def squared(psf: Array, room: int = 2) -> Array:
+    """With so much room on each side. Its sides must be odd."""
+    side = max(psf.shape) + 2 * room
+    return np.pad(psf, [((side - size) // 2,) * 2 for size in psf.shape])
+
+
+def _without_islands(psf: Array, land: Array, least: float) -> Array:
+    labels, _ = ndimage.label(land, TOUCHING)
+    masses = np.bincount(labels.ravel(), psf.ravel())
+    return np.where(masses[labels] >= min(least * psf.sum(), masses.max()), psf, 0)
+
+
+def tidied(psf: Array, is_one_path: bool, speck: float = _SPECK) -> Array:
+    """Without its faint entries and its specks, with its centre of mass within half a pixel of the centre."""
+    ordered = np.sort(psf, None)[::-1]
+    typical = ordered[np.searchsorted(ordered.cumsum(), ordered[ordered > 0.03 * ordered[0]].sum() / 2)]
+    psf = np.where(psf > _FAINT * typical, psf, 0)
+    psf = _without_islands(psf, psf, speck)
+    if is_one_path:
+        psf = _without_islands(psf, ndimage.binary_dilation(psf, TOUCHING, max(round(_GAP * reach(psf)), 1)), _STRAY)
+    centred = ndimage.shift(psf, len(psf) // 2 - np.rint(ndimage.center_of_mass(psf)), order=0)
+    return centred / centred.sum() if centred.any() else psf / psf.sum()
