@@ -1,4 +1,4 @@
-"""The PSFs that a spec can name, before they are normalised."""
+"""The PSFs that a spec can name, and that of any path, before they are normalised."""
 
 import math
 
@@ -38,6 +38,17 @@ def motion(length: float, degrees: float = 0.0) -> Array:
     along, across = right * cos + up * sin, up * cos - right * sin
     weights = np.clip((length + 1) / 2 - np.abs(along), 0, 1) * np.clip(1 - np.abs(across), 0, 1)
     return np.where(weights > 1e-9, weights, 0)
+
+
+def traced(path: Array, side: int) -> Array:
+    """The PSF of a point that dwells equally long at each of these (down, right) offsets."""
+    path = (path + side // 2).clip(0, side - 1.001)
+    (top, left), (down, right) = path.T.astype(int), path.T % 1
+    weights = np.zeros(side * side)
+    for row, row_share in ((top, 1 - down), (top + 1, down)):
+        for column, column_share in ((left, 1 - right), (left + 1, right)):
+            weights += np.bincount(row * side + column, row_share * column_share, side * side)
+    return weights.reshape(side, side)
 
 
 def convolved(first: Array, second: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from restoration.psf import shapes
 from restoration.training.scenes import log_uniform
 
 SIDE = 63  # Of every PSF here.
@@ -28,14 +29,7 @@ def shake(rng: np.random.Generator, extent: float, side: int = SIDE) -> np.ndarr
 
 
 def traced(path: np.ndarray, side: int) -> np.ndarray:
-    """The PSF of a point that dwells equally long at each of these (down, right) offsets."""
-    path = (path + side // 2).clip(0, side - 1.001)
-    (top, left), (down, right) = path.T.astype(int), path.T % 1
-    weights = np.zeros(side * side)
-    for row, row_share in ((top, 1 - down), (top + 1, down)):
-        for column, column_share in ((left, 1 - right), (left + 1, right)):
-            weights += np.bincount(row * side + column, row_share * column_share, side * side)
-    return _normalised(weights.reshape(side, side))
+    return _normalised(shapes.traced(path, side))
 
 
 def stroke(rng: np.random.Generator, count: int = 128) -> np.ndarray:
