@@ -8,15 +8,15 @@ import pytest
 import torch
 from PIL import Image
 from scenes import ELBOW, aligned, likeness, page, photo, shot, stamped, to_light, to_stored
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 from support import varying
 
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
 from restoration.choose.photo.blur.focus import has_crisp_part
 from restoration.choose.photo.blur.planes import as_stored
-from restoration.choose.photo.blur.shake import short_shake
-from restoration.psf.shapes import disk, gaussian, motion
+from restoration.choose.photo.blur.shake import rough_shakes, short_shake
+from restoration.psf.shapes import disk, gaussian, motion, traced
 from restoration.steps.frame import Bars, find_bars
 from restoration.training.damage import shake
 
@@ -48,6 +48,17 @@ def test_the_shake_that_is_found_under_heavy_noise_is_worth_undoing(scene):
         found = short_shake(*as_stored(torch.tensor(y / 255, dtype=torch.float32)[None, None], True), "auto")
         gains.append(psnr(aligned(restore(y, found).image, sharp), sharp) - psnr(aligned(y / 255, sharp), sharp))
     assert np.mean(gains) > 1
+
+
+@pytest.mark.parametrize("turns", range(2))
+def test_a_long_shake_that_bends_is_found(turns):
+    along = 2 * np.sin(np.linspace(0, np.pi / 2, 400)) ** 1.5 - 1
+    path = np.stack([48 * along, 28 * along**4], 1)
+    path -= path.mean(0)
+    sharp, psf = data.astronaut().mean(2) / 255, np.rot90(normalised(traced(path, 141)), turns)
+    y = signal.fftconvolve(np.pad(sharp, 70, "reflect"), psf, "valid")
+    rough = rough_shakes(*as_stored(torch.tensor(y, dtype=torch.float32)[None, None], True), "auto")
+    assert max(likeness(one.psf, np.rot90(traced(path / 2, 71), turns)) for one in rough) > 0.9
 
 
 def test_noise_that_touches_white_is_no_lamp():

@@ -1,13 +1,23 @@
 """Measuring and tidying a shake's path, held as a square of weights with an odd side."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
-from restoration.psf.shapes import Array, convolved
+from restoration.psf.shapes import Array, convolved, traced
 
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
+_BEND = 0.3  # An arc's depth, over its length.
 TOUCHING = np.ones((3, 3))
+
+
+def arc(length: float, angle: float) -> Array:
+    """A bow that is slowest at its ends, as a swinging hand is."""
+    along = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 60))
+    places = length * np.exp(1j * angle) * (along / 2 + 1j * _BEND * (along**2 - 0.5))
+    return tidied(traced(np.stack([places.real, places.imag], 1), 2 * math.ceil(length) + 3), is_one_path=False)
 
 
 def reach(psf: Array) -> int:

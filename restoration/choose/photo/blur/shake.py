@@ -13,7 +13,7 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.crops import telling_crop
 from restoration.arrays.noise import quietest_sigma
-from restoration.choose.photo.blur.paths import reach, squared, tidied
+from restoration.choose.photo.blur.paths import arc, reach, squared, tidied
 from restoration.choose.photo.blur.sharpening import Plane, slopes_of, strongest
 from restoration.psf.shapes import Array, gaussian
 
@@ -28,6 +28,7 @@ _WINDOW, _GROWTH = 0.7, 1.3  # The window's reach: at most over the longest shak
 _INK_LAMS = np.geomspace(2e-3, 5e-4, 10)
 _FIRST_GUESS = gaussian(1.0, 5)
 _HALF_SIZE, _ROOMY = 2, 400  # That level; and the shorter side of a picture that shows enough there.
+_ARCS, _ARC, _RACED_LEVELS, _GENTLE = 8, 0.75, 3, 0.5  # The second is an arc's length, over the longest shake.
 _POLISHING_EDGES = 0.075  # Of the pixels, for each direction.
 
 Restorer = Callable[[Tensor, Array], Tensor]  # A plane, under a PSF.
@@ -67,17 +68,21 @@ def _through(
     return psf
 
 
+def _coarsest(longest: int) -> int:
+    return math.ceil(math.log(longest / _FIRST_SIDE, _RATIO))
+
+
 def _estimate(
     blurred: Tensor, usable: Tensor, longest: int, improve: _Improver, backend: str, last_level: int = 0
 ) -> Array:
-    levels = range(max(math.ceil(math.log(longest / _FIRST_SIDE, _RATIO)), last_level), last_level - 1, -1)
+    levels = range(max(_coarsest(longest), last_level), last_level - 1, -1)
     return _through(levels, _FIRST_GUESS, blurred, usable, longest, improve, backend)
 
 
-def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = True) -> Array:
-    edges = _EDGES * math.sqrt(plane.blurred.numel() * len(psf))
+def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = True, boldness: float = 1) -> Array:
+    edges = boldness * _EDGES * math.sqrt(plane.blurred.numel() * len(psf))
     last_lam, rounds = (_FINAL_LAM, _FINAL_ROUNDS) if is_finest else (_LAST_LAM, _ROUNDS)
-    for lam in np.geomspace(_FIRST_LAM, last_lam, rounds):
+    for lam in boldness * np.geomspace(_FIRST_LAM, last_lam, rounds):
         slopes = strongest(slopes_of(plane.cartoon(psf, lam)), round(edges))
         psf = tidied(plane.fit_psf(slopes * plane.usable, psf), is_one_path)
         edges *= _MORE_EDGES
@@ -86,6 +91,11 @@ def _by_edges(psf: Array, plane: Plane, is_finest: bool, is_one_path: bool = Tru
 
 def _by_edges_with_gaps(psf: Array, plane: Plane, is_finest: bool) -> Array:
     return _by_edges(psf, plane, is_finest, is_one_path=False)
+
+
+def _by_edges_gently(psf: Array, plane: Plane, is_finest: bool) -> Array:
+    """A start that is roughly right must not be pulled back to a spot."""
+    return _by_edges(psf, plane, is_finest, is_one_path=False, boldness=_GENTLE)
 
 
 def _by_ink(psf: Array, plane: Plane, is_finest: bool) -> Array:
@@ -131,14 +141,33 @@ class RoughShake(NamedTuple):
         return _through(levels, self.psf, blurred, usable, _longest(blurred), self.improve, backend)
 
 
+def _best_of_arcs(blurred: Tensor, usable: Tensor, backend: str) -> RoughShake:
+    """From a spot, a long shake that bends is seldom found. From an arc that faces roughly its way, it is.
+
+    So arcs start on all sides, and the one that soon explains the picture with the fewest edges goes on.
+    """
+    longest = _longest(blurred)
+    first = _coarsest(longest)
+    last = max(first - _RACED_LEVELS, _HALF_SIZE)
+    starts = [arc(_ARC * longest * _RATIO**-first, turn * 2 * math.pi / _ARCS) for turn in range(_ARCS)]
+    levels = range(first - 1, last - 1, -1)
+    tries = [_through(levels, start, blurred, usable, longest, _by_edges_gently, backend) for start in starts]
+    small, usable_here = (shrunk(plane, _RATIO**-last) for plane in (blurred, usable))
+    plane = Plane(small, usable_here, max(map(len, tries)) // 2, backend, noise=0)
+    levels = range(last - 1, _HALF_SIZE - 1, -1)
+    psf = _through(levels, min(tries, key=plane.cost), blurred, usable, longest, _by_edges_gently, backend)
+    return RoughShake(psf, _by_edges_with_gaps)
+
+
 def rough_shakes(blurred: Tensor, usable: Tensor, backend: str) -> Iterator[RoughShake]:
     """Tries in a wide window, which are cheap at half the size.
 
     Such a window lets echoes of the scene's own pattern in, so the first keeps to one path. A hand that moves fast
     leaves gaps, so the second allows them.
     """
-    for improve in (_by_edges, _by_edges_with_gaps)[: 1 + (min(blurred.shape) >= _ROOMY)]:
-        yield RoughShake(_estimate(blurred, usable, _longest(blurred), improve, backend, _HALF_SIZE), improve)
+    yield RoughShake(_estimate(blurred, usable, _longest(blurred), _by_edges, backend, _HALF_SIZE), _by_edges)
+    if min(blurred.shape) >= _ROOMY:
+        yield _best_of_arcs(blurred, usable, backend)
 
 
 def short_shake(blurred: Tensor, usable: Tensor, backend: str) -> Array:

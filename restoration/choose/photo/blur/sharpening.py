@@ -25,6 +25,7 @@ _NEVER_ZERO = 1e-9
 _OVER_NOISE = 4  # So many times the noise's variance is added to λ, or the cartoon takes grain for edges.
 # Grain breaks a path into dots. So its slopes cost this, times the noise's variance, over the cartoon's energy.
 _SMOOTHING, _MOST_SMOOTHING = 200, 0.15
+_JUDGING_LAMS, _EDGE = (1e-2, 2e-3, 4e-4), 0.02  # A slope below the last counts as a part of an edge.
 _LAPLACIAN = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], np.float32)
 
 
@@ -73,6 +74,18 @@ class Plane:
             fourier.filter(pull, gain, x)
             stiffness, step = stiffness * (_INK_STIFFENING if is_ink else _STIFFENING), step + 1
         return x[0, 0][self._inside]
+
+    def cost(self, psf: Array) -> float:
+        """The logarithm of what its cartoons minimise, summed over several λ. The right PSF's is the least."""
+        total, blur, predicted = 0.0, self._spectrum(psf), torch.empty_like(self._filled)
+        rim = min(self.shape) // 10 + 1
+        for lam in _JUDGING_LAMS:
+            cartoon = self.cartoon(psf, lam)
+            self._fourier.filter(wrapped(cartoon, self._grid[1:])[None, None], blur, predicted)
+            edges = (slopes_of(cartoon).square().sum(0) / _EDGE**2).clamp_(max=1)
+            costs = ((predicted[0, 0][self._inside] - self.blurred).square() + lam * edges) * self.usable
+            total += math.log(costs[rim:-rim, rim:-rim].mean().item() + _NEVER_ZERO)
+        return total
 
     def fit_psf(self, slopes: Tensor, start: Array) -> Array:
         """The non-negative PSF that best blurs a sharp picture's (2, height, width) slopes into the plane's own."""
