@@ -42,6 +42,8 @@ class Heats:
                     break
         if not is_page and (shake := self._worth_polishing(best, gain)):
             gain, best = self._after_polishing(shake, best, gain)
+        if best is not None and best.is_shake:
+            best = self._candidates.without_echoes(best)
         if gain <= PROMISING_IF_SLIGHT and self._survey.map.is_one_lens and not self._survey.is_slight:
             # A real lens rings until it has its light curve and its strength, which only the finalists get.
             return self._candidates.likeliest_lens() or (best if gain > PROMISING else None)

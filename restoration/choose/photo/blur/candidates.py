@@ -14,7 +14,8 @@ from restoration.choose.photo.blur import outwards, planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
 from restoration.choose.photo.blur.local import VERY_SURE
 from restoration.choose.photo.blur.motion import estimate_motion
-from restoration.choose.photo.blur.paths import extent, likeness
+from restoration.choose.photo.blur.page import repeats
+from restoration.choose.photo.blur.paths import extent, is_cloud, likeness, squared, without_echoes
 from restoration.choose.photo.blur.settling import settled, thinned
 from restoration.choose.photo.blur.shake import medium_shake, page_shake, polished, rough_shakes, short_shake, shrunk
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
@@ -80,7 +81,8 @@ class Candidates:
             yield (found := self._lenses(spectrum))
             if roundness < VERY_SURE:
                 shakes = [self._shake(short_shake(*self._survey.planes, self._backend)), *self._special_shakes()]
-                yield self._joined(found, [one for one in shakes if one.psf.length <= REACH], spectrum)
+                is_print = self._survey.ink is not None and not repeats(self._survey.ink)
+                yield self._joined(found, [one for one in shakes if is_print or one.psf.length <= REACH], spectrum)
             return
         short, line = short_shake(*self._survey.planes, self._backend), estimate_motion(spectrum)
         is_short = self._survey.ink is None and extent(short) <= REACH
@@ -97,7 +99,7 @@ class Candidates:
         self, tries: list[Array], line: tuple[float, float] | None, spectrum: Spectrum
     ) -> list[Candidate]:
         """The likeliest first. A free shape can owe its evidence to the scene's pattern, so the line always counts."""
-        tries = sorted(tries, key=spectrum.evidence, reverse=True)
+        tries = sorted([one for one in tries if not is_cloud(one)] or tries[-1:], key=spectrum.evidence, reverse=True)
         self._likeliest, shakes = _found(tries[0]), [self._shake(one) for one in tries]
         lines = self._joined([], [_line(*line, self._shrink)] if line else [], spectrum)
         if line is not None and spectrum.evidence(motion(*line)) > _SIMPLER * spectrum.evidence(tries[0]):
@@ -130,6 +132,9 @@ class Candidates:
             if likeness(before, psf) > _SETTLED or extent(psf) > REACH:
                 break
         return self._shake(psf)
+
+    def without_echoes(self, shake: Candidate) -> Candidate:
+        return self._shake(without_echoes(squared(shake.psf.centred())))
 
     def _wide_shake(self, pick: Pick) -> Array:
         rough = list(rough_shakes(*self._survey.planes, self._backend))

@@ -5,10 +5,14 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from restoration.psf.kernel import normalised
 from restoration.psf.shapes import Array, convolved, traced
 
 _FAINT, _SPECK = 0.1, 0.02  # Dropped: entries, over a typical one; and islands, over the whole.
 _GAP, _STRAY = 0.08, 0.2  # An island further than this share of the reach from the path needs so much of the light.
+_ECHO_GAP, _LEAST_ECHO_GAP = 0.2, 4  # Likewise; and in pixels.
+# In pixels, for this bulk of the light. True paths have been up to 7 wide, and no long find over 8 has been right.
+_SHORTEST_CLOUD, _WIDEST_PATH, _BULK = 50, 9, 0.8
 _BEND = 0.3  # An arc's depth, over its length.
 TOUCHING = np.ones((3, 3))
 
@@ -45,6 +49,10 @@ def _without_islands(psf: Array, land: Array, least: float) -> Array:
     return np.where(masses[labels] >= min(least * psf.sum(), masses.max()), psf, 0)
 
 
+def _without_strays(psf: Array, gap: int) -> Array:
+    return _without_islands(psf, ndimage.binary_dilation(psf, TOUCHING, gap), _STRAY)
+
+
 def tidied(psf: Array, is_one_path: bool, speck: float = _SPECK) -> Array:
     """Without its faint entries and its specks, with its centre of mass within half a pixel of the centre."""
     ordered = np.sort(psf, None)[::-1]
@@ -52,6 +60,19 @@ def tidied(psf: Array, is_one_path: bool, speck: float = _SPECK) -> Array:
     psf = np.where(psf > _FAINT * typical, psf, 0)
     psf = _without_islands(psf, psf, speck)
     if is_one_path:
-        psf = _without_islands(psf, ndimage.binary_dilation(psf, TOUCHING, max(round(_GAP * reach(psf)), 1)), _STRAY)
+        psf = _without_strays(psf, max(round(_GAP * reach(psf)), 1))
     centred = ndimage.shift(psf, len(psf) // 2 - np.rint(ndimage.center_of_mass(psf)), order=0)
     return centred / centred.sum() if centred.any() else psf / psf.sum()
+
+
+def without_echoes(psf: Array) -> Array:
+    """A scene's own repeats show as faint islands, which lie further off than a fast hand's gaps do."""
+    kept = _without_strays(psf, max(round(_ECHO_GAP * reach(psf)), _LEAST_ECHO_GAP))
+    return psf if np.array_equal(kept, psf) else tidied(squared(kept, reach(psf)), is_one_path=False)
+
+
+def is_cloud(psf: Array) -> bool:
+    """Whether it is long, and far too wide for a hand's path. It is then a picture of the scene's pattern."""
+    light = np.sort(ndimage.gaussian_filter(np.pad(psf, 4), 1), None)[::-1].cumsum()
+    length = normalised(psf).length
+    return bool(length > _SHORTEST_CLOUD and np.searchsorted(light, _BULK * light[-1]) > _WIDEST_PATH * length)
