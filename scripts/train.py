@@ -23,7 +23,7 @@ from restoration.training.spotter_lessons import spotter_loss
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "reader": (Reader, reader_loss, 17_000),
-    "spotter": (Spotter, spotter_loss, 18_000),
+    "spotter": (Spotter, spotter_loss, 24_000),
     "judge": (Judge, judge_loss, 87_400),
 }
 
