@@ -65,7 +65,7 @@ class Contest:
         self._right_all_over: Plan | None = None
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
-        self.survey = Survey(self.values, self._map, self.shrink, plan.bounds[1] == 1)
+        self.survey = Survey(self.values, self._map, self.shrink, self.white, plan.bounds[1] == 1)
         self.candidates = Candidates(self.survey, request.backend)
         self._trials = Trials(self.values, self.white, self.survey.wanted * (self._map.certainty + 0.2), request)
         self.heats = Heats(self.survey, self.candidates, self._trials, self._plan, self._is_hurried)

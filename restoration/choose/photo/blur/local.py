@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.choose.photo.blur.focus import has_crisp_part
+from restoration.choose.photo.blur.planes import shrink_to
 from restoration.learned import reader
 from restoration.learned.reader import DISKS, GAUSSIANS, LINES, REACH, SHARP, TOO_LONG, WINDOW, Reader
 from restoration.learned.weights import trained
@@ -21,7 +22,7 @@ from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
 _CLOSEST, _MOST_WINDOWS, _AT_ONCE = 56, 260, 16
-_FIRST_PIXELS, _SMALLEST, _GLANCE = 1200**2, 110, 48  # The last is the windows for a first look.
+OVERVIEW, _SMALLEST, _GLANCE = 1200**2, 110, 48  # Pixels in all, and along a side; and the windows for a first look.
 _OFTEN, _MOSTLY, _SURE, _SHORT = 0.2, 0.7, 0.4, 0.45 * REACH
 _INSET, _FEATHER = 40, 12  # How far inside the frame a window's centre stays; and over what the frame's edge fades.
 _ALIKE = 1.5  # Answers so many steps of their grid apart stand for much the same blur.
@@ -230,7 +231,7 @@ def _may_be_longer(blurs: BlurMap) -> bool:
 
 def map_blur(plane: Tensor) -> BlurMap:
     """At the size at which the blur shows best. A large picture is read small first, since its blur is seldom short."""
-    shrink = 2 ** max(math.ceil(math.log(plane.numel() / _FIRST_PIXELS, 4)), 0)
+    shrink = shrink_to(plane, OVERVIEW)
     best = BlurMap(plane, shrink)
     while _may_be_longer(best) and min(plane.shape) // (2 * best.shrink) >= _SMALLEST:
         coarser = BlurMap(plane, 2 * best.shrink)

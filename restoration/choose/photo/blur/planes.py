@@ -1,5 +1,6 @@
 """The grey planes in which a blur is looked for, each with 1 where a blur can explain it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,11 @@ def luma(image: Tensor) -> Tensor:
     planes = image[:, 0].float()
     grey = torch.tensordot(planes.new_tensor(_LUMA), planes, 1) if len(planes) == 3 else planes.mean(0)
     return fill_missing(grey[None, None])[0, 0]
+
+
+def shrink_to(plane: Tensor, pixels: int) -> int:
+    """The least power of two that brings it down to so many."""
+    return int(2 ** max(math.ceil(math.log(plane.numel() / pixels, 4)), 0))
 
 
 def _reaches(image: Tensor, level: float) -> Tensor:

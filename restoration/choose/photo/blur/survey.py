@@ -7,25 +7,51 @@ from torch import Tensor
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
 from restoration.arrays.noise import quantiles
-from restoration.choose.photo.blur.local import VERY_SURE, BlurMap
+from restoration.choose.photo.blur.local import OVERVIEW, VERY_SURE, BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
-from restoration.choose.photo.blur.planes import Planes, as_stored
+from restoration.choose.photo.blur.planes import Planes, as_stored, luma
+from restoration.choose.photo.blur.spots import Spots
 
 WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
+_CLEAR_MOTION = 7  # In the pixels that the spotter reads.
+_LOOKS_SHAKEN, _SURELY_SHAKEN = 0.65, 0.8  # Shares of the structure. Few generated shots that are still pass the first.
 _NIGHT = 0.5  # Half of the pixels are darker than this.
 
 
 class Survey:
-    def __init__(self, image: Tensor, blurs: BlurMap, shrink: int, can_clip: bool) -> None:
+    def __init__(self, image: Tensor, blurs: BlurMap, shrink: int, white: float, can_clip: bool) -> None:
         """`image` is the photo at a size that is `shrink` times smaller."""
         self.image, self.map, self.shrink, self.can_clip = image, blurs, shrink, can_clip
+        self._white = white
         self.window = telling_window(image, (1, 1, 1), JUDGED_PIXELS)
         self.part = image[:, *self.window]  # On which single PSFs are fitted.
 
     @cached_property
     def planes(self) -> Planes:
         return as_stored(self.part, self.can_clip)
+
+    @property
+    def grey(self) -> Tensor:
+        """All of it, on [0, 1]."""
+        return luma(self.image) / self._white
+
+    @cached_property
+    def spots(self) -> Spots:
+        return Spots(self.grey, max(self.map.shrink // self.shrink, 1), OVERVIEW)
+
+    @cached_property
+    def _moved_share(self) -> float:
+        return self.spots.share(self.spots.moved(_CLEAR_MOTION * self.spots.shrink))
+
+    @property
+    def looks_shaken(self) -> bool:
+        """To the spotter, which knows shakes that curl and lamps' trails. It can take fur for one."""
+        return self._moved_share > _LOOKS_SHAKEN
+
+    @property
+    def is_shaken(self) -> bool:
+        return self._moved_share > _SURELY_SHAKEN
 
     @cached_property
     def ink(self) -> Tensor | None:
@@ -40,7 +66,7 @@ class Survey:
     @cached_property
     def has_soft_background(self) -> bool:
         """Defocus beside a sharp subject is taken to be meant, except on a page."""
-        return bool(self.map.is_round.any()) and self.map.has_subject and self.ink is None
+        return bool(self.map.is_round.any()) and self.map.has_subject and self.ink is None and not self.is_shaken
 
     @cached_property
     def wanted(self) -> np.ndarray:
@@ -53,8 +79,8 @@ class Survey:
 
     @cached_property
     def is_slight(self) -> bool:
-        """Whether the map shows no blur of any length in most of the frame."""
-        return self.map.share(self.wanted & self._is_long) < WORTH_A_SEARCH
+        """Whether no blur of any length shows in most of the frame."""
+        return self.map.share(self.wanted & self._is_long) < WORTH_A_SEARCH and not self.is_shaken
 
     @property
     def has_clear_blur(self) -> bool:
@@ -65,4 +91,5 @@ class Survey:
     @property
     def is_suspect(self) -> bool:
         """Whether one PSF is worth a search. A page always is, since shaken letters can pass for other, sharp ones."""
-        return self.map.share(self.wanted) >= WORTH_A_SEARCH or self.map.is_puzzled or self.ink is not None
+        is_mapped = self.map.share(self.wanted) >= WORTH_A_SEARCH
+        return is_mapped or self.map.is_puzzled or self.ink is not None or self.looks_shaken
