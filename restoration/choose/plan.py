@@ -77,6 +77,17 @@ class Plan:
         steps = tuple(step.within([slice(-part.start, None) for part in window]) for step in self.steps)
         return replace(self, psf=self.psf.over(window, shape), steps=steps, rivals=rivals, hints=Hints())
 
+    def reduced(self, shrink: int) -> "Plan":
+        """For the image at a size that is `shrink` times smaller."""
+        steps = tuple(step.reduced(shrink) for step in self.steps)
+        return replace(self, psf=self.psf.enlarged(1 / shrink), steps=steps).with_method(
+            sigma=self.method.sigma / shrink
+        )
+
+    def leaning(self, like: Tensor) -> Tensor | None:
+        """See `Step`. At most one step has any."""
+        return next((leaning for step in self.steps if (leaning := step.leaning(like)) is not None), None)
+
     def saying(self, *findings: str) -> "Plan":
         return replace(self, findings=(*self.findings, *findings))
 

@@ -13,4 +13,6 @@ STEPS = {
     "sky": "restoration.steps.sky:Sky",
     "streaks": "restoration.steps.streaks:Streaks",
     "glare": "restoration.steps.glare:Glare",
+    "spared": "restoration.steps.still:Spared",
+    "still": "restoration.steps.still:Still",
 }

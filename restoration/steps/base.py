@@ -31,6 +31,14 @@ class Step:
         """For that (depth, height, width) part of the image."""
         return self
 
+    def reduced(self, shrink: int) -> "Step":
+        """For the image at a size that is `shrink` times smaller."""
+        return self
+
+    def leaning(self, like: Tensor) -> Tensor | None:
+        """For each pixel, what is to be added to the judge's logit for the result."""
+        return None
+
     def converted(self, values: Tensor) -> Tensor:
         """For a step that changes the scale of all values alike, and so of the bounds too."""
         return values

@@ -17,7 +17,15 @@ from restoration.choose.photo.blur.survey import Survey
 from restoration.choose.photo.heats import Heats
 from restoration.choose.photo.judging import attempt, judged_as_rival, trusted_shares
 from restoration.choose.photo.light import possible_curve
-from restoration.choose.photo.trials import CROPS, FAIRLY_RIGHT, PROMISING, PROMISING_IF_SLIGHT, SURELY_RIGHT, Trials
+from restoration.choose.photo.trials import (
+    CLEARLY_BETTER,
+    CROPS,
+    FAIRLY_RIGHT,
+    PROMISING,
+    PROMISING_IF_SLIGHT,
+    SURELY_RIGHT,
+    Trials,
+)
 from restoration.choose.plan import Hints, Plan
 from restoration.learned.judge import Verdict
 from restoration.request import Request
@@ -40,7 +48,8 @@ Finish = Callable[[Tensor, Plan, bool], Iterator[Plan]]
 
 
 def with_blur(plan: Plan, candidate: Candidate) -> Plan:
-    return replace(plan, psf=candidate.psf, motion=candidate.motion).saying(f"The blur is {candidate.name}.")
+    plan = replace(plan, psf=candidate.psf, motion=candidate.motion, steps=(*plan.steps, *candidate.steps))
+    return plan.saying(f"The blur is {candidate.name}.")
 
 
 def _fair_gain(tried: tuple[Plan, float]) -> float:
@@ -88,7 +97,8 @@ class Contest:
             return None
         if candidate.is_doubtful and gain <= PROMISING:
             return None
-        return plan, gain
+        spared = None if candidate.steps else self.survey.spared(plan.psf.length)
+        return plan.with_step(spared) if spared else plan, gain
 
     def _is_sure(self, plan: Plan, gain: float) -> bool:
         if gain <= (FAIRLY_RIGHT if self._is_hurried else SURELY_RIGHT):
@@ -97,12 +107,14 @@ class Contest:
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
+        gains: list[float] = []
         least = -math.inf  # The gain that the next must reach. Beside one that is surely right, a lesser would blur.
 
         def enter(candidate: Candidate | None, needed: float) -> None:
             nonlocal least
             if candidate and (entered := self._entered(candidate, finish, needed)):
                 plans.append(entered[0])
+                gains.append(entered[1])
                 if self._is_sure(*entered):
                     least = max(entered[1], SURELY_RIGHT)
                     self._right_all_over = entered[0] if self._is_hurried else None
@@ -116,6 +128,9 @@ class Contest:
         # The map's straight lines beat a shake that is surely right only on a page.
         if may_vary and (least < SURELY_RIGHT or self.survey.ink is not None):
             enter(self.candidates.mapped(best), least)
+            if (subject := self.candidates.moving_subject()) and (entered := self._entered(subject, finish, least)):
+                # Where it leads, the others only add rings round its outline.
+                plans = [entered[0]] if entered[1] > max(gains, default=0) + CLEARLY_BETTER else [*plans, entered[0]]
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens

@@ -67,9 +67,10 @@ def _why_no_blur_shows(screened: Tensor) -> str | None:
 
 
 def _why_none_won(contest: Contest) -> str:
-    if not contest.survey.is_slight or contest.survey.map.is_puzzled or contest.survey.looks_shaken:
+    survey = contest.survey
+    if survey.has_clear_blur or survey.map.is_puzzled or survey.looks_shaken:
         return "No blur that was tried made the picture better; if it is blurred and you know the PSF, give it."
-    if contest.survey.has_soft_background:
+    if survey.has_soft_background:
         return "The picture is sharp already where it is in focus, and the rest is taken to be meant."
     return "The picture is sharp already."
 

@@ -36,7 +36,10 @@ def attempt(values: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
 def judged_as_rival(values: Tensor, picture: Tensor, rival: Plan, white: float, backend: str, pixels: int) -> Verdict:
     """For a photo of so many pixels. A long blur is judged at half size, or its rings would lie too far apart."""
     shrink = 2 if rival.psf.length > (_LONG_IF_LARGE if pixels > LARGE_PIXELS else LONG) else 1
-    return judged(values, picture, white, backend, shrink, rival.method.assurance)
+    verdict = judged(values, picture, white, backend, shrink, rival.method.assurance)
+    if (leaning := rival.leaning(values)) is not None:
+        verdict.trust.add_(leaning)
+    return verdict
 
 
 def judged(

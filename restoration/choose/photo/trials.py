@@ -28,7 +28,7 @@ SURELY_RIGHT = 4.2  # A gain in dB that a wrong PSF seldom gets.
 CROPS = 4  # On so many a large photo's finalists are judged.
 FAIRLY_RIGHT = 2.8  # On every one of them, this gain says as much as the other does on one.
 _CROP_SIDE, _TRUSTED_LENGTH = 256, 20
-_CLEARLY_BETTER, _FAR_BETTER, _MOST_DOUBLINGS = 0.6, 1.5, 2  # The first two are in dB.
+CLEARLY_BETTER, _FAR_BETTER, _MOST_DOUBLINGS = 0.6, 1.5, 2  # The first two are in dB.
 
 
 class Trial(NamedTuple):
@@ -78,8 +78,11 @@ class Trials:
 
     def _trial(self, crop: Tensor, plan: Plan) -> Trial:
         picture = attempt(crop, plan, self.request)[0]
-        gain = judged(crop, picture, self._white, self.request.backend).gain.mean().item()
-        return Trial(gain, edge_area(picture) / (edge_area(fill_missing(crop)) or 1))
+        gains = judged(crop, picture, self._white, self.request.backend).gain
+        if (leaning := plan.leaning(crop)) is not None:  # What is put back as it was does not count.
+            weights = functional.adaptive_avg_pool2d(leaning.exp(), gains.shape[2:]) ** 4
+            gains = gains * weights / weights.mean().clamp(min=1e-6)
+        return Trial(gains.mean().item(), edge_area(picture) / (edge_area(fill_missing(crop)) or 1))
 
     def _crop(self, reach: int, shrink: int, place: int = 0) -> tuple[Window, Tensor]:
         window = self.crops(place + 1, max(reach, shrink * _CROP_SIDE // 3))[-1]
@@ -112,9 +115,7 @@ class Trials:
         progress.advance("tuning", 0)
         shrink = 2 if plan.psf.length > LONG else 1
         window, crop = self._crop(max(plan.psf.shape), shrink, place)
-        here = plan.within(window, self._values.shape[1:])
-        here = replace(here, psf=here.psf.enlarged(1 / shrink)).with_method(sigma=plan.method.sigma / shrink)
-        return self._trial(crop, here).gain
+        return self._trial(crop, plan.within(window, self._values.shape[1:]).reduced(shrink)).gain
 
     def suits_other_crops(self, plan: Plan) -> bool:
         """The first says little of the photo's far corners."""
@@ -127,7 +128,7 @@ class Trials:
         crop = self._crop(max(plan.psf.shape), 1, place)[1]
         seen = planes.as_stored(crop, plan.bounds[1] == 1) if plan.sensor.gamma is None else planes.in_light(crop)
         own = replace(normalised(refitted(plan.psf.centred(), *seen, self.request.backend)), error=plan.psf.error)
-        return self._gain(replace(plan, psf=own), place) < gain + _CLEARLY_BETTER
+        return self._gain(replace(plan, psf=own), place) < gain + CLEARLY_BETTER
 
     def tuned(self, plan: Plan, other: Plan | None, least: float) -> tuple[Plan, float]:
         """It, or the other if that is clearly better, with its gain and the strength that the judge likes best.
@@ -135,10 +136,10 @@ class Trials:
         The worse a PSF, the more strength it needs. Below the `least` gain, none is tried.
         """
         best = self._gain(plan)
-        if other is not None and (found := self._gain(other)) > best + _CLEARLY_BETTER:
+        if other is not None and (found := self._gain(other)) > best + CLEARLY_BETTER:
             plan, best = other, found
         # The judge would smooth a short shake's result too much, so there it must gain far more, unless it harms.
-        margin = _CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG or best < 0 else _FAR_BETTER
+        margin = CLEARLY_BETTER if plan.psf.varies or plan.psf.length > LONG or best < 0 else _FAR_BETTER
         may_double = plan.is_learned and self.request.finds_lam and best >= least
         for _ in range(_MOST_DOUBLINGS if may_double else 0):
             stronger = plan.with_method(sigma=2 * plan.method.sigma)

@@ -19,6 +19,7 @@ from restoration.choose.photo.blur.paths import extent, is_cloud, likeness, squa
 from restoration.choose.photo.blur.settling import settled, thinned
 from restoration.choose.photo.blur.shake import medium_shake, page_shake, polished, rough_shakes, short_shake, shrunk
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
+from restoration.choose.photo.blur.subject import find_subject
 from restoration.choose.photo.blur.survey import SLIGHT, WORTH_A_SEARCH, Survey
 from restoration.errors import warn
 from restoration.learned.reader import REACH
@@ -26,6 +27,7 @@ from restoration.psf.field import Field
 from restoration.psf.kernel import Psf, normalised
 from restoration.psf.measured import resampled
 from restoration.psf.shapes import Array, disk, gaussian, motion
+from restoration.steps.base import Step
 
 _USUAL_ERROR = 0.007  # See `Psf.error`.
 _LIKELY_A_LENS = 0.45  # The mean chance of a round blur. Only a short shake that curls comes near it.
@@ -47,6 +49,7 @@ class Candidate(NamedTuple):
     is_shake: bool = False  # Of any shape, so it has taken up some of the light curve's effect.
     is_lens: bool = False
     is_doubtful: bool = False  # It has won no trial.
+    steps: tuple[Step, ...] = ()
 
 
 Pick = Callable[[list[Psf]], int]  # The index of the best, among PSFs for the picture at half its size.
@@ -181,6 +184,13 @@ class Candidates:
         longest = blurs.shrink * np.quantile(blurs.lengths[wanted], 0.95)
         name = f"{kind} that varies over the frame, up to {longest:.0f} pixels across"
         return Candidate(blurs.field(wanted, self._shrink), name)
+
+    def moving_subject(self) -> Candidate | None:
+        if not self._survey.is_partly_moved:
+            return None
+        field, still = find_subject(self._survey.grey, self._map, self._shrink)
+        name = f"that of something that moves by about {self._shrink * field.length:.0f} pixels"
+        return Candidate(field, name, steps=(still,))
 
     def _may_roll(self, best: Candidate | None) -> bool:
         if min(self._survey.image.shape[2:]) < _LEAST_ROLLING_SIDE:

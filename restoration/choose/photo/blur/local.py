@@ -33,6 +33,7 @@ _UNLIKELY, _NEARLY_ALL, _SAME_SIZE = 0.1, 0.8, 1.5
 _READING_ERROR, _WIDE_LENS = 2, 18  # Pixels across.
 VERY_SURE, _SUBJECT = 0.8, 0.03  # Of a window's own chance; and a share of the windows.
 _SIDE = 2 * REACH + 1  # Of the plane of motions.
+_POOL, _STRAY_CHANCE = 1.2, 2e-3  # The σ, in nodes, over which a subject's motion is alike; and any answer's least.
 _BLENDED = 8  # The likeliest answers round the winner, whose mean is the PSF.
 
 
@@ -107,6 +108,13 @@ def blended_psf(chances: Array, winner: int, scale: float) -> Array:
     side = max(map(len, psfs))
     total = sum((near[answer] or 1) * _padded(psf, side) / psf.sum() for answer, psf in zip(answers, psfs, strict=True))
     return np.asarray(total / np.sum(total))
+
+
+def _field(chances: Array, winners: np.ndarray, scale: float) -> Field:
+    psfs = [blended_psf(chances[node], int(winners[node]), scale) for node in np.ndindex(*winners.shape)]
+    side = max(map(len, psfs))
+    nodes = np.reshape([_padded(psf, side) for psf in psfs], (*winners.shape, side, side))
+    return replace(as_field(PsfField(nodes)), error=MAP_ERROR)
 
 
 class BlurMap:
@@ -216,13 +224,19 @@ class BlurMap:
 
     def field(self, wanted: np.ndarray, shrink: int = 1) -> Field:
         """For the picture at a size that is `shrink` times smaller. Nodes that are not `wanted` count as sharp."""
-        psfs = [
-            blended_psf(self.chances[node], int(self.winners[node]) if wanted[node] else SHARP, self.shrink / shrink)
-            for node in np.ndindex(*wanted.shape)
-        ]
-        side = max(map(len, psfs))
-        nodes = np.reshape([_padded(psf, side) for psf in psfs], (*wanted.shape, side, side))
-        return replace(as_field(PsfField(nodes)), error=MAP_ERROR)
+        return _field(self.chances, np.where(wanted, self.winners, SHARP), self.shrink / shrink)
+
+    def one_motion(self, weights: Array, shrink: int) -> tuple[Field, Array]:
+        """The smooth field of lines that suits the nodes, by their weights; and each node's own chance of its line."""
+        lines = self.own * (np.arange(self.own.shape[-1]) < LINES.stop)
+        support = _support(lines)[..., LINES]
+
+        def pooled(votes: Array) -> Array:
+            return np.asarray(ndimage.gaussian_filter(votes * weights[..., None], (_POOL, _POOL, 0), mode="constant"))
+
+        winners = pooled(np.log(support + _STRAY_CHANCE)).argmax(-1)
+        field = _field(pooled(lines) + 1e-20, winners, self.shrink / shrink)
+        return field, np.take_along_axis(support, winners[..., None], -1)[..., 0]
 
 
 def _may_be_longer(blurs: BlurMap) -> bool:

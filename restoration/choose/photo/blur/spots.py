@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -10,6 +11,7 @@ from restoration.learned.spotter import CELL, LENGTHS, MOVED, ROUND, Spotter
 from restoration.learned.weights import trained
 from restoration.psf.shapes import Array
 
+_BLANK_SAY = 0.05
 _PLAIN = 0.03  # A cell whose values vary by this counts for half. In a blank one the spotter can only guess.
 
 
@@ -38,6 +40,11 @@ class Spots:
 
     def blurred(self, length: float) -> Array:
         return self._from(length, MOVED, ROUND)
+
+    def smoothed(self, cells: Array) -> Array:
+        """A blank cell takes after its neighbours."""
+        say = self.structure + _BLANK_SAY
+        return np.asarray(ndimage.gaussian_filter(cells * say, 1) / ndimage.gaussian_filter(say, 1))
 
     def share(self, cells: Array) -> float:
         """Of the picture's structure."""

@@ -11,11 +11,14 @@ from restoration.choose.photo.blur.local import OVERVIEW, VERY_SURE, BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
 from restoration.choose.photo.blur.planes import Planes, as_stored, luma
 from restoration.choose.photo.blur.spots import Spots
+from restoration.steps.still import Spared
 
 WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
-_CLEAR_MOTION = 7  # In the pixels that the spotter reads.
-_LOOKS_SHAKEN, _SURELY_SHAKEN = 0.65, 0.8  # Shares of the structure. Few generated shots that are still pass the first.
+_UNLIKELY = 0.25
+_FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that the spotter reads.
+# Shares of the structure. Few generated shots that are still seem to move in more than the second, and none the third.
+_SOME, _LOOKS_SHAKEN, _SURELY_SHAKEN = 0.15, 0.65, 0.8
 _NIGHT = 0.5  # Half of the pixels are darker than this.
 
 
@@ -52,6 +55,22 @@ class Survey:
     @property
     def is_shaken(self) -> bool:
         return self._moved_share > _SURELY_SHAKEN
+
+    @property
+    def is_partly_moved(self) -> bool:
+        """Whether the map and the spotter both see a motion, and neither sees it all over."""
+        is_sure = self.map.is_moved & (self.map.certainty > VERY_SURE / 2)
+        if not is_sure.any() or self.map.is_moved.mean() > 1 - _SOME or self.is_shaken:
+            return False
+        return self.has_clear_blur or self._moved_share > _SOME
+
+    def spared(self, length: float) -> Spared | None:
+        """From a blur of that length: the parts that surely have none, if there are enough of them to be no slip."""
+        spots = self.spots
+        blurred = spots.smoothed(spots.blurred(_FAINTEST_BLUR * spots.shrink))
+        if length < SLIGHT * spots.shrink or spots.share(blurred < _UNLIKELY) < _SOME:
+            return None
+        return Spared((blurred - _UNLIKELY).clip(0).round(2).tolist(), spots.cell)
 
     @cached_property
     def ink(self) -> Tensor | None:
