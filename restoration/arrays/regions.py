@@ -11,6 +11,11 @@ def grown(region: Tensor, reach: int) -> Tensor:
     return functional.max_pool2d(wide, (side, 1), 1, (reach, 0))
 
 
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """0 up to the start, and 1 from the end on."""
+    return ((values - start) / (end - start)).clamp_(0, 1)
+
+
 def feathered(region: Tensor, reach: int) -> Tensor:
     """With a rim that fades over so many pixels each way."""
     side = 2 * reach + 1

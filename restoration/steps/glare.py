@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
-from restoration.arrays.regions import feathered, grown
+from restoration.arrays.regions import feathered, grown, ramp
 from restoration.model.problem import Model, Problem
 from restoration.psf.kernel import Psf
 from restoration.steps.base import Step
 
 _CORE, _SAMPLES = 0.4, 30  # The part of the PSF that has this share of its peak is read at so many places.
 _RANK = 4  # Of the dimmest that counts. The PSF is never quite right, and the very dimmest would put small lamps out.
-_BRIGHT, _CLIPPED = 0.7, 0.9  # Of white, in the darkest channel.
+_LAMP, _GLOW, _TRAIL = 0.8, (0.35, 0.65), (0.7, 0.9)  # Of white: in the mean, the brightest and the darkest channel.
 _FEATHER, _AT_ONCE = 4, 1 << 16
 
 
@@ -29,15 +29,19 @@ class Glare(Step):
 
     def after(self, picture: Tensor, kept: tuple[Tensor, Psf], problem: Problem | None) -> Tensor:
         photo, psf = fill_missing(kept[0]), kept[1]
-        offsets, darkest = _along_path(psf, photo.device), photo.amin(0, keepdim=True)
-        is_bright = ((darkest - _BRIGHT) / (_CLIPPED - _BRIGHT)).clamp_(0, 1)
         reach = max(psf.shape) // 2
-        narrowed = _narrowed(photo, offsets, grown((darkest > _CLIPPED).to(photo), 2 * (reach + _FEATHER)) > 0)
-        is_near = feathered(grown((narrowed.amin(0, keepdim=True) > _CLIPPED).to(photo), reach), _FEATHER)
-        # Beside it, a solver leaves dark halos and bright blots, which lie outside these two.
+        is_wanted = grown(_is_lamp(photo), 3 * reach + 2 * _FEATHER) > 0
+        narrowed = _narrowed(photo, _along_path(psf, photo.device), is_wanted)
+        is_near = feathered(grown(_is_lamp(narrowed), 2 * reach), _FEATHER)
+        # Beside it, a solver leaves dark halos and bright blots, which lie outside these two; and rings in its glow.
         mended = picture.clamp(narrowed.minimum(photo), narrowed.maximum(photo))
-        mended.lerp_(narrowed, feathered(grown(is_bright, 1), 1))
+        mended.lerp_(narrowed, ramp(feathered(narrowed.amax(0, keepdim=True), _FEATHER - 1), *_GLOW))
+        mended.lerp_(narrowed, feathered(grown(ramp(photo.amin(0, keepdim=True), *_TRAIL), 1), 1))
         return picture.lerp_(mended, is_near)
+
+
+def _is_lamp(image: Tensor) -> Tensor:
+    return (image.mean(0, keepdim=True) > _LAMP).to(image)
 
 
 def _along_path(psf: Psf, device: torch.device) -> Tensor:

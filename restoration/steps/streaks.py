@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from osga_torch.box import Box
-from restoration.arrays.regions import grown
+from restoration.arrays.regions import grown, ramp
 from restoration.model.problem import Model, Problem, blur_problem
 from restoration.solvers.loop import solve
 from restoration.solvers.rough import quickest_solver
@@ -51,8 +51,8 @@ def _without_streaks(observed: Tensor, model: Model) -> tuple[Tensor, Lamps]:
         pictures.append(problem.picture(scene))
     least = max(_UNEXPLAINED, _CLEAR_OF_NOISE * model.sigma)
     streaks = grown((functional.avg_pool2d(misfit, 3, 1, 1) > least).to(observed.dtype), 1)
-    rough, (dim, bright) = torch.cat(pictures), _LAMP_FADE
-    is_lamp = ((rough.amax(0, keepdim=True) - dim) / (bright - dim)).clamp_(0, 1)
+    rough = torch.cat(pictures)
+    is_lamp = ramp(rough.amax(0, keepdim=True), *_LAMP_FADE)
     reach = max(max(model.psf.shape) // 8, _LEAST_REACH)
     is_unseen = (3 * functional.avg_pool2d(streaks, 2 * reach + 1, 1, reach) - 1).clamp_(0, 1)
     share = is_unseen.maximum(is_lamp * grown(streaks, reach))

@@ -9,6 +9,7 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
+from restoration.arrays.regions import ramp
 from restoration.choose.plan import Plan
 from restoration.learned.judge import Judge, Verdict, shares_of
 from restoration.learned.tiling import apply_judge
@@ -74,18 +75,14 @@ def _keep_hues(picture: Tensor, photo: Tensor, white: float) -> None:
     """Little holds a channel that is clipped, so it leaves coloured specks. Near white, only brightness changes."""
     for rows, given in zip(picture.split(_ROWS, 2), photo.split(_ROWS, 2), strict=True):
         if given.max() > _NEARLY_CLIPPED[0] * white:
-            share = _ramp(given.amax(0) / white, *_NEARLY_CLIPPED).mul_(_ramp(given.amin(0) / white, *_PALE))
+            share = ramp(given.amax(0) / white, *_NEARLY_CLIPPED).mul_(ramp(given.amin(0) / white, *_PALE))
             rows.lerp_(given * (rows.sum(0) / given.sum(0).clamp_(min=_PALE[0] * white)), share)
-
-
-def _ramp(values: Tensor, start: float, end: float) -> Tensor:
-    return ((values - start) / (end - start)).clamp_(0, 1)
 
 
 def trusted_shares(verdicts: Sequence[Verdict]) -> Tensor:
     shares = shares_of([verdict.trust for verdict in verdicts])
     total = shares.sum(0)
-    return shares.mul_(_ramp(total, _FAINT_TRUST, 2 * _FAINT_TRUST))
+    return shares.mul_(ramp(total, _FAINT_TRUST, 2 * _FAINT_TRUST))
 
 
 def blended(values: Tensor, verdicts: Sequence[Verdict]) -> tuple[Tensor, Tensor]:
