@@ -71,6 +71,7 @@ class Contest:
         self.values = Passage(self.steps, screened, model).values
         self._is_small = self.values[0].numel() <= _SMALL
         self._is_hurried = self.values[0].numel() > _HURRIED
+        self.best_gain = 0.0  # Of the finalists.
         self._right_all_over: Plan | None = None
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
@@ -107,14 +108,13 @@ class Contest:
 
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
-        gains: list[float] = []
         least = -math.inf  # The gain that the next must reach. Beside one that is surely right, a lesser would blur.
 
         def enter(candidate: Candidate | None, needed: float) -> None:
             nonlocal least
             if candidate and (entered := self._entered(candidate, finish, needed)):
                 plans.append(entered[0])
-                gains.append(entered[1])
+                self.best_gain = max(self.best_gain, entered[1])
                 if self._is_sure(*entered):
                     least = max(entered[1], SURELY_RIGHT)
                     self._right_all_over = entered[0] if self._is_hurried else None
@@ -130,7 +130,7 @@ class Contest:
             enter(self.candidates.mapped(best), least)
             if (subject := self.candidates.moving_subject()) and (entered := self._entered(subject, finish, least)):
                 # Where it leads, the others only add rings round its outline.
-                plans = [entered[0]] if entered[1] > max(gains, default=0) + CLEARLY_BETTER else [*plans, entered[0]]
+                plans = [entered[0]] if entered[1] > self.best_gain + CLEARLY_BETTER else [*plans, entered[0]]
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens

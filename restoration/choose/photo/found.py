@@ -8,10 +8,12 @@ from torch.nn import functional
 from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
 from restoration.arrays.missing import fill_missing
 from restoration.arrays.noise import quietest_sigma
-from restoration.choose.photo.blur.candidates import straight_motion
+from restoration.choose.photo.blur.candidates import Candidate, straight_motion
 from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.blur.spectrum import SMALLEST_IMAGE
 from restoration.choose.photo.contest import Contest, Finish, with_blur
+from restoration.choose.photo.lamps import with_lamps_apart
+from restoration.choose.photo.trials import FAIRLY_RIGHT
 from restoration.choose.plan import Plan
 from restoration.choose.shared.sample import Sample
 from restoration.model.problem import value_range
@@ -37,15 +39,26 @@ def with_one_psf(screened: Tensor, plan: Plan, request: Request) -> tuple[Plan, 
 
 
 def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, sample: Sample) -> Plan:
-    """A sample of several crops can show no blur that varies."""
+    """A finished plan. A sample of several crops can show no blur that varies."""
+
+    def alone(plan: Plan) -> Plan:
+        return next(finish(screened, plan, False))
+
+    def unjudged(shake: Candidate) -> Plan:
+        return alone(with_blur(plan, shake._replace(psf=shake.psf.enlarged(contest.shrink))))
+
     if reason := _why_no_blur_shows(screened):
-        return _without_blur(screened, plan.saying(reason), request)
+        return alone(_without_blur(screened, plan.saying(reason), request))
     contest = Contest(screened, plan, request, may_blend=True, may_reduce=sample.is_whole)
-    winners = contest.winners(contest.finalists(finish, may_vary=len(sample.parts) == 1))
+    finalists = contest.finalists(finish, may_vary=len(sample.parts) == 1)
+    # The judge takes thin, bright trails for sharp detail, so it has no say on them.
+    if contest.best_gain < FAIRLY_RIGHT and (shake := contest.candidates.from_trails()):
+        return with_lamps_apart(unjudged(shake), request)
+    winners = contest.winners(finalists)
     if not winners and (shake := contest.heats.clearest_ink()):
-        return replace(plan, psf=shake.psf.enlarged(contest.shrink)).saying(f"The blur is {shake.name}.")
+        return unjudged(shake)
     if not winners:
-        return _without_blur(screened, plan.saying(_why_none_won(contest)), request)
+        return alone(_without_blur(screened, plan.saying(_why_none_won(contest)), request))
     leader = winners[0].with_method(contrast=contest.white)
     findings = *plan.findings, *leader.findings
     if contest.survey.has_soft_background and leader.psf.varies:

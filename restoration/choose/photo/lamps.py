@@ -36,18 +36,24 @@ def _busiest_window(screened: Tensor) -> Window:
     return planes, slice(top, top + sides[0]), slice(left, left + sides[1])
 
 
-def with_lamps_apart(plan: Plan) -> Plan:
+def _is_stated(plan: Plan, request: Request) -> bool:
+    """Whether it has a light curve that was not found along with the PSF."""
+    return plan.sensor.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
+
+
+def with_lamps_apart(plan: Plan, request: Request) -> Plan:
+    if Streaks() in plan.steps or _is_stated(plan, request):
+        return plan
     return plan.with_step(Glare()).with_step(Streaks()).with_sensor(gamma=None)
 
 
 def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
     """For the learned prior. If the streaks are left out, the misfit of the rest counts as noise."""
-    trusts_curve = plan.sensor.gamma is not None and not (request.finds_psf and is_auto(request.gamma))
     if (
         plan.sensor.white is None
         or plan.sensor.noise != "gaussian"
         or plan.sensor.offset
-        or trusts_curve
+        or _is_stated(plan, request)
         or plan.psf.varies
     ):
         return plan
@@ -61,5 +67,5 @@ def with_lamps_judged(screened: Tensor, plan: Plan, request: Request) -> Plan:
     usual, rare = quantiles((predicted.clamp(max=1) - crop).abs(), 0.9, 0.99)
     if rare < max(_STANDS_OUT, _CLEAR_OF_NOISE * plan.method.sigma):
         return plan
-    plan = with_lamps_apart(plan).with_method(sigma=max(plan.method.sigma, usual))
+    plan = with_lamps_apart(plan, request).with_method(sigma=max(plan.method.sigma, usual))
     return plan.saying("The PSF does not quite explain the lamps' streaks, so they are restored apart.")

@@ -57,8 +57,7 @@ def plan(sample: Sample, request: Request) -> Plan:
     with threadpool_limits(1, "blas"):
         if not may_blend:
             return next(finishes(screened, *found.with_one_psf(screened, plan, request)))
-        plan = found.with_rivals(screened, plan, request, finishes, sample)
-    return plan if plan.rivals else next(finishes(screened, plan))
+        return found.with_rivals(screened, plan, request, finishes, sample)
 
 
 def _shows_photons(sample: Sample) -> bool:

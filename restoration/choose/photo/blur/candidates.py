@@ -12,7 +12,7 @@ from torch import Tensor
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
 from restoration.choose.photo.blur import outwards, planes, poses, rolling
 from restoration.choose.photo.blur.defocus import estimate_radius
-from restoration.choose.photo.blur.local import VERY_SURE
+from restoration.choose.photo.blur.local import MAP_ERROR, OVERVIEW, VERY_SURE
 from restoration.choose.photo.blur.motion import estimate_motion
 from restoration.choose.photo.blur.page import repeats
 from restoration.choose.photo.blur.paths import extent, is_cloud, likeness, squared, without_echoes
@@ -21,6 +21,7 @@ from restoration.choose.photo.blur.shake import medium_shake, page_shake, polish
 from restoration.choose.photo.blur.spectrum import Spectrum, spectrum_of
 from restoration.choose.photo.blur.subject import find_subject
 from restoration.choose.photo.blur.survey import SLIGHT, WORTH_A_SEARCH, Survey
+from restoration.choose.photo.blur.trails import trail_shake
 from restoration.errors import warn
 from restoration.learned.reader import REACH
 from restoration.psf.field import Field
@@ -154,6 +155,17 @@ class Candidates:
         elif self._survey.is_night:
             # Streaks of lamps look sharp as they are stored.
             yield self._shake(medium_shake(*planes.in_light(self._survey.part), self._backend))
+
+    def from_trails(self) -> Candidate | None:
+        survey = self._survey
+        if not (survey.is_night and survey.is_dark and survey.looks_shaken):
+            return None
+        shrink = planes.shrink_to(survey.image[0], OVERVIEW)
+        if (path := trail_shake(shrunk(survey.image, 1 / shrink))) is None:
+            return None
+        psf = replace(_found(path).enlarged(shrink), error=MAP_ERROR)
+        across = self._shrink * shrink * extent(path)
+        return Candidate(psf, f"a shake {across} pixels across, as the lamps' trails show it")
 
     def likeliest_lens(self) -> Candidate | None:
         lenses = self._lenses(self._spectrum) if self._spectrum else []

@@ -19,7 +19,7 @@ _UNLIKELY = 0.25
 _FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that the spotter reads.
 # Shares of the structure. Few generated shots that are still seem to move in more than the second, and none the third.
 _SOME, _LOOKS_SHAKEN, _SURELY_SHAKEN = 0.15, 0.65, 0.8
-_NIGHT = 0.5  # Half of the pixels are darker than this.
+_NIGHT, _DARK = 0.5, 0.25  # Half of the pixels are darker.
 
 
 class Survey:
@@ -79,8 +79,12 @@ class Survey:
 
     @property
     def is_night(self) -> bool:
-        """Dark, with lamps."""
+        """Dim, with lamps."""
         return self.can_clip and bool((self.planes.usable == 0).any()) and quantiles(self.part, 0.5)[0] < _NIGHT
+
+    @property
+    def is_dark(self) -> bool:
+        return quantiles(self.image, 0.5)[0] < _DARK
 
     @cached_property
     def has_soft_background(self) -> bool:
