@@ -134,6 +134,7 @@ class Contest:
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens
+        is_one_lens &= self.best_gain > PROMISING_IF_SLIGHT
         assurance = _ASSURANCE if least >= SURELY_RIGHT else _ASSURANCE / 2 if is_one_lens else 0.0
         return [plans[0].with_method(assurance=assurance)]
 
