@@ -88,9 +88,15 @@ class Contest:
             return plan.with_sensor(gamma=curve) if plan.psf.varies and not self._has_no_curve else None
         return replace(plan, psf=candidate.psf).with_sensor(gamma=None) if plan.is_learned else None
 
+    def _allowing_for_grain(self, plan: Plan) -> Plan:
+        is_as_stored = plan.is_learned and plan.sensor.noise == "gaussian"
+        return plan.with_method(sigma=max(plan.method.sigma, self.survey.grain)) if is_as_stored else plan
+
     def _entered(self, candidate: Candidate, finish: Finish, least: float) -> tuple[Plan, float] | None:
         """Its best plan and that one's gain, if it reaches the `least`."""
         finished = finish(self.values, with_blur(self._plan, candidate), candidate.is_shake)
+        if candidate.is_lens:
+            finished = map(self._allowing_for_grain, finished)
         tuned = (self._trials.tuned(one, self._in_other_light(one, candidate), least) for one in finished)
         plan, gain = max(tuned, key=_fair_gain)
         self._has_no_curve |= not plan.psf.varies and plan.sensor.gamma is None and gain > FAIRLY_RIGHT

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 from torch import Tensor
+from torch.nn import functional
 
 from restoration.arrays.crops import JUDGED_PIXELS, telling_window
-from restoration.arrays.noise import quantiles
+from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.photo.blur.local import OVERVIEW, VERY_SURE, BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper, is_colourful
 from restoration.choose.photo.blur.planes import Planes, as_stored, luma
@@ -15,6 +16,7 @@ from restoration.steps.still import Spared
 
 WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
+_GRAIN = 1.6  # White noise is half as strong at half the size, but some of what shows there is the scene.
 _UNLIKELY = 0.25
 _FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that the spotter reads.
 # Shares of the structure. Few generated shots that are still seem to move in more than the second, and none the third.
@@ -81,6 +83,11 @@ class Survey:
     def is_night(self) -> bool:
         """Dim, with lamps."""
         return self.can_clip and bool((self.planes.usable == 0).any()) and quantiles(self.part, 0.5)[0] < _NIGHT
+
+    @cached_property
+    def grain(self) -> float:
+        """The noise as it shows at half the size, where a lens leaves little else and a JPEG has more than it seems."""
+        return _GRAIN * estimate_sigma(functional.avg_pool2d(self.part, 2))
 
     @property
     def is_dark(self) -> bool:
