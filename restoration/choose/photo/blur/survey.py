@@ -17,7 +17,7 @@ from restoration.steps.still import Spared
 WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
 _GRAIN = 1.6  # White noise is half as strong at half the size, but some of what shows there is the scene.
-_UNLIKELY = 0.25
+_UNLIKELY, _MOST = 0.25, 0.7  # A cell's chance of a blur; and a share of the structure.
 _FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that the spotter reads.
 # Shares of the structure. Few generated shots that are still seem to move in more than the second, and none the third.
 _SOME, _LOOKS_SHAKEN, _SURELY_SHAKEN = 0.15, 0.65, 0.8
@@ -66,13 +66,19 @@ class Survey:
             return False
         return self.has_clear_blur or self._moved_share > _SOME
 
+    @cached_property
+    def _blurred_cells(self) -> np.ndarray:
+        return self.spots.smoothed(self.spots.blurred(_FAINTEST_BLUR * self.spots.shrink))
+
+    @property
+    def _sharp_share(self) -> float:
+        return self.spots.share(self._blurred_cells < _UNLIKELY)
+
     def spared(self, length: float) -> Spared | None:
         """From a blur of that length: the parts that surely have none, if there are enough of them to be no slip."""
-        spots = self.spots
-        blurred = spots.smoothed(spots.blurred(_FAINTEST_BLUR * spots.shrink))
-        if length < SLIGHT * spots.shrink or spots.share(blurred < _UNLIKELY) < _SOME:
+        if length < SLIGHT * self.spots.shrink or self._sharp_share < _SOME:
             return None
-        return Spared((blurred - _UNLIKELY).clip(0).round(2).tolist(), spots.cell)
+        return Spared((self._blurred_cells - _UNLIKELY).clip(0).round(2).tolist(), self.spots.cell)
 
     @cached_property
     def ink(self) -> Tensor | None:
@@ -120,6 +126,8 @@ class Survey:
 
     @property
     def is_suspect(self) -> bool:
-        """Whether one PSF is worth a search. A page always is, since shaken letters can pass for other, sharp ones."""
+        """Whether one PSF is worth a search. To the reader, a page's shaken letters can pass for other, sharp ones."""
+        if self.is_slight and self.spots.shrink == 1 and self._sharp_share > _MOST:
+            return False
         is_mapped = self.map.share(self.wanted) >= WORTH_A_SEARCH
         return is_mapped or self.map.is_puzzled or self.ink is not None or self.looks_shaken
