@@ -56,5 +56,5 @@ def _narrowed(photo: Tensor, offsets: Tensor, is_wanted: Tensor) -> Tensor:
     for places in is_wanted[0, 0].nonzero().split(_AT_ONCE):
         rows, columns = places.T[..., None] + offsets[:, None]
         trails = photo[:, 0, rows.clamp_(0, height - 1), columns.clamp_(0, width - 1)]
-        narrowed[:, 0, *places.T] = trails.kthvalue(_RANK).values
+        narrowed[:, 0, places[:, 0], places[:, 1]] = trails.kthvalue(_RANK).values
     return narrowed

@@ -80,7 +80,7 @@ class Trials:
         picture = attempt(crop, plan, self.request)[0]
         gains = judged(crop, picture, self._white, self.request.backend).gain
         if (leaning := plan.leaning(crop)) is not None:  # What is put back as it was does not count.
-            weights = functional.adaptive_avg_pool2d(leaning.exp(), gains.shape[2:]) ** 4
+            weights = functional.adaptive_avg_pool2d(leaning.exp(), (gains.shape[2], gains.shape[3])) ** 4
             gains = gains * weights / weights.mean().clamp(min=1e-6)
         return Trial(gains.mean().item(), edge_area(picture) / (edge_area(fill_missing(crop)) or 1))
 

@@ -46,6 +46,6 @@ class Spots:
         say = self.structure + _BLANK_SAY
         return np.asarray(ndimage.gaussian_filter(cells * say, 1) / ndimage.gaussian_filter(say, 1))
 
-    def share(self, cells: Array) -> float:
+    def share(self, cells: np.ndarray) -> float:
         """Of the picture's structure."""
         return float(np.average(cells, weights=self.structure))

@@ -1,0 +1,124 @@
+"""Photos that no single estimator reads: patterns, lamps' trails, and things that move before a still ground."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scenes import ELBOW, aligned, likeness, page, photo, shot, to_light, to_stored
+from scipy import ndimage
+from skimage import data
+
+from restoration import psnr, restore
+from restoration.choose.photo.blur.paths import is_cloud, without_echoes
+from restoration.choose.photo.blur.spots import Spots
+from restoration.choose.photo.blur.trails import trail_shake
+from restoration.psf.shapes import disk, motion
+from restoration.steps.still import Spared
+from restoration.training.damage import shake
+
+NONE = np.ones((1, 1))
+HOOK = np.zeros((25, 25))
+HOOK[16, 8:23] = HOOK[3:16, 8] = 1 / 28
+
+
+def as_image(y):
+    return torch.tensor(np.atleast_3d(y) / 255, dtype=torch.float32).permute(2, 0, 1)[:, None]
+
+
+def city(psf):
+    """The photo, and its truth."""
+    light, rng = 0.12 * to_light(data.astronaut()[:320, 100:420] / 255), np.random.default_rng(0)
+    light[tuple(rng.integers(15, 305, (2, 40)))] = rng.uniform(5, 40, (40, 1))
+    light = ndimage.gaussian_filter(light, (0.6, 0.6, 0))
+    return shot(light, psf, 0.004, in_light=True), to_stored(light).clip(0, 1)
+
+
+def passing(back, thing):
+    """The photo, and its truth."""
+    rows, columns = np.indices(back.shape) / np.reshape(back.shape, (2, 1, 1)) - 0.5
+    cover = 1.0 * (np.hypot(rows, columns) < 0.3)
+    smeared, hidden = (ndimage.uniform_filter1d(layer, 15) for layer in (thing * cover, cover))
+    return shot(smeared + back * (1 - hidden), NONE), back + cover * (thing - back)
+
+
+@pytest.mark.parametrize(("psf", "is_moved", "is_blurred"), [(NONE, 0, 0), (ELBOW, 1, 1), (disk(4), 0, 1)])
+def test_the_spotter_tells_the_kinds_apart(psf, is_moved, is_blurred):
+    spots = Spots(as_image(shot(photo(200), psf / psf.sum()))[0, 0], 1, 10**6)
+    assert spots.share(spots.moved(5)) == pytest.approx(is_moved, abs=0.3)
+    assert spots.share(spots.blurred(5)) == pytest.approx(is_blurred, abs=0.3)
+
+
+def test_a_far_faint_island_is_an_echo_but_a_second_rest_is_not():
+    psf = np.pad(ELBOW, 25)
+    psf[30:33, 62] = 0.04
+    assert likeness(without_echoes(psf), ELBOW) > 0.999 > likeness(psf, ELBOW)
+    psf[30:33, 62] = 0.2
+    assert without_echoes(psf) is psf
+
+
+def test_a_lattice_is_a_cloud_and_no_shake_is():
+    lattice = ndimage.gaussian_filter(np.pad(np.kron(np.ones((4, 4)), np.pad([[1.0]], 10)), 1), 2.5)
+    assert is_cloud(lattice)
+    assert not any(is_cloud(shake(np.random.default_rng(seed), 100, 151)) for seed in range(20))
+
+
+def test_lamps_trails_show_the_shake_unless_they_are_straight():
+    assert likeness(trail_shake(as_image(city(HOOK)[0])), HOOK) > 0.9
+    line = motion(15, 20)
+    assert trail_shake(as_image(city(line / line.sum())[0])) is None and trail_shake(as_image(city(NONE)[0])) is None
+
+
+@pytest.mark.slow
+def test_the_trails_serve_where_no_other_shake_does(monkeypatch):
+    monkeypatch.setattr("restoration.choose.photo.contest.Contest.finalists", lambda *_, **__: [])
+    y, truth = city(HOOK)
+    result = restore(y)
+    assert "trails" in result.message and likeness(result.psf, HOOK) > 0.9
+    assert psnr(aligned(result.image.mean(2), truth.mean(2)), truth.mean(2)) > psnr(y.mean(2) / 255, truth.mean(2)) + 2
+
+
+@pytest.mark.slow
+def test_a_sharp_night_comes_back_as_it_was():
+    assert not restore(city(NONE)[0]).changed
+
+
+def test_a_sharp_page_needs_no_search(monkeypatch):
+    monkeypatch.delattr("restoration.choose.photo.blur.candidates.short_shake")
+    assert "sharp already" in restore(shot(page(), NONE)).message
+
+
+def test_spared_cells_keep_their_place_in_a_window_and_at_half_the_size():
+    step, image = Spared(np.random.default_rng(0).uniform(0.1, 0.5, (6, 8)).tolist(), 8), torch.zeros(1, 1, 48, 64)
+    whole, window = step.leaning(image), np.s_[:, 10:30, 22:50]
+    torch.testing.assert_close(step.within(window).leaning(image[:, *window]), whole[:, *window])
+    halved = step.within(window).reduced(2).leaning(image[..., :10, :14]).exp()
+    torch.testing.assert_close(halved, torch.nn.functional.avg_pool2d(whole[:, *window].exp(), 2))
+    assert replace(step, blurred=[[0.0]]).leaning(image).max() < -9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("back", [data.gravel, data.brick, data.grass])
+def test_a_moving_subject_is_undone_and_its_ground_stays(back):
+    y, truth = passing(back()[:320, :320] / 255, data.camera()[60:380, 100:420] / 255)
+    result = restore(y)
+    assert "something that moves" in result.message and psnr(result.image, truth) > psnr(y, truth) + 2.5
+    assert psnr(result.image[:30], y[:30]) > 45
+
+
+@pytest.mark.slow
+def test_a_moving_subject_in_tiles(osga):
+    y, truth = passing(data.gravel()[:320, :320] / 255, data.camera()[60:380, 100:420] / 255)
+    Image.fromarray(y).save("a.png")
+    assert "something that moves" in json.loads(osga("restore", "a.png", "--tile", 192, "--json")[1])["message"]
+    assert psnr(np.array(Image.open("a-restored.png")), truth) > psnr(y, truth) + 2.5
+
+
+@pytest.mark.slow
+def test_a_wide_lens_in_a_jpeg_is_undone_without_specks(tmp_path):
+    truth = data.chelsea()[:, 80:380] / 255
+    Image.fromarray(shot(truth, disk(9) / disk(9).sum(), 0.015)).save(tmp_path / "a.jpg", quality=80)
+    y = np.array(Image.open(tmp_path / "a.jpg"))
+    assert psnr(restore(y).image, truth) > psnr(y, truth) + 1
