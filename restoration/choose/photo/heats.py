@@ -59,7 +59,8 @@ class Heats:
         """With its gain. That of a long shake that leads is left to the finalists' trials, and is given as infinite."""
         if len(candidates) > 1 and any(one.psf.length > LONG for one in candidates):
             leader = candidates[self._best_at_half_size([one.psf.enlarged(0.5) for one in candidates])]
-            if leader.psf.length > LONG and not self._survey.is_slight and self._survey.ink is None:
+            is_credible = self._survey.ink is None or self._survey.looks_shaken_from_afar
+            if leader.psf.length > LONG and not self._survey.is_slight and is_credible:
                 return math.inf, leader
             candidates = [one for one in candidates if one is leader or one.psf.length <= LONG]
         if not candidates:

@@ -58,6 +58,17 @@ class Survey:
     def is_shaken(self) -> bool:
         return self._moved_share > _SURELY_SHAKEN
 
+    @cached_property
+    def looks_shaken_from_afar(self) -> bool:
+        """At half the size. From near by, a long shake on small print can look like a soft lens."""
+        spots = Spots(self.grey, 2 * self.spots.shrink, OVERVIEW)
+        return spots.share(spots.moved(_CLEAR_MOTION * spots.shrink)) > _LOOKS_SHAKEN
+
+    @property
+    def is_out_of_focus(self) -> bool:
+        """All over, to both networks."""
+        return self.map.is_one_lens and self._moved_share < _SOME and not self.looks_shaken_from_afar
+
     @property
     def is_partly_moved(self) -> bool:
         """Whether the map and the spotter both see a motion, and neither sees it all over."""
