@@ -120,7 +120,8 @@ class Candidates:
         return found
 
     def _shake(self, weights: Array) -> Candidate:
-        return Candidate(_found(weights), f"a shake {self._shrink * extent(weights)} pixels across", is_shake=True)
+        kind = "defocus of an uneven shape," if self._survey.is_out_of_focus else "a shake"
+        return Candidate(_found(weights), f"{kind} {self._shrink * extent(weights)} pixels across", is_shake=True)
 
     def polished(self, shake: Candidate, restore: Callable[[Tensor, Psf], Tensor]) -> Candidate:
         def restored(plane: Tensor, weights: Array) -> Tensor:
@@ -205,7 +206,7 @@ class Candidates:
         return Candidate(field, name, steps=(still,))
 
     def _may_roll(self, best: Candidate | None) -> bool:
-        if min(self._survey.image.shape[2:]) < _LEAST_ROLLING_SIDE:
+        if min(self._survey.image.shape[2:]) < _LEAST_ROLLING_SIDE or self._survey.is_out_of_focus:
             return False
         if self._map.share(self._map.is_moved) >= WORTH_A_SEARCH and not self._survey.is_slight:
             return True
