@@ -1,5 +1,7 @@
 """Where a photo is sharp, moved or out of focus, as the spotter sees it."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -11,6 +13,8 @@ from restoration.learned.spotter import CELL, LENGTHS, MOVED, ROUND, Spotter
 from restoration.learned.weights import trained
 from restoration.psf.shapes import Array
 
+_FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that are read.
+_UNLIKELY = 0.25
 _BLANK_SAY = 0.05
 _PLAIN = 0.03  # A cell whose values vary by this counts for half. In a blank one the spotter can only guess.
 
@@ -49,3 +53,16 @@ class Spots:
     def share(self, cells: np.ndarray) -> float:
         """Of the picture's structure."""
         return float(np.average(cells, weights=self.structure))
+
+    @cached_property
+    def moved_share(self) -> float:
+        return self.share(self.moved(_CLEAR_MOTION * self.shrink))
+
+    @cached_property
+    def doubt(self) -> Array:
+        """For each cell: 0 if it is surely sharp, and more the likelier any blur is."""
+        return (self.smoothed(self.blurred(_FAINTEST_BLUR * self.shrink)) - _UNLIKELY).clip(0)
+
+    @property
+    def sharp_share(self) -> float:
+        return self.share(self.doubt == 0)

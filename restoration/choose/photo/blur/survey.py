@@ -17,10 +17,9 @@ from restoration.steps.still import Spared
 WORTH_A_SEARCH = 0.35  # The share of the windows that are blurred.
 SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read as such a blur.
 _GRAIN = 1.6  # White noise is half as strong at half the size, but some of what shows there is the scene.
-_UNLIKELY, _MOST = 0.25, 0.7  # A cell's chance of a blur; and a share of the structure.
-_FAINTEST_BLUR, _CLEAR_MOTION = 3, 7  # In the pixels that the spotter reads.
-# Shares of the structure. Few generated shots that are still seem to move in more than the second, and none the third.
+# Shares of the structure. In a still photo, the spotter seldom sees a motion in more than the second.
 _SOME, _LOOKS_SHAKEN, _SURELY_SHAKEN = 0.15, 0.65, 0.8
+_MOST = 0.7  # Likewise, for what is surely sharp.
 _NIGHT, _DARK = 0.5, 0.25  # Half of the pixels are darker.
 
 
@@ -45,29 +44,24 @@ class Survey:
     def spots(self) -> Spots:
         return Spots(self.grey, max(self.map.shrink // self.shrink, 1), OVERVIEW)
 
-    @cached_property
-    def _moved_share(self) -> float:
-        return self.spots.share(self.spots.moved(_CLEAR_MOTION * self.spots.shrink))
-
     @property
     def looks_shaken(self) -> bool:
         """To the spotter, which knows shakes that curl and lamps' trails. It can take fur for one."""
-        return self._moved_share > _LOOKS_SHAKEN
+        return self.spots.moved_share > _LOOKS_SHAKEN
 
     @property
     def is_shaken(self) -> bool:
-        return self._moved_share > _SURELY_SHAKEN
+        return self.spots.moved_share > _SURELY_SHAKEN
 
     @cached_property
     def looks_shaken_from_afar(self) -> bool:
         """At half the size. From near by, a long shake on small print can look like a soft lens."""
-        spots = Spots(self.grey, 2 * self.spots.shrink, OVERVIEW)
-        return spots.share(spots.moved(_CLEAR_MOTION * spots.shrink)) > _LOOKS_SHAKEN
+        return Spots(self.grey, 2 * self.spots.shrink, OVERVIEW).moved_share > _LOOKS_SHAKEN
 
     @property
     def is_out_of_focus(self) -> bool:
         """All over, to both networks."""
-        return self.map.is_one_lens and self._moved_share < _SOME and not self.looks_shaken_from_afar
+        return self.map.is_one_lens and self.spots.moved_share < _SOME and not self.looks_shaken_from_afar
 
     @property
     def is_partly_moved(self) -> bool:
@@ -75,21 +69,13 @@ class Survey:
         is_sure = self.map.is_moved & (self.map.certainty > VERY_SURE / 2)
         if not is_sure.any() or self.map.is_moved.mean() > 1 - _SOME or self.is_shaken:
             return False
-        return self.has_clear_blur or self._moved_share > _SOME
-
-    @cached_property
-    def _blurred_cells(self) -> np.ndarray:
-        return self.spots.smoothed(self.spots.blurred(_FAINTEST_BLUR * self.spots.shrink))
-
-    @property
-    def _sharp_share(self) -> float:
-        return self.spots.share(self._blurred_cells < _UNLIKELY)
+        return self.has_clear_blur or self.spots.moved_share > _SOME
 
     def spared(self, length: float) -> Spared | None:
         """From a blur of that length: the parts that surely have none, if there are enough of them to be no slip."""
-        if length < SLIGHT * self.spots.shrink or self._sharp_share < _SOME:
+        if length < SLIGHT * self.spots.shrink or self.spots.sharp_share < _SOME:
             return None
-        return Spared((self._blurred_cells - _UNLIKELY).clip(0).round(2).tolist(), self.spots.cell)
+        return Spared(self.spots.doubt.round(2).tolist(), self.spots.cell)
 
     @cached_property
     def ink(self) -> Tensor | None:
@@ -101,14 +87,14 @@ class Survey:
         """Dim, with lamps."""
         return self.can_clip and bool((self.planes.usable == 0).any()) and quantiles(self.part, 0.5)[0] < _NIGHT
 
+    @property
+    def is_dark(self) -> bool:
+        return quantiles(self.image, 0.5)[0] < _DARK
+
     @cached_property
     def grain(self) -> float:
         """The noise as it shows at half the size, where a lens leaves little else and a JPEG has more than it seems."""
         return _GRAIN * estimate_sigma(functional.avg_pool2d(self.part, 2))
-
-    @property
-    def is_dark(self) -> bool:
-        return quantiles(self.image, 0.5)[0] < _DARK
 
     @cached_property
     def has_soft_background(self) -> bool:
@@ -138,7 +124,7 @@ class Survey:
     @property
     def is_suspect(self) -> bool:
         """Whether one PSF is worth a search. To the reader, a page's shaken letters can pass for other, sharp ones."""
-        if self.is_slight and self.spots.shrink == 1 and self._sharp_share > _MOST:
+        if self.is_slight and self.spots.shrink == 1 and self.spots.sharp_share > _MOST:
             return False
         is_mapped = self.map.share(self.wanted) >= WORTH_A_SEARCH
         return is_mapped or self.map.is_puzzled or self.ink is not None or self.looks_shaken
