@@ -12,6 +12,7 @@ Window = tuple[slice, ...]
 CROP_PIXELS = 320**2  # On which λ is chosen.
 JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
 LARGE_PIXELS = 4 * 10**6  # In so many, time counts beside quality.
+CACHED_ROWS = 64  # So many at a time stay in the cache.
 _ROWS_READ = 200  # Of a crop, to tell its detail.
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from restoration.arrays.crops import CACHED_ROWS
 from restoration.arrays.noise import quantiles
 from restoration.arrays.regions import grown
 from restoration.model.problem import Model, Problem
@@ -14,15 +15,14 @@ from restoration.steps.base import Step
 _USUAL, _STANDS_OUT, _FAINTEST = 0.9, 7, 0.2  # A quantile of the bends; a multiple of it; and a share of white.
 _STROKE = 3  # Pixels from an edge that still belong to it.
 _LETTER = 12  # So near to a sharp bend, one of half its size counts too: the ground there is more like the ink.
-_ROWS = 64  # At a time, which stay in the cache.
 _FEWEST_PIXELS, _NARROW, _RIM = 150, 0.1, 0.15  # The last two are shares of the frame's side.
 
 
 def _bends(image: Tensor) -> Tensor:
     """The largest of the channels' Laplacians, since a stamp may differ from its ground in colour alone."""
     bends = image.new_zeros(image.shape[1:])
-    for top in range(1, image.shape[2] - 1, _ROWS):
-        rows = image[:, :, top - 1 : top + _ROWS + 1]
+    for top in range(1, image.shape[2] - 1, CACHED_ROWS):
+        rows = image[:, :, top - 1 : top + CACHED_ROWS + 1]
         each = rows[..., 1:-1].diff(n=2, dim=2).add_(rows[:, :, 1:-1].diff(n=2, dim=3))
         bends[:, top : top + each.shape[2], 1:-1] = each.abs_().amax(0)
     return bends

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.arrays.crops import LARGE_PIXELS
+from restoration.arrays.crops import CACHED_ROWS, LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.arrays.regions import ramp
 from restoration.choose.plan import Plan
@@ -21,7 +21,6 @@ from restoration.solvers.loop import solve
 LONG, _LONG_IF_LARGE = 34, 14  # Pixels.
 _MENDING = 0.5  # All of it would cost a good result some detail.
 _NEARLY_CLIPPED, _PALE = (0.9, 0.97), (0.6, 0.8)  # Over these the brightest channel, and the darkest, come to count.
-_ROWS = 64  # At a time, which stay in the cache.
 _FAINT_TRUST = 0.15  # Below this the photo is left to the bit, so that a sharp background stays as it was.
 
 
@@ -73,7 +72,7 @@ def _enlarged(small: Tensor, like: Tensor) -> Tensor:
 
 def _keep_hues(picture: Tensor, photo: Tensor, white: float) -> None:
     """Little holds a channel that is clipped, so it leaves coloured specks. Near white, only brightness changes."""
-    for rows, given in zip(picture.split(_ROWS, 2), photo.split(_ROWS, 2), strict=True):
+    for rows, given in zip(picture.split(CACHED_ROWS, 2), photo.split(CACHED_ROWS, 2), strict=True):
         if given.max() > _NEARLY_CLIPPED[0] * white:
             share = ramp(given.amax(0) / white, *_NEARLY_CLIPPED).mul_(ramp(given.amin(0) / white, *_PALE))
             rows.lerp_(given * (rows.sum(0) / given.sum(0).clamp_(min=_PALE[0] * white)), share)
