@@ -41,9 +41,9 @@ def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     return psnr(best[inner], truth[inner]), float(structural_similarity(best[inner], truth[inner], data_range=1))
 
 
-def gain(kind: str, number: int) -> float:
+def gain(kind: str, number: int, side: int = _SIDE) -> float:
     rng = np.random.default_rng([_FIRST_SEED, list(KINDS).index(kind), number])
-    shot = shoot(rng, kind, *(_scene(rng, _SIDE + 2 * MARGIN) for _ in range(2)))
+    shot = shoot(rng, kind, *(_scene(rng, side + 2 * MARGIN) for _ in range(2)))
     photo, *truths = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth, shot.noiseless))
     with warnings.catch_warnings(action="ignore"):
         result = restore(cases.eight_bits(photo)).image
@@ -54,6 +54,7 @@ def gain(kind: str, number: int) -> float:
 def generated(shots: int) -> None:
     gains = {kind: [gain(kind, number) for number in range(shots)] for kind in KINDS}
     gains["all"] = list(itertools.chain(*gains.values()))
+    gains[f"long shake, at {2 * _SIDE} pixels"] = [gain("long shake", number, 2 * _SIDE) for number in range(shots)]
     rows = [[kind, len(found), f"{np.mean(found):.2f}", f"{min(*found, 0):.2f}"] for kind, found in gains.items()]
     show("Generated shots, nothing given: dB", ["kind", "shots", "mean gain", "worst loss"], rows)
 
