@@ -13,7 +13,7 @@ from restoration.choose.photo.blur.planes import luma
 from restoration.choose.photo.blur.spectrum import SMALLEST_IMAGE
 from restoration.choose.photo.contest import Contest, Finish, with_blur
 from restoration.choose.photo.lamps import with_lamps_apart
-from restoration.choose.photo.trials import FAIRLY_RIGHT
+from restoration.choose.photo.trials import PROMISING_IF_SLIGHT
 from restoration.choose.plan import Plan
 from restoration.choose.shared.sample import Sample
 from restoration.model.problem import value_range
@@ -52,7 +52,7 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
     contest = Contest(screened, plan, request, may_blend=True, may_reduce=sample.is_whole)
     finalists = contest.finalists(finish, may_vary=len(sample.parts) == 1)
     # The judge takes thin, bright trails for sharp detail, so it has no say on them.
-    if contest.best_gain < FAIRLY_RIGHT and (shake := contest.candidates.from_trails()):
+    if contest.best_gain < PROMISING_IF_SLIGHT and (shake := contest.candidates.from_trails()):
         return with_lamps_apart(unjudged(shake), request)
     winners = contest.winners(finalists)
     if not winners and (shake := contest.heats.clearest_ink()):
