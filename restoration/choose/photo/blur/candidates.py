@@ -120,7 +120,7 @@ class Candidates:
         return found
 
     def _shake(self, weights: Array) -> Candidate:
-        kind = "defocus of an uneven shape," if self._survey.is_out_of_focus else "a shake"
+        kind = "an uneven spot" if self._survey.is_out_of_focus else "a shake"
         return Candidate(_found(weights), f"{kind} {self._shrink * extent(weights)} pixels across", is_shake=True)
 
     def polished(self, shake: Candidate, restore: Callable[[Tensor, Psf], Tensor]) -> Candidate:
