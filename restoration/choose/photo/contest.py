@@ -71,7 +71,7 @@ class Contest:
         self.values = Passage(self.steps, screened, model).values
         self._is_small = self.values[0].numel() <= _SMALL
         self._is_hurried = self.values[0].numel() > _HURRIED
-        self.best_gain = 0.0  # Of the finalists.
+        self._gains: list[tuple[float, float]] = []  # Of each finalist, with its length.
         self._right_all_over: Plan | None = None
         self._has_no_curve = False  # As shown by one PSF that is fairly right, whose test is surer than the judge.
         self._plan, self._request = replace(plan, steps=(), findings=()), request
@@ -112,6 +112,10 @@ class Contest:
             return False
         return self.values[0].numel() <= _ONE_CROP or self._trials.suits_other_crops(plan)
 
+    def best_gain(self, shortest: float = 0) -> float:
+        """Of the finalists that are at least so long."""
+        return max([0.0, *(gain for gain, length in self._gains if length >= shortest)])
+
     def finalists(self, finish: Finish, may_vary: bool) -> list[Plan]:
         plans: list[Plan] = []
         least = -math.inf  # The gain that the next must reach. Beside one that is surely right, a lesser would blur.
@@ -120,7 +124,7 @@ class Contest:
             nonlocal least
             if candidate and (entered := self._entered(candidate, finish, needed)):
                 plans.append(entered[0])
-                self.best_gain = max(self.best_gain, entered[1])
+                self._gains.append((entered[1], entered[0].psf.length))
                 if self._is_sure(*entered):
                     least = max(entered[1], SURELY_RIGHT)
                     self._right_all_over = entered[0] if self._is_hurried else None
@@ -136,11 +140,11 @@ class Contest:
             enter(self.candidates.mapped(best), least)
             if (subject := self.candidates.moving_subject()) and (entered := self._entered(subject, finish, least)):
                 # Where it leads, the others only add rings round its outline.
-                plans = [entered[0]] if entered[1] > self.best_gain + CLEARLY_BETTER else [*plans, entered[0]]
+                plans = [entered[0]] if entered[1] > self.best_gain() + CLEARLY_BETTER else [*plans, entered[0]]
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens
-        is_one_lens &= self.best_gain > PROMISING_IF_SLIGHT
+        is_one_lens &= self.best_gain() > PROMISING_IF_SLIGHT
         assurance = _ASSURANCE if least >= SURELY_RIGHT else _ASSURANCE / 2 if is_one_lens else 0.0
         return [plans[0].with_method(assurance=assurance)]
 

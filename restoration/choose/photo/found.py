@@ -21,6 +21,7 @@ from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
 _LEAST_STRUCTURE = 1.5  # The variance of blocks' means, over what noise alone gives them.
+_COMPARABLE = 0.2  # Of a trail's length. A shorter rival undoes only the lens's own softness.
 _VISIBLE_NOISE = 0.02  # Of the range. A sharp picture with more is denoised.
 _HALVED_NOISE = 0.8  # At half the size, white noise is half as strong, and texture as strong as before.
 
@@ -52,7 +53,8 @@ def with_rivals(screened: Tensor, plan: Plan, request: Request, finish: Finish, 
     contest = Contest(screened, plan, request, may_blend=True, may_reduce=sample.is_whole)
     finalists = contest.finalists(finish, may_vary=len(sample.parts) == 1)
     # The judge takes thin, bright trails for sharp detail, so it has no say on them.
-    if contest.best_gain < PROMISING_IF_SLIGHT and (shake := contest.candidates.from_trails()):
+    shake = contest.candidates.from_trails()
+    if shake and contest.best_gain(_COMPARABLE * shake.psf.length) < PROMISING_IF_SLIGHT:
         return with_lamps_apart(unjudged(shake), request)
     winners = contest.winners(finalists)
     if not winners and (shake := contest.heats.clearest_ink()):

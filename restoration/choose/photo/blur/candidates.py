@@ -164,7 +164,7 @@ class Candidates:
         shrink = planes.shrink_to(survey.image[0], OVERVIEW)
         if (path := trail_shake(shrunk(survey.image, 1 / shrink))) is None:
             return None
-        psf = replace(_found(path).enlarged(shrink), error=MAP_ERROR)
+        psf = replace(_found(path).enlarged(shrink), error=shrink * MAP_ERROR)  # Its faults are enlarged too.
         across = self._shrink * shrink * extent(path)
         return Candidate(psf, f"a shake {across} pixels across, as the lamps' trails show it")
 
