@@ -12,8 +12,10 @@ from scipy import ndimage
 from skimage import data
 
 from restoration import psnr, restore
+from restoration.choose.photo.blur.local import map_blur
 from restoration.choose.photo.blur.paths import is_cloud, without_echoes
 from restoration.choose.photo.blur.spots import Spots
+from restoration.choose.photo.blur.survey import Survey
 from restoration.choose.photo.blur.trails import trail_shake
 from restoration.psf.shapes import disk, motion
 from restoration.steps.still import Spared
@@ -122,3 +124,13 @@ def test_a_wide_lens_in_a_jpeg_is_undone_without_specks(tmp_path):
     Image.fromarray(shot(truth, disk(9) / disk(9).sum(), 0.015)).save(tmp_path / "a.jpg", quality=80)
     y = np.array(Image.open(tmp_path / "a.jpg"))
     assert psnr(restore(y).image, truth) > psnr(y, truth) + 1
+
+
+def test_a_shake_that_rests_at_one_end_is_no_slight_blur_but_fur_is():
+    def is_slight(y):
+        return Survey(as_image(y), map_blur(as_image(y).mean(0)[0]), 1, 1.0, True).is_slight
+
+    comet = np.zeros((23, 23))
+    comet[7:11, 9], comet[10, 10:20] = 0.16, 0.036
+    assert not is_slight(shot(data.immunohistochemistry()[:400, :400] / 255, ndimage.gaussian_filter(comet, 0.6)))
+    assert is_slight(data.chelsea())

@@ -19,7 +19,7 @@ SLIGHT = 5  # Pixels across. Any lens, or the scene's own softness, may be read 
 _GRAIN = 1.6  # White noise is half as strong at half the size, but some of what shows there is the scene.
 # Shares of the structure. In a still photo, the spotter seldom sees a motion in more than the second.
 _SOME, _LOOKS_SHAKEN, _SURELY_SHAKEN = 0.15, 0.65, 0.8
-_MOST = 0.7  # Likewise, for what is surely sharp.
+_MOST = 0.7  # Of the frame.
 _NIGHT, _DARK = 0.5, 0.25  # Half of the pixels are darker.
 
 
@@ -110,10 +110,16 @@ class Survey:
     def _is_long(self) -> np.ndarray:
         return self.map.shrink * self.map.lengths > SLIGHT
 
+    @property
+    def _is_moved_all_over(self) -> bool:
+        """If a shake rests at one end, the reader sees only a short line, but everywhere. The spotter sees its tail."""
+        return bool(self.map.is_moved.mean() > _MOST) and self.spots.moved_share > WORTH_A_SEARCH
+
     @cached_property
     def is_slight(self) -> bool:
         """Whether no blur of any length shows in most of the frame."""
-        return self.map.share(self.wanted & self._is_long) < WORTH_A_SEARCH and not self.is_shaken
+        is_short = self.map.share(self.wanted & self._is_long) < WORTH_A_SEARCH
+        return is_short and not self.is_shaken and not self._is_moved_all_over
 
     @property
     def has_clear_blur(self) -> bool:
