@@ -38,6 +38,7 @@ _ONE_CROP = 450**2  # Up to so many, the trials' crops overlap, so one stands fo
 _HURRIED = 900**2  # Above so many, a blur that is fairly right all over ends the search.
 _MOSTLY = 0.5  # Of the frame.
 _ASSURANCE = 2.0  # See `Method`.
+_NO_LEAD = 0.3  # In dB. A field that gains no more over one PSF is only a rougher copy of it.
 _LEAST_SHARE = 0.02  # Of the pixels: a rival that leads on fewer is dropped.
 _CLEAR_WIN, _WORTH_ANOTHER = 0.5, 0.3  # Shares: that of a clear winner, and that which another must then lead on.
 _TV_UNDERRATED = 4.0  # In dB: by so much the judge ranks it too low, in the mean over 17 generated pages.
@@ -112,6 +113,10 @@ class Contest:
             return False
         return self.values[0].numel() <= _ONE_CROP or self._trials.suits_other_crops(plan)
 
+    def _moves_all(self, candidate: Candidate) -> bool:
+        """The judge can hardly tell fur or gravel from rings, so it underrates a right PSF there. Spectra do not."""
+        return self._is_small and not candidate.is_lens and self.candidates.shows_all_over(candidate)
+
     def best_gain(self, shortest: float = 0) -> float:
         """Of the finalists that are at least so long."""
         return max([0.0, *(gain for gain, length in self._gains if length >= shortest)])
@@ -132,15 +137,20 @@ class Contest:
                     least = entered[1]
 
         enter(best := self.heats.winner(), least)
+        own_gain = self.best_gain()
+        moves_all = best is not None and own_gain > PROMISING_IF_SLIGHT and self._moves_all(best)
         if may_vary and self._right_all_over is None:
             # Unlike the map, it claims to explain the whole frame.
             enter(self.candidates.rolling(best), max(least, PROMISING))
         # The map's straight lines beat a shake that is surely right only on a page.
         if may_vary and (least < SURELY_RIGHT or self.survey.ink is not None):
             enter(self.candidates.mapped(best), least)
-            if (subject := self.candidates.moving_subject()) and (entered := self._entered(subject, finish, least)):
+            subject = None if moves_all else self.candidates.moving_subject()
+            if subject and (entered := self._entered(subject, finish, least)):
                 # Where it leads, the others only add rings round its outline.
                 plans = [entered[0]] if entered[1] > self.best_gain() + CLEARLY_BETTER else [*plans, entered[0]]
+        if moves_all and self.best_gain() < own_gain + _NO_LEAD:
+            return [plans[0].with_method(assurance=_ASSURANCE)]
         if len(plans) != 1 or plans[0].psf.varies:
             return plans
         is_one_lens = self._is_small and self.shrink == 1 and self._map.is_one_lens

@@ -134,3 +134,12 @@ def test_a_shake_that_rests_at_one_end_is_no_slight_blur_but_fur_is():
     comet[7:11, 9], comet[10, 10:20] = 0.16, 0.036
     assert not is_slight(shot(data.immunohistochemistry()[:400, :400] / 255, ndimage.gaussian_filter(comet, 0.6)))
     assert is_slight(data.chelsea())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_shake_that_shows_all_over_fur_is_not_blended_with_rougher_rivals(seed):
+    y = shot(data.chelsea() / 255, shake(np.random.default_rng(seed), 17, 25))
+    truth, inner = data.chelsea().mean(2) / 255, np.s_[20:-20, 20:-20]
+    before, after = (psnr(aligned(one.mean(2), truth)[inner], truth[inner]) for one in (y / 255, restore(y).image))
+    assert after > before + 6.5

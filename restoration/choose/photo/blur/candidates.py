@@ -73,6 +73,13 @@ class Candidates:
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
 
+    def shows_all_over(self, candidate: Candidate) -> bool:
+        """Whether it is plain in the spectrum, and shows in that of each quarter too."""
+        quarters = [part for half in self._survey.planes.grey.chunk(2) for part in half.chunk(2, 1)]
+        spectra = (spectrum_of(quarter.cpu().double().numpy()) for quarter in quarters)
+        psf = candidate.psf.centred()
+        return self.is_convincing(candidate) and all(one and one.evidence(psf) > _CONVINCING / 2 for one in spectra)
+
     def uniform(self, pick: Pick) -> Iterator[list[Candidate]]:
         """Those with one PSF for the whole frame: the likeliest, and then all, if they are still wanted.
 
