@@ -1,5 +1,8 @@
 """What the judge learns from: shots, and what the real estimators and solvers make of them."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 from skimage.registration import phase_cross_correlation
+from torch.nn import functional
 
 from restoration.choose.photo.blur.local import BlurMap
 from restoration.choose.photo.blur.page import ink_on_paper
@@ -16,15 +20,19 @@ from restoration.choose.photo.pages import is_black_and_white
 from restoration.choose.settle import settle
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import atomic_file
+from restoration.learned.judge import Judge
+from restoration.learned.weights import trained
 from restoration.pipeline.image import restore_image
-from restoration.psf.kernel import Psf, normalised
+from restoration.psf.kernel import Psf, Unknown, normalised
 from restoration.request import Request, Subject
 from restoration.training import damage
 from restoration.training.scenes import Scenes, log_uniform
 from restoration.training.shots import MARGIN, Shot, shoot
 
-SIDE = 224
-_DRAWN_SHARE = 0.5  # Print and patterns are what is hardest to judge.
+SIDE = 256
+_SAME = 1 / 255
+_CONTEST_SHARE = 0.55  # Of the cases. The others take a third of the time.
+_DRAWN_SHARE, _DRAWINGS = 0.5, 5000  # Print and patterns are what is hardest to judge.
 # Not portraits: whether a soft background is meant cannot be seen from near by, so the map decides that.
 _SHARES = {
     "sharp": 0.12,
@@ -41,7 +49,10 @@ _SHARES = {
 }
 
 
-def _solved(photo: np.ndarray, psf: Psf, **options: Any) -> np.ndarray:
+Look = tuple[np.ndarray, np.ndarray]  # A photo and an attempt, as the judge was shown them.
+
+
+def _solved(photo: np.ndarray, psf: Psf | Unknown, **options: Any) -> np.ndarray:
     usual = {"regularizer": "auto", "solver": "auto", "subject": Subject(origin=Origin.CAMERA, box=(0.0, 1.0))}
     observed, request = torch.from_numpy(photo)[:, None], Request(psf=psf, **usual | options)  # type: ignore[arg-type]
     return restore_image(observed, request, settle(observed, request)).image[:, 0].numpy()
@@ -99,16 +110,65 @@ def _aligned(attempt: np.ndarray, truth: np.ndarray) -> np.ndarray:
     shift = phase_cross_correlation(truth.mean(0), attempt.mean(0), upsample_factor=10, normalization=None)[0]
     padded = np.pad(attempt, ((0, 0), (16, 16), (16, 16)), "reflect")
     moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), (0, *shift.clip(-12, 12)))).real
-    return moved[:, 16:-16, 16:-16]
+    return min(attempt, moved[:, 16:-16, 16:-16], key=lambda one: np.square(one - truth).mean())
+
+
+def _smaller(image: np.ndarray, shrink: int) -> np.ndarray:
+    return functional.avg_pool2d(torch.from_numpy(image), shrink).numpy()
+
+
+@contextlib.contextmanager
+def _overheard() -> Iterator[list[Look]]:
+    """All that the shipped judge is shown meanwhile."""
+    looks: list[Look] = []
+
+    def keep(_judge: Judge, shown: tuple[torch.Tensor, torch.Tensor]) -> None:
+        looks.append((shown[0][0].numpy().copy(), shown[1][0].numpy().copy()))
+
+    with trained(Judge, torch.device("cpu"), "auto").register_forward_pre_hook(keep):
+        yield looks
+
+
+def _attempts_on(photo: np.ndarray, truth: np.ndarray, looks: list[Look]) -> list[np.ndarray]:
+    """Those that were shown beside that very photo, each once."""
+    attempts: list[np.ndarray] = []
+    for shown, attempt in looks:
+        is_of_photo = shown.shape == photo.shape and np.allclose(shown, photo, atol=_SAME)
+        if is_of_photo and not any(np.allclose(attempt, other, atol=_SAME) for other in attempts):
+            attempts.append(attempt)
+    return [_aligned(attempt, truth) for attempt in attempts]
+
+
+def _by_contest(shot: Shot) -> list[Look]:
+    """The contest keeps what the judge likes best, so it meets the judge's mistakes far oftener than chance does."""
+    with _overheard() as looks, warnings.catch_warnings(action="ignore"):
+        _solved(shot.photo, Unknown.ANY)
+    return looks
+
+
+def _two_attempts(rng: np.random.Generator, shot: Shot) -> list[np.ndarray]:
+    first = _by_search(rng, shot) if rng.random() < 0.5 else _by_map(rng, shot)
+    second = _by_truth(rng, shot) if shot.psf is not None else None
+    return [_by_guess(rng, shot) if one is None else one for one in (first, second)]
 
 
 def make_case(scenes: Scenes, number: int, folder: Path) -> None:
-    """Save the truth, the photo and two attempts."""
-    rng = np.random.default_rng([2, number])
+    """Save the truth, the photo and attempts on it; and all that again at half the size, if it was judged so."""
+    rng = np.random.default_rng([3, number])
     kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
-    shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN, _DRAWN_SHARE) for _ in range(2)))
-    first = _by_search(rng, shot) if rng.random() < 0.75 else _by_map(rng, shot)
-    second = _by_truth(rng, shot) if shot.psf is not None and rng.random() < 0.6 else _by_map(rng, shot)
-    attempts = [_by_guess(rng, shot) if one is None else one for one in (first, second)]
-    with atomic_file(folder / f"{number}.npy") as file:
-        np.save(file, np.array([shot.truth, shot.photo, *attempts], np.float16))
+    shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN, _DRAWN_SHARE, _DRAWINGS) for _ in range(2)))
+    looks = _by_contest(shot) if rng.random() < _CONTEST_SHARE else []
+    truth, photo = (_smaller(one, 2) for one in (shot.truth, shot.photo))
+    if halved := _attempts_on(photo, truth, looks):
+        _save(folder / f"{number}-halved.npy", [truth, photo, *halved])
+    attempts = _attempts_on(shot.photo, shot.truth, looks)
+    if not attempts:
+        attempts = _two_attempts(rng, shot)
+    elif shot.psf is not None:
+        attempts.append(_by_truth(rng, shot))
+    _save(folder / f"{number}.npy", [shot.truth, shot.photo, *attempts])
+
+
+def _save(path: Path, pictures: list[np.ndarray]) -> None:
+    with atomic_file(path) as file:
+        np.save(file, np.array(pictures, np.float16))

@@ -37,10 +37,12 @@ class Scenes:
         photo = np.rot90(self._photos[rng.integers(len(self._photos))], int(rng.integers(4)))
         return photo[::-1] if rng.random() < 0.5 else photo
 
-    def view(self, rng: np.random.Generator, side: int, drawn_share: float = 0.25) -> np.ndarray:
-        """(side, side, 3) bytes of a photo or, now and then, of a drawing."""
+    def view(
+        self, rng: np.random.Generator, side: int, drawn_share: float = 0.25, drawings: int = _DRAWINGS
+    ) -> np.ndarray:
+        """(side, side, 3) bytes of a photo or, now and then, of one of so many drawings. Those are slow, and kept."""
         if rng.random() < drawn_share:
-            number = int(rng.integers(_DRAWINGS))
+            number = int(rng.integers(drawings))
             if number not in self._drawings:
                 kind = _DRAWN_KINDS[number % len(_DRAWN_KINDS)]
                 self._drawings[number] = drawn(kind, np.random.default_rng(number), _DRAWN_SIDE)
