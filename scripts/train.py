@@ -24,7 +24,7 @@ RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
     "reader": (Reader, reader_loss, 17_000),
     "spotter": (Spotter, spotter_loss, 24_000),
-    "judge": (Judge, judge_loss, 87_400),
+    "judge": (Judge, judge_loss, 96_400),
 }
 
 
@@ -37,10 +37,10 @@ def train_one(name: str, arguments: argparse.Namespace) -> None:
     if arguments.further:
         load_weights(network)
     material: Any = Scenes(arguments.photos)
-    if name == "judge":  # It learns from what the prior and the reader in the package make of these scenes.
+    if name == "judge":  # It learns from what the networks in the package make of these scenes.
         scenes, material = material, Cases(arguments.output / "cases")
         material.make(scenes, arguments.cases)
-    train(network, lesson, material, arguments.steps or steps, arguments.seed, checkpoint)
+    train(network, lesson, material, arguments.steps or steps, arguments.seed, checkpoint, arguments.rate)
     save_weights(network, arguments.output)
 
 
@@ -52,6 +52,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
     parser.add_argument("--cases", type=int, default=CASES, help="the judge's examples (default: %(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the weights in the package")
+    parser.add_argument("--rate", type=float, default=1.0, help="scales the learning rates (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if not arguments.photos.is_dir():

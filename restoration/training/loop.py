@@ -28,7 +28,9 @@ def _optimizers(network: nn.Module) -> list[torch.optim.Optimizer]:
     return [Muon(matrices, _MATRIX_RATE, _WEIGHT_DECAY), torch.optim.Adam(others, _OTHER_RATE, (0.9, 0.99))]
 
 
-def train(network: nn.Module, lesson: Lesson, material: Any, steps: int, seed: int, checkpoint: Path) -> None:
+def train(
+    network: nn.Module, lesson: Lesson, material: Any, steps: int, seed: int, checkpoint: Path, top_pace: float = 1.0
+) -> None:
     """Train in place, going on from `checkpoint` if it exists."""
     optimizers, done = _optimizers(network), 0
     parts: list[Any] = [network, *optimizers]
@@ -38,7 +40,7 @@ def train(network: nn.Module, lesson: Lesson, material: Any, steps: int, seed: i
             part.load_state_dict(state)
     losses, begin = defaultdict(list), time.perf_counter()
     for step in range(done, steps):
-        pace = min((step + 1) / _WARM_UP, 1, (steps - step) / (_COOLING_SHARE * steps))
+        pace = top_pace * min((step + 1) / _WARM_UP, 1, (steps - step) / (_COOLING_SHARE * steps))
         task, loss = lesson(network, material, np.random.default_rng([seed, step]), step)
         network.zero_grad()
         loss.backward()
