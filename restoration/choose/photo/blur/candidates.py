@@ -60,6 +60,10 @@ def _found(weights: Array) -> Psf:
     return replace(normalised(weights), error=_USUAL_ERROR)
 
 
+def _spectrum_of_plane(plane: Tensor) -> Spectrum | None:
+    return spectrum_of(plane.cpu().double().numpy())
+
+
 class Candidates:
     def __init__(self, survey: Survey, backend: str) -> None:
         """The PSFs are for the size of the survey's image."""
@@ -68,7 +72,7 @@ class Candidates:
 
     @cached_property
     def _spectrum(self) -> Spectrum | None:
-        return spectrum_of(self._survey.planes.grey.cpu().double().numpy())
+        return _spectrum_of_plane(self._survey.planes.grey)
 
     def is_convincing(self, candidate: Candidate) -> bool:
         return self._spectrum is not None and self._spectrum.evidence(candidate.psf.centred()) > _CONVINCING
@@ -76,7 +80,7 @@ class Candidates:
     def shows_all_over(self, candidate: Candidate) -> bool:
         """Whether it is plain in the spectrum, and shows in that of each quarter too."""
         quarters = [part for half in self._survey.planes.grey.chunk(2) for part in half.chunk(2, 1)]
-        spectra = (spectrum_of(quarter.cpu().double().numpy()) for quarter in quarters)
+        spectra = map(_spectrum_of_plane, quarters)
         psf = candidate.psf.centred()
         return self.is_convincing(candidate) and all(one and one.evidence(psf) > _CONVINCING / 2 for one in spectra)
 
@@ -264,7 +268,7 @@ def _line(length: float, degrees: float, shrink: int = 1) -> Candidate:
 def straight_motion(image: Tensor, can_clip: bool, backend: str) -> Candidate | None:
     """For `motion:auto`."""
     stored = planes.as_stored(image[:, *telling_window(image, (1, 1, 1), JUDGED_PIXELS)], can_clip)
-    spectrum = spectrum_of(stored.grey.cpu().double().numpy())
+    spectrum = _spectrum_of_plane(stored.grey)
     if spectrum is None or (line := estimate_motion(spectrum)) is None:
         warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
         return None
