@@ -1,8 +1,6 @@
 """What the judge learns from: shots, and what the real estimators and solvers make of them."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -113,20 +111,8 @@ def _aligned(attempt: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return min(attempt, moved[:, 16:-16, 16:-16], key=lambda one: np.square(one - truth).mean())
 
 
-def _smaller(image: np.ndarray, shrink: int) -> np.ndarray:
-    return functional.avg_pool2d(torch.from_numpy(image), shrink).numpy()
-
-
-@contextlib.contextmanager
-def _overheard() -> Iterator[list[Look]]:
-    """All that the shipped judge is shown meanwhile."""
-    looks: list[Look] = []
-
-    def keep(_judge: Judge, shown: tuple[torch.Tensor, torch.Tensor]) -> None:
-        looks.append((shown[0][0].numpy().copy(), shown[1][0].numpy().copy()))
-
-    with trained(Judge, torch.device("cpu"), "auto").register_forward_pre_hook(keep):
-        yield looks
+def _halved(image: np.ndarray) -> np.ndarray:
+    return functional.avg_pool2d(torch.from_numpy(image), 2).numpy()
 
 
 def _attempts_on(photo: np.ndarray, truth: np.ndarray, looks: list[Look]) -> list[np.ndarray]:
@@ -141,7 +127,13 @@ def _attempts_on(photo: np.ndarray, truth: np.ndarray, looks: list[Look]) -> lis
 
 def _by_contest(shot: Shot) -> list[Look]:
     """The contest keeps what the judge likes best, so it meets the judge's mistakes far oftener than chance does."""
-    with _overheard() as looks, warnings.catch_warnings(action="ignore"):
+    looks: list[Look] = []
+
+    def keep(_judge: Judge, shown: tuple[torch.Tensor, torch.Tensor]) -> None:
+        looks.append((shown[0][0].numpy().copy(), shown[1][0].numpy().copy()))
+
+    judge = trained(Judge, torch.device("cpu"), "auto")
+    with judge.register_forward_pre_hook(keep), warnings.catch_warnings(action="ignore"):
         _solved(shot.photo, Unknown.ANY)
     return looks
 
@@ -158,7 +150,7 @@ def make_case(scenes: Scenes, number: int, folder: Path) -> None:
     kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
     shot = shoot(rng, kind, *(scenes.view(rng, SIDE + 2 * MARGIN, _DRAWN_SHARE, _DRAWINGS) for _ in range(2)))
     looks = _by_contest(shot) if rng.random() < _CONTEST_SHARE else []
-    truth, photo = (_smaller(one, 2) for one in (shot.truth, shot.photo))
+    truth, photo = _halved(shot.truth), _halved(shot.photo)
     if halved := _attempts_on(photo, truth, looks):
         _save(folder / f"{number}-halved.npy", [truth, photo, *halved])
     attempts = _attempts_on(shot.photo, shot.truth, looks)

@@ -80,7 +80,8 @@ def judge_loss(judge: Judge, cases: Cases, rng: np.random.Generator, _step: int)
     with torch.autocast("cpu", torch.bfloat16, enabled=_HAS_BFLOAT16):
         verdicts = [Verdict(*(part.float() for part in judge(photo, attempt))) for attempt in attempts]
     loss = _regret(blend(photo, verdicts), photo, truth)
-    gains = [(_local_decibels(photo, truth, 5) - _local_decibels(one, truth, 5)).clamp(-8, 20) for one in attempts]
+    before = _local_decibels(photo, truth, 5)
+    gains = [(before - _local_decibels(one, truth, 5)).clamp(-8, 20) for one in attempts]
     for verdict, gain in zip(verdicts, gains, strict=True):
         alone = _regret(blend(photo, [verdict]), photo, truth)
         loss = loss + alone / 2 + _GAIN_WEIGHT * functional.smooth_l1_loss(verdict.gain, gain)
