@@ -10,7 +10,7 @@ from torch import Tensor
 Window = tuple[slice, ...]
 
 CROP_PIXELS = 320**2  # On which λ is chosen.
-JUDGED_PIXELS = 800**2  # On which the noise and the blur are.
+ANALYSIS_PIXELS = 800**2  # On which the noise and the blur are.
 LARGE_PIXELS = 4 * 10**6  # In so many, time counts beside quality.
 CACHED_ROWS = 64  # So many at a time stay in the cache.
 _ROWS_READ = 200  # Of a crop, to tell its detail.
@@ -31,7 +31,7 @@ def candidate_windows(shape: Sequence[int], psf_shape: Sequence[int], pixels: in
     ]
 
 
-def most_telling(crops: list[Tensor]) -> int:
+def most_informative(crops: list[Tensor]) -> int:
     """The crop at the upper quartile of detail: not blank, and not the one busy corner either."""
     if len(crops) == 1:
         return 0
@@ -51,10 +51,15 @@ def spread_over(frames: list[int]) -> list[int]:
     return sorted({frames[0], frames[len(frames) // 2], frames[-1]})
 
 
-def telling_window(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Window:
+def informative_window(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Window:
     windows = candidate_windows(image.shape[1:], psf_shape, pixels)
-    return windows[most_telling([image[:, *window] for window in windows])]
+    return windows[most_informative([image[:, *window] for window in windows])]
 
 
-def telling_crop(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Tensor:
-    return image[:, *telling_window(image, psf_shape, pixels)].contiguous()
+def informative_crop(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Tensor:
+    return image[:, *informative_window(image, psf_shape, pixels)].contiguous()
+
+
+# Former names. They go once nothing imports them.
+most_telling, telling_window, telling_crop = most_informative, informative_window, informative_crop
+JUDGED_PIXELS = ANALYSIS_PIXELS

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from restoration.arrays.crops import Window, most_telling
+from restoration.arrays.crops import Window, most_informative
 from restoration.arrays.noise import quantiles
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
@@ -23,15 +23,15 @@ _DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image
 
 
 @torch.no_grad()
-def settle(image: Tensor, request: Request) -> Plan:
+def make_plan(image: Tensor, request: Request) -> Plan:
     sample = Sample([image], request, is_whole=True)
     return _recipe(sample, request)(sample, request)
 
 
 @torch.no_grad()
-def settle_on_crops(crops: list[Tensor], windows: list[Window], shape: Shape, request: Request) -> Plan:
+def make_plan_from_crops(crops: list[Tensor], windows: list[Window], shape: Shape, request: Request) -> Plan:
     """For an image of that (depth, height, width) that is too large to see whole. The request must know its bounds."""
-    window, given = windows[most_telling(crops)], request.psf
+    window, given = windows[most_informative(crops)], request.psf
     request = replace(request, psf=given.within(window, shape)) if isinstance(given, Psf) else request
     sample = Sample(crops, request, is_whole=False)
     plan = _recipe(sample, request)(sample, request).over(window, shape)
@@ -54,3 +54,7 @@ def _is_dark_field(sample: Sample) -> bool:
         return False
     low, middle, high = quantiles(sample.clean_crop, 0.005, 0.5, 0.9995)
     return middle - low < _DARK_FIELD * (high - low)
+
+
+# Former names. They go once nothing imports them.
+settle, settle_on_crops = make_plan, make_plan_from_crops

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from osga_torch import Status
-from restoration.arrays.crops import most_telling, spread_over
+from restoration.arrays.crops import most_informative, spread_over
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Hints, Plan
 from restoration.choose.report import reported
-from restoration.choose.settle import settle
+from restoration.choose.settle import make_plan
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
-from restoration.pipeline.extent import settle_and_restore
+from restoration.pipeline.extent import plan_and_restore
 from restoration.pipeline.image import Callback
 from restoration.psf.field import PsfField
 from restoration.request import Request
@@ -81,9 +81,7 @@ def restore_array(
     request: Request,
     mask: Any = None,
     callback: Callback | None = None,
-    restore_one: Callable[
-        [Tensor, Request, Callback | None, Plan | None], tuple[Plan, Restoration]
-    ] = settle_and_restore,
+    restore_one: Callable[[Tensor, Request, Callback | None, Plan | None], tuple[Plan, Restoration]] = plan_and_restore,
 ) -> Restoration:
     with torch.no_grad():
         batch = observations(y, layout, mask)
@@ -122,8 +120,8 @@ def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, 
     for frames in layout.groups(request.subject.time_axis):
         if len(frames) > 1:
             some = spread_over(frames)
-            telling = some[most_telling([batch[index] for index in some])]
-            plan = replace(settle(batch[telling], request.for_image(telling)), hints=Hints())
+            telling = some[most_informative([batch[index] for index in some])]
+            plan = replace(make_plan(batch[telling], request.for_image(telling)), hints=Hints())
             plans |= dict.fromkeys(frames, suited_to_faintest(plan, request, [[batch[index]] for index in some]))
     return plans
 

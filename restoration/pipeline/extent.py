@@ -9,7 +9,7 @@ from torch import Tensor
 from restoration.arrays.crops import Window
 from restoration.arrays.missing import any_missing
 from restoration.choose.plan import Plan
-from restoration.choose.settle import settle
+from restoration.choose.settle import make_plan
 from restoration.kernels.interface import Shape
 from restoration.pipeline.image import Callback, as_it_was, restore_image
 from restoration.psf.kernel import Psf
@@ -17,23 +17,23 @@ from restoration.request import Request
 from restoration.result import Restoration
 
 
-def settle_and_restore(
+def plan_and_restore(
     image: Tensor, request: Request, callback: Callback | None, plan: Plan | None = None
 ) -> tuple[Plan, Restoration]:
     """The plan is for the whole image. One that is given is followed."""
     shape, region = tuple(image.shape[1:]), request.region
     if region is None or plan is not None:
-        plan = plan or settle(image, request)
+        plan = plan or make_plan(image, request)
         return plan, restore_window(image, tuple(slice(0, size) for size in shape), shape, request, plan, callback)
     # A PSF that is given draws on what lies round the region. One that is found is found inside it alone.
     window = region.window(shape, max(request.psf.shape) if isinstance(request.psf, Psf) else 0)
     part = seen = image[:, *window].contiguous()
     if isinstance(request.psf, Psf):
-        plan = settle(part, replace(request, psf=request.psf.within(window, shape)))
+        plan = make_plan(part, replace(request, psf=request.psf.within(window, shape)))
     else:
         if region.mask is not None:
             seen = part.masked_fill(torch.as_tensor(~region.mask[window[1:]], device=part.device), math.nan)
-        plan = settle(seen, request)
+        plan = make_plan(seen, request)
 
     def in_place(result: Restoration) -> Restoration:
         picture, confidence = image.clone(), result.confidence

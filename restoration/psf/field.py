@@ -9,7 +9,7 @@ import torch
 
 from restoration.errors import InputError
 from restoration.psf.kernel import Psf, as_weights, check_weights, support
-from restoration.psf.measured import resampled
+from restoration.psf.measured import resample_psf
 from restoration.psf.shapes import Array
 
 MOST_FIELD_VALUES = 2**27
@@ -116,14 +116,14 @@ class Field(Psf):
         return replace(field, weights=_interpolated(field.nodes, middle))
 
     def at_centre(self) -> Psf:
-        return Psf(self.weights, self.centre, self.rank, error=self.error)
+        return Psf(self.weights, self.centre, self.rank, error=self.error, is_estimated=self.is_estimated)
 
     def enlarged(self, ratio: float) -> "Field":
         if ratio == 1:
             return self
-        nodes = resampled(self.public().psfs, [1, 1, 1 / ratio, 1 / ratio])
+        nodes = resample_psf(self.public().psfs, [1, 1, 1 / ratio, 1 / ratio])
         spans = self.spans and (self.spans[0], *((first * ratio, last * ratio) for first, last in self.spans[1:]))
-        return replace(as_field(PsfField(nodes)), error=self.error, spans=spans)
+        return replace(as_field(PsfField(nodes)), error=self.error, is_estimated=self.is_estimated, spans=spans)
 
     def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Field":
         """From one for that window to one for the whole image, with nodes about as close."""

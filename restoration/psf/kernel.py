@@ -10,7 +10,7 @@ import torch
 
 from restoration.errors import InputError
 from restoration.psf import PSF_FORMS
-from restoration.psf.measured import resampled
+from restoration.psf.measured import resample_psf
 from restoration.psf.shapes import Array
 
 
@@ -22,7 +22,8 @@ class Psf:
     centre: tuple[int, ...]
     rank: int  # How many of the last axes are spatial.
     voxel: tuple[float | None, ...] = (None, None, None)  # In µm, where its file says.
-    error: float = 0.0  # For one that was found: the noise that its faults amount to, as a share of the range.
+    error: float = 0.0  # The noise level that its inaccuracy amounts to, as a share of the image's range.
+    is_estimated: bool = False  # Whether blind deconvolution estimated it from a photo.
 
     @property
     def is_blur(self) -> bool:
@@ -63,7 +64,10 @@ class Psf:
 
     def enlarged(self, ratio: float) -> "Psf":
         """For a picture that is so many times as large."""
-        return self if ratio == 1 else replace(normalised(resampled(self.centred(), [1 / ratio] * 2)), error=self.error)
+        if ratio == 1:
+            return self
+        resized = normalised(resample_psf(self.centred(), [1 / ratio] * 2))
+        return replace(resized, error=self.error, is_estimated=self.is_estimated)
 
     def absolute(self) -> "Psf":
         return replace(self, weights=np.abs(self.weights))

@@ -93,7 +93,7 @@ def bead_offset(weights: Array, centre: Sequence[int]) -> tuple[int, ...]:
     return tuple(offset.tolist()) if is_spot else (0,) * weights.ndim
 
 
-def resampled(weights: Array, ratios: Sequence[float]) -> Array:
+def resample_psf(weights: Array, ratios: Sequence[float]) -> Array:
     """For voxels that are `ratios` times as long, with the centre at index size // 2 as before."""
     from scipy.interpolate import PchipInterpolator
 
@@ -109,3 +109,7 @@ def resampled(weights: Array, ratios: Sequence[float]) -> Array:
             at_edges = PchipInterpolator(old_edges, running, axis)(new_edges.clip(old_edges[0], old_edges[-1]))
             weights = np.diff(at_edges, axis=axis).clip(min(weights.min(), 0))
     return weights
+
+
+# Former names. They go once nothing imports them.
+resampled = resample_psf

@@ -35,16 +35,20 @@ class Step:
         """For the image at a size that is `shrink` times smaller."""
         return self
 
-    def leaning(self, like: Tensor) -> Tensor | None:
+    def logit_bias(self, like: Tensor) -> Tensor | None:
         """For each pixel, what is to be added to the judge's logit for the result."""
         return None
+
+    def leaning(self, like: Tensor) -> Tensor | None:
+        """Return `logit_bias`, under its former name. It goes once nothing calls it."""
+        return self.logit_bias(like)
 
     def converted(self, values: Tensor) -> Tensor:
         """For a step that changes the scale of all values alike, and so of the bounds too."""
         return values
 
 
-class Passage:
+class AppliedSteps:
     """One image on its way through the steps, and back."""
 
     def __init__(self, steps: Sequence[Step], observed: Tensor, model: Model) -> None:
@@ -57,3 +61,7 @@ class Passage:
         for step, kept in reversed(self._taken):
             picture = step.after(picture, kept, problem)
         return picture
+
+
+# Former names. They go once nothing imports them.
+Passage = AppliedSteps

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
-from restoration.arrays.regions import feathered, grown, ramp
+from restoration.arrays.soft_masks import feathered, grown, ramp
 from restoration.model.problem import Model, Problem
 from restoration.psf.kernel import Psf
 from restoration.steps.base import Step

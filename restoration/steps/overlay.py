@@ -8,7 +8,7 @@ from torch import Tensor
 
 from restoration.arrays.crops import CACHED_ROWS
 from restoration.arrays.noise import quantiles
-from restoration.arrays.regions import grown
+from restoration.arrays.soft_masks import grown
 from restoration.model.problem import Model, Problem
 from restoration.steps.base import Step
 

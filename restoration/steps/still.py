@@ -36,7 +36,7 @@ class Spared(Step):
         """Of each pixel that may change. It takes in a smeared outline."""
         return self._chances(like).mul_(2).clamp_(max=1)
 
-    def leaning(self, like: Tensor) -> Tensor:
+    def logit_bias(self, like: Tensor) -> Tensor:
         return self._share(like).clamp_(min=_NEVER).log_()
 
     def within(self, window: Sequence[slice]) -> Self:
@@ -60,5 +60,5 @@ class Still(Spared):
     def after(self, picture: Tensor, kept: Tensor, problem: Problem | None) -> Tensor:
         return torch.where(kept.isnan(), picture, kept).lerp_(picture, self._share(picture))
 
-    def leaning(self, like: Tensor) -> Tensor:
-        return super().leaning(like).add_(_VOUCHED_FOR)
+    def logit_bias(self, like: Tensor) -> Tensor:
+        return super().logit_bias(like).add_(_VOUCHED_FOR)

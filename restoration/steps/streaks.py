@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from osga_torch.box import Box
-from restoration.arrays.regions import grown, ramp
+from restoration.arrays.soft_masks import grown, ramp
 from restoration.model.problem import Model, Problem, blur_problem
 from restoration.solvers.loop import solve
 from restoration.solvers.rough import quickest_solver

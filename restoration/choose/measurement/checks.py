@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from restoration.arrays.crops import JUDGED_PIXELS, telling_crop
+from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
 from restoration.arrays.missing import fill_missing
 from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.plan import Plan
@@ -38,7 +38,7 @@ def with_clipping_found(screened: Tensor, plan: Plan, unit: int) -> Plan:
 
 
 def with_stripes_found(screened: Tensor, plan: Plan) -> Plan:
-    part = telling_crop(screened, (1, 1, 1), 4 * JUDGED_PIXELS)
+    part = informative_crop(screened, (1, 1, 1), 4 * ANALYSIS_PIXELS)
     for axis, name in ((3, "columns"), (2, "rows")):
         if stripe_offsets(part, axis) is not None:
             plan = plan.with_step(Stripes(axis)).saying(f"The camera's {name} leave stripes, which are taken off.")
@@ -61,7 +61,7 @@ def with_fading_found(screened: Tensor, plan: Plan) -> Plan:
 
 def with_smoothed_noise_found(screened: Tensor, plan: Plan) -> Plan:
     """As registering, deskewing or resizing leaves it."""
-    part = telling_crop(screened, (1, 1, 1), JUDGED_PIXELS)
+    part = informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS)
     if min(part.shape[2:]) < 24:
         return plan
 
@@ -79,7 +79,7 @@ def with_sky_found(screened: Tensor, plan: Plan, is_sky: bool) -> Plan:
     if not plan.psf.is_blur or plan.psf.rank != 2:
         return plan
     side = round(_SKY_SIDE * max(*psf_widths(plan.psf)[1:], 2))
-    part = fill_missing(telling_crop(screened, (1, 1, 1), JUDGED_PIXELS))
+    part = fill_missing(informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS))
     if min(part.shape[2:]) < 2 * side:
         return plan
     sky, sigma = background(part, side), estimate_sigma(part)

@@ -10,7 +10,7 @@ import numpy as np
 from restoration.errors import InputError, warn
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.kernel import Psf, normalised
-from restoration.psf.measured import bead_offset, is_noisy, resampled, without_background, without_noise
+from restoration.psf.measured import bead_offset, is_noisy, resample_psf, without_background, without_noise
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
 
@@ -63,7 +63,7 @@ def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ())
     ratios = [_ratio(new, old) for new, old in zip(voxel, own_steps, strict=False)]
     if any(ratio != 1 for ratio in ratios):
         try:
-            psf = normalised(resampled(psf.centred(), ratios))
+            psf = normalised(resample_psf(psf.centred(), ratios))
         except ValueError as error:
             raise InputError(
                 f"the PSF's voxel is {_sizes(own_steps)} µm and the image's {_sizes(voxel)}, and {error}; "

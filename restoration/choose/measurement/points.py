@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from restoration.arrays.crops import telling_crop
+from restoration.arrays.crops import informative_crop
 from restoration.arrays.missing import fill_missing
 from restoration.choose.plan import Plan
 from restoration.errors import InputError
@@ -19,7 +19,7 @@ def with_psf_from_points(screened: Tensor, plan: Plan, request: Request) -> Plan
     """If they were not asked for and there are too few, the plan stays as it is."""
     from restoration.psf.points import distil  # SciPy is slow to import.
 
-    image = fill_missing(telling_crop(screened, (1, 1, 1), _SEARCHED_PIXELS)).mean(0).cpu().numpy()
+    image = fill_missing(informative_crop(screened, (1, 1, 1), _SEARCHED_PIXELS)).mean(0).cpu().numpy()
     points = distil(image if request.rank == 3 else image[0]) if min(image.shape[1:]) >= _SMALLEST else None
     if request.psf is Unknown.ANY and (points is None or points.used < _FEWEST_UNASKED):
         return plan

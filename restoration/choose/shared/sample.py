@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from restoration.arrays.crops import JUDGED_PIXELS, most_telling, telling_crop
+from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop, most_informative
 from restoration.choose.shared.box import choose_box
 from restoration.choose.shared.photons import Photons, detector_limit, fit_photons
 from restoration.formats.picture import Origin
@@ -23,13 +23,13 @@ def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
 class Sample:
     def __init__(self, parts: list[Tensor], request: Request, is_whole: bool) -> None:
         self.parts, self.is_whole, self._request = parts, is_whole, request
-        self.observed = parts[most_telling(parts)]
+        self.observed = parts[most_informative(parts)]
         self.bounds = request.known_bounds or data_bounds(self.observed, request)
 
     @cached_property
     def clean_crop(self) -> Tensor:
         """For reading the noise: without the padding and the hot pixels that would mislead."""
-        crop, psf = telling_crop(self.observed, (1, 1, 1), JUDGED_PIXELS), self._request.psf
+        crop, psf = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS), self._request.psf
         crop = crop if self._request.subject.origin is Origin.CAMERA else without_padding(crop)
         return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from osga_torch import Status
 from restoration import progress
-from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, telling_window
+from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, informative_window
 from restoration.arrays.missing import any_missing, fill_missing
 from restoration.arrays.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
@@ -114,7 +114,7 @@ class HoldOut:
         So many pixels as `guard` round each scored one are hidden too, since they share its noise.
         """
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
-        window = telling_window(observed, model.psf.shape, pixels)
+        window = informative_window(observed, model.psf.shape, pixels)
         self._crop = observed[:, *window].contiguous()
         self._is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
         self.model = (

@@ -4,7 +4,7 @@ import pytest
 from scenes import ELBOW, bell
 
 from restoration import InputError, deblur
-from restoration.psf.measured import resampled, without_background
+from restoration.psf.measured import resample_psf, without_background
 from restoration.psf.optics import confocal, light_sheet, two_photon, widefield
 from restoration.psf.shapes import disk, gaussian
 
@@ -57,7 +57,7 @@ def test_optics_that_make_no_sense(spec, spacing, words):
 
 
 def test_resampling_gives_the_psf_of_the_other_voxel():
-    coarse = resampled(bell((4, 2, 2), (33, 15, 15)), (2, 1, 1))
+    coarse = resample_psf(bell((4, 2, 2), (33, 15, 15)), (2, 1, 1))
     np.testing.assert_allclose(coarse, bell((2, 2, 2), (17, 15, 15)), atol=0.015 * coarse.max())
 
 
