@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,14 @@ from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.steps.base import Passage, Step
+
+
+class Action(Enum):
+    """What the pipeline does with an image."""
+
+    SOLVE = "solve"  # Solve the plan's own problem.
+    COPY = "copy"  # Return the input unchanged, except that missing pixels are filled.
+    FUSE = "fuse"  # Solve each of the plan's components, and blend the results with the input.
 
 
 class Method(NamedTuple):
@@ -54,7 +63,19 @@ class Plan:
     trust: float | None = None  # The confidence to report where no judge has a say. A measurement has none.
     motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is a straight motion that was found.
     findings: tuple[str, ...] = ()
+    kind: str | None = None
     hints: Hints = field(default=Hints(), repr=False)
+
+    @property
+    def action(self) -> Action:
+        return Action.SOLVE if self.rivals is None else Action.FUSE if self.rivals else Action.COPY
+
+    @property
+    def components(self) -> "tuple[Plan, ...]":
+        return self.rivals or ()
+
+    def summary(self) -> "Plan":
+        return replace(self, hints=Hints(), rivals=self.rivals and None)
 
     def with_sensor(self, **facts: Any) -> "Plan":
         return replace(self, sensor=self.sensor._replace(**facts))

@@ -14,6 +14,7 @@ from restoration.learned.network import SIDE_MULTIPLE, Prior, Stage
 _LONGEST_SIDE = 448
 _HALO = 16  # The network reaches 31 pixels, but what lies beyond this moves no output by a visible amount.
 JUDGE_HALO = 64
+FUSION_HALO = JUDGE_HALO
 
 
 def _spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[tuple[slice, slice, slice]]:
