@@ -11,7 +11,7 @@ from restoration.arrays.lists import checked_stride, listed_lams, listed_psfs
 from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError, warn_of_cut_graph
 from restoration.formats.picture import Origin
-from restoration.options import AUTOMATIC, DEFAULT_SOLVER
+from restoration.options import AUTOMATIC, Options
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.gradients import Leaves, restore_with_gradients
 from restoration.pipeline.image import Callback
@@ -25,25 +25,25 @@ from restoration.result import Restoration
 def deblur(
     y: Any,
     psf: Any = "auto",
-    lam: Any = "auto",
+    lam: Any = Options.lam,
     *,
-    noise: str = "gaussian",
-    loss: str | None = None,
-    regularizer: str = "itv",
-    boundary: str = "unknown",
+    noise: str = Options.noise,
+    loss: str | None = Options.loss,
+    regularizer: str = Options.regularizer,
+    boundary: str = Options.boundary,
     mask: Any = None,
-    bounds: Any = "auto",
+    bounds: Any = Options.bounds,
     channel_axis: int | None = None,
-    spacing: Any = None,
-    solver: str = DEFAULT_SOLVER,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    backend: str = "auto",
+    spacing: Any = Options.spacing,
+    solver: str = Options.solver,
+    max_iter: int | None = Options.max_iter,
+    tol: float | None = Options.tol,
+    backend: str = Options.backend,
     callback: Callback | None = None,
-    gamma: str | float | None = None,
-    offset: str | float | None = None,
-    region: Any = None,
-    amount: float = 1.0,
+    gamma: str | float | None = Options.gamma,
+    offset: str | float | None = Options.offset,
+    region: Any = Options.region,
+    amount: float = Options.amount,
     differentiable: bool = False,
 ) -> Restoration:
     """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
@@ -119,6 +119,7 @@ def deblur(
         offset=offset,
         region=region,
         amount=amount,
+        differentiable=differentiable,
     )
     if psfs[0] is Unknown.STARS and (np.size(spacing) == 3 or (spacing is None and _is_volume(y, channel_axis))):
         psfs = [Unknown.BEADS]
@@ -181,12 +182,12 @@ def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
 
 
 def denoise(
-    y: Any, lam: float | str = "auto", *, spatial_dims: int = 2, solver: str | None = None, **options: Any
+    y: Any, lam: float | str = "auto", *, spatial_dims: int = 2, solver: str = "auto", **options: Any
 ) -> Restoration:
     """`deblur` without a blur. Pass `spatial_dims=3` for a volume, or 1 for a signal."""
     if spatial_dims not in (1, 2, 3):
         raise InputError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
-    return deblur(y, no_blur(1 if len(np.shape(y)) == 1 else spatial_dims), lam, solver=solver or "auto", **options)
+    return deblur(y, no_blur(1 if len(np.shape(y)) == 1 else spatial_dims), lam, solver=solver, **options)
 
 
 def inpaint(y: Any, mask: Any, lam: float | str = "auto", **options: Any) -> Restoration:

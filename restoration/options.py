@@ -1,4 +1,10 @@
-"""Values of arguments that have no table of their own. Nothing heavy may be imported here: `osga --help` loads it."""
+"""The options of `deblur` with their defaults, and the values that an option without a table of its own may take.
+
+Nothing heavy may be imported here, because `osga --help` loads this module.
+"""
+
+from dataclasses import dataclass
+from typing import Any
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -10,11 +16,33 @@ class Unnamed(str):
     """A default that can be told from the same word given by the user."""
 
 
-# It gives way to a regularizer that has a solver of its own.
+# The value of `solver` that stands for OSGA, or for the regularizer's own solver if it has one.
 DEFAULT_SOLVER = Unnamed("osga")
-# What `restore` lays over the defaults of `deblur`.
+# The options in which `restore` differs from `deblur`.
 AUTOMATIC = {"noise": "auto", "regularizer": "auto", "gamma": "auto", "solver": "auto"}
 
 
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options that describe the model and the solver. Their defaults stand here alone; `deblur` describes them."""
+
+    lam: float | str = "auto"
+    noise: str = "gaussian"
+    loss: str | None = None
+    regularizer: str = "itv"
+    boundary: str = "unknown"
+    bounds: Any = "auto"
+    spacing: Any = None
+    solver: str = DEFAULT_SOLVER
+    max_iter: int | None = None
+    tol: float | None = None
+    backend: str = "auto"
+    gamma: str | float | None = None
+    offset: str | float | None = None
+    region: Any = None
+    amount: float = 1.0
+
+
 def is_auto(value: object) -> bool:
+    """Return whether an option is "auto". Unlike `==`, this is safe for arrays."""
     return isinstance(value, str) and value == "auto"

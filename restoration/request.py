@@ -11,8 +11,8 @@ from restoration.arrays.region import Region
 from restoration.errors import InputError, check_choice
 from restoration.formats.picture import Origin
 from restoration.model.losses import LOSSES, NOISES
-from restoration.model.regularizers import REGULARIZERS
-from restoration.options import is_auto
+from restoration.model.regularizers import REGULARIZERS, regularizer_type
+from restoration.options import Options, Unnamed, is_auto
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.solvers import SOLVERS, solver_type
 
@@ -36,23 +36,12 @@ class Subject:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class Request(Options):
+    """The options, checked, together with the PSF and what is known of the image."""
+
     psf: Psf | ChannelPsfs | Unknown
-    lam: float | str = "auto"
-    noise: str = "gaussian"
-    loss: str | None = None
-    regularizer: str = "itv"
-    boundary: str = "unknown"
-    bounds: Any = "auto"
-    spacing: Any = None
-    solver: str = options.DEFAULT_SOLVER
-    max_iter: int | None = None
-    tol: float | None = None
-    backend: str = "auto"
-    gamma: str | float | None = None
-    offset: str | float | None = None
-    region: Region | None = None  # Or whatever `Region.of` takes.
-    amount: float = 1.0
+    region: Region | None = None  # Anything that `Region.of` takes is converted.
+    differentiable: bool = False
     lams: tuple[Any, ...] = ()  # One for each image of the batch, in the place of `lam`.
     subject: Subject = Subject()
 
@@ -70,6 +59,20 @@ class Request:
         box, _ = self.box, self.weights
         if self.counts_photons and box is not None and box.lower < 0:
             raise InputError("the poisson loss needs a lower bound of at least 0")
+        if self.differentiable:
+            self._check_differentiable()
+
+    def _check_differentiable(self) -> None:
+        if not self.states_model:
+            raise InputError(
+                "differentiable=True needs a stated model: use deblur, with no noise, regularizer or gamma 'auto'"
+            )
+        if not regularizer_type(self.regularizer).has_gradients:
+            able = ", ".join(name for name in REGULARIZERS if regularizer_type(name).has_gradients)
+            raise InputError(f"differentiable=True takes the regularizers {able}, not {self.regularizer}")
+        for name in ("gamma", "offset", "region", "amount"):
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(f"differentiable=True takes no {name}; apply it with torch operations yourself")
 
     def _check_numbers(self) -> None:
         for lam in (self.lam, *self.lams):
@@ -125,7 +128,27 @@ class Request:
 
     @property
     def is_unregularized(self) -> bool:
-        return not is_auto(self.solver) and solver_type(self.solver).is_unregularized
+        """Whether the solver that is named ignores the regularizer, as Richardson–Lucy does."""
+        return self.solver in SOLVERS and solver_type(self.solver).is_unregularized
+
+    @property
+    def known_solver(self) -> str | None:
+        """The name of the solver, or None if it cannot be told before the image has been seen."""
+        if not isinstance(self.solver, Unnamed):
+            return None if is_auto(self.solver) else self.solver
+        return None if is_auto(self.regularizer) or regularizer_type(self.regularizer).best_form else "osga"
+
+    @property
+    def needs_samples(self) -> bool:
+        """Whether anything but the bounds has to be estimated from the pixels."""
+        if self.finds_lam or self.finds_psf or not self.states_model:
+            return True
+        return self.gamma is not None or is_auto(self.offset) or not regularizer_type(self.regularizer).has_objective
+
+    @property
+    def final_bounds(self) -> tuple[float, float] | None:
+        """The bounds that the result will report, or None if the pixels may still change them."""
+        return self.known_bounds if self.states_model else None
 
     @property
     def counts_photons(self) -> bool:

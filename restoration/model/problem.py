@@ -1,6 +1,8 @@
 """The problem that every solver sees: minimise loss(Ax − y) + λ·R(x) over a box."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -71,10 +73,19 @@ class Problem:
     keep_start: bool = False  # Solvers are not to look for a better one.
     wants_head_start: bool = False  # No budget counts the solver's iterations, so another may do the first part.
     solution: Tensor | None = None  # For the steps on the way back: the point that they are undoing.
-    _residual: Tensor = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        self._residual = torch.empty_like(self.observed)
+    @cached_property
+    def _residual(self) -> Tensor:
+        """Scratch space for `cut`, so that an iteration allocates no image."""
+        return torch.empty_like(self.observed)
+
+    def with_lam(self, lam: float) -> "Problem":
+        """Return the same problem with another λ."""
+        return replace(self, regularizer=self.regularizer.with_lam(lam))
+
+    def misfit(self) -> Tensor:
+        assert self.solution is not None
+        return Solution(self, self.solution).misfit()
 
     @property
     def space(self) -> Space:
@@ -137,6 +148,28 @@ class Problem:
     def picture(self, x: Tensor) -> Tensor:
         """The part of the scene x that lines up with the observation."""
         return x if self.model is None else interior(x, self.model.margins)
+
+
+class Solution(NamedTuple):
+    """A problem together with the point x that a solver found for it."""
+
+    problem: Problem
+    x: Tensor
+
+    def misfit(self) -> Tensor:
+        """Return y − Ax, shaped as the observation, with 0 at missing pixels."""
+        return (self.problem.observed - self.problem.predict(self.x)).nan_to_num_()
+
+    @property
+    def solution(self) -> Tensor:
+        return self.x
+
+    @property
+    def observed(self) -> Tensor:
+        return self.problem.observed
+
+    def predict(self, x: Tensor) -> Tensor:
+        return self.problem.predict(x)
 
 
 def blur_problem(observed: Tensor, model: Model, lam: float, warm_start: Tensor | None = None) -> Problem:

@@ -23,11 +23,11 @@ from restoration.options import is_auto
 from restoration.psf.kernel import no_blur
 from restoration.request import Request
 from restoration.result import Restoration
-from restoration.solvers import solver_type
+from restoration.solvers import SOLVERS, solver_type
+from restoration.solvers.choice import Task, choose_solver
 from restoration.solvers.loop import solve
-from restoration.solvers.sensitivity import USUAL_TOL, Ingredients, check_differentiable, with_gradients
+from restoration.solvers.sensitivity import USUAL_TOL, Ingredients, with_gradients
 
-_SOLVERS = ("osga", "primal-dual", "psga", "psga2", "osga-paper")  # Those that need no blur.
 _START_STEPS = 4
 
 
@@ -69,26 +69,30 @@ def reconstruct(
         torch.Size([8, 8])
     """
     check_choice("spatial_dims", str(spatial_dims), ("1", "2", "3"))
-    check_choice("solver", solver, (*_SOLVERS, "auto"))
+    check_choice("solver", solver, (*SOLVERS, "auto"))
     if is_auto(lam) or is_auto(bounds) or regularizer in ("auto", "learned"):
         raise InputError("reconstruct needs a stated model: a number for lam, bounds or None, and a convex regularizer")
     tol = USUAL_TOL if differentiable and max_iter is None and tol is None else tol
     limits = (0, None) if bounds is None and (loss == "poisson" or regularizer == "roughness") else detached(bounds)
     request = Request(
-        psf=no_blur(2), lam=detached(lam), loss=loss, regularizer=regularizer, bounds=limits, max_iter=max_iter, tol=tol
+        psf=no_blur(2),
+        lam=detached(lam),
+        loss=loss,
+        regularizer=regularizer,
+        bounds=limits,
+        max_iter=max_iter,
+        tol=tol,
+        differentiable=differentiable,
     )
     data = _as_tensor(y, "y")
     with torch.no_grad():
         start = _start(data, operator, x0, is_real=limits is not None)
-        _check_model(request, start, data, differentiable)
+        _check_model(request, start, data)
         own = CallersOperator(operator, start, data.detach(), min(spatial_dims, start.ndim))
         own.check()
         problem = _problem(own, start, data.detach(), request, min(spatial_dims, start.ndim))
-        takes = regularizer_type(regularizer).solvers
-        if is_auto(solver):
-            solver = "primal-dual" if "primal-dual" in takes and (tol is not None or differentiable) else "osga"
-        if solver not in takes:
-            raise InputError(f"the {solver} solver cannot take the {regularizer} regularizer; osga can")
+        task = Task(regularizer_type(regularizer), regularizer, loss, None, tol is not None, differentiable)
+        solver = choose_solver(solver, task)
         run = solve(solver_type(solver)(problem), max_iter, tol, stage="restoring")
         run.prove(thorough=math.isinf(problem.box.upper - problem.box.lower))
     best, is_own_tracked = run.solver.best, torch.is_grad_enabled() and own.predict(run.solver.best).requires_grad
@@ -144,8 +148,8 @@ def _start(y: Tensor, operator: Any, x0: Any, is_real: bool) -> Tensor:
     return torch.zeros_like(like.real if is_real else like)
 
 
-def _check_model(request: Request, start: Tensor, y: Tensor, differentiable: bool) -> None:
-    if start.is_complex() and (request.bounds is not None or request.regularizer not in ("itv", "l2")):
+def _check_model(request: Request, start: Tensor, y: Tensor) -> None:
+    if start.is_complex() and (request.bounds is not None or not regularizer_type(request.regularizer).takes_complex):
         raise InputError("a complex x takes no bounds, and only the itv and l2 regularizers; or pass a real x0")
     if y.is_complex() and request.loss != "l2":
         raise InputError("complex data take only the l2 loss")
@@ -153,8 +157,6 @@ def _check_model(request: Request, start: Tensor, y: Tensor, differentiable: boo
         raise InputError("the poisson loss needs photon counts, but y has negative values")
     if regularizer_type(request.regularizer).needs_light and request.known_bounds[0] < 0:  # type: ignore[index]
         raise InputError(f"the {request.regularizer} regularizer needs a lower bound of at least 0")
-    if differentiable:
-        check_differentiable(request.regularizer)
 
 
 def _problem(operator: CallersOperator, start: Tensor, y: Tensor, request: Request, rank: int) -> Problem:

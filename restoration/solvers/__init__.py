@@ -1,42 +1,36 @@
-"""The table of solvers. Nothing heavy may be imported here: `osga --help` loads it."""
+"""The table of solvers. Nothing heavy may be imported here, because `osga --help` loads this module."""
 
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
-
-from restoration.errors import InputError
 
 if TYPE_CHECKING:
     from restoration.model.problem import Model
     from restoration.solvers.base import Solver
 
+# Where several solvers can take a problem, the earlier one is the faster. `choice.py` relies on this order.
 SOLVERS = {
-    "osga": "osga:Osga",
     "admm": "admm:Admm",
+    "multiplicative": "multiplicative:Multiplicative",
+    "unrolled": "unrolled:Unrolled",
+    "osga": "osga:Osga",
     "primal-dual": "primal_dual:PrimalDual",
     "mfista": "mfista:Mfista",
-    "psga": "psga:Psga",
-    "psga2": "psga:Psga2",
     "drpd1": "drpd:Drpd1",
     "drpd2": "drpd:Drpd2",
+    "psga": "psga:Psga",
+    "psga2": "psga:Psga2",
     "osga-paper": "osga:PaperOsga",
-    "multiplicative": "multiplicative:Multiplicative",
     "richardson-lucy": "multiplicative:RichardsonLucy",
-    "unrolled": "unrolled:Unrolled",
 }
 
 
 def solver_type(name: str) -> "type[Solver]":
+    """Import and return the class of the solver with this name."""
     return resolve_name(f"{__name__}.{SOLVERS[name]}")
 
 
 def obstacle(name: str, model: "Model") -> str | None:
-    """The feature of the model that this solver cannot take, if there is one."""
-    if name not in model.regularizer_type.solvers and not solver_type(name).is_unregularized:
-        return f"the {model.regularizer} regularizer"
-    return solver_type(name).obstacle(model)
+    """Return the feature of a deblurring model that the named solver cannot take, or None if it takes the model."""
+    from restoration.solvers.choice import Task
 
-
-def check_solver(name: str, model: "Model") -> None:
-    if feature := obstacle(name, model):
-        able = [other for other in SOLVERS if obstacle(other, model) is None]
-        raise InputError(f"the {name} solver cannot take {feature}; these can: {', '.join(able)}")
+    return Task.of(model).obstacle(name)

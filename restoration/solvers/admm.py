@@ -15,6 +15,7 @@ from restoration.kernels.interface import Blend, LossKind, Operator
 from restoration.kernels.plain import crop
 from restoration.model.operators import circular_convolution, direct_taps, fast_grid
 from restoration.model.problem import Model, Problem
+from restoration.model.regularizers.base import Form
 from restoration.psf.kernel import Psf
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
@@ -44,6 +45,8 @@ def _relaxation(n_iter: int) -> float:
 
 
 class Admm(Solver):
+    forms, needs_blur, has_duals = frozenset({Form.TOTAL_VARIATION}), True, True
+
     @staticmethod
     def obstacle(model: Model) -> str | None:
         if model.psf.varies:
@@ -182,7 +185,7 @@ class Admm(Solver):
 
     def reweight(self, lam: float) -> None:
         """Go on with another λ. The dual of TV scales with it, and the others are kept."""
-        ratio, self.problem.variation.lam = lam / self.problem.variation.lam, lam
+        ratio, self.problem = lam / self.problem.variation.lam, self.problem.with_lam(lam)
         self._penalties = self._adopt(self._penalties._replace(variation=self._penalties.variation * ratio))
         self.best_value = math.inf
 

@@ -1,21 +1,32 @@
-"""What all solvers share."""
+"""The interface that every solver has."""
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar
 
 from torch import Tensor
 
 from restoration.model.problem import Model, Problem
+from restoration.model.regularizers.base import Form
 
 
 class Solver(ABC):
-    """Holds the best feasible point so far, and its true objective."""
+    """An iterative method for a `Problem`. It holds the best feasible point so far, and that point's true objective.
 
-    is_unregularized = False  # It has a loss of its own, the poisson one, and no regularizer.
-    visible = 1e-3  # The mean change, over the range, below which the picture has settled.
-    usual_iterations: int | None = None  # For a solver that never settles.
+    The class variables declare which problems it takes, and `choice.py` chooses a solver from them.
+    """
+
+    forms: ClassVar[frozenset[Form]] = frozenset()  # The forms in which it can use a regularizer.
+    only_loss: ClassVar[str | None] = None  # The one loss that it takes, if it does not take all.
+    needs_blur: ClassVar[bool] = False  # Whether the operator must be a blur, so that `problem.model` is set.
+    has_duals: ClassVar[bool] = False  # Whether `duals` returns them.
+    is_unregularized: ClassVar[bool] = False  # Whether it ignores the regularizer.
+
+    visible = 1e-3  # The mean change of the picture, as a share of its range, below which the stopping rule ends it.
+    usual_iterations: int | None = None  # The default number of iterations of a solver that has no stopping rule.
     starts_near_optimum = False
-    length: int | None = None  # Its number of iterations, if that is fixed.
+    length: int | None = None  # The number of iterations, if the method fixes it.
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -25,31 +36,35 @@ class Solver(ABC):
 
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        """The loss or boundary of `model` that this solver cannot handle, if there is one."""
+        """Return the feature of the model's PSF or boundary that this solver cannot take, or None."""
         return None
 
     @property
     def exhausted(self) -> bool:
-        """No further step can help."""
+        """Whether no further iteration can improve the result."""
         return False
 
     @abstractmethod
     def step(self) -> None:
-        """One iteration; `n_iter` counts those before it."""
+        """Run one iteration. `n_iter` is the number of iterations before this one."""
 
     def catch_up(self) -> None:  # noqa: B027
-        """Bring `best` up to date, for a solver that does not score every iterate."""
+        """Bring `best` up to date, in a solver that does not evaluate the objective at every iterate."""
 
     def lower_bound(self, thorough: bool = False) -> float:
-        """A number that the optimum is proven not to lie below. `thorough` spends more on a tighter one."""
+        """Return a number that is proven not to exceed the minimum. `thorough` spends more work on a tighter one."""
         return -math.inf
 
     def duals(self) -> tuple[Tensor, Tensor] | None:
-        """Those of the loss and of TV, for a solver that has them."""
+        """Return the dual variables of the loss and of the total variation, or None if the solver has none."""
         return None
 
+    def rescale(self, scale: float) -> None:
+        """Size the following iterations for an image whose values span `scale`."""
+        self.problem = replace(self.problem, scale=scale)
+
     def consider(self, x: Tensor, value: float | None = None) -> float:
-        """Keep the feasible point x if it is the best yet, and return its objective."""
+        """Keep the feasible point x if it is the best so far, and return its objective."""
         value = self.problem.value(x) if value is None else value
         if value < self.best_value:
             self.best.copy_(x)

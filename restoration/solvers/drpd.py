@@ -9,6 +9,7 @@ from torch import Tensor
 from restoration.kernels.interface import LossKind
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project, prox_loss
 from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
@@ -19,6 +20,8 @@ _LOSS_SIGMA = {LossKind.L2: 0.3, LossKind.L1: 10.0, LossKind.POISSON: 3.0}
 
 
 class _PrimalDual(Solver):
+    forms = frozenset({Form.TOTAL_VARIATION})
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         variation, scale = problem.variation, problem.scale

@@ -38,11 +38,11 @@ def _one_channel(stored: Tensor, model: Model, iterations: int) -> Tensor:
     usual_scale = problem.scale
     if has_lamps:
         lamps = pad_edges(clipped.to(light.dtype), plain.margins)
-        problem.box.clip_(problem.start.lerp_(torch.full_like(lamps, _LAMP), lamps))
-        problem.keep_start, problem.scale = True, _LAMP_RANGE * usual_scale
+        start = problem.box.clip_(problem.start.lerp(torch.full_like(lamps, _LAMP), lamps))
+        problem = replace(problem, start=start, keep_start=True, scale=_LAMP_RANGE * usual_scale)
     solver, pace = quickest_solver(problem)
     iterations *= pace
     solve(solver, 3 * iterations // 4)
-    problem.scale = usual_scale
+    solver.rescale(usual_scale)
     scene = solve(solver, iterations).solver.best
     return problem.picture(scene) if model.boundary == "reflect" else scene

@@ -9,7 +9,7 @@ from osga_torch import Status
 from osga_torch.status import asks_to_stop
 from restoration import progress
 from restoration.solvers.base import Solver
-from restoration.solvers.settling import Settling
+from restoration.solvers.stopping import StoppingRule
 
 _ITERATIONS_TO_SETTLE, _ITERATIONS_TO_PROVE = 1000, 5000
 
@@ -43,7 +43,7 @@ def solve(
     if solver.length is not None:
         max_iter = solver.length if max_iter is None else min(max_iter, solver.length)
     budget = max_iter = solver.usual_iterations if max_iter is None else max_iter
-    settled = Settling(solver, solver.visible) if max_iter is None and tol is None else None
+    settled = StoppingRule(solver, solver.visible) if max_iter is None and tol is None else None
     if max_iter is None:
         max_iter = _ITERATIONS_TO_SETTLE if tol is None else _ITERATIONS_TO_PROVE
     run, next_proof = Run(solver, history=[solver.start_value]), 10

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from restoration.kernels.plain import add_gradient_adjoint, gradient, project
-from restoration.model.problem import Model, Problem
+from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
@@ -18,9 +19,7 @@ def _next_momentum(t: float) -> float:
 
 
 class Mfista(Solver):
-    @staticmethod
-    def obstacle(model: Model) -> str | None:
-        return None if model.loss == "l2" else f"the {model.loss} loss"
+    forms, only_loss = frozenset({Form.TOTAL_VARIATION}), "l2"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from restoration.model.problem import Model, Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 
 _DARKEST = 1e-9  # Of the image's range. A voxel at 0 could never rise again.
@@ -16,13 +17,12 @@ _HEADLONG, _WATCH_EVERY = 60, 15  # From so many steps of momentum on, the objec
 
 
 class Multiplicative(Solver):
+    forms, only_loss, needs_blur = frozenset({Form.MULTIPLICATIVE}), "poisson", True
     visible = 0.013  # It goes on sharpening peaks long after the picture has stopped improving.
 
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        if (model.psf.each < 0).any():
-            return "a PSF with negative values"
-        return None if model.loss == "poisson" else f"the {model.loss} loss"
+        return "a PSF with negative values" if (model.psf.each < 0).any() else None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -72,13 +72,13 @@ class Multiplicative(Solver):
 
     def reweight(self, lam: float) -> None:
         """Go on with another λ."""
-        self.problem.regularizer.lam, self.best_value, self._watched = lam, math.inf, math.inf
+        self.problem, self.best_value, self._watched = self.problem.with_lam(lam), math.inf, math.inf
 
 
 class RichardsonLucy(Multiplicative):
     """As Richardson (1972) and Lucy (1974) have it. Only stopping early keeps its noise down."""
 
-    is_unregularized = True
+    forms, is_unregularized = frozenset(), True
     usual_iterations = _LUCY_ITERATIONS
 
     def _momentum(self) -> float:

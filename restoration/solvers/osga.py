@@ -5,6 +5,7 @@ from torch import Tensor
 
 from osga_torch.recurrence import Cut, Recurrence, Settings
 from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.head_start import head_start
@@ -18,6 +19,8 @@ _NEAR_Q0, _NEAR_AGE = 0.005, 100  # From a start near the optimum: Q0's share, a
 
 class PaperOsga(Solver):
     """The paper's method, parameters and start. It is also the recurrence's oracle."""
+
+    forms = frozenset({Form.SUBGRADIENT})
 
     def __init__(self, problem: Problem, subproblem: str = "active-set") -> None:
         super().__init__(problem)

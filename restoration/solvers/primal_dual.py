@@ -11,6 +11,7 @@ from torch import Tensor
 
 from restoration.kernels.interface import Blend, LossKind
 from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
@@ -19,6 +20,8 @@ _FIRST_MOVE = 0.05  # The guess at how far a pixel is from its optimum, as a sha
 
 
 class PrimalDual(Solver):
+    forms, has_duals = frozenset({Form.TOTAL_VARIATION}), True
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         variation, y = problem.variation, problem.observed

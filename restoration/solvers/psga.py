@@ -5,11 +5,14 @@ import math
 import torch
 
 from restoration.model.problem import Problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 
 
 class Psga(Solver):
     """PSGA-1: x ← clip(x − s·g) with s = 5 / (√k·‖g‖), times the image's range if that is not [0, 1]."""
+
+    forms = frozenset({Form.SUBGRADIENT})
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

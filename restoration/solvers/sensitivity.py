@@ -6,6 +6,7 @@ the minimum under those constraints, where the objective is smooth. That is the 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ import torch
 from torch import Tensor
 
 from osga_torch import implicit
-from restoration.errors import InputError
 from restoration.kernels.interface import LossKind
 from restoration.model.autograd import sizes, slopes
 from restoration.model.problem import Problem
@@ -36,11 +36,6 @@ class Ingredients(NamedTuple):
     observed: Tensor
     lam: Any
     bounds: tuple[Any, Any]
-
-
-def check_differentiable(regularizer: str) -> None:
-    if regularizer not in ("itv", "atv", "l1", "l2"):
-        raise InputError(f"differentiable=True takes the regularizers itv, atv, l1 and l2, not {regularizer}")
 
 
 def _loss(problem: Problem, given: Ingredients, solved: Tensor, q: Tensor | None) -> Callable[[Tensor], Tensor]:
@@ -95,8 +90,7 @@ def with_gradients(solver: Solver, given: Ingredients) -> Tensor:
     with torch.no_grad():
         duals = solver.duals()
         if duals is None and isinstance(regularizer, Variation):  # Only duals tell the flat areas from the nearly flat.
-            problem.start = x
-            solver = solve(PrimalDual(problem), tol=USUAL_TOL).solver
+            solver = solve(PrimalDual(replace(problem, start=x)), tol=USUAL_TOL).solver
             x, duals = solver.best, solver.duals()
         ones = torch.ones_like(x)
         stiffness = ones * (problem.predict(ones).square().sum().item() / x.numel() or 1.0)

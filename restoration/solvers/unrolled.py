@@ -19,6 +19,7 @@ from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_S
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
 from restoration.model.problem import Model, Problem, blur_problem
+from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 from restoration.solvers.data_step import DataStep
 from restoration.solvers.light_start import light_start
@@ -60,11 +61,11 @@ _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only f
 
 
 class Unrolled(Solver):
+    forms, only_loss, needs_blur = frozenset({Form.NETWORK}), "l2", True
+
     @staticmethod
     def obstacle(model: Model) -> str | None:
-        if model.psf.rank != 2:
-            return "anything but a 2-D picture"
-        return None if model.loss == "l2" else f"the {model.loss} loss"
+        return None if model.psf.rank == 2 else "anything but a 2-D picture"
 
     def __init__(self, problem: Problem, plan: _Plan | None = None) -> None:
         assert problem.model is not None
@@ -83,13 +84,14 @@ class Unrolled(Solver):
         is_idle = model.contrast == 0 or (problem.regularizer.lam == 0 and self._stages == DENOISE_STAGES)
         self.length = 0 if is_idle else len(self._plan.stages)
         if self.length and self._plan.start_iterations and model.curve is not None:
-            self.best.copy_(model.curve.to_stored(light_start(problem.observed, model, self._plan.start_iterations)))
+            self.best = model.curve.to_stored(
+                light_start(problem.observed, model, self._plan.start_iterations)
+            ).contiguous()
         self._data_step = DataStep(problem) if is_blurred else None
         self._spare: Tensor | None = None  # The estimate before the last, to be overwritten.
 
     def step(self) -> None:
         problem, model, z = self.problem, self._model, self.best
-        problem.start = z  # The first start is needed no more, and is as large as the picture.
         noise = min(
             max(problem.regularizer.lam * max(model.sigma / model.contrast, _QUIETEST), _QUIETEST / 2), _LOUDEST
         )
@@ -103,7 +105,7 @@ class Unrolled(Solver):
         else:
             x = z = problem.observed  # Unlike the start, it is not clipped to the box.
         self.best = torch.empty_like(z) if self._spare is None else self._spare
-        self._spare = None if self._data_step is None else z
+        self._spare = None if self._data_step is None or z is problem.start else z
         if self.n_iter + 1 == self.length:
             self._data_step = self._spare = None  # Their memory is wanted for the picture.
         with torch.autocast(z.device.type, enabled=False):
@@ -137,7 +139,8 @@ def _from_half_size(problem: Problem) -> Tensor:
     for axis in (2, 1):
         before = model.margins[axis][0] - 2 * halved.margins[axis][0]
         padding += [before, problem.start.shape[axis + 1] - 2 * small.shape[axis + 1] - before]
-    for channel, start in zip(small.split(1), problem.start.split(1), strict=True):
+    result = torch.empty_like(problem.start)
+    for channel, start in zip(small.split(1), result.split(1), strict=True):
         enlarged = functional.interpolate(channel, scale_factor=2, mode="bicubic")
         start.copy_(functional.pad(enlarged, padding, mode="replicate"))
-    return problem.box.clip_(problem.start)
+    return problem.box.clip_(result)

@@ -6,22 +6,15 @@ from torch import Tensor
 
 from restoration.choose.plan import Plan
 from restoration.errors import InputError
-from restoration.options import Unnamed, is_auto
+from restoration.options import is_auto
 from restoration.request import Request
-from restoration.solvers import check_solver, obstacle
+from restoration.solvers.choice import Task, choose_solver
 
 
 def with_solver(plan: Plan, request: Request, like: Tensor) -> Plan:
-    """Raises if the model is one that the solver that is asked for cannot take."""
-    model, solver = plan.model(request, like), request.solver
-    if is_auto(solver) or isinstance(solver, Unnamed):
-        usual = [] if is_auto(solver) else [model.regularizer_type.usual_solver]
-        wanted = [*usual, *model.regularizer_type.solvers]
-        solver = next((name for name in wanted if obstacle(name, model) is None), wanted[0])
-    check_solver(solver, model)
-    if request.tol is not None and plan.is_learned:
-        raise InputError(f"the {model.regularizer} regularizer minimises no objective, so it has no gap for tol")
-    return plan.with_method(solver=solver)
+    """Return the plan with its solver filled in. Raises `InputError` if the request's solver cannot take the model."""
+    task = Task.of(plan.model(request, like), request.tol is not None, request.differentiable)
+    return plan.with_method(solver=choose_solver(request.solver, task))
 
 
 def methods(plan: Plan, request: Request, like: Tensor, liked: Sequence[str] = ()) -> list[Plan]:

@@ -1,32 +1,56 @@
-"""What a regularizer λ·R(x) says about itself."""
+"""The interface of a regularizer λ·R(x), and the forms in which solvers can use one."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from enum import Enum, auto
+from typing import ClassVar, Self
 
 from torch import Tensor
 
 from restoration.kernels.interface import ImageKernels
 
-SUBGRADIENT_SOLVERS = ("osga", "psga", "psga2", "osga-paper")
+
+class Form(Enum):
+    """A way in which a solver can use a regularizer. A solver takes a regularizer if they have a form in common."""
+
+    SUBGRADIENT = auto()  # Through its value and a subgradient, which `Regularizer.evaluate` gives.
+    TOTAL_VARIATION = auto()  # As a norm of finite differences, for which there are fused kernels.
+    MULTIPLICATIVE = auto()  # Within a multiplicative (Richardson–Lucy) update.
+    NETWORK = auto()  # As a trained network that has no objective.
 
 
 class Regularizer(ABC):
-    solvers: ClassVar[tuple[str, ...]] = SUBGRADIENT_SOLVERS  # Those that take it, the fastest first.
-    usual_solver: ClassVar[str] = "osga"  # For `deblur`, if none is named.
+    """A penalty λ·R(x) on (channels, depth, height, width) images. Its class variables declare what it can do."""
+
+    forms: ClassVar[frozenset[Form]] = frozenset({Form.SUBGRADIENT})
+    best_form: ClassVar[Form | None] = None  # If set, solvers that use this form come before all others.
+    usual_solver: ClassVar[str] = "osga"
     has_objective: ClassVar[bool] = True
-    needs_light: ClassVar[bool] = False  # It is defined only for x ≥ 0.
-    noise_power: ClassVar[float] = 1  # The best λ goes as this power of the noise's variance.
-    degree: ClassVar[int] = 1  # R(c·x) = c^degree·R(x), which says how λ follows the image's range.
+    has_gradients: ClassVar[bool] = False  # Whether `differentiable=True` can differentiate the minimiser.
+    takes_complex: ClassVar[bool] = False  # Whether it is unchanged by a rotation of a complex image's phase.
+    needs_light: ClassVar[bool] = False  # Whether it is defined only for x ≥ 0.
+    noise_power: ClassVar[float] = 1  # The best λ is proportional to this power of the noise's variance.
+    degree: ClassVar[int] = 1  # R(c·x) = c^degree·R(x), which says how λ depends on the image's units.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
-        """`weights` multiply the differences along each spatial axis; `like` is shaped as x."""
+        """Set up the penalty for images like `like`. `weights` multiply the differences along each spatial axis."""
         self.lam, self.weights, self.kernels = lam, weights, kernels
+
+    def with_lam(self, lam: float) -> Self:
+        """Return the same regularizer with another λ."""
+        other = copy.copy(self)
+        other.lam = lam
+        return other
 
     @staticmethod
     @abstractmethod
     def weight_per_variance(channels: int) -> float:
-        """The first guess at λ over the noise's variance, for an image whose range is 1."""
+        """Return the first guess at λ divided by the noise's variance, for an image whose range is 1."""
 
     @abstractmethod
     def evaluate(self, x: Tensor, smoothing: float, slope: Tensor | None) -> Tensor:
-        """Return its value and support, and add its slope to `slope`."""
+        """Return two float64 numbers: λ·R(x), and the value at x of a linear function that lies below λ·R.
+
+        The gradient of that linear function is added to `slope`, if one is given. It is a subgradient if `smoothing`
+        is 0, and otherwise the gradient of R with its kinks rounded over that width, in the units of x.
+        """

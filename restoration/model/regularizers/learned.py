@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from restoration.model.regularizers.base import Regularizer
+from restoration.model.regularizers.base import Form, Regularizer
 
 
 class Learned(Regularizer):
     """λ multiplies the noise level that the network is told."""
 
-    solvers = ("unrolled",)
+    forms, best_form = frozenset({Form.NETWORK}), Form.NETWORK
     usual_solver = "unrolled"
     has_objective = False
 

@@ -11,6 +11,7 @@ from restoration.model.regularizers.base import Regularizer
 
 class Norm(Regularizer):
     kind: ClassVar[LossKind]
+    has_gradients = True
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
         super().__init__(lam, weights, kernels, like)
@@ -32,7 +33,7 @@ class Absolute(Norm):
 
 
 class Square(Norm):
-    kind, degree = LossKind.L2, 2
+    kind, degree, takes_complex = LossKind.L2, 2, True
 
     @staticmethod
     def weight_per_variance(channels: int) -> float:

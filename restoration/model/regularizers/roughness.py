@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from restoration.kernels.interface import ImageKernels
-from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
+from restoration.model.regularizers.base import Form, Regularizer
 
 
 class Roughness(Regularizer):
-    solvers = ("multiplicative", *SUBGRADIENT_SOLVERS)
+    forms, best_form = frozenset({Form.MULTIPLICATIVE, Form.SUBGRADIENT}), Form.MULTIPLICATIVE
     usual_solver = "multiplicative"
     needs_light = True
     noise_power = 0.5  # From benchmarks/fluorescence.py's scenes, at 50 to 3,000 photons.

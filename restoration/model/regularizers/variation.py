@@ -6,11 +6,12 @@ from typing import ClassVar
 from torch import Tensor
 
 from restoration.kernels.interface import Differences
-from restoration.model.regularizers.base import SUBGRADIENT_SOLVERS, Regularizer
+from restoration.model.regularizers.base import Form, Regularizer
 
 
 class Variation(Regularizer):
-    solvers = ("admm", *SUBGRADIENT_SOLVERS, "primal-dual", "mfista", "drpd1", "drpd2")
+    forms = frozenset({Form.TOTAL_VARIATION, Form.SUBGRADIENT})
+    has_gradients = True
     isotropic: ClassVar[bool]
 
     @property
@@ -24,7 +25,7 @@ class Variation(Regularizer):
 class Isotropic(Variation):
     """One 2-norm over all axes and channels."""
 
-    isotropic = True
+    isotropic = takes_complex = True
 
     @staticmethod
     def weight_per_variance(channels: int) -> float:

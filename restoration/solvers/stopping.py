@@ -19,7 +19,7 @@ def _occupancy(picture: Tensor, spread: float) -> float:
     return min(_RANGE_PER_DEVIATION * (sample - sample.median()).abs().mean().item() / spread, 1.0) or 1.0
 
 
-class Settling:
+class StoppingRule:
     """Tells when the picture has stopped changing visibly: checks come at iterations that grow by a third."""
 
     def __init__(self, solver: Solver, visible: float) -> None:

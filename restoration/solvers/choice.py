@@ -1,0 +1,73 @@
+"""The one place where a solver is chosen, from what each solver and each regularizer declares that it can do."""
+
+from typing import NamedTuple
+
+from restoration.errors import InputError
+from restoration.model.problem import Model
+from restoration.model.regularizers.base import Regularizer
+from restoration.options import Unnamed
+from restoration.solvers import SOLVERS, solver_type
+
+
+class Task(NamedTuple):
+    """All that the choice of a solver depends on."""
+
+    regularizer: type[Regularizer]
+    regularizer_name: str  # For messages.
+    loss: str
+    blur: Model | None  # None if the operator is the caller's own.
+    proves_gap: bool = False  # Whether the run is to stop at a proven gap, `tol`.
+    differentiable: bool = False
+
+    @classmethod
+    def of(cls, model: Model, proves_gap: bool = False, differentiable: bool = False) -> "Task":
+        """Return the task of solving a deblurring model."""
+        return cls(model.regularizer_type, model.regularizer, model.loss, model, proves_gap, differentiable)
+
+    def obstacle(self, name: str) -> str | None:
+        """Return the feature of this task that the named solver cannot take, or None if there is none."""
+        solver = solver_type(name)
+        if not (solver.forms & self.regularizer.forms or solver.is_unregularized):
+            return f"the {self.regularizer_name} regularizer"
+        if self.blur is None and solver.needs_blur:
+            return "any operator but a blur"
+        if self.blur is not None and (feature := solver.obstacle(self.blur)):
+            return feature
+        return None if solver.only_loss in (None, self.loss) else f"the {self.loss} loss"
+
+
+def choose_solver(asked: str, task: Task) -> str:
+    """Return the name of the solver for a task. `asked` is a solver's name, "auto" or "default".
+
+    "auto" gives the fastest solver that takes the task. "default" gives OSGA, unless the regularizer has a solver of
+    its own or gradients are wanted.
+
+    Raises:
+        InputError: if the solver that is named cannot take the task, or if no solver can.
+    """
+    if task.proves_gap and not task.regularizer.has_objective:
+        raise InputError(f"the {task.regularizer_name} regularizer minimises no objective, so it has no gap for tol")
+    is_named = asked in SOLVERS and not isinstance(asked, Unnamed)
+    candidates = [asked] if is_named else _by_preference(task, prefers_osga=asked != "auto")
+    for name in candidates:
+        if task.obstacle(name) is None:
+            return name
+    able = ", ".join(name for name in SOLVERS if task.obstacle(name) is None)
+    advice = f"these can: {able}" if able else "nor can any other"
+    raise InputError(f"the {candidates[0]} solver cannot take {task.obstacle(candidates[0])}; {advice}")
+
+
+def _by_preference(task: Task, prefers_osga: bool) -> list[str]:
+    """Return the solvers that share a form with the task's regularizer, the most suitable first."""
+
+    def merits(name: str) -> tuple[bool, ...]:
+        solver = solver_type(name)
+        return (
+            task.regularizer.best_form in solver.forms,
+            prefers_osga and not task.differentiable and name == "osga",
+            # Dual variables close a gap far sooner than OSGA's lower model does, and gradients need them.
+            solver.has_duals and (task.proves_gap or task.differentiable),
+        )
+
+    names = [name for name in SOLVERS if solver_type(name).forms & task.regularizer.forms]
+    return sorted(names, key=merits, reverse=True)  # The sort is stable, so the table's order settles ties.
