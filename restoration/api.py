@@ -44,6 +44,8 @@ def deblur(
     offset: str | float | None = Options.offset,
     region: Any = Options.region,
     amount: float = Options.amount,
+    kind: str = Options.kind,
+    resolution: float | str = Options.resolution,
     differentiable: bool = False,
 ) -> Restoration:
     """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
@@ -76,6 +78,10 @@ def deblur(
         region: (top, left, height, width), or a boolean mask. The blur is found there alone, the change fades in
             inside its border, and every pixel outside keeps its value.
         amount: from 0, the input, to 1. With this or a region, no objective is reported.
+        kind: what the image is: "photo", "microscopy", "astronomy" or "auto". The last two kinds are measurements,
+            which are never given a camera shake or a learned network.
+        resolution: the full width at half maximum, in pixels, that a point has in the result. 0 deconvolves fully,
+            and "auto" is 0 except for star fields.
         differentiable: the image then carries gradients to y, λ, the PSF and the bounds. Unless told otherwise, it
             takes the fastest solver, and tol=1e-6.
 
@@ -119,6 +125,8 @@ def deblur(
         offset=offset,
         region=region,
         amount=amount,
+        kind=kind,
+        resolution=resolution,
         differentiable=differentiable,
     )
     if psfs[0] is Unknown.STARS and (np.size(spacing) == 3 or (spacing is None and _is_volume(y, channel_axis))):

@@ -9,6 +9,7 @@ from typing import Any
 BOUNDARIES = ("unknown", "periodic", "reflect")
 BACKENDS = ("auto", "torch", "numba", "triton")
 CURVES = ("srgb", "pq", "hlg")
+KINDS = ("photo", "microscopy", "astronomy")
 DTYPES = ("uint8", "uint16", "float32", "float64")
 
 
@@ -41,6 +42,8 @@ class Options:
     offset: str | float | None = None
     region: Any = None
     amount: float = 1.0
+    kind: str = "auto"
+    resolution: float | str = "auto"
 
 
 def is_auto(value: object) -> bool:

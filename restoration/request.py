@@ -19,6 +19,7 @@ from restoration.solvers import SOLVERS, solver_type
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4
 _STEEPEST_CURVE = 4
+_WIDEST_RESOLUTION = 100  # Pixels.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,7 @@ class Subject:
     is_from_camera: bool = False  # Its file has a camera's tags, so its blur is unlikely to be simulated.
     time_axis: int | None = None  # Of a time-lapse whose frames are to share their settings.
     is_sky: bool = False  # Its format is the astronomers'.
+    is_mosaic: bool = False  # Its file declares a Bayer pattern.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +55,7 @@ class Request(Options):
         check_choice("boundary", self.boundary, options.BOUNDARIES)
         check_choice("solver", self.solver, [*SOLVERS, "auto"])
         check_choice("backend", self.backend, options.BACKENDS)
+        check_choice("kind", self.kind, [*options.KINDS, "auto"])
         self._check_numbers()
         if self.region is not None and not isinstance(self.region, Region):
             object.__setattr__(self, "region", Region.of(self.region))
@@ -65,12 +68,13 @@ class Request(Options):
     def _check_differentiable(self) -> None:
         if not self.states_model:
             raise InputError(
-                "differentiable=True needs a stated model: use deblur, with no noise, regularizer or gamma 'auto'"
+                "differentiable=True needs a stated model: use deblur with no kind, and with none of noise, "
+                "regularizer and gamma set to 'auto'"
             )
         if not regularizer_type(self.regularizer).has_gradients:
             able = ", ".join(name for name in REGULARIZERS if regularizer_type(name).has_gradients)
             raise InputError(f"differentiable=True takes the regularizers {able}, not {self.regularizer}")
-        for name in ("gamma", "offset", "region", "amount"):
+        for name in ("gamma", "offset", "region", "amount", "resolution"):
             if getattr(self, name) != getattr(Options, name):
                 raise InputError(f"differentiable=True takes no {name}; apply it with torch operations yourself")
 
@@ -84,6 +88,12 @@ class Request(Options):
             raise InputError(f"tol must be a finite number that is not negative, not {self.tol!r}")
         if not (_is_size(self.amount) and self.amount <= 1):
             raise InputError(f"amount must be a number from 0 to 1, not {self.amount!r}")
+        if not (
+            is_auto(self.resolution) or (_is_size(self.resolution) and float(self.resolution) <= _WIDEST_RESOLUTION)
+        ):
+            raise InputError(
+                f"resolution must be 'auto' or a width from 0 to {_WIDEST_RESOLUTION} pixels, not {self.resolution!r}"
+            )
         is_power = isinstance(self.gamma, numbers.Real) and 1 <= float(self.gamma) <= _STEEPEST_CURVE
         if not (
             is_power or self.gamma is None or (isinstance(self.gamma, str) and self.gamma in (*options.CURVES, "auto"))
@@ -124,7 +134,7 @@ class Request(Options):
     @property
     def states_model(self) -> bool:
         """Else part of it is left to us, and faults of the input are mended rather than modelled as stated."""
-        return not any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
+        return is_auto(self.kind) and not any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
 
     @property
     def is_unregularized(self) -> bool:

@@ -27,6 +27,7 @@ class Restoration:
     noise: Any = "gaussian"
     regularizer: Any = "itv"
     gamma: Any = None
+    kind: Any = None  # "photo", "microscopy" or "astronomy"; None for a stated model.
     findings: str = dataclasses.field(default="", repr=False)  # What was read off the picture, in sentences.
     field: Any = dataclasses.field(default=None, repr=False)  # A `PsfField` if the blur varies; `psf` is its centre's.
     changed: Any = True  # False: the image is the input, and the message says why.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from restoration.arrays.layout import Layout, as_tracked, needs_gradients
 from restoration.choose.plan import Plan
-from restoration.choose.settle import settle
+from restoration.choose.settle import make_plan
 from restoration.errors import InputError
 from restoration.model.autograd import Linear, blurred_by
 from restoration.model.problem import Problem
@@ -54,7 +54,7 @@ def restore_with_gradients(
     pictures: list[Tensor] = []
 
     def restore_one(image: Tensor, own: Request, watch: Callback | None, _: Plan | None) -> tuple[Plan, Restoration]:
-        plan, index = settle(image, own), len(pictures)
+        plan, index = make_plan(image, own), len(pictures)
         result, run = solve_plan(image.clone(), own, plan, watch)
         if images is not None:
             problem = run.solver.problem
