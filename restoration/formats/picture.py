@@ -3,11 +3,13 @@
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from restoration.errors import InputError
+from restoration.formats.pixels.no_data import NoData
 
 MOST_SAMPLES_AT_ONCE = 2**30  # For what must be decoded in one piece: a PNG or JPEG, or one strip of a TIFF.
 MOST_SAMPLES = 2**44  # For what is read a piece at a time.
@@ -60,6 +62,8 @@ class Picture:
     axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; those of axes.py.
     _: KW_ONLY
     has_alpha: bool = False  # The last sample.
+    no_data: NoData | None = None  # The values that mark pixels which hold no data, in the units of `pixels`.
+    files: tuple[Path, ...] = ()  # Every file that it is read from, as `reading.files_of` lists them.
     origin: Origin = Origin.UNKNOWN
     is_sky: bool = False  # Its format is the astronomers'.
     series_count: int = 1  # How many separate images its file holds.
@@ -97,6 +101,7 @@ class Picture:
         """Of what it has."""
         channels = self.channels
         has = {
+            "no-data value": self.no_data and not self.no_data.is_nan,
             "axis names": set(self.axes) - set("QYXS"),
             "voxel size": self.voxel,
             "frame interval": self.interval,

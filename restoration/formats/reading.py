@@ -67,6 +67,20 @@ def format_of(path: Path) -> table.Format | None:
     return kind
 
 
+def files_of(path: Path) -> tuple[Path, ...]:
+    """Return the absolute path of every file that this input is read from, with the input itself first.
+
+    That is every file of an OME-TIFF set, and the folder of a Zarr store. No pixels are decoded, and an unreadable
+    input gives only itself.
+    """
+    others: list[Path] = []
+    with contextlib.suppress(InputError), warnings.catch_warnings(), reading(path):
+        warnings.simplefilter("ignore")
+        if (kind := format_of(path)) is not None and kind.reader == table.TIFF.reader:
+            others = table.adapter("tiff.ome_sets").other_files(path)
+    return path.absolute(), *others
+
+
 def _opened(kind: table.Format, path: Path, series: int) -> Picture:
     if pillow := sys.modules.get("PIL.ImageFile"):
         pillow.LOAD_TRUNCATED_IMAGES = False  # type: ignore[attr-defined]  # Programs that feed torch often set it.
@@ -94,6 +108,7 @@ def open_picture(path: Path, series: int | None = None) -> Picture:
             raise InputError(f"it holds {picture.dtype} values of shape {picture.shape}, which is not an image")
         if len(picture.axes) != len(picture.shape) or "X" not in picture.axes:
             raise InputError(f"its axes, {picture.axes}, do not suit an image of shape {picture.shape}")
+        picture.files = files_of(path)
         picture.tidy()
         return picture
 

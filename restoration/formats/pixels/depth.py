@@ -38,4 +38,6 @@ class Depth(NamedTuple):
         if self.dtype.kind == "f":
             return stored.astype(self.dtype, copy=False)
         limits = np.iinfo(self.dtype)
-        return np.rint(stored).clip(limits.min, limits.max).astype(self.dtype)
+        if self.dtype.itemsize > 2:
+            stored = stored.astype(np.float64)  # Single precision would round the type's limits outwards.
+        return np.rint(np.nan_to_num(stored)).clip(limits.min, limits.max).astype(self.dtype)

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -23,7 +22,8 @@ from restoration.formats.picture import (
     positive,
 )
 from restoration.formats.pixels.axes import named
-from restoration.formats.tiff import imagej, lsm, ome
+from restoration.formats.pixels.no_data import NoData
+from restoration.formats.tiff import imagej, lsm, ome, ome_sets
 from restoration.formats.tiff.pixels import TiffPixels, own_series, pixels_of
 
 _KIND = tifffile.PHOTOMETRIC
@@ -40,19 +40,8 @@ COPIED_TAGS = {
 XMP_TAG = 700
 
 
-def _companion(path: Path) -> tuple[Path, str | None]:
-    """For an OME companion file: the first TIFF that it names, and its XML."""
-    if path.suffix.lower() != ".ome":
-        return path, None
-    xml = path.read_text("utf-8")
-    names = [uuid.get("FileName") for uuid in ElementTree.fromstring(xml).findall(".//{*}UUID")]
-    if not names or names[0] is None:
-        raise InputError("it names no TIFF file")
-    return path.parent / names[0], xml
-
-
 def read(path: Path, series: int) -> Picture:
-    path, companion = _companion(path)
+    path, companion = ome_sets.first_tiff(path)
     with tifffile.TiffFile(path, omexml=companion) as file:
         if file.is_dng or (file.series and file.series[0].keyframe.photometric in (_KIND.CFA, _KIND.LINEAR_RAW)):
             return table.adapter("photos.raw").read(path, series)
@@ -86,6 +75,8 @@ def _describe(picture: Picture, file: tifffile.TiffFile, page: Any, number: int,
     for name, codes in COPIED_TAGS.items():
         picture.extras[name] = [page.tags[code].astuple() for code in codes if code in page.tags]
     picture.extras |= {"XMP": page.tags.valueof(XMP_TAG), "EXIF tags": {"ExifTag", "GPSTag"} & _names(page)}
+    if (marker := page.tags.valueof("GDAL_NODATA")) is not None:
+        picture.no_data = NoData.of(float(marker))
     picture.extras[LEVELS] = len(file.series[number].levels) > 1
     if file.is_ome and file.ome_metadata:
         ome.describe(picture, file.ome_metadata, number)

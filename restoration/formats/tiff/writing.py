@@ -15,7 +15,7 @@ from restoration.formats.tiff import imagej, ome
 from restoration.formats.tiff.reading import COPIED_TAGS, XMP_TAG
 
 _TILE = 512
-_ALWAYS_KEPT = {"colour profile", "print resolution", "XMP", "alpha", "axis names", *COPIED_TAGS}
+_ALWAYS_KEPT = {"colour profile", "print resolution", "XMP", "alpha", "no-data value", "axis names", *COPIED_TAGS}
 _OME_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
 _UNASSOCIATED_ALPHA = 2
 

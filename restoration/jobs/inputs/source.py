@@ -1,77 +1,131 @@
-"""An input file with its mask, and the part that each of its axes plays."""
+"""An input file with its mask, its pixels that hold no data, and the part that each of its axes plays."""
 
+import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from restoration.arrays.layout import Layout, as_float
+from restoration.arrays.layout import Layout
 from restoration.errors import InputError
-from restoration.formats.picture import Picture
-from restoration.formats.reading import open_picture, read_window
+from restoration.formats.picture import Origin, Picture
+from restoration.formats.pixels.depth import Depth, full_scale
+from restoration.formats.reading import read_window
+from restoration.jobs.inputs.mask import Mask
+
+Window = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
 class Source:
+    """An opened input, which is read a window at a time. A window has one slice for each axis of `layout`."""
+
     path: Path
     picture: Picture
-    layout: Layout  # Of the picture without its alpha.
-    mask_path: Path | None
-    mask: Picture | None
-    stand_in: np.ndarray | None = None  # Simulated pixels, read in the place of the file's own colours.
+    layout: Layout  # The layout of the picture without its alpha.
+    mask: Mask | None = None
+    stand_in: np.ndarray | None = None  # Simulated pixels, which are read instead of the file's own colours.
 
     @classmethod
     def of(cls, path: Path, picture: Picture, layout: Layout, mask_path: Path | None = None) -> "Source":
-        source = cls(path, picture, layout, mask_path, None)
-        if mask_path is None:
-            return source
-        source = replace(source, mask=open_picture(mask_path))
-        source._mask_shape()
-        return source
+        """Return the source for an opened picture, with the mask file opened too."""
+        if picture.has_alpha and picture.axes.index("S") in layout.spatial_axes:
+            # The samples are the planes of a stack, so the last of them is no alpha.
+            picture = replace(picture, axes=picture.axes.replace("S", "Q"), has_alpha=False, origin=Origin.UNKNOWN)
+        return cls(path, picture, layout, mask_path and Mask.open(mask_path, layout))
 
     @property
-    def whole(self) -> tuple[slice, ...]:
+    def whole(self) -> Window:
+        """The window that covers the whole image."""
         return tuple(slice(0, size) for size in self.layout.shape)
 
-    def read(self, window: tuple[slice, ...]) -> np.ndarray:
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the image and its mask are read from."""
+        return self.picture.files + (self.mask.picture.files if self.mask else ())
+
+    def read(self, window: Window) -> np.ndarray:
+        """Return a window's pixels as they are stored, without alpha."""
         return self._read_file(window) if self.stand_in is None else self.stand_in[window]
 
-    def _read_file(self, window: tuple[slice, ...]) -> np.ndarray:
+    def _read_file(self, window: Window) -> np.ndarray:
         return read_window(self.picture, self.path, window)
 
-    def _mask_shape(self) -> tuple[int, ...]:
-        assert self.mask is not None
-        shape = tuple(size for size, axis in zip(self.mask.shape, self.mask.axes, strict=True) if axis != "S")
-        return tuple(self.layout.fit_mask(np.broadcast_to(False, shape)).shape)
-
-    def read_mask(self, window: tuple[slice, ...]) -> np.ndarray | None:
-        """True where the mask file is not black."""
-        if self.mask is None or self.mask_path is None:
-            return None
-        window = tuple(part if size > 1 else slice(0, 1) for part, size in zip(window, self._mask_shape(), strict=True))
-        long_parts = (part for part, size in zip(window, self._mask_shape(), strict=True) if size > 1)
-        key = tuple(
-            slice(0, size - self.mask.has_alpha) if axis == "S" else next(long_parts) if size > 1 else slice(0, 1)
-            for size, axis in zip(self.mask.shape, self.mask.axes, strict=True)
-        )
-        marked = read_window(self.mask, self.mask_path, key) != 0
-        if "S" in self.mask.axes:
-            marked = marked.any(self.mask.axes.index("S"))
-        return marked.reshape([part.stop - part.start for part in window])
-
-    def with_alpha(self, restored: np.ndarray, window: tuple[slice, ...]) -> np.ndarray:
-        """The restored colours of a window, with the file's own alpha after them."""
-        if not self.picture.has_alpha:
-            return restored
+    def _read_alpha(self, window: Window) -> np.ndarray:
         axis = self.picture.axes.index("S")
         last = slice(self.layout.shape[axis], self.layout.shape[axis] + 1)
-        return np.concatenate(
-            [restored, as_float(self._read_file((*window[:axis], last, *window[axis + 1 :]))).numpy()], axis
+        return self._read_file((*window[:axis], last, *window[axis + 1 :]))
+
+    @functools.cached_property
+    def _alpha_hides_pixels(self) -> bool:
+        """Whether alpha 0 means "no data". Some programs leave an unused alpha at 0 everywhere."""
+        is_loaded = isinstance(self.picture.pixels, np.ndarray)
+        return self.picture.has_alpha and (not is_loaded or bool(self._read_alpha(self.whole).any()))
+
+    def read_no_data(self, window: Window) -> np.ndarray | None:
+        """Return True where the file itself says that a pixel holds no data, or None if it says so of none.
+
+        Such a pixel is fully transparent, or has one of the format's no-data values. The result broadcasts to the
+        window.
+        """
+        no_data = self.picture.no_data
+        return _union(
+            no_data.marks(self._read_file(window)) if no_data else None,
+            self._read_alpha(window) == 0 if self._alpha_hides_pixels else None,
         )
 
+    def read_mask(self, window: Window) -> np.ndarray | None:
+        """Return True at each pixel that the restoration must leave out of the fit, or None if there is none.
+
+        These are the pixels that the mask file marks, and those that hold no data. The result broadcasts to the window.
+        """
+        return _union(self.mask.read(window) if self.mask else None, self.read_no_data(window))
+
+    def picture_for(self, depth: Depth) -> Picture:
+        """Return the picture's metadata for an output of this depth, with a no-data value that the depth can store."""
+        if (no_data := self.picture.no_data) is None:
+            return self.picture
+        factor = depth.scale / full_scale(self.picture.dtype)
+        return replace(self.picture, no_data=no_data.converted(depth.dtype, factor))
+
+    def completed(self, restored: np.ndarray, window: Window, depth: Depth) -> np.ndarray:
+        """Return a window's restored colours with the file's alpha and its no-data pixels put back as they were.
+
+        Both arrays are floating point, on the scale that `deblur` returns. No valid pixel will have a no-data value
+        once it is stored at `depth`. A pixel that the mask file marks keeps its filled-in value.
+        """
+        scale = full_scale(self.picture.pixels.dtype)
+        if no_data := self.picture_for(depth).no_data:
+            stored = restored.astype(np.float64) * depth.scale  # Single precision cannot hold every 32-bit marker.
+            if depth.dtype.kind != "f":
+                stored = stored.clip(np.iinfo(depth.dtype).min, np.iinfo(depth.dtype).max)
+            # Tiles of an integer image are stored as floats first, and are rounded afterwards if their peaks allow.
+            types = (dtype for dtype in (depth.dtype, self.picture.dtype) if dtype.kind != "f" and no_data.fits(dtype))
+            restored = no_data.avoided_by(stored, next(types, None)) / depth.scale
+        if (is_empty := self.read_no_data(window)) is not None:
+            pixels = self._read_file(window)
+            original = pixels.astype(restored.dtype) / scale
+            if no_data and self.picture.no_data and no_data != self.picture.no_data:
+                original[self.picture.no_data.marks(pixels)] = no_data.low / depth.scale
+            restored = np.where(is_empty & ~self.mask.read(window) if self.mask else is_empty, original, restored)
+        if not self.picture.has_alpha:
+            return restored
+        alpha = self._read_alpha(window).astype(restored.dtype) / scale
+        return np.concatenate([restored, alpha], self.picture.axes.index("S"))
+
+    def with_alpha(self, restored: np.ndarray, window: Window) -> np.ndarray:
+        """Return `completed` for an output of the input's own depth."""
+        return self.completed(restored, window, Depth.of(self.picture.dtype))
+
     def voxel(self) -> list[float | None]:
-        """Its size along each spatial axis, where the file gives it."""
+        """Return the voxel's size along each spatial axis, with None where the file does not give it."""
         return [self.picture.voxel.get(self.picture.axes[axis]) for axis in self.layout.spatial_axes]
+
+
+def _union(*marks: np.ndarray | None) -> np.ndarray | None:
+    """Return the logical OR of the boolean arrays, or None if none of them marks anything."""
+    found = [one for one in marks if one is not None and one.any()]
+    return functools.reduce(np.logical_or, found) if found else None
 
 
 def has_depth(picture: Picture) -> bool:
@@ -100,7 +154,7 @@ def picture_layout(picture: Picture, rank: int, channel_axis: int | None, splits
         depth = next((axes.rindex(axis) for axis in "ZQT" if axis in axes), None)
         # Programs often save a stack of three planes as planar RGB, or as channels.
         if depth is None and axes in ("SYX", "CYX") and not splits_channels:
-            depth, colour = 0, None
+            depth, colour, shape = 0, None, picture.shape
         if depth is None:
             raise InputError(f"the PSF has rank 3, but the image, of shape {shape}, is not a stack")
         spatial.insert(0, depth)
