@@ -1,6 +1,7 @@
-"""The learned prior's step towards the data, by conjugate gradients with a Wiener filter as the preconditioner.
+"""The data step of half-quadratic splitting, which the learned prior alternates with its network.
 
-The filter alone would be exact for a periodic image with no holes and no light curve.
+It is solved by conjugate gradients, with a Wiener filter as the preconditioner. The filter alone would be exact for a
+periodic image with no missing pixels and no transfer function.
 """
 
 import torch
@@ -13,13 +14,15 @@ from restoration.solvers.grid import PeriodicGrid
 
 
 class DataStep:
+    """Minimises ‖predict(x) − y‖² + α‖x − z‖² over x, where the transfer function is linearised at z."""
+
     def __init__(self, problem: Problem) -> None:
         assert problem.model is not None
         self._problem, self._curve, self._white = problem, problem.model.curve, problem.model.white
         grid = PeriodicGrid(problem)
         self._fourier, self._blur_power, self._inverse = grid.fourier, grid.blur_power, grid.blur.zero_()
-        # The first touch of new memory costs more than a pass over it. So the buffers are kept, and a large picture
-        # goes through them one channel at a time.
+        # Touching newly allocated memory costs more than a pass over it. The buffers are therefore kept between
+        # calls, and a large image goes through them one channel at a time.
         self._at_once = 1 if problem.observed[0].numel() > LARGE_PIXELS else len(problem.observed)
         self._images = [torch.empty_like(problem.observed[: self._at_once]) for _ in range(2)]
         self._scenes = [torch.empty_like(problem.start[: self._at_once]) for _ in range(3)]
@@ -27,38 +30,41 @@ class DataStep:
         self._has_gaps = any_missing(problem.observed)
 
     def _linearise(self, y: Tensor, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """Write the weighted misfit in light. Returns the squared weights, and the curve's slope at z."""
+        """Linearise the model at z, and write the weighted residual, in linear values, to `misfit`.
+
+        Returns the squared weight of each pixel and the transfer function's slope at z; None stands for all ones.
+        """
         curve, weights = self._curve, None
         self._problem.operator.forward(z if curve is None else curve.to_light(z), misfit)
         predicted = misfit if curve is None else curve.to_stored(misfit)
-        per_light = None if curve is None else curve.slope(predicted).reciprocal_()
+        per_linear = None if curve is None else curve.slope(predicted).reciprocal_()
         torch.sub(y, predicted, out=misfit)
         if self._white is not None:
-            # A clipped pixel only says that the light was at least so bright. NaN fails both tests.
+            # A saturated pixel counts only if the prediction is darker than it. NaN fails both comparisons.
             weights = torch.lt(y, self._white, out=self._weights)
             torch.maximum(weights, torch.ge(misfit, 0, out=self._images[1]), out=weights)
         elif self._has_gaps:
             weights = torch.eq(y, y, out=self._weights)
         if self._has_gaps:
             misfit.nan_to_num_(0.0)
-        if curve is None or per_light is None:
+        if curve is None or per_linear is None:
             if weights is not None:
                 misfit.mul_(weights)
             return weights, None
         if weights is not None:
-            per_light.mul_(weights)
-        misfit.mul_(per_light)
-        return per_light.square_(), curve.slope(z)
+            per_linear.mul_(weights)
+        misfit.mul_(per_linear)
+        return per_linear.square_(), curve.slope(z)
 
-    def __call__(self, z: Tensor, stiffness: float, steps: int) -> Tensor:
-        """The next call overwrites the result."""
-        torch.add(self._blur_power, stiffness, out=self._inverse.real).reciprocal_()
+    def __call__(self, z: Tensor, penalty: float, steps: int) -> Tensor:
+        """Return x after `steps` iterations from z, with α = `penalty`. The next call overwrites the result."""
+        torch.add(self._blur_power, penalty, out=self._inverse.real).reciprocal_()
         parts = (image.split(self._at_once) for image in (self._problem.observed, z, self._result))
         for y, start, out in zip(*parts, strict=True):
-            self._solve(y, start, out, stiffness, steps)
+            self._solve(y, start, out, penalty, steps)
         return self._result
 
-    def _solve(self, y: Tensor, z: Tensor, out: Tensor, stiffness: float, steps: int) -> None:
+    def _solve(self, y: Tensor, z: Tensor, out: Tensor, penalty: float, steps: int) -> None:
         operator, (image, spare), (residual, direction, work) = self._problem.operator, self._images, self._scenes
         weights, gain = self._linearise(y, z, image)
 
@@ -77,15 +83,15 @@ class DataStep:
                 work.add_(direction, alpha=size / last_size)
             direction, work = work, direction
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
-            bend = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
-            bend += stiffness * _dot(direction, direction)
-            x = torch.add(x, direction, alpha=size / bend, out=out)
+            curvature = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
+            curvature += penalty * _dot(direction, direction)
+            x = torch.add(x, direction, alpha=size / curvature, out=out)
             if count == steps:
                 break
             last_size = size
             if weights is not None:
                 image.mul_(weights)
-            residual.sub_(back_project(work).add_(direction, alpha=stiffness), alpha=size / bend)
+            residual.sub_(back_project(work).add_(direction, alpha=penalty), alpha=size / curvature)
         if x is z:
             out.copy_(z)
 

@@ -1,4 +1,7 @@
-"""A rough TV solution in linear light. The learned prior's data step linearises the curve, and needs such a start."""
+"""A rough total-variation deconvolution in linear values, as the start for the learned prior.
+
+The learned prior's data step linearises the transfer function, so it needs a start that is near the solution.
+"""
 
 import math
 from dataclasses import replace
@@ -12,34 +15,42 @@ from restoration.model.problem import Model, blur_problem
 from restoration.solvers.loop import solve
 from restoration.solvers.rough import quickest_solver
 
-_LAM_PER_VARIANCE = 14  # As for TV on one channel, raised for the curve's slope and since the network adds detail.
-_LEAST_NOISE = 0.002  # Of the range.
-# A lamp is far brighter than white. It starts so many times as bright, and ADMM takes it for a picture of such a range.
-_LAMP, _LAMP_RANGE = 3, 10
+# λ over the noise's variance. It is higher than TV's usual value for one channel, because the transfer function
+# amplifies the noise in bright areas, and because the network restores fine detail afterwards.
+_LAM_PER_VARIANCE = 14
+_LEAST_NOISE = 0.002  # The lowest noise level that is assumed, as a share of the image's range.
+# A saturated highlight is far brighter than white, so its pixels start at this multiple of white.
+_HIGHLIGHT_START = 3
+# While highlights are forming, the solver's steps are sized for an image with this multiple of the usual range.
+_HIGHLIGHT_RANGE = 10
 
 
 def light_start(observed: Tensor, model: Model, iterations: int) -> Tensor:
-    """The scene in light, one channel at a time to spare memory. `observed` holds stored values."""
+    """Return a rough estimate of the scene in linear values, as a (channels, depth, height, width) tensor.
+
+    `observed` holds encoded values, and saturated pixels count as missing. `iterations` counts those of ADMM. The
+    channels are solved one at a time, to save memory.
+    """
     return torch.cat([_one_channel(channel[None], model, iterations) for channel in observed])
 
 
-def _one_channel(stored: Tensor, model: Model, iterations: int) -> Tensor:
-    def to_light(values: Tensor) -> Tensor:
+def _one_channel(encoded: Tensor, model: Model, iterations: int) -> Tensor:
+    def to_linear(values: Tensor) -> Tensor:
         return values if model.curve is None else model.curve.to_light(values)
 
-    contrast, clipped = model.contrast or 1.0, stored >= (model.white or math.inf)
-    has_lamps = bool(clipped.any()) and not clipped.all()
-    lower, upper = to_light(stored.new_tensor([float(end) for end in model.box])).tolist()
+    contrast, saturated = model.contrast or 1.0, encoded >= (model.white or math.inf)
+    has_highlights = bool(saturated.any()) and not saturated.all()
+    lower, upper = to_linear(encoded.new_tensor([float(end) for end in model.box])).tolist()
     boundary = "periodic" if model.boundary == "periodic" else "unknown"
-    plain = replace(model, regularizer="itv", boundary=boundary, box=Box(lower, upper))
+    tv_model = replace(model, regularizer="itv", boundary=boundary, box=Box(lower, upper))
     lam = _LAM_PER_VARIANCE * max(model.sigma, _LEAST_NOISE * contrast) ** 2 / contrast
-    light = to_light(stored)
-    problem = blur_problem(light.masked_fill(clipped, math.nan) if has_lamps else light, plain, lam)
+    linear = to_linear(encoded)
+    problem = blur_problem(linear.masked_fill(saturated, math.nan) if has_highlights else linear, tv_model, lam)
     usual_scale = problem.scale
-    if has_lamps:
-        lamps = pad_edges(clipped.to(light.dtype), plain.margins)
-        start = problem.box.clip_(problem.start.lerp(torch.full_like(lamps, _LAMP), lamps))
-        problem = replace(problem, start=start, keep_start=True, scale=_LAMP_RANGE * usual_scale)
+    if has_highlights:
+        highlights = pad_edges(saturated.to(linear.dtype), tv_model.margins)
+        start = problem.box.clip_(problem.start.lerp(torch.full_like(highlights, _HIGHLIGHT_START), highlights))
+        problem = replace(problem, start=start, keep_start=True, scale=_HIGHLIGHT_RANGE * usual_scale)
     solver, pace = quickest_solver(problem)
     iterations *= pace
     solve(solver, 3 * iterations // 4)

@@ -1,7 +1,7 @@
-"""The learned prior's solver: a few stages, each a step towards the data and then the network.
+"""The learned prior's solver: half-quadratic splitting, unrolled to a few stages (as in Zhang et al.'s DPIR).
 
-The data step minimises ‖predict(z + δ) − y‖² + α‖δ‖² over δ, with the light curve linearised at z. The network was
-trained through these very stages, so they cannot run on and on.
+Each stage takes a step towards the data (`data_step.py`), and then applies the network. The network was trained
+through these same stages, so their number is fixed.
 """
 
 import math
@@ -25,42 +25,49 @@ from restoration.solvers.data_step import DataStep
 from restoration.solvers.light_start import light_start
 from restoration.solvers.loop import solve
 
-# What the network was trained on, as shares of the image's range.
-_QUIETEST, _LOUDEST = 0.002, 0.35
-_LEAST_PSF_NORM = 0.04
-_MIRRORINGS = ((), (2, 3), (2,), (3,))  # Each stage sees the picture another way round, so its faults do not add up.
+_QUIETEST, _LOUDEST = 0.002, 0.35  # The noise levels that the network was trained on, as shares of the image's range.
+_LEAST_PSF_NORM = 0.04  # The 2-norm of the widest PSF that it was trained on.
+# The axes that are flipped in successive stages, so that the network's directional errors do not add up.
+_MIRRORINGS = ((), (2, 3), (2,), (3,))
 
 
 class _Plan(NamedTuple):
+    """Which of the network's stages are run, and how much work each gets."""
+
     stages: tuple[int, ...]
-    steps: tuple[int, ...] = ()  # Of conjugate gradients, in each stage. The unseen border needs the many early ones.
-    start_iterations: int = 0  # Of a TV solution in light, which stands in for the first stages.
+    # Conjugate-gradient iterations in each stage. The early stages need many to estimate the scene outside the frame.
+    steps: tuple[int, ...] = ()
+    start_iterations: int = 0  # Iterations of a TV deconvolution in linear values, which replaces the first stages.
 
 
-# By whether there is a light curve, and whether the image is large. Then its border counts for less, and a repeated
-# stage that gains 0.06 dB is not worth its seconds.
+# The key is (has a transfer function, is a large image). In a large image the border matters less, and repeating a
+# stage gains only 0.06 dB, which is not worth its time.
 _DEBLUR_PLANS = {
     (False, False): _Plan((0, 1, 2, 3, 3, 4), (14, 10, 8, 5, 3, 3)),
     (False, True): _Plan((0, 1, 2, 3, 4), (7, 3, 2, 2, 2)),
     (True, False): _Plan((3, 3, 4), (6, 6, 6), 64),
     (True, True): _Plan((3, 3, 4), (3, 2, 2), 20),
 }
-# The first stages find nothing fine. So under a long blur, a large image takes them at half its size.
-_LONG, _HALVED_NOISE = 12, 0.7
+# The first stages recover no fine detail, so a large image with a blur longer than this runs them at half size.
+_LONG_BLUR = 12  # Pixels.
+_HALVED_NOISE = 0.7  # The noise level at half size, as a share of that at full size.
 _AT_HALF_SIZE = _Plan((1, 2), (5, 2))
-# By whether the PSF varies, and whether it was found. Then its faults outweigh what more stages gain.
+# The key is (the PSF varies, the PSF was estimated). The errors of an estimated PSF outweigh what more stages gain.
 _AFTER_HALF_SIZE = {
     (False, False): _Plan((2, 3, 4), (2, 1, 1)),
     (False, True): _Plan((2, 4), (2, 1)),
     (True, False): _Plan((2, 3, 4), (3, 2, 1)),
     (True, True): _Plan((3,), (3,)),
 }
-# By whether the PSF varies. Where it was found, its faults outweigh what more stages would gain.
-_FOUND_PLANS = {False: _Plan((0, 2, 3, 4), (14, 8, 4, 3)), True: _Plan((0, 2, 3, 4), (8, 5, 3, 2))}
-_FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))  # More steps would only fit the errors between its nodes.
+# The plans for an estimated PSF at full size. The key says whether the PSF varies.
+_ESTIMATED_PSF_PLANS = {False: _Plan((0, 2, 3, 4), (14, 8, 4, 3)), True: _Plan((0, 2, 3, 4), (8, 5, 3, 2))}
+# The plan for a given PSF field. More iterations would only fit the errors of interpolating between its nodes.
+_FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))
 
 
 class Unrolled(Solver):
+    """Deblurs, inpaints or denoises a 2-D image with the learned prior. It has no objective and proves no bound."""
+
     forms, only_loss, needs_blur = frozenset({Form.NETWORK}), "l2", True
 
     @staticmethod
@@ -88,7 +95,7 @@ class Unrolled(Solver):
                 light_start(problem.observed, model, self._plan.start_iterations)
             ).contiguous()
         self._data_step = DataStep(problem) if is_blurred else None
-        self._spare: Tensor | None = None  # The estimate before the last, to be overwritten.
+        self._spare: Tensor | None = None  # The estimate before the last, whose memory the next one reuses.
 
     def step(self) -> None:
         problem, model, z = self.problem, self._model, self.best
@@ -103,11 +110,11 @@ class Unrolled(Solver):
         elif self._stages == INPAINT_STAGES:
             x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.stiffness.to(z))
         else:
-            x = z = problem.observed  # Unlike the start, it is not clipped to the box.
+            x = z = problem.observed  # Denoising needs the observation itself: the start is clipped to the box.
         self.best = torch.empty_like(z) if self._spare is None else self._spare
         self._spare = None if self._data_step is None or z is problem.start else z
         if self.n_iter + 1 == self.length:
-            self._data_step = self._spare = None  # Their memory is wanted for the picture.
+            self._data_step = self._spare = None  # Free the buffers before the final image is assembled.
         with torch.autocast(z.device.type, enabled=False):
             apply_prior(
                 self._prior, x, z, stage, model.contrast, self.best, _MIRRORINGS[self.n_iter % len(_MIRRORINGS)]
@@ -118,7 +125,7 @@ class Unrolled(Solver):
 def _deblur_plan(model: Model, observed: Tensor) -> _Plan:
     has_curve, is_large = model.curve is not None, observed[0].numel() > LARGE_PIXELS
     if model.psf.error and (model.psf.varies or not (has_curve or is_large)):
-        return _FOUND_PLANS[model.psf.varies]
+        return _ESTIMATED_PSF_PLANS[model.psf.varies]
     return _FIELD_PLAN if model.psf.varies and not has_curve else _DEBLUR_PLANS[has_curve, is_large]
 
 
@@ -126,11 +133,11 @@ def _starts_at_half_size(problem: Problem) -> bool:
     model = problem.model
     assert model is not None
     is_plain = model.curve is None and model.boundary == "unknown" and model.contrast > 0
-    return is_plain and problem.observed[0].numel() > LARGE_PIXELS and model.psf.length > _LONG
+    return is_plain and problem.observed[0].numel() > LARGE_PIXELS and model.psf.length > _LONG_BLUR
 
 
 def _from_half_size(problem: Problem) -> Tensor:
-    """In the place of the problem's start."""
+    """Run the first stages at half size, and return their result enlarged to the shape of the problem's start."""
     model, observed = problem.model, functional.avg_pool2d(problem.observed, 2, ceil_mode=True)
     assert model is not None
     halved = replace(model, psf=model.psf.enlarged(0.5), sigma=_HALVED_NOISE * model.sigma)
