@@ -1,0 +1,77 @@
+"""What is known of an image's noise. `restoration.noise.estimation` measures it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+# The edges of the frequency bands, in cycles a pixel, from the corner of the spectrum down by octaves.
+BAND_EDGES = (math.sqrt(0.5), 0.5, 0.25, 0.125, 0.0625)
+BAND_CENTRES = tuple(math.sqrt(high * low) for high, low in zip(BAND_EDGES, BAND_EDGES[1:], strict=False))
+# Each band's share of the spectrum's area. The coarsest band stands for all frequencies below it too.
+_BAND_AREAS = -np.diff([1, *(math.pi * edge**2 for edge in BAND_EDGES[1:-1]), 0])
+_SHARED = 0.25  # Pixels whose noise has at least this correlation count as sharing it.
+_FARTHEST_REACH = 4  # Pixels. The coarsest band says nothing of longer distances.
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A noise spectrum, as one level for each frequency band, the finest first.
+
+    A band's level is the standard deviation of white noise that has the same power there. White noise therefore has
+    equal levels. Demosaicing, smoothing, resampling and JPEG lower the fine bands and leave the coarse ones.
+    """
+
+    levels: tuple[float, ...]
+
+    @classmethod
+    def white(cls, sigma: float) -> "Spectrum":
+        """Return the spectrum of noise that is independent from pixel to pixel."""
+        return cls((sigma,) * len(BAND_CENTRES))
+
+    @property
+    def is_white(self) -> bool:
+        """Whether neighbouring pixels have independent noise."""
+        return len(set(self.levels)) == 1
+
+    @property
+    def sigma(self) -> float:
+        """The standard deviation of one pixel's noise."""
+        return math.sqrt(_BAND_AREAS @ np.square(self.levels))
+
+    def level_at(self, frequency: np.ndarray | float) -> np.ndarray:
+        """Return the level at radial frequencies in cycles a pixel, interpolated between the bands."""
+        return np.interp(frequency, BAND_CENTRES[::-1], self.levels[::-1])
+
+    @property
+    def reach(self) -> int:
+        """The greatest distance in pixels at which two pixels still share their noise; 0 if it is white."""
+        frequencies = np.fft.fftfreq(8 * _FARTHEST_REACH)
+        power = self.level_at(np.hypot(*np.ix_(frequencies, frequencies))) ** 2
+        covariance = np.fft.ifft(power.mean(0)).real
+        return int((covariance[1 : _FARTHEST_REACH + 1] > _SHARED * covariance[0]).sum())
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """An image's noise, in the image's own units.
+
+    The spectra hold at a typical brightness. For RGB they refer to orthonormal opponent colours, so noise that is
+    independent between the channels has the same levels in luma, in chroma and in each channel.
+    """
+
+    luma: Spectrum
+    chroma: Spectrum | None = None  # Only RGB images have it.
+    brightness: tuple[float, ...] = (0.0,)  # Pixel values, in rising order.
+    gains: tuple[float, ...] = (1.0,)  # The noise at each of those values, over that of the spectra.
+
+    @property
+    def per_channel(self) -> Spectrum:
+        """The spectrum of the noise in an average channel."""
+        if self.chroma is None:
+            return self.luma
+        return Spectrum(tuple(np.sqrt((np.square(self.luma.levels) + 2 * np.square(self.chroma.levels)) / 3).tolist()))
+
+    def gain_at(self, value: np.ndarray | float) -> np.ndarray:
+        """Return the factor on the spectra at these pixel values."""
+        return np.interp(value, self.brightness, self.gains)
