@@ -45,12 +45,15 @@ def estimate_noise(image: Tensor) -> NoiseModel:
     means = blocks.mean((1, 2, 3))
     powers = _band_powers(blocks)
     groups = np.array_split(means.argsort(), np.clip(len(blocks) // _BLOCKS_PER_GROUP, 1, _MOST_GROUPS))
-    levels = np.sqrt([_smooth_block_powers(powers[group]) for group in groups])  # (groups, components, bands)
+    smoothest = [group[_smoothest(powers[group])] for group in groups]
+    # Each half of the coefficients is measured in the blocks that the other half chose.
+    halves = [powers[chosen[:, ::-1], ..., [0, 1]] for chosen in smoothest]
+    levels = np.sqrt([half.mean((0, 1)) for half in halves])  # (groups, components, bands)
     typical = np.quantile(levels, _TYPICAL_GROUP, axis=0)
     # Texture can only raise a band, so the band that rises least tells best how the noise follows the brightness.
     gains = (levels[:, 0] / typical[0].clip(np.finfo(np.float32).tiny))[:, :-1].min(1)
     luma, *chroma = map(_spectrum, typical * _noise_share(typical[0]))
-    brightness = tuple(float(means[group].mean()) for group in groups)
+    brightness = tuple(float(means[chosen].mean()) for chosen in smoothest)
     return NoiseModel(luma, chroma[0] if chroma else None, brightness, tuple(gains.tolist()))
 
 
@@ -87,11 +90,10 @@ def _band_powers(blocks: np.ndarray) -> np.ndarray:
     return np.tensordot(squares, members / members.sum(0), 1)
 
 
-def _smooth_block_powers(powers: np.ndarray) -> np.ndarray:
-    """Return the mean power of the smoothest blocks, by component and band. Each half chooses for the other."""
-    roughness = powers[:, 0].mean(1) / 2 + powers[:, 0, -1] / 2  # The coarsest band shows texture best.
-    chosen = roughness.argsort(0)[: math.ceil(_SMOOTH_SHARE * len(powers))]
-    return (powers[chosen[:, 0], ..., 1].mean(0) + powers[chosen[:, 1], ..., 0].mean(0)) / 2
+def _smoothest(powers: np.ndarray) -> np.ndarray:
+    """Return the indices of the smoothest blocks, in one column for each half of the coefficients."""
+    roughness = powers[:, 0].mean(1) + powers[:, 0, -1]  # The coarsest band counts most, as it shows texture best.
+    return roughness.argsort(0)[: math.ceil(_SMOOTH_SHARE * len(powers))]
 
 
 def _noise_share(levels: np.ndarray) -> np.ndarray:
