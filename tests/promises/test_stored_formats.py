@@ -1,7 +1,9 @@
 """What a release stored opens in every later one. The fixtures are frozen: never make them again."""
 
 import json
+import os
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,13 @@ import zarr
 from osga_torch import OSGA
 
 HERE = Path(__file__).parent
+INPUTS_TIME = 1_700_000_000  # The later fixtures were made from inputs with this modification time.
+
+
+def unpack_with_times(name):
+    shutil.unpack_archive(HERE / name)
+    for path in Path().iterdir():
+        os.utime(path, (INPUTS_TIME, INPUTS_TIME))
 
 
 @pytest.fixture
@@ -63,6 +72,33 @@ def test_a_version_2_job_resumes_and_ends_as_its_release_would_have(osga, unpack
     expected = np.load(f"{name}-whole.npy").astype(float)
     expected[first_tile] = 7
     assert np.abs(np.load(f"{name}.out.npy") - expected).max() <= 0.01 * expected.max()
+
+
+@pytest.mark.parametrize("name", json.loads(zipfile.Path(HERE / "job-v3.zip", "commands.json").read_text()))
+@pytest.mark.filterwarnings("ignore::restoration.RestorationWarning")
+def test_a_version_3_job_resumes_and_ends_as_its_release_would_have(osga, name):
+    """Each job was stopped after one tile. Between them, their plans hold every step and a blend of two PSFs."""
+    unpack_with_times("job-v3.zip")
+    store = zarr.open(f"{name}.out.npy.unfinished/tiles")
+    first_tile = tuple(map(slice, store.chunks))
+    expected = np.load(f"{name}-finished.npy").astype(float)
+    if name != "sharp":  # That photo is copied, so its tiles are not used.
+        store[first_tile] = expected[first_tile] = 7  # To see that finished tiles are not done again.
+    command = json.loads(Path("commands.json").read_text())[name]
+    assert osga(*command.split(), "-o", f"{name}.out.npy")[0] == 0
+    assert np.abs(np.load(f"{name}.out.npy") - expected).max() <= 0.01 * expected.max()
+
+
+def test_a_version_1_series_ledger_goes_on_from_the_first_unsaved_series(osga):
+    unpack_with_times("series-ledger-v1.zip")
+    status, output, _ = osga("deblur", "a.ome.tif", "--psf", "disk:1", "--lam", 0.01, "--max-iter", 5, "--json")
+    assert status == 0 and ["skipped" in json.loads(row) for row in output.splitlines()] == [True, True, False]
+
+
+def test_a_version_1_psf_field_opens_with_every_node(osga):
+    np.save("a.npy", np.eye(24))
+    assert osga("deblur", "a.npy", "--psf", HERE / "field-v1.npz", "--max-iter", 1, "--save-psf", "used.npz")[0] == 0
+    np.testing.assert_allclose(np.load("used.npz")["psfs"], np.load(HERE / "field-v1.npz")["psfs"], atol=1e-6)
 
 
 @pytest.mark.parametrize(
