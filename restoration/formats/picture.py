@@ -1,4 +1,4 @@
-"""An image as a file holds it, with what it takes to write a like one."""
+"""`Picture`: an image as its file holds it, with the metadata that is needed to write a similar file."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
@@ -11,14 +11,15 @@ import numpy as np
 from restoration.errors import InputError
 from restoration.formats.pixels.no_data import NoData
 
-MOST_SAMPLES_AT_ONCE = 2**30  # For what must be decoded in one piece: a PNG or JPEG, or one strip of a TIFF.
-MOST_SAMPLES = 2**44  # For what is read a piece at a time.
-# Names for what a file has and no output keeps.
+MOST_SAMPLES_AT_ONCE = 2**30  # The limit for data that is decoded in one piece, such as a PNG or one strip of a TIFF.
+MOST_SAMPLES = 2**44  # The limit for data that is read a window at a time.
+DESCRIPTION = "description"  # The name, in `Picture.extras`, of a file's free text, as bytes.
+# Names, in `Picture.extras`, of things that several formats hold and no output keeps.
 SETTINGS, OTHER_FRAMES, LEVELS = "instrument settings", "frames after the first", "coarser levels"
 
 
 class Origin(Enum):
-    """What a file says that it came from."""
+    """The kind of device that a file says it came from."""
 
     CAMERA = "camera"
     INSTRUMENT = "instrument"
@@ -27,67 +28,79 @@ class Origin(Enum):
 
 @dataclass
 class Channel:
+    """How one channel was acquired and how it is displayed. None stands for "not recorded"."""
+
     name: str | None = None
-    lut: np.ndarray | None = None  # (3, 256) uint8: the red, green and blue that it is shown in.
-    shown: tuple[float, float] | None = None  # The values at the two ends of the LUT.
-    nanometres: float | None = None  # Of the emission.
-    mode: str | None = None  # As a PSF spec names it, or "bright-field"; else the microscope's.
-    excitation: float | None = None  # In nm.
-    pinhole: float | None = None  # In Airy units.
+    lut: np.ndarray | None = None  # The display's lookup table: red, green and blue, as uint8 of shape (3, 256).
+    shown: tuple[float, float] | None = None  # The display range: the values at the two ends of the LUT.
+    nanometres: float | None = None  # The emission wavelength.
+    mode: str | None = None  # The microscope's mode, as a PSF spec names it, or "bright-field".
+    excitation: float | None = None  # The excitation wavelength, in nm.
+    pinhole: float | None = None  # The confocal pinhole's diameter, in Airy units.
 
     @property
     def colour(self) -> tuple[int, ...] | None:
-        """That of the LUT, if it is a plain ramp from black."""
+        """The LUT's red, green and blue if it is a plain ramp from black, and None otherwise."""
         if self.lut is None or np.abs(ramp(self.lut[:, -1]).astype(int) - self.lut).max() > 1:
             return None
         return tuple(self.lut[:, -1].tolist())
 
 
 def ramp(colour: Any) -> np.ndarray:
+    """Return the lookup table, of shape (3, 256), that runs from black to an 8-bit (red, green, blue)."""
     return np.rint(np.outer(colour, np.arange(256) / 255)).astype(np.uint8)
 
 
 @dataclass
 class Microscope:
-    aperture: float | None = None
-    index: float | None = None  # The immersion's.
-    mode: str | None = None  # For the channels that name none.
+    """The optics that all channels share. None stands for "not recorded"."""
+
+    aperture: float | None = None  # The objective's numerical aperture.
+    index: float | None = None  # The refractive index of the immersion medium.
+    mode: str | None = None  # The mode of the channels that do not name their own.
 
 
 @dataclass
 class Picture:
-    """Every reader gives this, and every writer starts from it."""
+    """Pixels and their metadata. Every reader returns one, and every writer takes one."""
 
-    pixels: Any  # An array, or anything with a shape and dtype that slices like one; as displayed.
-    axes: str  # One letter an axis, as in tifffile: Y, X, Z, T, C; S for colour samples; those of axes.py.
+    pixels: Any  # An array, or an object with a shape and a dtype that slices like one, oriented as it is displayed.
+    axes: str  # A letter for each axis, as in tifffile: T, Z, C, Y, X, S for colour samples, and see `pixels.axes`.
     _: KW_ONLY
-    has_alpha: bool = False  # The last sample.
+    has_alpha: bool = False  # Whether the last sample along S is alpha.
     no_data: NoData | None = None  # The values that mark pixels which hold no data, in the units of `pixels`.
-    files: tuple[Path, ...] = ()  # Every file that it is read from, as `reading.files_of` lists them.
+    files: tuple[Path, ...] = ()  # Every file that the picture is read from, as `reading.files_of` lists them.
     origin: Origin = Origin.UNKNOWN
-    is_sky: bool = False  # Its format is the astronomers'.
-    series_count: int = 1  # How many separate images its file holds.
-    dialect: str | None = None  # "imagej", "ome", "ngff-0.4" or "ngff-0.5". A copy is written alike, if it can be.
+    is_sky: bool = False  # Whether it comes from an astronomical format.
+    is_mosaic: bool = False  # Whether its header says that it is an undeveloped Bayer mosaic.
+    is_deconvolved: bool = False  # Whether its header says that it has been deconvolved already.
+    series_count: int = 1  # The number of separate images in its file.
+    dialect: str | None = None  # "imagej", "ome", or "ngff-" and a version. An output uses the same one if it can.
 
-    voxel: dict[str, float] = field(default_factory=dict)  # The step along Z, Y and X, where it is known.
-    is_calibrated: bool = True  # The steps are in µm; else the file names no unit, and only their ratios count.
-    interval: float | None = None  # Between time points, in seconds.
-    channels: list[Channel] = field(default_factory=list)  # One for each along C, or none.
+    voxel: dict[str, float] = field(default_factory=dict)  # The steps along Z, Y and X that are known.
+    is_calibrated: bool = True  # Whether the steps are in µm. If the file names no unit, only their ratios count.
+    angular_pixel: float | None = None  # The side of a pixel on the sky, in arcseconds.
+    oversampling: float | None = None  # For a PSF, the number of its pixels across one pixel of the detector.
+    interval: float | None = None  # The seconds between time points.
+    channels: list[Channel] = field(default_factory=list)  # One for each index along C, or an empty list.
     microscope: Microscope = field(default_factory=Microscope)
 
-    gamma: float | str | None = None  # The file's own curve: a power, which is 1 for linear light; "pq"; "hlg".
-    colour_tags: tuple[int, int] | None = None  # The primaries and the curve, as ITU-T H.273 numbers them.
+    gamma: float | str | None = None  # The transfer function: a power (1 for linear light), "srgb", "pq" or "hlg".
+    colour_tags: tuple[int, int] | None = None  # The primaries and the transfer function, numbered as in ITU-T H.273.
+    # The (type, data) chunks in which a PNG states its colours and the shape of its pixels.
+    png_chunks: list[tuple[bytes, bytes]] = field(default_factory=list)
     icc_profile: bytes | None = None
-    resolution: tuple[float, float] | None = None  # For printing: pixels a unit, across and down.
-    resolution_unit: int = 2  # As in TIFF: 1 none, 2 inch, 3 centimetre.
-    # All else, under the name that a warning gives it if the output cannot hold it, such as "EXIF".
+    resolution: tuple[float, float] | None = None  # The print resolution in pixels per unit, across and down.
+    resolution_unit: int = 2  # Numbered as in TIFF: 1 for none, 2 for inches and 3 for centimetres.
+    # The format's own metadata, such as its EXIF or its OME-XML. Each key is the name that a warning uses if the
+    # output cannot hold it. A value of True stands for something that the file has and no writer can carry over.
     extras: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.tidy()
 
     def tidy(self) -> None:
-        """Drop what is empty, or makes no sense for these axes."""
+        """Drop the metadata that is empty, or that does not fit the picture's axes."""
         self.voxel = {axis: float(step) for axis, step in self.voxel.items() if axis in self.axes and positive(step)}
         self.interval = positive(self.interval) if "T" in self.axes else None
         self.extras = {name: value for name, value in self.extras.items() if value}
@@ -95,10 +108,11 @@ class Picture:
             self.channels = []
 
     def size(self, axis: str) -> int:
+        """Return the length along the axis of that letter, or 1 if there is no such axis."""
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
     def metadata_names(self) -> list[str]:
-        """Of what it has."""
+        """Return the names of the metadata that the picture has, for comparison with what a writer `keeps`."""
         channels = self.channels
         has = {
             "no-data value": self.no_data and not self.no_data.is_nan,
@@ -111,24 +125,25 @@ class Picture:
             "display ranges": any(channel.shown for channel in channels),
             "optics": self.microscope.aperture or any(channel.nanometres for channel in channels),
             "colour profile": self.icc_profile or self.gamma,
-            "HDR colour tags": isinstance(self.gamma, str),
+            "HDR colour tags": self.gamma in ("pq", "hlg"),
             "print resolution": self.resolution and self.resolution_unit != 1 and not self.voxel,
         }
         return [name for name, value in has.items() if value] + list(self.extras)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the pixels, alpha included."""
         return tuple(self.pixels.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type that a restored copy is stored in. One bit cannot hold a restored value, so it becomes 8."""
+        """The type in which a restored copy is stored. One bit cannot hold a restored value, so it becomes uint8."""
         dtype = np.dtype(self.pixels.dtype)
         return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")
 
 
 def positive(value: Any) -> float | None:
-    """A number from a header, unless it is missing or nonsense."""
+    """Return a header's value as a float if it is a finite positive number, and None otherwise."""
     try:
         return float(value) if 0 < float(value) < math.inf else None
     except (TypeError, ValueError):
@@ -136,6 +151,7 @@ def positive(value: Any) -> float | None:
 
 
 def check_series(series: int, count: int) -> None:
+    """Raise `InputError` unless a file of `count` images has one with the number `series`."""
     if not count:
         raise InputError("it holds no image")
     if not 0 <= series < count:
@@ -143,19 +159,20 @@ def check_series(series: int, count: int) -> None:
 
 
 def check_size(shape: tuple[int, ...], limit: int) -> None:
+    """Raise `InputError` if a header declares more than `limit` values. Call it before allocating memory."""
     if math.prod(shape) > limit:
         size = " × ".join(map(str, shape))
         raise InputError(f"it declares {size} values, more than the limit of {limit:,} for its kind")
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:
-    """For an array that does not name its axes."""
+    """Return the axis letters for an array that names none. A last axis of length 3 or 4 is taken for colour."""
     colour = len(shape) >= 3 and shape[-1] in (3, 4)
     return ("Q" * len(shape) + "YX" + "S" * colour)[-len(shape) :]
 
 
 def orient(picture: Picture, orientation: int) -> Picture:
-    """Turn the pixels as an EXIF or TIFF orientation says that they are displayed."""
+    """Rotate and mirror the picture in place, as an EXIF or TIFF orientation says that it is displayed."""
     if orientation not in range(2, 9):
         return picture
     check_size(picture.shape, MOST_SAMPLES_AT_ONCE)

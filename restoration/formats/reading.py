@@ -1,9 +1,11 @@
-"""Opening an image of any kind."""
+"""Opening an image file of any format, and reading its pixels."""
 
 import contextlib
+import errno
 import functools
 import gzip
 import logging
+import stat
 import sys
 import warnings
 from collections.abc import Iterator
@@ -24,7 +26,7 @@ _MAGIC_BYTES = 256
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turns whatever a decoder raises on a bad file into one message that names the file."""
+    """Turn whatever a decoder raises on a bad file into one `InputError` that names the file."""
     logger = logging.getLogger("tifffile")
     was_disabled, logger.disabled = logger.disabled, True
     try:
@@ -39,6 +41,8 @@ def reading(path: Path) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"cannot read {path}: permission denied") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ELOOP:
+            raise InputError(f"cannot read {path}: it is a symbolic link that leads back to itself") from None
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"cannot read {path}: it is truncated, damaged or unsupported ({cause})") from error
     finally:
@@ -46,8 +50,9 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def first_bytes(path: Path) -> bytes:
-    if path.is_dir():
-        raise InputError("it is a folder")
+    """Return enough of the file's start to recognise its format, unpacked if the file is gzipped."""
+    if not stat.S_ISREG(path.stat().st_mode):  # Opening a named pipe would wait for ever.
+        raise InputError("it is a folder" if path.is_dir() else "it is a pipe, a socket or a device, and not a file")
     with (gzip.open if table.is_gzipped(path) else open)(path, "rb") as file:
         start = file.read(_MAGIC_BYTES)
     if not start:
@@ -56,7 +61,7 @@ def first_bytes(path: Path) -> bytes:
 
 
 def format_of(path: Path) -> table.Format | None:
-    """None if nothing in the table claims it."""
+    """Return the file's format, or None if it is unknown. Raise `InputError` for a known one that is not read."""
     if table.is_zarr(path):
         return table.ZARR
     kind = table.recognise(path, first_bytes(path))
@@ -82,21 +87,22 @@ def files_of(path: Path) -> tuple[Path, ...]:
 
 
 def _opened(kind: table.Format, path: Path, series: int) -> Picture:
+    """Run the format's reader. This is called in the isolated process."""
     if pillow := sys.modules.get("PIL.ImageFile"):
         pillow.LOAD_TRUNCATED_IMAGES = False  # type: ignore[attr-defined]  # Programs that feed torch often set it.
-    if path.is_file():
+    if path.is_file() and kind is not table.DICOM:  # A DICOM preamble may look like the start of any container.
         check_complete(path)
     return table.adapter(kind.reader).read(path, series)
 
 
 def open_picture(path: Path, series: int | None = None) -> Picture:
-    """Read the header; where the format allows, the pixels stay on disk until `read_window` slices them.
+    """Return the picture in a file. Where the format allows, its pixels stay on disk until `read_window` reads them.
 
-    Without `series`, a file must hold only one.
+    `series` picks one of several images in the file. Without it, the file must hold only one.
     """
     with reading(path):
         kind = format_of(path) or table.OTHERS
-        # Loaded here, they are loaded once for all the files of a job.
+        # The reader is imported in this process, so that a job imports it once and not for each file.
         if kind.library:
             require(kind.library, "large" if kind is table.ZARR else "formats")
         table.adapter(kind.reader)
@@ -114,7 +120,7 @@ def open_picture(path: Path, series: int | None = None) -> Picture:
 
 
 def count_series(path: Path) -> int:
-    """1 for a file that cannot be read, too: opening it will say why."""
+    """Return the number of separate images in a file. An unreadable file gives 1, and opening it will say why."""
     with contextlib.suppress(InputError), warnings.catch_warnings(), reading(path):
         warnings.simplefilter("ignore")
         if (kind := format_of(path)) is not None and kind.has_series:
@@ -123,10 +129,12 @@ def count_series(path: Path) -> int:
 
 
 def read_picture(path: Path, series: int | None = None) -> Picture:
+    """Return the picture in a file, with all its pixels in memory."""
     return load_pixels(open_picture(path, series), path)
 
 
 def load_pixels(picture: Picture, path: Path) -> Picture:
+    """Read all the pixels of an opened picture into memory, and return it."""
     picture.pixels = read_window(picture, path, ...)
     return picture
 
@@ -136,6 +144,7 @@ def _sliced(pixels: Any, window: Any) -> np.ndarray:
 
 
 def read_window(picture: Picture, path: Path, window: Any) -> np.ndarray:
+    """Return `picture.pixels[window]` as an array. Any decoder runs in the isolated process."""
     with reading(path):
         task = functools.partial(_sliced, picture.pixels, window)
         return task() if isinstance(picture.pixels, np.ndarray | Mapped) else isolated(task)

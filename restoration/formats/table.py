@@ -1,4 +1,8 @@
-"""The table of formats. A module has `read(path, series)`; one that writes has `write` and `keeps` too."""
+"""The table of file formats, and recognising a file's format.
+
+A format's reader is a module with `read(path, series) -> Picture`. Its writer is a module with
+`write(file, picture, name)` and `keeps(picture, name)`, which returns the names of the metadata that it carries over.
+"""
 
 import importlib
 import re
@@ -7,28 +11,41 @@ from typing import Any, NamedTuple
 
 
 class Format(NamedTuple):
+    """One row of the table."""
+
     name: str
-    reader: str
+    reader: str  # The module's name, relative to `restoration.formats`.
     suffixes: tuple[str, ...]
-    magic: bytes | None = None  # A pattern for the file's first bytes. Without one, only its suffix tells.
+    magic: bytes | None = None  # A pattern for the file's first bytes. Without one, the suffix decides.
     writer: str | None = None
-    has_series: bool = False
-    library: str | None = None  # One that it needs, and that comes with an extra.
+    has_series: bool = False  # Whether a file may hold several separate images.
+    library: str | None = None  # The optional dependency that the reader imports.
     may_be_gzipped: bool = False
 
 
-_RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
+_RAW_SUFFIXES = (
+    *(".dng", ".crw", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".sr2", ".srf", ".raf", ".orf", ".ori", ".rw2", ".rwl"),
+    *(".pef", ".srw", ".kdc", ".dcr", ".k25", ".erf", ".mef", ".mos", ".mrw", ".3fr", ".fff", ".iiq"),
+)
+# A DeltaVision header has a small number for the pixel type at byte 12, and its mark at byte 96, in either byte order.
+_DELTAVISION_MAGIC = rb".{12}([\0-\7]\0{3}.{80}\xa0\xc0|\0{3}[\0-\7].{80}\xc0\xa0)"
+_LEGACY_ND2_TRAILER = b"LABORATORY IMAGING ND BOX MAP 00"  # Eight more bytes follow it.
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".map", ".ccp4")
 DICOM = Format("DICOM", "instruments.dicom", (".dcm", ".dicom"), rb".{128}DICM", library="pydicom")
 TIFF = Format("TIFF", "tiff.reading", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", "tiff.writing", True)
 ZARR = Format("Zarr", "zarr.reading", (".zarr",), None, "zarr.writing", True, "zarr")
 NPY = Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", "npy")
+ND2 = Format("ND2", "instruments.nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="nd2")
+# This reader is also tried on every file that no row claims.
 OTHERS = Format(
-    "others", "photos.others", (".gif", ".jp2", ".j2k"), rb"GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
-)  # And whatever else imageio reads.
+    "others",
+    "photos.others",
+    (".gif", ".jp2", ".j2k", ".jpf", ".jpx", ".psd"),
+    rb"GIF8|8BPS|\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+)
 FORMATS = (
-    Format("camera raw", "photos.raw", _RAW_SUFFIXES),  # First, since most of these pass for a TIFF.
-    DICOM,
+    Format("camera raw", "photos.raw", _RAW_SUFFIXES),  # Most raw files begin as a TIFF does, so this row is first.
+    DICOM,  # Its preamble may hold anything, and is often a TIFF header.
     TIFF,
     ZARR,
     NPY,
@@ -51,7 +68,8 @@ FORMATS = (
     ),
     Format("CZI", "instruments.czi", (".czi",), rb"ZISRAWFILE", has_series=True, library="czifile"),
     Format("LIF", "instruments.lif", (".lif",), rb"\x70\0\0\0....\x2a", has_series=True, library="liffile"),
-    Format("ND2", "instruments.nd2", (".nd2",), rb"\xda\xce\xbe\x0a", has_series=True, library="nd2"),
+    ND2,
+    Format("DeltaVision", "instruments.deltavision", (".dv", ".r3d", ".d3d"), _DELTAVISION_MAGIC, library="mrc"),
     Format("MRC", "instruments.mrc", _MRC_SUFFIXES, rb".{208}MAP[ \0]", library="mrcfile", may_be_gzipped=True),
     Format("OME companion", "tiff.reading", (".ome",), has_series=True),
     OTHERS,
@@ -61,7 +79,7 @@ READ_SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes)
 WRITERS = {suffix: kind for kind in FORMATS if kind.writer for suffix in kind.suffixes if suffix not in _READ_ONLY}
 
 _BIO_FORMATS = "convert it to OME-TIFF with Bio-Formats' bfconvert, or with Fiji"
-# Those that we know and cannot read: the name, and the way round.
+# For each known format that is not read: its name in a message, and how to convert it.
 UNREADABLE = {
     **dict.fromkeys((".oib", ".oif", ".oir", ".vsi"), ("an Olympus", _BIO_FORMATS)),
     **dict.fromkeys((".ics", ".ids"), ("an ICS", _BIO_FORMATS)),
@@ -73,7 +91,6 @@ UNREADABLE = {
     **dict.fromkeys(
         (".exr", ".hdr", ".jxl"), ("an OpenEXR, Radiance or JPEG XL", "convert it to TIFF with ImageMagick")
     ),
-    ".dv": ("a DeltaVision", _BIO_FORMATS),
     ".ims": ("an Imaris", _BIO_FORMATS),
     ".zvi": ("a Zeiss ZVI", _BIO_FORMATS),
     ".xisf": ("an XISF", "save it as FITS"),
@@ -81,21 +98,36 @@ UNREADABLE = {
 
 
 def is_zarr(path: Path) -> bool:
+    """Return whether the path is the folder of a Zarr array or group."""
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def is_gzipped(path: Path) -> bool:
+    """Return whether the file begins as gzip data does."""
     with path.open("rb") as file:
         return file.read(3) == b"\x1f\x8b\x08"
 
 
+def _is_legacy_nd2(path: Path) -> bool:
+    """Return whether the file is an ND2 of the legacy kind, which is a JPEG 2000 file with Nikon's index at its end."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - len(_LEGACY_ND2_TRAILER) - 8, 0))
+        return file.read().startswith(_LEGACY_ND2_TRAILER)
+
+
 def recognise(path: Path, start: bytes) -> Format | None:
-    """By the file's first bytes where the format has such, so that a wrong suffix does no harm."""
+    """Return the format of the file whose first bytes are `start`, or None if no row of the table claims it.
+
+    The content decides wherever a format has a signature, so that a wrong suffix does no harm.
+    """
+    if start[4:8] == b"jP  " and (path.suffix.lower() in ND2.suffixes or _is_legacy_nd2(path)):
+        return ND2
     for kind in FORMATS:
         if re.match(kind.magic, start, re.DOTALL) if kind.magic else path.suffix.lower() in kind.suffixes:
             return kind
-    return DICOM if path.suffix.lower() in DICOM.suffixes else None  # An old one has no mark.
+    return DICOM if path.suffix.lower() in DICOM.suffixes else None  # Old DICOM files have no signature.
 
 
 def adapter(module: str | None) -> Any:
+    """Import and return a reader or a writer by its name in the table."""
     return importlib.import_module(f"restoration.formats.{module}")

@@ -39,7 +39,7 @@ def _neighbours(path: Path) -> list[Path]:
         with tifffile.TiffFile(path) as file:
             xml = file.ome_metadata
     # The names are relative to the file itself, which a link may lead to from another folder.
-    folders = dict.fromkeys((path.parent.absolute(), path.resolve().parent))
+    folders = dict.fromkeys((path.parent.resolve(), path.resolve().parent))
     named = (folder / name for name in (_named_files(xml) if xml else ()) for folder in folders)
     return [other for other in named if other.is_file() and not other.samefile(path)]
 

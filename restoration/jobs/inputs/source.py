@@ -1,7 +1,8 @@
 """An input file with its mask, its pixels that hold no data, and the part that each of its axes plays."""
 
 import functools
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from restoration.formats.reading import read_window
 from restoration.jobs.inputs.mask import Mask
 
 Window = tuple[slice, ...]
+_MOST_SAMPLES_TO_SURVEY = 2**27  # A larger picture is not read whole just to see whether its alpha is in use.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Source:
     layout: Layout  # The layout of the picture without its alpha.
     mask: Mask | None = None
     stand_in: np.ndarray | None = None  # Simulated pixels, which are read instead of the file's own colours.
+    _last_read: list[tuple[Window, np.ndarray]] = field(default_factory=list, init=False, compare=False, repr=False)
 
     @classmethod
     def of(cls, path: Path, picture: Picture, layout: Layout, mask_path: Path | None = None) -> "Source":
@@ -49,7 +52,16 @@ class Source:
         return self._read_file(window) if self.stand_in is None else self.stand_in[window]
 
     def _read_file(self, window: Window) -> np.ndarray:
-        return read_window(self.picture, self.path, window)
+        """Return a window of the file. Where alpha or no-data values will need it again, it is decoded only once."""
+        if not self.picture.has_alpha and self.picture.no_data is None:
+            return read_window(self.picture, self.path, window)
+        parts = list(zip(self.picture.axes, window, strict=True))
+        all_samples = tuple(slice(None) if axis == "S" else part for axis, part in parts)
+        last = self._last_read[0] if self._last_read else None
+        if last is None or last[0] != all_samples:
+            last = all_samples, read_window(self.picture, self.path, all_samples)
+            self._last_read[:] = [last]
+        return last[1][tuple(part if axis == "S" else slice(None) for axis, part in parts)]
 
     def _read_alpha(self, window: Window) -> np.ndarray:
         axis = self.picture.axes.index("S")
@@ -59,8 +71,11 @@ class Source:
     @functools.cached_property
     def _alpha_hides_pixels(self) -> bool:
         """Whether alpha 0 means "no data". Some programs leave an unused alpha at 0 everywhere."""
-        is_loaded = isinstance(self.picture.pixels, np.ndarray)
-        return self.picture.has_alpha and (not is_loaded or bool(self._read_alpha(self.whole).any()))
+        is_huge = math.prod(self.picture.shape) > _MOST_SAMPLES_TO_SURVEY
+        return self.picture.has_alpha and (is_huge or bool(self._read_alpha(self.whole).any()))
+
+    def _read_transparent(self, window: Window) -> np.ndarray | None:
+        return self._read_alpha(window) == 0 if self._alpha_hides_pixels else None
 
     def read_no_data(self, window: Window) -> np.ndarray | None:
         """Return True where the file itself says that a pixel holds no data, or None if it says so of none.
@@ -69,17 +84,17 @@ class Source:
         window.
         """
         no_data = self.picture.no_data
-        return _union(
-            no_data.marks(self._read_file(window)) if no_data else None,
-            self._read_alpha(window) == 0 if self._alpha_hides_pixels else None,
-        )
+        return _union(no_data.marks(self._read_file(window)) if no_data else None, self._read_transparent(window))
 
     def read_mask(self, window: Window) -> np.ndarray | None:
         """Return True at each pixel that the restoration must leave out of the fit, or None if there is none.
 
-        These are the pixels that the mask file marks, and those that hold no data. The result broadcasts to the window.
+        These are the pixels that the mask file marks, and those that hold no data. NaN needs no mark, since the
+        pipeline counts it and leaves it out by itself. The result broadcasts to the window.
         """
-        return _union(self.mask.read(window) if self.mask else None, self.read_no_data(window))
+        is_nan = self.picture.no_data is not None and self.picture.no_data.is_nan
+        is_empty = self._read_transparent(window) if is_nan else self.read_no_data(window)
+        return _union(self.mask.read(window) if self.mask else None, is_empty)
 
     def picture_for(self, depth: Depth) -> Picture:
         """Return the picture's metadata for an output of this depth, with a no-data value that the depth can store."""

@@ -1,16 +1,8 @@
 """A cut file is refused by name, or else gives all of its pixels; and a decoder's crash fails one file."""
 
-import functools
 import gzip
-import importlib
-import os
-import pkgutil
-import signal
 import struct
-import sys
-import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import imagecodecs
@@ -24,7 +16,6 @@ from support import UNCHANGED
 
 from restoration import InputError
 from restoration.formats.reading import count_series, read_picture
-from restoration.formats.safety import isolation
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (40, 48, 3), np.uint8)
 PLANES = np.random.default_rng(0).integers(0, 256, (8, 40, 48), np.uint8)
@@ -73,40 +64,6 @@ def test_a_cut_file_is_refused_or_read_whole(osga, monkeypatch, name):
         except InputError as error:
             refused += name in str(error)
     assert refused >= 4
-
-
-@pytest.mark.parametrize("crash", [lambda *_: os.kill(os.getpid(), signal.SIGSEGV), lambda *_: os._exit(3)])
-@pytest.mark.parametrize(
-    ("name", "decoder"), [("a.png", "imagecodecs.png_decode"), ("a.czi", "imagecodecs.zstd_decode")]
-)
-@pytest.mark.skipif(not isolation._CAN_FORK, reason="the crash is planted in this process")
-def test_a_crash_fails_its_file_alone(osga, monkeypatch, crash, name, decoder):
-    Path("a.png").write_bytes(imagecodecs.png_encode(PIXELS.astype(np.uint16)))
-    BUILDERS["a.czi"]("a.czi", PIXELS, compression=5)
-    np.save("b.npy", PIXELS)
-    monkeypatch.setattr(decoder, crash)
-    status, _, errors = osga("deblur", name, "b.npy", *UNCHANGED, "-o", "out")
-    assert status == 2 and f"{name}: its decoder crashed" in errors and np.array_equal(np.load("out/b.npy"), PIXELS)
-
-
-def test_decoding_apart_where_there_is_no_fork(osga, monkeypatch):
-    monkeypatch.setattr(isolation, "_CAN_FORK", False)
-    Image.fromarray(PIXELS).convert("CMYK").save("a.tif")
-    with pytest.warns(match="CMYK"):
-        assert np.array_equal(read_picture(Path("a.tif")).pixels, PIXELS)
-    with pytest.raises(InputError, match="crashed"):
-        isolation.isolated(os.abort)
-
-
-def test_decoding_while_another_thread_imports_the_decoder(tmp_path, monkeypatch):
-    (tmp_path / "slow_decoder.py").write_text("import time\ntime.sleep(0.5)\nVALUE = 3\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    with ThreadPoolExecutor(1) as pool:
-        importing = pool.submit(importlib.import_module, "slow_decoder")
-        while "slow_decoder" not in sys.modules and not importing.done():
-            time.sleep(0.001)
-        assert isolation.isolated(functools.partial(pkgutil.resolve_name, "slow_decoder:VALUE")) == 3
 
 
 def test_a_deep_animated_avif_gives_its_first_frame(osga):

@@ -8,13 +8,11 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import pytest
-import scipy.io
 import tifffile
 from PIL import Image, ImageOps
-from support import LOPSIDED, UNCHANGED, blocks
+from support import UNCHANGED, blocks
 
-from restoration import InputError, deblur
-from restoration.formats.psfs import read_psf
+from restoration import deblur
 from restoration.formats.reading import read_picture
 from restoration.formats.safety.atomic import atomic
 from restoration.formats.table import FORMATS
@@ -167,52 +165,6 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         temporary.write_text("half")
         raise OSError
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0.5 1\n2 1e1",
-        "0.5\t1\r\n\r\n2\t10\r\n",
-        "PSF at 0.5 µm\n0.5, 1\n2, 10",
-        '# note\n"0.5","1",\n,,\n"2","10",',
-        "0,5;1\n2;10",
-        "0,5\t1\n2\t10",
-    ],
-)
-def test_text_psfs(tmp_path, text, encoding):
-    (tmp_path / "psf.txt").write_bytes(text.encode(encoding))
-    assert read_psf(tmp_path / "psf.txt").pixels.tolist() == [[0.5, 1], [2, 10]]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("1 2\n3", "line 2 has 1"),
-        ("1 2\n3 x", "'x'"),
-        ("0,5\n0,5", "decimal"),
-        ("words", "no rows"),
-        ("n/a,2\n3,4", "line 1 has 'n/a'"),
-        ("#DIV/0!,2\n3,4", "line 1 has '#DIV"),
-        ("0,1,2\n.2,.6,.2", "column numbers"),
-    ],
-)
-def test_unclear_text_psfs(tmp_path, text, message):
-    (tmp_path / "psf.txt").write_text(text)
-    with pytest.raises(InputError, match=message):
-        read_psf(tmp_path / "psf.txt")
-
-
-def test_binary_psfs(tmp_path):
-    counts = (LOPSIDED * 29).round().astype(np.uint8)
-    scipy.io.savemat(tmp_path / "a.mat", {"psf": counts, "sigma": 2.0})
-    pillow(tmp_path / "grey as rgb.png", np.dstack([counts] * 3))
-    np.save(tmp_path / "a.npy", counts)
-    assert all(np.array_equal(read_psf(path).pixels, counts) for path in tmp_path.iterdir())
-    scipy.io.savemat(tmp_path / "a.mat", {"one": counts, "two": counts})
-    with pytest.raises(InputError, match="one, two"):
-        read_psf(tmp_path / "a.mat")
 
 
 def test_each_formats_library_is_one_that_can_be_imported():

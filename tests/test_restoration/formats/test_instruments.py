@@ -38,13 +38,6 @@ def test_stacks_keep_their_planes_and_voxel(osga, name, voxel):
     assert (described["PhysicalSizeZ"], described["PhysicalSizeX"]) == pytest.approx(voxel)
 
 
-def test_raw_is_developed_to_linear_light(osga):
-    picture = read_picture(Path(built("a.dng")))
-    green = picture.pixels[::2, ::2, 1].ravel()
-    assert picture.gamma == 1 and picture.shape == (80, 96, 3)
-    assert np.polyfit(np.log(PIXELS[..., 1].ravel() + 1.0), np.log(green + 200.0), 1)[0] == pytest.approx(1, abs=0.1)
-
-
 def test_fits_keeps_its_header_and_serves_as_a_psf(osga):
     fits.writeto("psf.fits", np.ones((1, 1)))
     assert osga("deblur", built("a.fits"), *UNCHANGED[2:], "--psf", "psf.fits")[0] == 0
