@@ -1,1 +1,1 @@
-"""Colour models, profiles, tags and curves."""
+"""Colour models, ICC profiles, colour tags and transfer functions."""

@@ -1,1 +1,1 @@
-"""The formats of cameras, phones and the web."""
+"""Readers and writers for the formats of cameras, phones and the web."""

@@ -1,60 +1,80 @@
-"""The long tail, through imageio: GIF, JPEG 2000, TGA, PSD and the rest.
+"""Read GIF, JPEG 2000, PSD, TGA and the other formats that Pillow knows."""
 
-Only its Pillow plugin is asked, and it is handed an open file: other plugins download programs or unpickle, and imageio
-takes some file names for addresses.
-"""
-
-import re
-from dataclasses import replace
+import contextlib
+import struct
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, BinaryIO
 
-import imageio.v3 as imageio
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from restoration.errors import InputError
-from restoration.formats.colour.models import to_rgb, widened
-from restoration.formats.photos.common import photo
+from restoration.formats.photos import jpeg2000
+from restoration.formats.photos.metadata import photoshop
+from restoration.formats.photos.metadata.bundle import Metadata, read_exif
+from restoration.formats.photos.pillow_images import decoded, photo, with_metadata
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, OTHER_FRAMES, Origin, Picture, check_size
 
-_POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")  # Pillow would run Ghostscript on it.
-_JPEG_2000_DEPTH = re.compile(rb"\xff\x4f\xff\x51.{38}(.)", re.DOTALL)
+_POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")  # Pillow would run Ghostscript on such a file.
+_PSD, _PSD_HEADER_SIZE = b"8BPS", 26
 
 
 def read(path: Path, series: int) -> Picture:
-    with path.open("rb") as file:
-        try:
-            if file.read(4) in _POSTSCRIPT:
-                raise Image.UnidentifiedImageError
-            header = Image.open(file)
-        except Image.UnidentifiedImageError:
-            raise InputError("it is not an image of any kind that is read here") from None
-        except Image.DecompressionBombError as error:
-            raise InputError(f"it declares more values than the limit for its kind ({error})") from None
-        frames = getattr(header, "n_frames", 1) if header.format == "GIF" else 1
-        check_size((frames, header.height, header.width, 4), MOST_SAMPLES_AT_ONCE)
-        if header.format == "JPEG2000" and (deep := _deep_jpeg_2000(path)) is not None:
-            return photo(deep, header.info, Image.Exif())
-        is_inked, profile = header.mode == "CMYK", header.info.get("icc_profile")
-        has_more = getattr(header, "n_frames", 1) > frames
-        is_plain = header.mode in ("L", "LA", "RGB", "RGBA", "F", "CMYK") or header.mode.startswith("I")
-        mode = None if is_plain and frames == 1 else "RGBA" if header.has_transparency_data else "RGB"
-        file.seek(0)
-        pixels = imageio.imread(file, plugin="pillow", index=0 if frames == 1 else None, mode=mode)
-    if frames == 1:
-        picture = photo(to_rgb(pixels, "CMYK", profile) if is_inked else pixels, header.info, Image.Exif())
-        picture.extras[OTHER_FRAMES] = has_more
-        return replace(picture, icc_profile=None, gamma=None) if is_inked else picture
-    interval = header.info.get("duration", 0) / 1000
+    """Return all the frames of a GIF, or the first image of a file of any other format."""
+    with path.open("rb") as file, _our_size_limit():
+        image = _opened(file)
+        is_indexed = image.mode in ("P", "PA")
+        samples = 3 + image.has_transparency_data if is_indexed else len(image.getbands())
+        check_size((image.height, image.width, samples), MOST_SAMPLES_AT_ONCE)
+        if image.format == "JPEG2000":
+            return jpeg2000.read(path.read_bytes(), image)
+        if image.format == "GIF" and image.n_frames > 1:
+            return _animation(image)
+        picture = photo(decoded(image), image.info, is_cmyk=image.mode == "CMYK")
+        has_more = getattr(image, "n_frames", 1) > 1
+        if image.format == "PSD":
+            return with_metadata(picture, _psd_metadata(path), {"layers": has_more}, is_upright=True)
+        picture.extras |= {OTHER_FRAMES: has_more, "comment": bool(image.info.get("comment"))}
+        return picture
+
+
+@contextlib.contextmanager
+def _our_size_limit() -> Iterator[None]:
+    """Put our limit on an image's size in the place of Pillow's, which is lower and holds for the whole process."""
+    usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MOST_SAMPLES_AT_ONCE // 2  # Pillow refuses twice this.
+    try:
+        yield
+    except Image.DecompressionBombError:
+        raise InputError(f"it declares more values than the limit of {MOST_SAMPLES_AT_ONCE:,} for its kind") from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = usual
+
+
+def _opened(file: BinaryIO) -> Any:
+    """Return the file as a Pillow image, of which only the header has been read."""
+    start = file.read(_PSD_HEADER_SIZE)
+    if not start.startswith(_POSTSCRIPT):
+        with contextlib.suppress(Image.UnidentifiedImageError):
+            return Image.open(file)
+    if start.startswith(_PSD) and len(start) == _PSD_HEADER_SIZE:
+        raise InputError("it is a Photoshop file, and only those of 8 bits a channel are read here; export it as TIFF")
+    raise InputError("it is not an image of any kind that is read here")
+
+
+def _animation(image: Any) -> Picture:
+    """Return a GIF's frames as (time, height, width, samples), each as it is displayed."""
+    mode, interval = "RGBA" if image.has_transparency_data else "RGB", image.info.get("duration", 0) / 1000
+    check_size((image.n_frames, image.height, image.width, len(mode)), MOST_SAMPLES_AT_ONCE)
+    pixels = np.stack([np.asarray(frame.convert(mode)) for frame in ImageSequence.Iterator(image)])
     return Picture(pixels, "TYXS", has_alpha=mode == "RGBA", origin=Origin.CAMERA, interval=interval)
 
 
-def _deep_jpeg_2000(path: Path) -> np.ndarray | None:
-    """Pillow would cut deep colour to 8 bits."""
-    data = path.read_bytes()
-    found = _JPEG_2000_DEPTH.search(data)
-    if found is None or not 8 < (bits := found[1][0] + 1) <= 16:
-        return None
-    import imagecodecs
-
-    return widened(np.asarray(imagecodecs.jpeg2k_decode(data)), bits)
+def _psd_metadata(path: Path) -> Metadata:
+    """Return the EXIF, XMP and IPTC among a Photoshop file's resources, which follow its header and palette."""
+    with path.open("rb") as file:
+        file.seek(_PSD_HEADER_SIZE)
+        file.read(struct.unpack(">I", file.read(4))[0])
+        block = file.read(struct.unpack(">I", file.read(4))[0])
+    tags, packet, iptc = (photoshop.find(block, number) for number in (photoshop.EXIF, photoshop.XMP, photoshop.IPTC))
+    return Metadata(read_exif(tags), packet, photoshop.with_iptc(b"", iptc))
