@@ -1,1 +1,1 @@
-"""Users' arrays: their axes, their types and their missing pixels."""
+"""Users' arrays: their axes, their types, their noise and their missing pixels."""

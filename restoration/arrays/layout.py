@@ -1,4 +1,4 @@
-"""Users' arrays, to and from a batch of (channels, depth, height, width) tensors."""
+"""Converting users' arrays to and from a batch of (channels, depth, height, width) tensors."""
 
 import math
 import sys
@@ -16,12 +16,16 @@ from restoration.formats.pixels.depth import full_scale
 
 
 def is_dask(array: Any) -> bool:
+    """Return whether this is a Dask array, without importing Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(array, module.Array)
 
 
 def as_float(array: Any, name: str = "the image") -> Tensor:
-    """A new float32 or float64 tensor on the array's device."""
+    """Return a copy as a float32 or float64 tensor on the array's device.
+
+    uint8 and uint16 values are divided by their type's maximum, and the masked entries of a masked array become NaN.
+    """
     if isinstance(array, Tensor):
         if array.is_complex() or array.layout != torch.strided:
             raise InputError(f"{name} must be a dense tensor of real numbers")
@@ -39,14 +43,14 @@ def as_float(array: Any, name: str = "the image") -> Tensor:
 
 
 def as_tracked(array: Any) -> Tensor:
-    """As `as_float`, but a tensor that needs gradients stays in its graph."""
+    """Return the array as `as_float` does, but keep a tensor that needs gradients in its autograd graph."""
     return (
         array.to(working_dtype(array.dtype)) if needs_gradients(array) and not array.is_complex() else as_float(array)
     )
 
 
 def needs_gradients(*things: Any) -> bool:
-    """Whether any of them, or of what they list, is a tensor that autograd is following."""
+    """Return whether autograd is tracking any of these values, or any item of a list among them."""
     return torch.is_grad_enabled() and any(
         needs_gradients(*thing) if isinstance(thing, list | tuple) else getattr(thing, "requires_grad", False)
         for thing in things
@@ -54,18 +58,20 @@ def needs_gradients(*things: Any) -> bool:
 
 
 def detached(value: Any) -> Any:
+    """Return the value with every tensor in it detached from autograd."""
     if isinstance(value, list | tuple):
         return type(value)(map(detached, value)) if type(value) in (list, tuple) else value
     return value.detach() if isinstance(value, Tensor) else value
 
 
 def like_input(values: Tensor, given: Any) -> Any:
+    """Return the values as a tensor if the user gave a tensor, and as a NumPy array otherwise."""
     return values if isinstance(given, Tensor) else values.numpy()
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which axes are which; those that are neither spatial nor the channel axis are a batch."""
+    """The role of each axis of a user's array. Axes that are neither spatial nor the channel axis form a batch."""
 
     shape: tuple[int, ...]
     spatial_axes: tuple[int, ...]
@@ -73,9 +79,9 @@ class Layout:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], rank: int, channel_axis: int | None) -> "Layout":
-        """The spatial axes are the last `rank`, the channel axis aside."""
+        """Return the layout whose spatial axes are the last `rank` axes other than the channel axis."""
         if channel_axis is None and len(shape) > rank >= 2 and shape[-1] in (3, 4) and shape[-2] > 4:
-            channel_axis = -1  # Nobody has a batch of images three pixels wide.
+            channel_axis = -1  # This is colour, rather than a batch of images three or four pixels wide.
         if channel_axis is not None:
             if not isinstance(channel_axis, int | np.integer) or not -len(shape) <= channel_axis < len(shape):
                 raise InputError(f"channel_axis={channel_axis} is not an axis of an image of shape {shape}")
@@ -96,14 +102,15 @@ class Layout:
 
     @property
     def volume(self) -> tuple[int, ...]:
-        """(depth, height, width)."""
+        """Return the (depth, height, width) of one image."""
         return (1,) * (3 - self.rank) + tuple(self.shape[axis] for axis in self.spatial_axes)
 
     def spatial(self, window: Sequence[slice]) -> tuple[slice, ...]:
-        """Of a window on the array, as (depth, height, width)."""
+        """Return the (depth, height, width) slices of a window on the user's array."""
         return (slice(0, 1),) * (3 - self.rank) + tuple(window[axis] for axis in self.spatial_axes)
 
     def resized(self, shape: Sequence[int]) -> "Layout":
+        """Return the same layout for an array of another shape."""
         return Layout(tuple(shape), self.spatial_axes, self.channel_axis)
 
     @property
@@ -111,7 +118,10 @@ class Layout:
         return [axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, *self.spatial_axes)]
 
     def groups(self, axis: int | None) -> list[list[int]]:
-        """The numbers of the batch's images, in groups that differ only along that axis."""
+        """Return the indices of the batch's images, in groups that differ only along `axis`.
+
+        If `axis` is None, each image is a group of its own.
+        """
         numbers = np.arange(math.prod(self.shape[one] for one in self.batch_axes))
         if axis is None:
             return numbers[:, None].tolist()
@@ -123,21 +133,22 @@ class Layout:
         return [*self.batch_axes, *([] if self.channel_axis is None else [self.channel_axis]), *self.spatial_axes]
 
     def single(self) -> "Layout":
-        """That of one image of the batch."""
+        """Return the layout of one image of the batch."""
         kept = [axis for axis in range(len(self.shape)) if axis not in self.batch_axes]
         channel_axis = None if self.channel_axis is None else kept.index(self.channel_axis)
         return Layout(tuple(self.shape[axis] for axis in kept), tuple(map(kept.index, self.spatial_axes)), channel_axis)
 
     def split(self, values: Tensor) -> Tensor:
-        """(batch, channels, depth, height, width)."""
+        """Return the user's array as a (batch, channels, depth, height, width) tensor."""
         return values.permute(self._order).reshape(-1, self.channels, *self.volume).contiguous()
 
     def join(self, batch: Tensor) -> Tensor:
+        """Return a batch in the shape of the user's array. This is the inverse of `split`."""
         ordered = batch.reshape([self.shape[axis] for axis in self._order])
         return ordered.permute(np.argsort(self._order).tolist()).contiguous()
 
     def fit_mask(self, mask: Any) -> Any:
-        """The mask with as many axes as the image. One for a single channel serves all."""
+        """Return the mask reshaped to broadcast against the image. A mask without channels applies to all of them."""
         shape = tuple(mask.shape)
         candidates = [(1,) * (len(self.shape) - len(shape)) + shape]
         if self.channel_axis is not None and len(shape) < len(self.shape):

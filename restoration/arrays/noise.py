@@ -1,26 +1,29 @@
-"""Measuring the noise."""
+"""Robust statistics of a (channels, depth, height, width) image: its quantiles and its level of white noise."""
 
 import math
 
 import numpy as np
 from torch import Tensor
-from torch.nn import functional
 
-_MEDIAN_OF_NORMAL = 0.6745
-_MOST_SAMPLES, _QUANTILE_SAMPLES = 1 << 18, 1 << 16
-_PATCH, _QUIET_SHARE, _QUIET_BIAS = 16, 0.1, 0.88  # In pure noise, that quantile of such patches is so much of σ.
+from restoration.arrays.missing import block_means
+
+MAD_TO_SIGMA = 1 / 0.6745  # The standard deviation of a normal distribution over its median absolute deviation.
+_MOST_SAMPLES, _QUANTILE_SAMPLES = 1 << 18, 1 << 16  # Larger images are subsampled to about this many values.
+_PATCH, _QUIET_SHARE = 16, 0.1  # The side of a patch in pixels, and the quantile of the patches that counts as quiet.
+_QUIET_BIAS = 0.88  # In pure noise, that quantile of the patches' standard deviations is this share of σ.
+_LEAST_KNOWN = 0.3  # A patch counts if this share of its differences involves no missing pixel.
 
 
 def estimate_sigma(image: Tensor) -> float:
-    """The noise's standard deviation, from the median size of second differences taken along every axis.
+    """Return the standard deviation of white noise, from the median second difference along two axes.
 
-    Missing pixels and perfectly flat areas, which are clipped or synthetic, do not count.
+    Missing pixels are ignored, and so are perfectly flat areas, which are clipped or synthetic.
     """
     details, gain = image, 1.0
     for axis in (3, 2, 1):
         if image.shape[axis] >= 3 and gain < 6:
             shorter = details.diff(n=2, dim=axis)
-            # Among many missing pixels, few whole stencils are left.
+            # Where many pixels are missing, a second axis would leave too few differences.
             if gain == 1 or (~shorter.isnan()).sum() >= min(500, shorter.numel()):
                 details, gain = shorter, gain * math.sqrt(6)
     sizes = details.reshape(-1)[:: details.numel() // _MOST_SAMPLES | 1].abs()
@@ -28,19 +31,24 @@ def estimate_sigma(image: Tensor) -> float:
     varying = sizes[sizes > 0]
     if gain == 1 or len(varying) <= len(sizes) // 4:
         return 0.0
-    return varying.median().item() / gain / _MEDIAN_OF_NORMAL
+    return varying.median().item() / gain * MAD_TO_SIGMA
 
 
 def quantiles(image: Tensor, *shares: float) -> list[float]:
-    """Of a sample of the known pixels; zeros if there are none."""
+    """Return the quantiles of a sample of the known pixels, or zeros if no pixel is known."""
     sample = image.reshape(-1)[:: image.numel() // _QUANTILE_SAMPLES | 1].cpu().numpy()
     sample = sample[~np.isnan(sample)]
     return np.quantile(sample, shares, method="nearest").tolist() if len(sample) else [0.0] * len(shares)
 
 
 def quietest_sigma(image: Tensor) -> float:
-    """The noise in the smoothest patches. Texture, which `estimate_sigma` takes for noise, is seldom everywhere."""
+    """Return the standard deviation of white noise in the smoothest patches.
+
+    `estimate_sigma` mistakes fine texture for noise, but texture seldom covers a whole image.
+    """
     if min(image.shape[2:]) < 2 + _PATCH:
         return estimate_sigma(image)
-    variances = functional.avg_pool2d(image.diff(n=2, dim=2).diff(n=2, dim=3).square_(), _PATCH) / 36
+    variances = block_means(image.diff(n=2, dim=2).diff(n=2, dim=3).square_(), _PATCH, _LEAST_KNOWN) / 36
+    if variances.isnan().all():
+        return estimate_sigma(image)
     return math.sqrt(quantiles(variances.where(variances > 0, math.nan), _QUIET_SHARE)[0]) / _QUIET_BIAS

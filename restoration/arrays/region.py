@@ -1,4 +1,4 @@
-"""The part of a picture that is to change, and how the change fades in inside its border."""
+"""The part of a picture that the user wants restored, and how the change fades in inside its border."""
 
 import hashlib
 import numbers
@@ -11,17 +11,21 @@ from torch import Tensor
 
 from restoration.errors import InputError
 
-_WIDEST_FADE, _FADE_SHARE = 16, 0.15  # In pixels; and of the shorter side.
+_FADE_SHARE = 0.15  # The change fades in over this share of the region's shorter side,
+_WIDEST_FADE = 16  # but over no more than this many pixels.
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
+    """A rectangle of the picture, or a boolean mask with its bounding box."""
+
     rows: slice
     columns: slice
-    mask: np.ndarray | None = None  # Of the whole picture. The rows and the columns just hold it.
+    mask: np.ndarray | None = None  # It covers the whole picture. The rows and columns are its bounding box.
 
     @classmethod
     def of(cls, given: Any) -> "Region":
+        """Return the region for a (top, left, height, width) box or a (height, width) boolean mask."""
         array = np.asarray(given.cpu() if isinstance(given, Tensor) else given)
         if array.ndim == 2 and array.dtype.kind in "bu":
             if not array.any():
@@ -39,12 +43,12 @@ class Region:
 
     @property
     def identity(self) -> list[Any]:
-        """As JSON values."""
+        """Return JSON values that identify the region, so that a job can tell whether it has changed."""
         ends = [self.rows.start, self.rows.stop, self.columns.start, self.columns.stop]
         return ends if self.mask is None else [*ends, hashlib.sha256(np.packbits(self.mask).data).hexdigest()[:32]]
 
     def window(self, shape: Sequence[int], margin: int = 0) -> tuple[slice, ...]:
-        """In a (depth, height, width) image."""
+        """Return the region's bounding box, widened by `margin` pixels, in an image of (depth, height, width)."""
         depth, height, width = shape
         if self.mask is not None and self.mask.shape != (height, width):
             raise InputError(f"the region's mask has shape {self.mask.shape}, but the picture has {(height, width)}")
@@ -56,7 +60,10 @@ class Region:
         )
 
     def shares(self, window: Sequence[slice], shape: Sequence[int]) -> np.ndarray:
-        """Over that window: 0 outside, and rising to 1 inside. Where it meets the picture's edge it does not fade."""
+        """Return the weight of the restoration at each pixel of the window: 0 outside the region, rising to 1 inside.
+
+        The weight does not fade where the region meets the edge of the picture.
+        """
         from scipy import ndimage  # SciPy is slow to import.
 
         fade = min(_WIDEST_FADE, _FADE_SHARE * min(one.stop - one.start for one in (self.rows, self.columns)))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.crops import Window, most_informative
+from restoration.arrays.missing import holds_no_data
 from restoration.arrays.noise import quantiles
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
@@ -16,7 +17,7 @@ from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
 from restoration.kernels.interface import Shape
 from restoration.psf.field import Field
-from restoration.psf.kernel import LeftAlone, Psf
+from restoration.psf.kernel import LeftAlone, Psf, left_alone
 from restoration.request import Request
 
 _DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
@@ -41,11 +42,18 @@ def make_plan_from_crops(crops: list[Tensor], windows: list[Window], shape: Shap
 def _recipe(sample: Sample, request: Request) -> Callable[[Sample, Request], Plan]:
     if isinstance(request.psf, LeftAlone):
         return stated.plan_to_copy
+    if all(map(holds_no_data, sample.parts)):
+        return _plan_for_no_data
     if request.states_model:
         return stated.plan
     if request.subject.origin is Origin.INSTRUMENT or request.rank != 2:
         return measurement.plan
     return measurement.plan if request.subject.origin is Origin.UNKNOWN and _is_dark_field(sample) else photo.plan
+
+
+def _plan_for_no_data(sample: Sample, request: Request) -> Plan:
+    plan = stated.plan_to_copy(sample, replace(request, psf=left_alone(request.rank)))
+    return replace(plan, findings=("An image that holds no data was left unchanged.",))
 
 
 def _is_dark_field(sample: Sample) -> bool:

@@ -1,4 +1,4 @@
-"""Restoring every image in a user's array, each as it would be alone."""
+"""Restoring every image in a user's array. Only the frames of a time-lapse share a plan."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torch import Tensor
 from osga_torch import Status
 from restoration.arrays.crops import most_informative, spread_over
 from restoration.arrays.layout import Layout, as_float, like_input
-from restoration.arrays.missing import any_missing
+from restoration.arrays.missing import any_missing, holds_no_data
 from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Hints, Plan
@@ -25,17 +25,19 @@ from restoration.pipeline.image import Callback
 from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
+from restoration.steps.padding import is_blank
 
 LEAST_FINISHED_FIRST = (Status.CALLBACK, Status.MAX_ITER, Status.STALLED, Status.SETTLED, Status.CONVERGED)
 
 
 def warn_of_broken(count: int) -> None:
+    """Warn that this many values are not finite, unless there are none."""
     if count:
         warn(f"{count:,} pixel values are NaN or infinite, and are treated as missing")
 
 
 def observations(y: Any, layout: Layout, mask: Any, quiet: bool = False) -> Tensor:
-    """The batch of images in y, with NaN at every pixel that is masked or not finite."""
+    """Return the batch of images in `y`, with NaN at every pixel that is masked or not finite."""
     values = as_float(y)
     missing = None if mask is None else layout.fit_mask(as_float(mask, "the mask").to(values.device) != 0)
     if not values.sum().isfinite():
@@ -48,11 +50,12 @@ def observations(y: Any, layout: Layout, mask: Any, quiet: bool = False) -> Tens
 
 
 def with_type(request: Request, dtype: Any) -> Request:
-    """With what the image's type says of its values."""
+    """Return the request with the scale and the bounds that the image's data type implies."""
     return request.about(full_scale=full_scale(dtype), box=(0.0, 1.0)) if is_unit_range(dtype) else request
 
 
 def check_image(observed: Tensor, request: Request) -> None:
+    """Raise `InputError` if the requested backend or loss cannot take this image."""
     select_backend(request.backend, observed)
     if request.counts_photons and request.offset is None and (observed < 0).any():
         # Read noise leaves about half of the darkest pixels below zero once the camera's offset is taken off.
@@ -64,7 +67,7 @@ def check_image(observed: Tensor, request: Request) -> None:
 
 
 def in_kind_of(y: Any, used: dict[str, Any], like: Tensor) -> dict[str, Any]:
-    """What `reported` gives, with each PSF an array of the kind of y."""
+    """Return the reported fields with each PSF converted to a tensor or a NumPy array, as `y` is."""
 
     def converted(psf: Any) -> Any:
         return [*map(converted, psf)] if isinstance(psf, list) else like_input(like.new_tensor(psf), y)
@@ -83,9 +86,10 @@ def restore_array(
     callback: Callback | None = None,
     restore_one: Callable[[Tensor, Request, Callback | None, Plan | None], tuple[Plan, Restoration]] = plan_and_restore,
 ) -> Restoration:
+    """Restore each image of the array `y` with `restore_one`, and return one result in the shape and type of `y`."""
     with torch.no_grad():
         batch = observations(y, layout, mask)
-        if any(any_missing(image) and image.isnan().all() for image in batch):
+        if (any if request.differentiable else all)(map(holds_no_data, batch)):
             raise InputError("every pixel of the image is masked, NaN or infinite, so there is nothing to restore")
         request = with_type(request, y.dtype)
         one = layout.single()
@@ -104,30 +108,31 @@ def restore_array(
             check_image(image, request)
             plan, result = restore_one(image, request.for_image(index), watch if callback else None, shared.get(index))
             results.append(replace(result, image=image.copy_(result.image)))
-            plans.append(replace(plan, hints=Hints(), rivals=plan.rivals and None))
+            plans.append(plan.summary())
         merged = _merge(results) if layout.batch_axes else results[0]
         used = reported(plans, request, is_batch=bool(layout.batch_axes))
         used["findings"] = used["findings"] if layout.batch_axes else merged.findings
         confidence = _confidence(results, layout, y)
-        return replace(
-            merged, image=like_input(layout.join(batch), y), confidence=confidence, **in_kind_of(y, used, batch)
-        )
+        image = layout.join(batch)
+        if any_missing(image):  # Masked pixels that were not restored keep their values.
+            image = torch.where(image.isnan(), as_float(y), image)
+        return replace(merged, image=like_input(image, y), confidence=confidence, **in_kind_of(y, used, batch))
 
 
 def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, Plan]:
-    """By image. The frames of a time-lapse can be compared only if they are restored alike."""
+    """Return one plan for all the frames of each time-lapse, by image index, so that the frames stay comparable."""
     plans: dict[int, Plan] = {}
     for frames in layout.groups(request.subject.time_axis):
         if len(frames) > 1:
-            some = spread_over(frames)
-            telling = some[most_informative([batch[index] for index in some])]
-            plan = replace(make_plan(batch[telling], request.for_image(telling)), hints=Hints())
+            some = spread_over([index for index in frames if not is_blank(batch[index])] or frames)
+            chosen = some[most_informative([batch[index] for index in some])]
+            plan = replace(make_plan(batch[chosen], request.for_image(chosen)), hints=Hints())
             plans |= dict.fromkeys(frames, suited_to_faintest(plan, request, [[batch[index]] for index in some]))
     return plans
 
 
 def _confidence(results: list[Restoration], layout: Layout, y: Any) -> Any:
-    """For a batch, with its axes before the height and the width."""
+    """Return the confidence maps with the batch's axes first, or None if any image has none."""
     if any(result.confidence is None for result in results):
         return None
     maps = torch.stack([result.confidence for result in results])
@@ -135,6 +140,7 @@ def _confidence(results: list[Restoration], layout: Layout, y: Any) -> Any:
 
 
 def _merge(results: list[Restoration]) -> Restoration:
+    """Return a batch's summary: the sums of the objectives and bounds, and the least finished status."""
     n_iter = max(result.n_iter for result in results)
     return replace(
         min(results, key=lambda result: LEAST_FINISHED_FIRST.index(result.status)),

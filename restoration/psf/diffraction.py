@@ -1,6 +1,7 @@
-"""The light of a point, by the vectorial integral of Richards and Wolf (1959).
+"""The image of a point, computed by the vectorial diffraction integral of Richards and Wolf (1959).
 
-Under a sample of another index it has the phase of Gibson and Lanni (1992), and Fresnel's losses. Lengths are in µm.
+A sample whose refractive index differs from the immersion's adds the phase of Gibson and Lanni (1992), and Fresnel's
+losses. All lengths are in µm.
 """
 
 import math
@@ -10,21 +11,25 @@ import numpy as np
 
 from restoration.psf.shapes import Array
 
-_ANGLES, _MOST_ANGLES = 400, 6000
+_ANGLES, _MOST_ANGLES = 400, 6000  # The least and the greatest number of rays in the integral over the aperture.
 
 
 class Lens(NamedTuple):
+    """An ideal objective with that numerical aperture, imaging a point at one wavelength."""
+
     aperture: float
     wavelength: float
-    immersion: float  # The refractive indices.
-    sample: float
-    depth: float  # The point's, under the cover glass.
+    immersion: float  # The refractive index of the immersion medium.
+    sample: float  # The refractive index of the sample.
+    depth: float  # The point's depth under the cover glass.
 
     @property
     def depth_of_field(self) -> float:
+        """Return the distance along the axis from the focus to the first dark point."""
         return self.wavelength / (self.immersion - math.sqrt(self.immersion**2 - self.aperture**2))
 
     def _profiles(self, radii: Array, stage: Array) -> Array:
+        """Return the intensity with shape (stage positions, radii)."""
         from scipy import special  # SciPy is slow to import.
 
         count = min(
@@ -34,7 +39,7 @@ class Lens(NamedTuple):
         sin, cos, wavenumber = np.sin(angles), np.cos(angles), 2 * math.pi / self.wavelength
         sin_in_sample = sin * self.immersion / self.sample
         cos_in_sample = np.sqrt(1 - sin_in_sample**2 + 0j)  # Past the critical angle, the light dies away with depth.
-        # What passes the boundary, for each of the two polarisations. The same goes into the sample as comes out.
+        # These are Fresnel's transmission coefficients for the s and p polarisations.
         across = 2 * self.immersion * cos / (self.immersion * cos + self.sample * cos_in_sample)
         along = 2 * self.immersion * cos / (self.sample * cos + self.immersion * cos_in_sample)
         path = self.sample * self.depth * cos_in_sample - self.immersion * np.outer(stage, cos)
@@ -50,7 +55,7 @@ class Lens(NamedTuple):
         return np.square(np.abs(fields)).sum(0)
 
     def focus(self) -> float:
-        """How far the stage must go into the sample for the point to be at its brightest."""
+        """Return how far the stage must move into the sample for the point to be at its brightest."""
         if self.sample == self.immersion or not self.depth:
             return self.depth
         paraxial = self.depth * self.immersion / self.sample
@@ -58,7 +63,7 @@ class Lens(NamedTuple):
         return float(stages[self._profiles(np.zeros(1), stages).argmax()])
 
     def intensity(self, radii: Array, stage: Array) -> Array:
-        """At these distances from the axis, for each position of the stage."""
+        """Return the intensity at these distances from the axis, with a first axis for the stage's positions."""
         knots = np.linspace(
             0, radii.max(), min(math.ceil(30 * radii.max() * self.aperture / (0.61 * self.wavelength)), 4000) + 2
         )

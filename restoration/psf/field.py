@@ -1,4 +1,4 @@
-"""A blur that varies over the frame: a grid of PSFs, as users give it and as the solvers take it."""
+"""Spatially varying blur: a grid of PSFs, in the form that users give and in the form that solvers take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,13 +13,14 @@ from restoration.psf.measured import resample_psf
 from restoration.psf.shapes import Array
 
 MOST_FIELD_VALUES = 2**27
-_MOST_NODES = 40  # Along an axis, for a field that is widened from a window.
-_SAME = 1e-12  # Of the peak. Scaling to a sum of 1 leaves such differences.
+_MOST_NODES = 40  # A field that is extended from a window gets at most this many nodes along an axis.
+_SAME = 1e-12  # PSFs that differ by less than this share of the peak are equal but for rounding.
 
 
 class PsfField:
-    """PSFs at nodes that are evenly spaced from the first pixel to the last. One node means no change along an axis.
+    """A grid of PSFs, at nodes that are evenly spaced from the first pixel to the last.
 
+    A single node along an axis means that the blur does not change along it.
     A point of the scene spreads by the linear interpolation of its nodes' PSFs: y = Σⱼ kⱼ ∗ (wⱼ·x), with tents wⱼ that
     sum to 1 and stay level beyond the frame.
 
@@ -46,18 +47,17 @@ class PsfField:
             check_weights(weights[node], f"the PSF field's node {node}")
         self._weights = weights / weights.sum(tuple(range(rank, 2 * rank)), keepdims=True)
         self._weights.flags.writeable = False
-        self.requires_grad = bool(
-            getattr(psfs, "requires_grad", False)
-        )  # No gradient reaches a field, so callers warn.
+        # No gradient reaches a field. Callers read this flag to warn of that.
+        self.requires_grad = bool(getattr(psfs, "requires_grad", False))
         self._like = psfs.detach().new_empty(0) if isinstance(psfs, torch.Tensor) and psfs.is_floating_point() else None
 
     @property
     def psfs(self) -> Any:
-        """A tensor, if they were given as one."""
+        """Return the normalised PSFs, as a tensor if they were given as one."""
         return self._as_given(self._weights)
 
     def at(self, *node: float) -> Any:
-        """The PSF at (row, column), or (plane, row, column), counted in nodes. Between nodes it is interpolated."""
+        """Return the PSF at (row, column) or (plane, row, column), counted in nodes and interpolated between them."""
         counts = self._weights.shape[: self._weights.ndim // 2]
         if len(node) != len(counts):
             raise InputError(f"a place in this PSF field takes {len(counts)} numbers, not {len(node)}")
@@ -71,6 +71,7 @@ class PsfField:
 
 
 def _interpolated(nodes: Array, place: Sequence[float]) -> Array:
+    """Return the linear interpolation of the nodes' PSFs at a place that is counted in nodes."""
     for at in place:
         at = min(max(at, 0), len(nodes) - 1)
         nodes = np.tensordot(np.maximum(1 - np.abs(np.arange(len(nodes)) - at), 0), nodes, 1)
@@ -79,10 +80,13 @@ def _interpolated(nodes: Array, place: Sequence[float]) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Field(Psf):
-    """As a `Psf` it is the one at the centre, which serves wherever a rough idea of the blur does."""
+    """A spatially varying PSF as the solvers take it.
 
-    nodes: Array = field(repr=False)  # (planes, rows, columns, *shape).
-    # Along each axis: the pixels at which the first and the last node lie. None for the image's own first and last.
+    The inherited `weights` are those at the image's centre, which serve wherever a rough idea of the blur is enough.
+    """
+
+    nodes: Array = field(repr=False)  # Its shape is (planes, rows, columns, *shape).
+    # The pixels at which the first and the last node lie along each axis. None means the image's first and last.
     spans: tuple[tuple[float, float], ...] | None = None
 
     @property
@@ -93,7 +97,7 @@ class Field(Psf):
         return self.spans or tuple((0.0, size - 1.0) for size in shape)
 
     def places(self, shape: Sequence[int], margins: Sequence[tuple[int, int]] = ((0, 0),) * 3) -> list[Array]:
-        """Along each axis of an image of that shape: where each pixel lies, in nodes. Margins lie beyond the image."""
+        """Return each pixel's position in nodes, along each axis of an image of that shape with those margins."""
         axes = zip(shape, margins, self._spans(shape), self.nodes.shape, strict=False)
         return [
             np.interp(np.arange(-before, size + after), span, (0, count - 1)) if span[1] > span[0]
@@ -102,7 +106,7 @@ class Field(Psf):
         ]  # fmt: skip
 
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Field":
-        """Only the nodes that the window and its margins touch are kept."""
+        """Return the field for that window, with only the nodes that the window and its margins touch."""
         kept, spans = [], []
         axes = zip(window, self._spans(shape), self.nodes.shape, self.shape, strict=False)
         for part, (first, last), count, reach in axes:
@@ -126,7 +130,7 @@ class Field(Psf):
         return replace(as_field(PsfField(nodes)), error=self.error, is_estimated=self.is_estimated, spans=spans)
 
     def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Field":
-        """From one for that window to one for the whole image, with nodes about as close."""
+        """Return the field for the whole image from this one for that window, with about the same node spacing."""
         for axis, (part, size, count) in enumerate(zip(window, shape, self.nodes.shape, strict=False)):
             if count > 1 and part.stop - part.start < size:
                 pixels = np.linspace(0, size - 1, min(count * size // (part.stop - part.start) + 1, _MOST_NODES))
@@ -143,12 +147,13 @@ class Field(Psf):
         return bool(np.ptp(self.each, axis=0).max() > _SAME * self.weights.max())
 
     def public(self) -> PsfField:
+        """Return the field as the `PsfField` that users see."""
         centred = np.array([replace(self.at_centre(), weights=one).centred() for one in self.each])
         return PsfField(centred.reshape(self.nodes.shape[3 - self.rank : 3] + centred.shape[1:]))
 
 
 def as_field(given: PsfField) -> Field:
-    """Without the margin that is zero at every node."""
+    """Return a user's field in the solvers' form, without the margin that is zero at every node."""
     weights = given._weights
     rank, lift = weights.ndim // 2, (1,) * (3 - weights.ndim // 2)
     nodes = weights.reshape(lift + weights.shape[:rank] + lift + weights.shape[rank:])

@@ -1,4 +1,4 @@
-"""A PSF as the solvers take it, and the checks on any that a user brings."""
+"""The form in which solvers take a PSF, and the checks on the weights that a user gives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,17 +16,21 @@ from restoration.psf.shapes import Array
 
 @dataclass(frozen=True, eq=False)
 class Psf:
-    """Weights that sum to 1, as (depth, height, width) and without a zero margin."""
+    """A point spread function, as (depth, height, width) weights that sum to 1 and have no margin of zeros.
+
+    `centre` is the index of the weight that does not shift the image.
+    """
 
     weights: Array
     centre: tuple[int, ...]
     rank: int  # How many of the last axes are spatial.
-    voxel: tuple[float | None, ...] = (None, None, None)  # In µm, where its file says.
+    voxel: tuple[float | None, ...] = (None, None, None)  # The voxel's size in µm along each axis, if it is known.
     error: float = 0.0  # The noise level that its inaccuracy amounts to, as a share of the image's range.
     is_estimated: bool = False  # Whether blind deconvolution estimated it from a photo.
 
     @property
     def is_blur(self) -> bool:
+        """Return whether it spreads light at all."""
         return self.weights.size > 1
 
     @property
@@ -35,16 +39,17 @@ class Psf:
 
     @property
     def each(self) -> Array:
-        """The weights of every PSF that it stands for."""
+        """Return the weights of every PSF that this one holds, along a first axis. Only a field has several."""
         return self.weights[None]
 
     @property
     def varies(self) -> bool:
+        """Return whether the blur changes over the image."""
         return False
 
     @property
     def length(self) -> float:
-        """That of a line that spreads light as far. For many PSFs it is their mean."""
+        """Return the length in pixels of a line with the same variance. For a field it is the mean over the nodes."""
         variances = np.zeros(len(self.each))
         for axis in (1, 2, 3):
             shares, places = self.each.sum(tuple({1, 2, 3} - {axis})), np.arange(self.shape[axis - 1])
@@ -52,39 +57,41 @@ class Psf:
         return float(np.sqrt(12 * variances.clip(0)).mean())
 
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Psf":
-        """For that part of an image of that shape."""
+        """Return the PSF for that window of an image of that (depth, height, width)."""
         return self
 
     def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Psf":
-        """The other way round."""
+        """Return the PSF for the whole image, from this one for that window. It is the inverse of `within`."""
         return self
 
     def at_centre(self) -> "Psf":
+        """Return the single PSF that holds at the image's centre."""
         return self
 
     def enlarged(self, ratio: float) -> "Psf":
-        """For a picture that is so many times as large."""
+        """Return the PSF for the picture enlarged by the factor `ratio`."""
         if ratio == 1:
             return self
         resized = normalised(resample_psf(self.centred(), [1 / ratio] * 2))
         return replace(resized, error=self.error, is_estimated=self.is_estimated)
 
     def absolute(self) -> "Psf":
+        """Return the PSF with the magnitudes of its weights."""
         return replace(self, weights=np.abs(self.weights))
 
     def centred(self) -> Array:
-        """As users give one: of its own rank, with its centre at index size // 2."""
+        """Return the weights as users give them: with `rank` axes, and with the centre at index size // 2."""
         padding = [(max(before - after, 0), max(after - before, 0)) for before, after in self.margins]
         padded = np.pad(self.weights, padding)
         return padded.reshape(padded.shape[-self.rank :])
 
     @property
     def margins(self) -> list[tuple[int, int]]:
-        """How far the blur reaches before and after a pixel, along each axis."""
+        """Return how many pixels the blur reaches before and after a pixel, along each axis."""
         return [(size - 1 - centre, centre) for size, centre in zip(self.weights.shape, self.centre, strict=True)]
 
     def separated(self) -> tuple[Array, Array] | None:
-        """The column and the row whose outer product is this PSF, if there are such."""
+        """Return the column and the row whose outer product is this PSF, or None if it is not separable."""
         if len(self.weights) > 1:
             return None
         plane = self.weights[0]
@@ -93,19 +100,21 @@ class Psf:
 
 
 class LeftAlone(Psf):
-    """That of a channel that is to be copied as it is."""
+    """The PSF of a channel that is to be copied unchanged."""
 
 
 def left_alone(rank: int = 2) -> Psf:
+    """Return the PSF that asks for a channel to be copied unchanged."""
     return LeftAlone(np.ones((1, 1, 1)), (0, 0, 0), rank)
 
 
 def no_blur(rank: int) -> Psf:
+    """Return the identity PSF for that many spatial axes."""
     return Psf(np.ones((1, 1, 1)), (0, 0, 0), rank)
 
 
 def normalised(weights: Array) -> Psf:
-    """Of an array that is known to be a PSF."""
+    """Return the `Psf` for valid weights whose centre is at index size // 2."""
     rank = weights.ndim
     weights = weights.reshape((1,) * (3 - rank) + weights.shape) / weights.sum()
     kept, centre = support(weights)
@@ -113,7 +122,7 @@ def normalised(weights: Array) -> Psf:
 
 
 def support(weights: Array) -> tuple[tuple[slice, ...], tuple[int, ...]]:
-    """The least window that holds the centre and all that is not zero; and where the centre lies in it."""
+    """Return the smallest window that holds the centre and all nonzero weights, and the centre's index in it."""
     kept, centre = [], []
     for axis, used in enumerate(np.nonzero(weights)):
         middle = weights.shape[axis] // 2
@@ -124,7 +133,7 @@ def support(weights: Array) -> tuple[tuple[slice, ...], tuple[int, ...]]:
 
 
 class Unknown(Enum):
-    """A blur that is to be found from the picture, by its spec."""
+    """A PSF that is to be estimated from the image. Each value is the spec that asks for it."""
 
     MOTION = "motion:auto"
     ANY = "auto"
@@ -138,7 +147,7 @@ class Unknown(Enum):
 
 @dataclass(frozen=True)
 class ChannelPsfs:
-    """One PSF for each channel. The channels are images of a batch, `stride` apart in it."""
+    """One PSF for each channel, where the channels are images of a batch that lie `stride` apart."""
 
     psfs: tuple[Psf, ...]
     stride: int
@@ -149,14 +158,16 @@ class ChannelPsfs:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """It would hold any of them."""
+        """Return the smallest shape that holds any of the PSFs."""
         return tuple(map(max, zip(*(psf.shape for psf in self.psfs), strict=True)))
 
     def of_image(self, index: int) -> Psf:
+        """Return the PSF of the batch's image with that index."""
         return self.psfs[index // self.stride % len(self.psfs)]
 
 
 def as_weights(psf: Any, name: str) -> Array:
+    """Return a user's array, tensor or nested list as float64 weights. `name` is used in error messages."""
     if isinstance(psf, list | tuple) and any(isinstance(part, torch.Tensor) for part in psf):
         psf = [as_weights(part, name) for part in psf]
     if isinstance(psf, torch.Tensor):
@@ -172,6 +183,7 @@ def as_weights(psf: Any, name: str) -> Array:
 
 
 def check_weights(weights: Array, name: str) -> None:
+    """Raise `InputError` unless the weights are finite and have a positive sum."""
     if not np.isfinite(weights).all():
         raise InputError(f"{name} contains NaN or infinite values")
     if not weights.any():

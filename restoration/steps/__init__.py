@@ -1,6 +1,6 @@
-"""Changes to the data before the solve, each with what undoes it afterwards."""
+"""Preprocessing steps. Each changes the data before the solve, and undoes or completes that change afterwards."""
 
-# By the name that a job's record gives them.
+# The keys are the names in the records of tiled jobs, so they must never change.
 STEPS = {
     "impulses": "restoration.steps.impulses:Impulses",
     "defects": "restoration.steps.defects:Defects",

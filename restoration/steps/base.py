@@ -1,4 +1,4 @@
-"""What a step is, and how a list of them runs."""
+"""The base class of preprocessing steps, and the code that applies a list of them."""
 
 import math
 from collections.abc import Sequence
@@ -7,36 +7,47 @@ from typing import Any
 
 from torch import Tensor
 
-from restoration.model.problem import Model, Problem
+from restoration.model.problem import Model, Solution
 
 
 @dataclass(frozen=True)
 class Step:
-    """Its fields are plain numbers, so that a job's record can store them."""
+    """A reversible change to a (channels, depth, height, width) image, made before the solve.
+
+    A step's fields must be JSON values, so that the record of a tiled job can store them.
+    """
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, Any]:
-        """The changed values, and whatever `after` needs to know of the old ones, which must stay as they are."""
+        """Return the changed values, and anything that `after` needs. The given values must not be modified."""
         return self.converted(values), None
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
-        """It may work in place. `problem` is None where the picture is a blend of several solutions."""
+    def after(self, picture: Tensor, kept: Any, solution: Solution | None) -> Tensor:
+        """Return the restored picture with this step undone. It may be modified in place.
+
+        `kept` is the second value that `before` returned. `solution` is None if the picture is fused from several
+        solutions.
+        """
         return picture
 
     @property
     def floor(self) -> float:
-        """A level, as stored, below which the step has left no light."""
+        """Return the lower bound that this step puts on the solution, in the input's values."""
         return -math.inf
 
     def within(self, window: Sequence[slice]) -> "Step":
-        """For that (depth, height, width) part of the image."""
+        """Return the step for that (depth, height, width) window of the image."""
         return self
 
     def reduced(self, shrink: int) -> "Step":
-        """For the image at a size that is `shrink` times smaller."""
+        """Return the step for the image downscaled by the factor `shrink`."""
         return self
 
     def logit_bias(self, like: Tensor) -> Tensor | None:
-        """For each pixel, what is to be added to the judge's logit for the result."""
+        """Return a bias for each pixel that is added to the fusion network's logit for the result, or None."""
+        return None
+
+    def unmeasured(self, observed: Tensor) -> Tensor | None:
+        """Return a mask of the pixels that were never measured, which the result must hold as they came, or None."""
         return None
 
     def leaning(self, like: Tensor) -> Tensor | None:
@@ -44,12 +55,12 @@ class Step:
         return self.logit_bias(like)
 
     def converted(self, values: Tensor) -> Tensor:
-        """For a step that changes the scale of all values alike, and so of the bounds too."""
+        """Return the values after a pointwise conversion, which is applied to the bounds as well as to the pixels."""
         return values
 
 
 class AppliedSteps:
-    """One image on its way through the steps, and back."""
+    """An image after a list of steps, in `values`, together with what is needed to undo them."""
 
     def __init__(self, steps: Sequence[Step], observed: Tensor, model: Model) -> None:
         self.values, self._taken = observed, []
@@ -57,9 +68,12 @@ class AppliedSteps:
             self.values, kept = step.before(self.values, model)
             self._taken.append((step, kept))
 
-    def back(self, picture: Tensor, problem: Problem | None) -> Tensor:
+    def back(self, picture: Tensor, solution: Solution | None) -> Tensor:
+        """Return the restored picture with the steps undone in reverse order."""
+        if solution is not None and not isinstance(solution, Solution):  # Former callers pass the problem itself.
+            solution = Solution(solution, solution.solution)
         for step, kept in reversed(self._taken):
-            picture = step.after(picture, kept, problem)
+            picture = step.after(picture, kept, solution)
         return picture
 
 

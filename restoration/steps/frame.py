@@ -1,4 +1,4 @@
-"""Steps on a photo's frame: black bars round the picture, and a size that is larger than its blur leaves detail for."""
+"""Steps on a photo's frame: black bars round the picture, and working at a reduced size."""
 
 import math
 from collections.abc import Sequence
@@ -7,19 +7,21 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.missing import fill_missing
-from restoration.model.problem import Model, Problem
+from restoration.arrays.missing import block_means, fill_missing
+from restoration.model.problem import Model, Solution
 from restoration.steps.base import Step
 
-_BLACK, _FEWEST_ROWS, _MOST_SHARE = 0.07, 4, 0.4  # Video's black is 16 of 255.
-_RUN = 8  # Pixels along a bar are averaged, so that its noise does not hide it.
-_LEAST_STEP = 0.04  # At a bar's edge, in the mean. A night sky fades instead.
-_MIXED, _MOST_MIXED = 0.1, 2  # The share of that step by which such a row differs from the next; and their number.
+_BLACK = 0.07  # A bar is darker than this share of white. Video's black is 16 of 255.
+_FEWEST_ROWS, _MOST_SHARE = 4, 0.4  # A bar's least thickness in pixels, and its greatest as a share of the frame.
+_RUN = 8  # This many pixels along a bar are averaged, so that its noise does not hide it.
+_LEAST_STEP = 0.04  # The mean rises by at least this share of white at a bar's edge. A night sky fades instead.
+_MIXED = 0.1  # A row is mixed with the bar if it differs from the next row by this share of that step.
+_MOST_MIXED = 2  # At most this many rows are.
 
 
 @dataclass(frozen=True)
 class Bars(Step):
-    """What lies outside these rows and columns counts as missing, and is put back afterwards."""
+    """Treats everything outside these (start, stop) rows and columns as missing, and puts it back afterwards."""
 
     rows: Sequence[int]
     columns: Sequence[int]
@@ -32,7 +34,7 @@ class Bars(Step):
         self._inside(bare).copy_(self._inside(values))
         return bare, values
 
-    def after(self, picture: Tensor, kept: Tensor, problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, kept: Tensor, solution: Solution | None) -> Tensor:
         whole = fill_missing(kept).clone()
         self._inside(whole).copy_(self._inside(picture))
         return whole
@@ -42,7 +44,10 @@ class Bars(Step):
 
 
 def find_bars(image: Tensor) -> Bars | None:
+    """Return the step for the black bars of a letterboxed or pillarboxed picture, or None if it has none."""
+
     def depth(peaks: Tensor, means: Tensor) -> int:
+        """Return the thickness of the bar at the start of these profiles of each line's peak and mean."""
         count = int((peaks < _BLACK).cumprod(0).sum())
         is_bar = (
             _FEWEST_ROWS <= count < _MOST_SHARE * len(peaks) and means[count : count + 3].max() - means[0] > _LEAST_STEP
@@ -55,22 +60,23 @@ def find_bars(image: Tensor) -> Bars | None:
 
     inside = []
     for others, run in (((0, 1, 3), (1, _RUN)), ((0, 1, 2), (_RUN, 1))):
-        peaks, means = functional.avg_pool2d(image, run, ceil_mode=True).amax(others), image.mean(others)
+        peaks = block_means(image, run, ceil_mode=True).nan_to_num(0.0).amax(others)
+        means = image.nanmean(others)
         inside.append((depth(peaks, means), len(peaks) - depth(peaks.flip(0), means.flip(0))))
     return None if inside == [(0, size) for size in image.shape[2:]] else Bars(*inside)
 
 
 @dataclass(frozen=True)
 class Reduced(Step):
-    """The work is done at a size that is `factor` times smaller, and only its change is enlarged again."""
+    """Restores the picture downscaled by `factor`, and adds only the upscaled change to the original."""
 
     factor: int
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        small = functional.avg_pool2d(values, self.factor, ceil_mode=True)
+        small = block_means(values, self.factor, ceil_mode=True)
         return small, (values, small)
 
-    def after(self, picture: Tensor, kept: tuple[Tensor, Tensor], problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, kept: tuple[Tensor, Tensor], solution: Solution | None) -> Tensor:
         values, small = map(fill_missing, kept)
         change = functional.interpolate(picture - small, scale_factor=self.factor, mode="bicubic")
         return values + change[..., : values.shape[2], : values.shape[3]]

@@ -1,4 +1,4 @@
-"""From the values that a camera stores to the light that the blur acted on, and back."""
+"""Steps that convert a camera's encoded values to the linear values that the blur acted on, and back."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from restoration.model.light import Curve, light_curve
-from restoration.model.problem import Model, Problem
+from restoration.model.problem import Model, Solution
 from restoration.steps.base import Step
 
 
 @dataclass(frozen=True)
 class Clipped(Step):
-    """Pixels from `white` up say only that the light was bright, so they count as missing."""
+    """Treats pixels from `white` up as missing, since they say only that the scene was bright."""
 
     white: float
 
@@ -23,38 +23,40 @@ class Clipped(Step):
 
 @dataclass(frozen=True)
 class Offset(Step):
-    """The camera's dark level."""
+    """Subtracts the camera's dark level for the solve, and adds it back afterwards."""
 
     level: float
 
     def converted(self, values: Tensor) -> Tensor:
         return values - self.level
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, solution: Solution | None) -> Tensor:
         return picture.add_(self.level)
 
 
 @dataclass(frozen=True)
 class LinearLight(Step):
+    """Undoes the transfer function `gamma` for the solve, and applies it again afterwards."""
+
     gamma: str | float
 
     def converted(self, values: Tensor) -> Tensor:
         return _curve(self.gamma).to_light(values)
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, solution: Solution | None) -> Tensor:
         return _curve(self.gamma).to_stored(picture)
 
 
 @dataclass(frozen=True)
 class RootOfCounts(Step):
-    """Under the root, photon noise is as strong everywhere. `white` stays where it is."""
+    """Takes the square root, which makes photon noise equally strong everywhere. The value `white` is unchanged."""
 
     white: float
 
     def converted(self, values: Tensor) -> Tensor:
         return self.curve.to_stored(values.clamp(min=0))
 
-    def after(self, picture: Tensor, kept: Any, problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, kept: Any, solution: Solution | None) -> Tensor:
         return self.curve.to_light(picture)
 
     @property
@@ -64,7 +66,7 @@ class RootOfCounts(Step):
 
 @dataclass(frozen=True)
 class Counts(Step):
-    """Read noise leaves some counts below zero, which the poisson loss cannot take."""
+    """Raises negative values to zero. Read noise leaves some, and the Poisson loss cannot take them."""
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, None]:
         return values.clamp(min=0), None

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.missing import fill_missing
+from restoration.arrays.missing import block_means, fill_missing
 from restoration.arrays.noise import quantiles
-from restoration.model.problem import Model, Problem
+from restoration.model.problem import Model, Solution
 from restoration.steps.base import Step
 
 BLOCK, DARKEST = 8, 0.05
@@ -24,7 +24,7 @@ def background(image: Tensor, side: int) -> Tensor:
     from scipy import ndimage  # SciPy is slow to import.
 
     step = max(side // 5, 1)
-    small = functional.avg_pool2d(fill_missing(image), step, ceil_mode=True).cpu().numpy()
+    small = fill_missing(block_means(image, step, ceil_mode=True)).cpu().numpy()
     level = ndimage.median_filter(small, (1, 1, 7, 7), mode="reflect")
     # A star's wings lift the median round it, so what stands out is cut down and the median taken again.
     excess = 2 * np.median(np.abs(small - level))
@@ -35,7 +35,9 @@ def background(image: Tensor, side: int) -> Tensor:
 
 def block_levels(stack: Tensor, *shares: float) -> list[float]:
     """Quantiles of the means of blocks, which have little noise."""
-    return quantiles(functional.avg_pool3d(stack, [min(size, BLOCK) for size in stack.shape[1:]]), *shares)
+    depth, height, width = (min(size, BLOCK) for size in stack.shape[1:])
+    planes = block_means(stack, (height, width), least_known=0.5).unfold(1, depth, depth)
+    return quantiles(planes.nanmean(-1), *shares)
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,10 @@ class Backdrop(Step):
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, Tensor]:
         """A later frame of a time-lapse may be darker than the one that gave the level, and is lifted to it."""
-        lift = values.new_tensor(max(self.level - block_levels(fill_missing(values), DARKEST)[0], 0))
+        lift = values.new_tensor(max(self.level - block_levels(values, DARKEST)[0], 0))
         return values + lift, lift
 
-    def after(self, picture: Tensor, lift: Tensor, problem: Problem | None) -> Tensor:
+    def after(self, picture: Tensor, lift: Tensor, solution: Solution | None) -> Tensor:
         return picture.sub_(lift)
 
 
@@ -65,9 +67,9 @@ class Sky(Backdrop):
         unevenness = background(values, self.side) - self.level
         return values - unevenness, unevenness
 
-    def after(self, picture: Tensor, unevenness: Tensor, problem: Problem | None) -> Tensor:
-        assert problem is not None and problem.solution is not None
-        misfit = (problem.observed - problem.predict(problem.solution)).nan_to_num_().to(picture.dtype)
+    def after(self, picture: Tensor, unevenness: Tensor, solution: Solution | None) -> Tensor:
+        assert solution is not None
+        misfit = solution.misfit().to(picture.dtype)
         # What is misfitted round a star belongs to the star. Taken from the sky, it would dig a ring after all.
         light, reach = (picture - self.level).clamp_(min=0), self.side // 5
         near_light = _smoothed(light, reach)

@@ -26,14 +26,14 @@ def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
     return normalised(psfs[0]) if len(psfs) == 1 else as_field(PsfField(np.array(psfs)[:, None, None]))
 
 
-def _distilled(psf: Psf) -> tuple[Psf, str] | None:
+def _from_bead_slide(psf: Psf) -> tuple[Psf, str] | None:
     """If it is a picture of several beads or stars, and not of one."""
     weights = psf.weights[0] if psf.rank == 2 else psf.weights
     if min(weights.shape[-2:], default=0) < _SMALLEST_SLIDE or psf.rank < 2 or not is_noisy(weights):
         return None
-    from restoration.psf.points import distil  # SciPy is slow to import.
+    from restoration.psf.points import average_points  # SciPy is slow to import.
 
-    points = distil(weights)
+    points = average_points(weights)
     if points is None or (points.found < 2 and max(weights.shape[-2:]) < _LARGEST_BEAD):
         return None
     return replace(normalised(without_noise(points.weights)), voxel=psf.voxel), f"it was made from {points.account}"
@@ -44,9 +44,9 @@ def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ())
     if isinstance(psf, Field):  # Its nodes' shifts are meant.
         return psf
     done, own_steps = [], psf.voxel[-psf.rank :]
-    if (distilled := _distilled(psf)) is not None:
-        psf = distilled[0]
-        done.append(distilled[1])
+    if (averaged := _from_bead_slide(psf)) is not None:
+        psf = averaged[0]
+        done.append(averaged[1])
     elif (cleaned := without_background(psf.weights)) is not None:
         bead, level = cleaned
         done.append(f"its background ({level / psf.weights.max():.1%} of its peak) and noise floor were removed")

@@ -9,6 +9,7 @@ from restoration.arrays.noise import estimate_sigma
 from restoration.choose.measurement import checks
 from restoration.choose.measurement.points import with_psf_from_points
 from restoration.choose.plan import Plan
+from restoration.choose.problems import model_values, screened_values
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
@@ -31,11 +32,20 @@ def plan(sample: Sample, request: Request) -> Plan:
     noise = noise_of(sample, request, shows_photons=sample.photons is not None)
     plan = with_open_top(first_plan(sample, request, noise), request)
     reads_faults = is_auto(request.noise)  # A noise that is given is taken to be all that there is.
+    plan = plan.with_step(Defects(hot_pixels=reads_faults))
+    screened = screened_values(plan, sample.observed, request)
     if reads_faults:
-        plan = checks.with_stripes_found(sample.observed, plan).with_step(Defects())
-    screened = plan.screened(sample.observed, request)
+        plan = checks.with_stripes_found(screened, plan)
+        screened = screened_values(plan, sample.observed, request)
     if request.finds_psf:
         plan = _with_found_psf(screened, plan, request)
+    if reads_faults and (
+        with_tracks := checks.with_cosmic_rays_found(
+            screened, plan, request.subject.is_sky or request.psf is Unknown.STARS
+        )
+    ):
+        plan = with_tracks
+        screened = screened_values(plan, sample.observed, request)
     checks.warn_if_undersampled(plan.psf)
     checks.warn_if_thin(plan.psf, screened.shape[1])
     if request.subject.full_scale > 1:
@@ -47,10 +57,10 @@ def plan(sample: Sample, request: Request) -> Plan:
         if request.gamma is None or is_auto(request.gamma):
             plan = checks.with_sky_found(screened, plan, request.subject.is_sky)
             plan = checks.with_backdrop_found(screened, plan)
-        screened = plan.screened(sample.observed, request)
+        screened = screened_values(plan, sample.observed, request)
     liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")
     rivals = [_with_outside_credit(screened, rival, request) for rival in methods(plan, request, screened, liked)]
-    plan = with_strength(screened, rivals, request, sample.is_whole)
+    plan = with_strength(screened, rivals, request, sample.is_whole, checks_model=True)
     # Not in the search for λ, whose slack suits the plain pace; nor from its result, where few steps are left to save.
     return plan.with_method(overshoot=_OVERSHOOT) if plan.hints.start is None else plan
 
@@ -74,7 +84,7 @@ def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan
     """Where photons or planes are few, the plain minimum draws light from beyond the faces in, and so gains flux."""
     if not (request.finds_lam and request.runs_until_settled and plan.method.solver == "multiplicative"):
         return plan
-    values = plan.for_model(screened, request)
+    values = model_values(plan, screened, request)
     if not (mean := values.nanmean().item()) > 0:
         return plan
     for_noise = min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT)

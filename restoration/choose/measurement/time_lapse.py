@@ -1,4 +1,4 @@
-"""One strength for all the frames of a time-lapse."""
+"""Choosing one regularization weight for all the frames of a time-lapse."""
 
 from collections.abc import Sequence
 
@@ -7,25 +7,27 @@ from torch import Tensor
 from restoration.arrays.noise import quantiles
 from restoration.choose.plan import Plan
 from restoration.request import Request
+from restoration.steps.padding import without_padding
 
-_MOST_FADING = 20  # A frame that is fainter still, or blank, must not smooth away what the others show.
+_MOST_FADING = 20  # λ is raised by at most this factor, so that a nearly empty frame does not smooth away the others.
 
 
 def suited_to_faintest(plan: Plan, request: Request, frames: Sequence[Sequence[Tensor]]) -> Plan:
-    """From the plan for the brightest of some frames, each given by its crops.
+    """Return the plan with λ raised from what suits the brightest of some frames to what suits the faintest.
 
-    At that λ a faint frame's noise is fitted, and takes light from its spots. The λ that a frame needs goes inversely
-    as its contrast.
+    Each frame is a list of crops. At the bright frame's λ, a faint frame's noise would be fitted and would take light
+    from its spots. The λ that a frame needs is inversely proportional to its contrast.
     """
     if len(frames) < 2 or not request.finds_lam or plan.method.solver != "multiplicative":
         return plan
-    contrasts = [max(map(_contrast, crops)) for crops in frames]
-    if not max(contrasts) > 0:
+    # A frame that the camera dropped has no contrast, and no say.
+    contrasts = [contrast for crops in frames if (contrast := max(map(_contrast, crops))) > 0]
+    if not contrasts:
         return plan
     fading = max(contrasts) / max(min(contrasts), max(contrasts) / _MOST_FADING)
     return plan.with_method(lam=fading * plan.method.lam)
 
 
 def _contrast(crop: Tensor) -> float:
-    usual, bright = quantiles(crop, 0.5, 0.9999)
+    usual, bright = quantiles(without_padding(crop), 0.5, 0.9999)
     return bright - usual

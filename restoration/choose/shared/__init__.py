@@ -1,1 +1,1 @@
-"""What more than one recipe reads off the data."""
+"""Estimates that photos, measurements and stated models have in common."""

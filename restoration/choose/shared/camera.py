@@ -1,4 +1,4 @@
-"""The start of every recipe: the kind of noise, the dark level and the bounds; and later the level that clips."""
+"""What every plan starts from: the type of noise, the camera's dark level, the bounds, and the clipping level."""
 
 import math
 from dataclasses import replace
@@ -16,6 +16,7 @@ PHOTO_WHITE = 250 / 255  # Noise and JPEG pull clipped pixels a little below whi
 
 
 def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
+    """Return the name of the noise model: the one that was asked for, or else the one that the sample shows."""
     if request.is_unregularized:
         return "poisson"
     if not is_auto(request.noise):
@@ -24,7 +25,7 @@ def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
 
 
 def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
-    """With all that the request gives, the dark level, and bounds below which no light lies."""
+    """Return a plan with the request's settings, the dark level, and a lower bound below which there is no light."""
     offset, findings = _dark_level(sample, request, noise)
     lower, upper = sample.bounds
     if request.box is None:
@@ -41,6 +42,7 @@ def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
 
 
 def _dark_level(sample: Sample, request: Request, noise: str) -> tuple[float, tuple[str, ...]]:
+    """Return the camera's offset in the image's scaled values, and a message if it was estimated."""
     unit = request.subject.full_scale
     if request.offset is not None and not is_auto(request.offset):
         return float(request.offset) / unit, ()
@@ -53,11 +55,11 @@ def _dark_level(sample: Sample, request: Request, noise: str) -> tuple[float, tu
 
 
 def with_open_top(plan: Plan, request: Request) -> Plan:
-    """Sharp peaks may pass any value that the blurred ones reach."""
+    """Return the plan without an upper bound, unless one was given. Sharp peaks can exceed any blurred value."""
     return plan if request.box else replace(plan, bounds=(plan.bounds[0], math.inf))
 
 
 def with_clipping(plan: Plan, sample: Sample, request: Request, white: float) -> Plan:
-    """If any pixel reaches `white`. A box that is given takes pixels at their word."""
+    """Return the plan with pixels from `white` up treated as clipped, if there are any and no bounds were given."""
     can_clip = request.box is None and sample.bounds[1] == 1 and plan.psf.is_blur
     return plan.with_sensor(white=white) if can_clip and sample.reaches(white) else plan

@@ -1,4 +1,4 @@
-"""The pixels on which a recipe makes its choices, and what is read off them once for all of its steps."""
+"""The pixels from which a plan is estimated, with the statistics that several estimates share."""
 
 import math
 from functools import cached_property
@@ -11,16 +11,23 @@ from restoration.choose.shared.photons import Photons, detector_limit, fit_photo
 from restoration.formats.picture import Origin
 from restoration.psf.kernel import Psf
 from restoration.request import Request
-from restoration.steps.defects import without_hot_pixels, without_padding
 from restoration.steps.impulses import without_impulses
+from restoration.steps.outliers import without_hot_pixels
+from restoration.steps.padding import without_padding
 
 
 def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
+    """Return the (lower, upper) bounds of the solution that the pixels suggest."""
     lower, upper = choose_box(without_impulses(observed) if request.drops_impulses else observed)
     return 0.0 if request.counts_photons else float(lower), float(upper)
 
 
 class Sample:
+    """The whole image, or several crops of one that is too large to see whole.
+
+    `observed` is the most informative of the `parts`, and `bounds` holds for the whole image.
+    """
+
     def __init__(self, parts: list[Tensor], request: Request, is_whole: bool) -> None:
         self.parts, self.is_whole, self._request = parts, is_whole, request
         self.observed = parts[most_informative(parts)]
@@ -28,17 +35,19 @@ class Sample:
 
     @cached_property
     def clean_crop(self) -> Tensor:
-        """For reading the noise: without the padding and the hot pixels that would mislead."""
+        """Return a crop for estimating the noise, with NaN at the padding and hot pixels that would mislead."""
         crop, psf = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS), self._request.psf
         crop = crop if self._request.subject.origin is Origin.CAMERA else without_padding(crop)
         return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
 
     @cached_property
     def photons(self) -> Photons | None:
+        """Return the camera's gain and offset, or None if the noise is not photon noise."""
         crop = self.clean_crop
-        # Clipped pixels have no noise at all.
+        # Clipped pixels show no noise, so they are left out of the fit.
         top = detector_limit(crop) if self._request.subject.origin is not Origin.CAMERA and len(crop) == 1 else None
         return fit_photons(crop if top is None else crop.masked_fill(crop >= top, math.nan))
 
     def reaches(self, level: float) -> bool:
+        """Return whether any pixel of any part is at or above that level."""
         return any((part >= level).any() for part in self.parts)

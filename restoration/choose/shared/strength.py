@@ -1,13 +1,14 @@
-"""How strongly to regularize: λ by hold-out, or for the learned prior the noise level."""
+"""Choosing how strongly to regularize: λ by cross-validation, or the noise level for the learned prior."""
 
 import math
 from dataclasses import replace
 
 from torch import Tensor
 
-from restoration.arrays.crops import telling_crop
+from restoration.arrays.crops import informative_crop
 from restoration.arrays.noise import estimate_sigma, quantiles
-from restoration.choose.plan import Hints, Plan
+from restoration.choose.plan import Action, Hints, Plan
+from restoration.choose.problems import build_model, model_values
 from restoration.choose.shared.weight import HoldOut, Weight
 from restoration.errors import warn
 from restoration.model.regularizers import regularizer_type
@@ -15,43 +16,48 @@ from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
 from restoration.steps.impulses import Impulses
 
-_NOISE_PIXELS = 1024**2
-_LEAST_WITH_PSF = 0.0045  # Of the range: the least noise that any real PSF's faults amount to.
-_LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Of the range. A hold-out cannot see the PSF's error, which is smooth.
-_WEAKEST_SENSIBLE = 0.1
-_FOR_MISFIT = 30  # Over the first guess at λ. A hold-out would chase a wrong PSF's faults, and turn the scene to lace.
-_TIE = 0.3  # Over the root of the hidden pixels' number. In a smooth scene, TV wins if its error is this near.
-_SMOOTH_SCENE = 4  # A scene that wants less than this times the first guess at λ is peaked, and TV is not tried.
+_NOISE_PIXELS = 1024**2  # The size of the crop on which the noise is measured for the learned prior.
+_LEAST_WITH_PSF = 0.0045  # The errors of any real PSF act like noise of at least this share of the image's range.
+_LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Relative to the range. Cross-validation cannot see an estimated PSF's error.
+_WEAKEST_SENSIBLE = 0.1  # A smaller λ for the learned prior is probably a mistake.
+_FOR_MISFIT = 30  # Under a wrong PSF, λ is at least this many times the first guess. Less would amplify the errors.
+_TIE = 0.3  # TV wins if its error is within this share, divided by the root of the number of hidden pixels.
+_SMOOTH_SCENE = 4  # Below this ratio of the best λ to the first guess, the scene is peaked and TV is not tried.
 
 
 def with_noise_level(screened: Tensor, plan: Plan, request: Request) -> Plan:
-    """For the learned prior."""
+    """Return the plan with the noise level and the contrast that the learned prior needs."""
     low, high = quantiles(screened, 0.002, 0.998)
     contrast = high - low or (screened.nan_to_num(low).max() - screened.nan_to_num(low).min()).item()
     if plan.sensor.noise == "poisson":
         contrast = contrast and high - plan.sensor.offset
     plan = plan.with_method(contrast=contrast, regularizer="learned")
-    sigma = estimate_sigma(plan.for_model(telling_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
+    sigma = estimate_sigma(model_values(plan, informative_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
     sigma = math.hypot(sigma, plan.psf.error * contrast)
     return plan.with_method(sigma=max(sigma, _LEAST_WITH_PSF * contrast) if plan.psf.is_blur else sigma)
 
 
-def with_strength(screened: Tensor, rivals: list[Plan], request: Request, is_whole: bool) -> Plan:
-    """The first of `rivals`, or for photon counts the best, with its strength.
+def with_strength(
+    screened: Tensor, candidates: list[Plan], request: Request, is_whole: bool, checks_model: bool = False
+) -> Plan:
+    """Return the first candidate plan with its strength set; for photon counts, the one that predicts best.
 
-    Peaked scenes suit Good's roughness and flat ones TV, and only the hidden pixels can tell which this is.
+    Good's roughness suits peaked scenes and TV suits flat ones, and only held-out pixels can tell which this is. With
+    `checks_model`, a given PSF that does not fit the data gets a warning and a larger λ.
     """
-    plan = rivals[0]
+    plan = candidates[0]
     if plan.is_learned:
         lam = 1.0 if request.finds_lam else plan.method.lam
         if 0 < lam < _WEAKEST_SENSIBLE:
             warn(f"λ scales the learned prior's strength, and 1 is usual; {lam:g} all but turns it off")
         return with_noise_level(screened, plan, request).with_method(lam=lam)
-    if not request.finds_lam or plan.rivals is not None:
+    if not request.finds_lam or plan.action is not Action.SOLVE:
         return plan
-    weight, hold_out, plan = _best(screened, rivals if plan.sensor.noise == "poisson" else [plan], request)
+    weight, hold_out, plan = _best(
+        screened, candidates if plan.sensor.noise == "poisson" else [plan], request, checks_model
+    )
     lam = weight.lam
-    if not request.states_model and isinstance(request.psf, Psf) and hold_out.is_misfit(weight):
+    if checks_model and isinstance(request.psf, Psf) and hold_out.is_misfit(weight):
         warn(
             "the PSF does not fit the data, which hold finer detail than it lets through; check its optics and the "
             "voxel's size, and whether the image has been deconvolved before"
@@ -62,22 +68,25 @@ def with_strength(screened: Tensor, rivals: list[Plan], request: Request, is_who
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     plan = plan.with_method(lam=lam)
     if not request.runs_until_settled or not is_whole:
-        return plan  # A given budget asks for that solver's own iterations, from the usual start.
+        return plan  # A given budget counts the solver's own iterations from its usual start.
     if Impulses() in plan.steps and plan.method.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):
         return replace(plan, hints=Hints(stop_at=stop_at))
     return replace(plan, hints=Hints(start=weight.start))
 
 
-def _best(screened: Tensor, rivals: list[Plan], request: Request) -> tuple[Weight, HoldOut, Plan]:
+def _best(
+    screened: Tensor, candidates: list[Plan], request: Request, checks_model: bool
+) -> tuple[Weight, HoldOut, Plan]:
+    """Return the λ, the cross-validation problem and the plan of the candidate that predicts held-out pixels best."""
     tried: list[tuple[Weight, HoldOut, Plan]] = []
-    for rival in rivals:
+    for candidate in candidates:
         if tried and tried[0][0].over_guess < _SMOOTH_SCENE:
             break
-        values = rival.for_model(screened, request)
-        by_deviance = not request.states_model or regularizer_type(rival.method.regularizer).needs_light
+        values = model_values(candidate, screened, request)
+        by_deviance = checks_model or regularizer_type(candidate.method.regularizer).needs_light
         hold_out = HoldOut(
-            values, rival.model(request, values), by_deviance=by_deviance, guard=rival.method.noise_reach
+            values, build_model(candidate, request, values), by_deviance=by_deviance, guard=candidate.method.noise_reach
         )
-        tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, rival))
+        tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, candidate))
     tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
     return tried[-1] if tried[-1][0].error < tie * tried[0][0].error else tried[0]

@@ -1,4 +1,4 @@
-"""Choosing λ with no clean reference: hide a tenth of the pixels, and take the λ that predicts them best."""
+"""Choosing λ by cross-validation: a tenth of the pixels is held out, and the λ that predicts them best is taken."""
 
 import math
 from dataclasses import replace
@@ -12,7 +12,7 @@ from torch.nn import functional
 from osga_torch import Status
 from restoration import progress
 from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, informative_window
-from restoration.arrays.missing import any_missing, fill_missing
+from restoration.arrays.missing import any_missing, fill_missing, known_values
 from restoration.arrays.noise import estimate_sigma
 from restoration.model.problem import Model, Problem, blur_problem, value_range
 from restoration.request import Request
@@ -23,29 +23,35 @@ from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
-_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30
-_GUARDED_SHARE = 0.3  # Hidden, where only the centre of each hidden block is scored.
-_MISFIT = 1.5  # The error of a PSF that does not fit, over that of a guess from the neighbours.
-_STEP = 2.5  # The ratio of one try's λ to the next.
-_ITERATIONS = 16  # A try.
+_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30  # The share of the pixels that is held out, and the fewest that are of use.
+_GUARDED_SHARE = 0.3  # This share is held out when only the centre of each hidden block is scored.
+_MISFIT = 1.5  # A PSF does not fit if it predicts with this many times the error of interpolating the neighbours.
+_STEP = 2.5  # The ratio between the λ of neighbouring trials.
+_ITERATIONS = 16  # The number of iterations in each trial.
 _CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
-_HOPELESS = 1.05
-_HAZE_SIDE = 9
-# The share of the error that counts for nothing: over the PSF's 2-norm, and at most. Set on simulated stacks.
+_HOPELESS = 1.05  # The search ends early if its error stays this many times that of another regularizer.
+_HAZE_SIDE = 9  # Residuals that are smooth over this many pixels count as haze, not as prediction error.
+# A relative rise in the error is ignored up to the first number times the PSF's 2-norm, and up to the second at most.
+# Both were set on simulated stacks.
 _SLACK_PER_NORM, _MOST_SLACK = 0.19, 0.025
-_ROBUST_WEIGHT = 0.5  # λ over the 2-norm of the PSF, near what the paper takes for its `l1` case.
+_ROBUST_WEIGHT = 0.5  # The first λ for the `l1` loss, relative to the PSF's 2-norm. It is near the paper's value.
 _QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
 
 
 class Weight(NamedTuple):
+    """The outcome of a search for λ."""
+
     lam: float
-    error: float  # At the hidden pixels.
-    start: Tensor | None  # For the whole problem, if the search has solved one like it.
-    over_guess: float = 1.0  # λ over the first guess at it.
+    error: float  # The prediction error at the held-out pixels.
+    start: Tensor | None  # A starting point for the final solve, if the search covered the whole image.
+    over_guess: float = 1.0  # The ratio of λ to the first guess.
 
 
 class _Search(NamedTuple):
-    """Each try's λ is the guess times a power of the step."""
+    """The range of a search, in powers of `_STEP` times the first guess at λ.
+
+    `heading` is the direction that is tried first.
+    """
 
     first: int
     lowest: int
@@ -53,31 +59,39 @@ class _Search(NamedTuple):
     heading: int
 
     def beside(self, power: int) -> list[int]:
+        """Return the neighbouring powers that lie within the range."""
         return [other for other in (power + self.heading, power - self.heading) if self.lowest <= other <= self.highest]
 
 
 def for_small_test(request: Request, image: Tensor) -> Request:
-    """Compiling TV's kernels takes seconds, which a small photo's first run would spend to save a fraction of one."""
+    """Return the request with the torch backend if the image is small.
+
+    Compiling the TV kernels takes seconds, and on a small photo they would save only a fraction of a second.
+    """
     return request if image[0].numel() > LARGE_PIXELS else replace(request, backend="torch")
 
 
 def first_guess(observed: Tensor, model: Model) -> float:
-    filled = fill_missing(observed)
-    scale = value_range(filled)
+    """Return a first guess at λ from the noise level and the range of the known pixels."""
+    known = known_values(observed)
+    scale = value_range(known)
     regularizer = model.regularizer_type
     if model.loss_traits.is_robust:
         return _ROBUST_WEIGHT * float(np.linalg.norm(model.psf.weights)) / scale ** (regularizer.degree - 1)
     variance = max(estimate_sigma(observed), _QUIETEST * scale) ** 2
     if model.loss_traits.counts_photons:
-        variance /= filled.mean().item() or scale
-    # In these units, the noise's variance in an image whose range is 1.
+        variance /= known.mean().item() or scale
+    # This is the variance that the noise would have if the image's range were 1.
     relative = variance / scale ** (1 if model.loss_traits.counts_photons else 2)
     weight = regularizer.weight_per_variance(len(observed)) * variance / scale**regularizer.degree
     return weight * relative ** (regularizer.noise_power - 1)
 
 
 def _hide(crop: Tensor, side: int) -> Tensor:
-    """Squares of known pixels. Larger ones keep noise that neighbours share from passing for detail."""
+    """Return a mask of random squares of known pixels to hold out.
+
+    Squares larger than one pixel keep correlated noise from being mistaken for detail.
+    """
     _, depth, height, width = crop.shape
     draw = torch.rand(depth, height, width, generator=torch.Generator().manual_seed(0), device="cpu")
     squares = draw[:, np.arange(height) // side][..., np.arange(width) // side] < _HIDDEN_SHARE
@@ -85,7 +99,7 @@ def _hide(crop: Tensor, side: int) -> Tensor:
 
 
 def _guarded(crop: Tensor, guard: int) -> tuple[Tensor, Tensor]:
-    """The pixels to score, and the small blocks round them."""
+    """Return masks of the pixels to score, and of the blocks of radius `guard` that are hidden round them."""
     side = 2 * guard + 1
     sides = [min(side, size - 1 | 1) if size > 1 else 1 for size in crop.shape[1:]]
     draw = torch.rand(crop.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
@@ -95,7 +109,7 @@ def _guarded(crop: Tensor, guard: int) -> tuple[Tensor, Tensor]:
 
 
 def _local_mean(image: Tensor) -> Tensor:
-    """Of the known pixels around each one, in its plane."""
+    """Return the mean of the known pixels round each pixel, within its plane."""
     sums = torch.cat([image.nan_to_num(0.0), (~image.isnan()).to(image.dtype)])
     for window in ((1, _HAZE_SIDE), (_HAZE_SIDE, 1)):
         sums = functional.avg_pool2d(sums, window, 1, [side // 2 for side in window])
@@ -104,14 +118,15 @@ def _local_mean(image: Tensor) -> Tensor:
 
 
 class HoldOut:
-    """The image, or a crop of a large one, with some pixels hidden from the solver."""
+    """A cross-validation problem: the image, or a crop of a large one, with some pixels hidden from the solver."""
 
     def __init__(
         self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False, guard: int = 0
     ) -> None:
-        """With `by_deviance`, errors in photon counts are weighed by their own noise, in part.
+        """Hide pixels of a crop of about `pixels` pixels.
 
-        So many pixels as `guard` round each scored one are hidden too, since they share its noise.
+        With `by_deviance`, errors in photon counts are measured by a weighted Poisson deviance. Pixels within `guard`
+        of a scored pixel are hidden too, because their noise is correlated with its noise.
         """
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
         window = informative_window(observed, model.psf.shape, pixels)
@@ -134,28 +149,33 @@ class HoldOut:
         return self._error_of(problem.predict(x), problem.poisson_floor)
 
     def is_misfit(self, weight: Weight) -> bool:
-        """Whether the model predicts the hidden pixels far worse than the mean of their neighbours does."""
+        """Return whether the model predicts the hidden pixels far worse than the mean of their neighbours does."""
         can_tell = self._usable and self.model.psf.is_blur and math.isfinite(weight.error)
         return can_tell and weight.error > _MISFIT * self._error_of(fill_missing(self._training), 1e-6 * self.scale) > 0
 
     def _error_of(self, predicted: Tensor, floor: float) -> float:
+        """Return the mean error of a prediction at the hidden pixels. Predicted counts are raised to `floor`."""
         if self._by_deviance:
-            # Haze that is not yet fitted, or that the PSF gets wrong, would favour the later and rougher tries.
+            # Haze that is not yet fitted, or that the PSF gets wrong, would favour the later and rougher trials.
             predicted += _local_mean(self._training - predicted)
         predicted, hidden = predicted[self._hidden].cpu(), self._crop[self._hidden].cpu()
         if self._by_deviance:
             mean, counts = predicted.double().clamp(min=floor), hidden.double()
-            # The plain deviance would let a large dark background outvote the few bright things that are looked at.
+            # With the plain deviance, a large dark background would outweigh the few bright objects of interest.
             return ((mean - counts + torch.xlogy(counts, counts / mean)) * (mean + counts).sqrt()).mean().item()
         residual = (predicted - hidden).double()
         return (residual.abs() if self.model.loss_traits.is_robust else residual.square()).mean().item()
 
     @property
     def scale(self) -> float:
-        return value_range(fill_missing(self._crop))
+        """Return the range of the crop's known values."""
+        return value_range(known_values(self._crop))
 
     def error_as_stored(self) -> float:
-        """That of a rough solution under the model's light curve. Clipped pixels do not count."""
+        """Return the mean squared error, in encoded values, of a rough solution under the model's transfer function.
+
+        Clipped pixels do not count.
+        """
         if not self._usable:
             return math.inf
         curve, white = self.model.curve, self.model.white
@@ -165,7 +185,7 @@ class HoldOut:
         return errors.where(self._crop < (white or math.inf), 0)[self._hidden].square().mean().item()
 
     def choose_weight(self, to_beat: float = math.inf) -> Weight:
-        """The search ends early if its first tries predict far worse than `to_beat`."""
+        """Search for the best λ. The search ends early if its first trials predict clearly worse than `to_beat`."""
         model, guess = self.model, first_guess(self._crop, self.model)
         if not self._usable:
             return Weight(guess, math.inf, None)
@@ -175,7 +195,7 @@ class HoldOut:
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
 
-        def attempt(power: int, start: Tensor | None) -> None:
+        def run_trial(power: int, start: Tensor | None) -> None:
             progress.advance("choosing λ", len(errors))
             lam = guess * _STEP**power
             if solver is None:
@@ -186,13 +206,13 @@ class HoldOut:
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
         search = self._search(is_multiplicative=kind is Multiplicative)
-        attempt(search.first, None)
+        run_trial(search.first, None)
         while True:
             best = min(errors, key=errors.__getitem__)
             untried = [power for power in search.beside(best) if power not in errors]
             if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
                 break
-            attempt(untried[0], solutions[best])
+            run_trial(untried[0], solutions[best])
         if kind is Multiplicative:
             slack = min(_SLACK_PER_NORM * float(np.linalg.norm(model.psf.weights)), _MOST_SLACK)
             power = _last_nearly_as_good(errors, best, slack)
@@ -203,17 +223,17 @@ class HoldOut:
 
     def _search(self, is_multiplicative: bool) -> _Search:
         if is_multiplicative:
-            # From smooth to rough, since multiplicative steps are slow to forget the noise that they have fitted.
+            # Go from smooth to rough, since multiplicative steps are slow to remove noise that they have fitted.
             return _Search(first=4, lowest=-3, highest=6, heading=-1)
-        # Noise that neighbours share (JPEG, demosaicing) can be predicted, which pulls λ down without end; so
-        # the search stays near the guess, unless gaps in the data have let detail into the noise estimate.
+        # Correlated noise (JPEG, demosaicing) can be predicted, which pulls λ down without limit. So the search
+        # stays near the guess, unless gaps in the data have let detail into the noise estimate.
         goes_far = any_missing(self._crop) or self.model.loss_traits.is_robust or self._by_deviance
         return _Search(first=0, lowest=-8 if goes_far else -2, highest=5, heading=1)
 
     def choose_iterations(self, lam: float) -> int | None:
-        """Where OSGA from the plain start predicts best, if that is before it settles.
+        """Return the iteration at which OSGA predicts best, or None if it stops by itself before that.
 
-        With many pixels missing and little noise, fine texture is at its best before TV has squared it off.
+        With many missing pixels and little noise, fine texture is at its best before TV has flattened it.
         """
         if not self._usable:
             return None
@@ -230,7 +250,7 @@ class HoldOut:
 
 
 def _vertex(errors: dict[int, float], best: int) -> float:
-    """Where the parabola through the best try and its neighbours is lowest, relative to the best."""
+    """Return the position of the minimum of the parabola through the best trial and its neighbours, relative to it."""
     if best - 1 not in errors or best + 1 not in errors:
         return 0.0
     below, above = errors[best - 1] - errors[best], errors[best + 1] - errors[best]
@@ -238,7 +258,10 @@ def _vertex(errors: dict[int, float], best: int) -> float:
 
 
 def _last_nearly_as_good(errors: dict[int, float], best: int, slack: float) -> float:
-    """The largest power that predicts nearly as well: the blur hides much of a rough scene's noise from a hold-out."""
+    """Return the largest power whose error is within the share `slack` of the best.
+
+    The blur hides much of a rough solution's noise from cross-validation, which therefore favours too small a λ.
+    """
     powers = sorted(power for power in errors if power >= best)
     excess = np.maximum.accumulate([errors[power] / (errors[best] or 1.0) - 1 for power in powers]).clip(0)
     return float(np.interp(math.sqrt(slack), np.sqrt(excess), powers))

@@ -87,7 +87,7 @@ def test_a_psf_whose_wings_are_too_bright_digs_no_rings():
 
 
 def test_stars_that_are_asked_for_and_absent_are_named():
-    with pytest.raises(ValueError, match="no lone star"):
+    with pytest.raises(ValueError, match="no isolated"):
         restore(counted(np.full((1, 40, 40), 50.0))[0], "stars")
 
 
