@@ -84,7 +84,7 @@ class Optics:
         return min(reach, 1.3 * self.sheet) if self.sheet else reach
 
     def weights(self, spacing: Sequence[float]) -> Array:
-        """Return the PSF for voxels of (z, y, x) or pixels of (y, x) µm, centred on the focus and summed over pixels."""
+        """Return the PSF for voxels of (z, y, x) or pixels of (y, x) µm, integrated over each pixel and centred."""
         *depth_step, down, across = spacing
         airy = self.airy
         if not _FINEST_STEP * airy <= min(down, across) <= 1e3 * airy:
