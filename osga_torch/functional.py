@@ -149,7 +149,7 @@ def _with_gradients(x: Tensor, fun: Callable[[Tensor], Any], jac: bool, lb: Any,
     is_free = ~(at_lower | at_upper)
     freedom = implicit.Freedom(lambda v: v * is_free, lambda v: v * is_free)
     with warnings.catch_warnings(action="ignore"):
-        step = implicit.newton_step(point, gradient_at, freedom, gradient)
+        step = implicit.Linearisation(point, gradient_at).solve(freedom, gradient)[0]
     if step.norm() > _STATIONARY * point.norm() or (not step.any() and (gradient * is_free).norm() > _STATIONARY):
         warnings.warn(_NOT_SMOOTH, RuntimeWarning, stacklevel=3)
     point = implicit.on_bounds(point, at_lower, lb, at_upper, ub)
