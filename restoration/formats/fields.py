@@ -1,4 +1,4 @@
-"""A PSF field as an .npz file. docs/files.md describes the format."""
+"""Read and write a PSF field, which is a grid of PSFs, as an .npz file. docs/files.md describes the format."""
 
 import io
 import zipfile
@@ -17,10 +17,12 @@ FIELD_SUFFIX = ".npz"
 
 
 def is_field_file(path: Path) -> bool:
+    """Return whether a file is an .npz archive, by its suffix or its content."""
     return path.is_file() and (path.suffix.lower() == FIELD_SUFFIX or zipfile.is_zipfile(path))
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Return one array of the archive. Its size and type are checked before it is read."""
     with archive.open(f"{name}.npy") as file:
         is_old = np.lib.format.read_magic(file) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
@@ -32,7 +34,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def read_field(path: Path) -> np.ndarray:
-    """Its `psfs`. A file that a user made with numpy.savez may have no version, and then counts as of the first."""
+    """Return the file's `psfs` array. A file with no version, as users make with numpy.savez, counts as version 1."""
     with reading(path), zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if "version" in names and (version := _member(archive, "version").item()) not in range(1, FIELD_VERSION + 1):
@@ -43,6 +45,7 @@ def read_field(path: Path) -> np.ndarray:
 
 
 def write_field(path: Path, psfs: np.ndarray) -> None:
+    """Write a grid of PSFs with the current format version."""
     packed = io.BytesIO()
     np.savez_compressed(packed, version=FIELD_VERSION, psfs=psfs)
     with atomic_file(path) as file:

@@ -1,4 +1,4 @@
-"""The table of PSF shapes. Nothing heavy may be imported here: `osga --help` loads it."""
+"""Parse PSF specs such as "gaussian:2". Nothing heavy is imported here, because `osga --help` loads this module."""
 
 import math
 from pkgutil import resolve_name
@@ -8,12 +8,15 @@ from restoration.errors import InputError
 
 
 class Shape(NamedTuple):
-    builder: str
+    """One kind of PSF that a spec can name."""
+
+    builder: str  # The function that makes it, as "module:name".
     forms: tuple[str, ...]  # The lists of numbers that it takes, as the help shows them.
-    names: tuple[str, ...] = ()  # Those of the numbers that may follow, as NAME=NUMBER.
+    names: tuple[str, ...] = ()  # The names of the optional numbers that may follow, as NAME=NUMBER.
 
     @property
     def usage(self) -> str:
+        """Return its numbers as the help shows them, with the optional ones in brackets."""
         optional = self.forms[-1].removeprefix(self.forms[0])
         return self.forms[0] + f"[{optional}]" * bool(optional)
 
@@ -39,11 +42,12 @@ PSF_FORMS = ", ".join(
 
 
 def is_spec(text: str) -> bool:
+    """Return whether the text starts like a PSF spec, rather than like a file's name."""
     return text.partition(":")[0].strip().lower() in (*SHAPES, *_WORDS)
 
 
 def build_shape(spec: str) -> Any:
-    """What the builder of that name makes of the spec's numbers."""
+    """Return the weights that a spec describes or, for a microscope, its `Optics`."""
     name, _, arguments = spec.partition(":")
     try:
         shape = SHAPES[name.strip().lower()]

@@ -1,4 +1,4 @@
-"""From a spec, an array or a field that a user gives to a PSF as the solvers take it."""
+"""Turn the spec, array or field that a user gives into a PSF as the solvers take it."""
 
 from typing import Any
 
@@ -11,9 +11,13 @@ from restoration.psf.kernel import LeftAlone, Psf, Unknown, as_weights, check_we
 from restoration.psf.optics import Optics
 from restoration.psf.shapes import Array
 
+# A PSF may be larger than its image, but the scene that is solved for grows with it. A plane of up to 2048 × 2048
+# weights is always allowed, and a larger one only if it has at most this many times the pixels of the image's plane.
+_ALWAYS_ALLOWED_AREA, _MOST_TIMES_THE_IMAGE = 2048**2, 16
+
 
 def make_psf(psf: Any, name: str = "the PSF") -> Psf:
-    """Check and normalise a spec or an array, whose centre is at index size // 2."""
+    """Return the checked and normalised PSF for a spec, a field, or an array whose centre is at index size // 2."""
     if isinstance(psf, Psf):
         return psf
     if isinstance(psf, PsfField):
@@ -28,7 +32,7 @@ def make_psf(psf: Any, name: str = "the PSF") -> Psf:
 
 
 def parse_psf(psf: Any) -> Psf | Optics | Unknown:
-    """As `make_psf`, for a blur that may still have to be found, or sampled at the image's voxels."""
+    """Return what `make_psf` does, or a placeholder for a blur that is still to be estimated or sampled at voxels."""
     if isinstance(psf, str):
         if (spec := psf.replace(" ", "").lower()) in [blur.value for blur in Unknown]:
             return Unknown(spec)
@@ -39,7 +43,18 @@ def parse_psf(psf: Any) -> Psf | Optics | Unknown:
     return psf if isinstance(psf, Unknown | Optics) else make_psf(psf)
 
 
+def check_psf_suits(psf: Psf, height: int, width: int) -> None:
+    """Raise an InputError if a huge PSF is given for a small image, whose solve would only exhaust the memory."""
+    rows, columns = psf.shape[-2:]
+    if rows * columns > max(_ALWAYS_ALLOWED_AREA, _MOST_TIMES_THE_IMAGE * height * width):
+        raise InputError(
+            f"the PSF is {columns} × {rows} pixels, which is far too large for an image of {width} × {height}; "
+            "give a smaller one"
+        )
+
+
 def _from_array(psf: Any, name: str) -> Array:
+    """Return the weights of an array, tensor or nested list, or raise an InputError if they make no PSF."""
     weights = as_weights(psf, name)
     if weights.ndim in (4, 5) and weights.shape[:2] == (1, 1):  # As conv2d and conv3d take a kernel.
         weights = weights[0, 0]
@@ -51,6 +66,7 @@ def _from_array(psf: Any, name: str) -> Array:
 
 
 def _warn_if_off_centre(weights: Array, name: str) -> None:
+    """Warn if the mass of (depth, height, width) weights lies far to one side, or is split among the corners."""
     for axis, size in enumerate(weights.shape):
         profile = np.abs(weights).sum(tuple(other for other in range(3) if other != axis))
         offset = np.arange(size) - size // 2
@@ -65,10 +81,10 @@ def _warn_if_off_centre(weights: Array, name: str) -> None:
 
 
 def in_one_rank(psfs: list[Any], rank_of_others: int) -> list[Any]:
-    """A channel that is left alone has no rank of its own."""
+    """Return the channels' PSFs, giving those of channels that are to be copied the same rank as the others."""
     return [left_alone(rank_of_others) if isinstance(psf, LeftAlone) else psf for psf in psfs]
 
 
 def shows_instrument(psf: Psf | Optics | Unknown) -> bool:
-    """Whether to ask for it is to say that the image is a measurement."""
+    """Return whether asking for this PSF shows that the image is a scientific measurement."""
     return isinstance(psf, Optics) or psf in (Unknown.STARS, Unknown.BEADS)

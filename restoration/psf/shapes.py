@@ -1,4 +1,4 @@
-"""The PSFs that a spec can name, and that of any path, before they are normalised."""
+"""Make the weights of geometric PSFs, not yet normalised. Sizes are in pixels, and the centre is at size // 2."""
 
 import math
 
@@ -10,29 +10,41 @@ LARGEST_SPEC = 4097
 
 
 def _offsets(size: float) -> Array:
-    if size != int(size) or not 1 <= size <= LARGEST_SPEC:
+    """Return each pixel's offset from the centre, along a side of this size."""
+    if not 1 <= size <= LARGEST_SPEC or size != int(size):
         raise ValueError(f"its size must be a whole number of pixels from 1 to {LARGEST_SPEC}")
     return np.arange(int(size), dtype=np.float64) - int(size) // 2
 
 
+def _offsets_within(radius: float) -> Array:
+    """Return the offsets along the shortest odd side that reaches `radius` pixels from its centre."""
+    if radius > LARGEST_SPEC // 2:
+        raise ValueError(f"it would be wider than the limit of {LARGEST_SPEC} pixels")
+    return _offsets(2 * math.ceil(radius) + 1)
+
+
 def uniform(size: float) -> Array:
+    """Return a square box blur."""
     return np.ones((len(_offsets(size)),) * 2)
 
 
 def gaussian(sigma: float, size: float | None = None) -> Array:
-    profile = np.exp(-0.5 * (_offsets(2 * math.ceil(3 * sigma) + 1 if size is None else size) / sigma) ** 2)
+    """Return a Gaussian of standard deviation `sigma`, cut off at 3 sigma unless the `size` of its side is given."""
+    offsets = _offsets_within(3 * sigma) if size is None else _offsets(size)
+    with np.errstate(over="ignore"):  # A tiny sigma rightly gives a single point.
+        profile = np.exp(-0.5 * (offsets / sigma) ** 2)
     return np.outer(profile, profile)
 
 
 def disk(radius: float) -> Array:
-    """Rim pixels count by about the part of them that the disk covers."""
-    offsets = _offsets(2 * math.ceil(radius) + 1)
+    """Return a defocus disk. A pixel on its rim is weighted by about the share of it that the disk covers."""
+    offsets = _offsets_within(radius)
     return np.clip(radius + 0.5 - np.hypot(*np.ix_(offsets, offsets)), 0, 1)
 
 
 def motion(length: float, degrees: float = 0.0) -> Array:
-    """A line one pixel wide, anticlockwise from the horizontal as the image is displayed."""
-    offsets = _offsets(2 * math.ceil(length / 2) + 1)
+    """Return a line one pixel wide, at an angle anticlockwise from the horizontal as the image is displayed."""
+    offsets = _offsets_within(length / 2)
     up, right = -offsets[:, None], offsets[None, :]
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     along, across = right * cos + up * sin, up * cos - right * sin
@@ -41,7 +53,7 @@ def motion(length: float, degrees: float = 0.0) -> Array:
 
 
 def traced(path: Array, side: int) -> Array:
-    """The PSF of a point that dwells equally long at each of these (down, right) offsets."""
+    """Return the (side, side) PSF of a point that stays equally long at each (down, right) offset in `path`."""
     path = (path + side // 2).clip(0, side - 1.001)
     (top, left), (down, right) = path.T.astype(int), path.T % 1
     weights = np.zeros(side * side)
@@ -52,7 +64,7 @@ def traced(path: Array, side: int) -> Array:
 
 
 def convolved(first: Array, second: Array) -> Array:
-    """In full. `scipy.signal` has this, but takes a second to import."""
+    """Return the full convolution of two arrays. `scipy.signal` has this too, but takes a second to import."""
     from scipy import fft
 
     shape = np.add(first.shape, second.shape) - 1
