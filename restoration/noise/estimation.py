@@ -54,7 +54,7 @@ def estimate_noise(image: Tensor) -> NoiseModel:
     gains = (levels[:, 0] / typical[0].clip(np.finfo(np.float32).tiny))[:, :-1].min(1)
     luma, *chroma = map(_spectrum, typical * _noise_share(typical[0]))
     brightness = tuple(float(means[chosen].mean()) for chosen in smoothest)
-    return NoiseModel(luma, chroma[0] if chroma else None, brightness, tuple(gains.tolist()))
+    return NoiseModel(luma, chroma[0] if chroma else None, brightness, tuple(gains.tolist()), _spectrum(typical[0]))
 
 
 def _blocks(image: Tensor) -> np.ndarray:

@@ -64,6 +64,9 @@ class NoiseModel:
     chroma: Spectrum | None = None  # Only RGB images have it.
     brightness: tuple[float, ...] = (0.0,)  # Pixel values, in rising order.
     gains: tuple[float, ...] = (1.0,)  # The noise at each of those values, over that of the spectra.
+    # The luma of the smoothest blocks, with nothing taken off for the scene that they hold. Noise that an instrument
+    # has filtered can fall as steeply as a scene does, and shows only here. It is None for a very small image.
+    upper_bound: Spectrum | None = None
 
     @property
     def per_channel(self) -> Spectrum:
