@@ -1,1 +1,1 @@
-"""Bytes to pixels and metadata, and back. Nothing here imports torch."""
+"""Reading files into pixels and metadata, and writing them back. Nothing here imports torch."""

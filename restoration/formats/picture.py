@@ -86,7 +86,6 @@ class Picture:
     microscope: Microscope = field(default_factory=Microscope)
 
     gamma: float | str | None = None  # The transfer function: a power (1 for linear light), "srgb", "pq" or "hlg".
-    colour_tags: tuple[int, int] | None = None  # The primaries and the transfer function, numbered as in ITU-T H.273.
     # The (type, data) chunks in which a PNG states its colours and the shape of its pixels.
     png_chunks: list[tuple[bytes, bytes]] = field(default_factory=list)
     icc_profile: bytes | None = None

@@ -1,1 +1,1 @@
-"""Microscopes', telescopes' and scanners' own formats."""
+"""The formats of microscopes, telescopes and medical scanners."""

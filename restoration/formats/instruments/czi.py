@@ -1,4 +1,4 @@
-"""Zeiss's CZI, through czifile. Each scene is a series, and a mosaic's tiles are laid where they were taken."""
+"""Reading Zeiss's CZI, through czifile. Each scene is a series, and a mosaic's tiles are placed as they were taken."""
 
 import math
 from pathlib import Path
@@ -27,7 +27,7 @@ from restoration.formats.pixels.axes import squeezed
 from restoration.formats.pixels.lazy import LazyPixels, Window, size_of
 from restoration.formats.safety.completeness import check_reaches
 
-# Our letters for Zeiss's: phases, rotations, illuminations, views, blocks and colour samples. S, the scene, is picked.
+# The letters for Zeiss's phases, rotations, illuminations, views, blocks, colour samples and scenes.
 _AXES = {"H": "P", "R": "A", "I": "L", "V": "A", "B": "L", "0": "S", "S": "Q"}
 _PLAIN, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 4, 5, 6
 _DECODERS = {1: "jpeg8_decode", 2: "lzw_decode", _JPEG_XR: "jpegxr_decode", _ZSTD: "zstd_decode"}
@@ -37,7 +37,7 @@ _SETTINGS_TAGS = ("Experiment", "HardwareSetting", "Layers")
 
 
 class _Block(NamedTuple):
-    """A plane, or a tile of one."""
+    """The position and encoding of a stored plane, or of a tile of one."""
 
     offset: int
     size: int
@@ -46,6 +46,7 @@ class _Block(NamedTuple):
     dtype: str
 
     def pixels(self, path: Path) -> np.ndarray:
+        """Return the decoded block, with colours in the order red, green, blue."""
         data: Any = np.memmap(path, np.uint8, "r", self.offset, self.size)
         if self.compression == _ZSTD_WITH_HEADER:
             is_split = bytes(data[:3]) == _SPLIT_BYTES and np.dtype(self.dtype).itemsize == 2
@@ -59,7 +60,10 @@ class _Block(NamedTuple):
 
 
 class _Scene(LazyPixels):
-    """czifile finds the blocks. Its own array would span all scenes at once, and it decodes neither zstd nor LZW."""
+    """The pixels of one scene, assembled from the blocks that a window touches.
+
+    czifile only finds the blocks: its own array would span all scenes at once, and it decodes neither zstd nor LZW.
+    """
 
     def __init__(self, path: Path, entries: list[Any], dtype: Any) -> None:
         self._path, self._blocks = path.resolve(), [_block(path, entry) for entry in entries]
@@ -92,10 +96,11 @@ def _scene_number(entry: Any) -> int:
 
 
 def read(path: Path, series: int) -> Picture:
+    """Return one scene at full resolution."""
     with require("czifile", "formats").CziFile(path) as file:
         # Without its directory, czifile would gather the planes that are left.
         check_reaches(path, max(file.header.directory_position, file.header.metadata_position) + _SEGMENT_HEADER)
-        # The others are the smaller levels of a pyramid.
+        # A block that is stored smaller than it is shown belongs to a coarser level of a pyramid.
         entries = [entry for entry in file.filtered_subblock_directory if entry.shape == entry.stored_shape]
         scenes = sorted(set(map(_scene_number, entries)))
         check_series(series, len(scenes))
@@ -122,6 +127,7 @@ def read(path: Path, series: int) -> Picture:
 
 
 def _stamped_interval(file: Any) -> float | None:
+    """Return the usual number of seconds between the attached time stamps."""
     attached = file.attachment_directory if file.header.attachment_directory_position else ()
     return next((usual_step(one.data_segment().data()) for one in attached if one.name == "TimeStamps"), None)
 

@@ -1,4 +1,4 @@
-"""Leica's LIF, through liffile. Each image in the file is a series."""
+"""Reading Leica's LIF, through liffile. Each image in the file is a series."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,13 +24,15 @@ from restoration.formats.pixels.axes import squeezed
 from restoration.formats.pixels.lazy import LazyPixels, Window, from_frames
 from restoration.formats.safety.completeness import check_reaches
 
-_PLAIN_COLOURS = {"green": "lime", "gray": "white"}  # Leica's names, where the web's mean a darker colour.
-# Our letters for liffile's: emission and excitation wavelengths, a mosaic's tiles, and slices of a line scan.
+_PLAIN_COLOURS = {"green": "lime", "gray": "white"}  # In CSS, these names of Leica's mean darker colours.
+# The letters for liffile's emission and excitation wavelengths, a mosaic's tiles, and the slices of a line scan.
 _AXES = {"λ": "E", "Λ": "E", "M": "R", "N": "L", "Q": "L"}
 
 
 @dataclass(frozen=True)
 class _Image(LazyPixels):
+    """The pixels of one image, which are read when they are sliced."""
+
     path: Path
     series: int
     shape: tuple[int, ...]
@@ -41,13 +43,14 @@ class _Image(LazyPixels):
             image = file.images[self.series]
             if "S" not in image.dims:
                 return np.array(image.asarray(out="memmap")[window])
-            names = image.frames.dims  # liffile puts colours in order in place, which it cannot do in a map.
+            names = image.frames.dims  # liffile reorders colours in place, which it cannot do in a memory map.
             return from_frames(
                 window, len(names), self.dtype, lambda place: image.frame(**dict(zip(names, place, strict=True)))
             )
 
 
 def read(path: Path, series: int) -> Picture:
+    """Return one of the file's images."""
     with require("liffile", "formats").LifFile(path) as file:
         check_series(series, count := len(file.images))
         image = file.images[series]
@@ -59,7 +62,7 @@ def read(path: Path, series: int) -> Picture:
         axes = "".join(_AXES.get(dim[0], dim[0]) for dim in image.dims)
         steps = {axis: abs(at[1] - at[0]) for axis, at in image.coords.items() if axis in tuple("TZYX") and len(at) > 1}
     microscope = _microscope(header)
-    if "Y" not in axes and "Z" in axes:  # A side view: its rows are depths, which a PSF from optics would not know.
+    if "Y" not in axes and "Z" in axes:  # The rows of an XZ scan are depths, so a PSF from optics would not fit.
         axes, steps["Y"], microscope = axes.replace("Z", "Y"), steps.pop("Z", 0), Microscope()
     return squeezed(
         pixels,
@@ -101,7 +104,7 @@ def _channels(header: Any) -> list[Channel]:
 
 
 def _wavelengths(header: Any) -> list[float | None]:
-    """The middle of each active detector's band, scan by scan."""
+    """Return each channel's emission wavelength in nm. In a confocal, it is the middle of the detector's band."""
     main = header.find(".//ATLConfocalSettingDefinition")
     if main is None:
         return [positive(one.get("EmissionWavelength")) for one in header.iter("WideFieldChannelInfo")]

@@ -1,4 +1,4 @@
-"""Nikon's ND2, through nd2. Each stage position is a series."""
+"""Reading Nikon's ND2, the legacy kind included, through the nd2 package. Each stage position is a series."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import require
-from restoration.formats.instruments.units import mode_of, seconds
+from restoration.formats.instruments.units import airy_units, mode_of, seconds
 from restoration.formats.picture import (
     MOST_SAMPLES,
     MOST_SAMPLES_AT_ONCE,
@@ -36,6 +36,8 @@ def _opened(path: Path) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class _Position(LazyPixels):
+    """The pixels of one stage position, which are read a frame at a time."""
+
     path: Path
     frames: np.ndarray  # The number of each frame in the file, along the leading axes.
     shape: tuple[int, ...]
@@ -50,6 +52,7 @@ class _Position(LazyPixels):
 
 
 def read(path: Path, series: int) -> Picture:
+    """Return the image of one stage position."""
     with _opened(path) as file:
         sizes = dict(file.sizes)
         loops = {axis: size for axis, size in sizes.items() if axis not in _FRAME_AXES}
@@ -65,7 +68,7 @@ def read(path: Path, series: int) -> Picture:
             _Position(path.resolve(), frames, tuple(sizes.values()), file.dtype),
             ["L" if axis == "U" else axis for axis in sizes],
             series_count=count,
-            voxel=_voxel(described[0].volume) if described else {},
+            voxel=_voxel(described[0].volume, file.experiment) if described else {},
             interval=seconds(next(filter(None, map(_period, file.experiment)), None), "ms"),
             channels=[_channel(one) for one in described],
             microscope=_microscope(described[0].microscope) if described else Microscope(),
@@ -74,24 +77,29 @@ def read(path: Path, series: int) -> Picture:
 
 
 def _period(loop: Any) -> float | None:
-    """As it was planned; or as it came out, for frames that were taken as fast as could be."""
+    """Return a time loop's period in ms: the planned one, or the measured mean if frames were taken without delay."""
     phase = getattr(loop.parameters, "periods", [loop.parameters])[0]
     return getattr(phase, "periodMs", None) or getattr(getattr(phase, "periodDiff", None), "avg", None)
 
 
-def _voxel(volume: Any) -> dict[str, float]:
+def _voxel(volume: Any, loops: list[Any]) -> dict[str, float]:
+    """Return the calibrated steps in µm. A legacy file gives the Z step only in its Z loop."""
+    depth = next((abs(loop.parameters.stepUm) for loop in loops if hasattr(loop.parameters, "stepUm")), 0)
     steps = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
-    return {axis: step for axis, step, is_calibrated in steps if is_calibrated}
+    return {"Z": depth} | {axis: step for axis, step, is_calibrated in steps if is_calibrated}
 
 
 def _channel(described: Any) -> Channel:
-    channel, mode = described.channel, mode_of(described.microscope.modalityFlags) or "widefield"
+    channel, microscope = described.channel, described.microscope
+    mode, emission = mode_of(microscope.modalityFlags) or "widefield", positive(channel.emissionLambdaNm)
+    objective = positive(microscope.objectiveNumericalAperture), positive(microscope.objectiveMagnification)
     return Channel(
         channel.name,
         ramp(channel.color[:3]),
-        nanometres=positive(channel.emissionLambdaNm),
+        nanometres=emission,
         mode=mode,
         excitation=positive(channel.excitationLambdaNm),
+        pinhole=airy_units(positive(microscope.pinholeDiameterUm), emission, *objective, maker="Nikon"),
     )
 
 

@@ -1,4 +1,4 @@
-"""Lengths in µm and times in seconds, from the units that headers name."""
+"""Converting what instruments' headers say into µm, seconds, refractive indices, modes and Airy units."""
 
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -47,7 +47,7 @@ _SECONDS = {
     "day": 86400.0,
 }
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.47, "sil": 1.406, "air": 1.0, "dry": 1.0}
-# The first that a mode's name holds counts: transmitted light is often recorded by a confocal's own scan.
+# The first word that is found decides, because a confocal's own scan often records transmitted light too.
 _MODES = {
     **dict.fromkeys(("bright", "transmit", "phase", "dic", "differential", "hoffman", "t-pmt"), "bright-field"),
     **dict.fromkeys(("multiphoton", "twophoton", "two-photon"), "two-photon"),
@@ -55,41 +55,62 @@ _MODES = {
     **dict.fromkeys(("confocal", "spinning"), "confocal"),
     "wide": "widefield",
 }
+# The magnification between the objective's image and the pinhole, in Leica's SP8 and Zeiss's LSM 700 and 800 series.
+_PINHOLE_RELAYS = {"leica": 3.0, "zeiss": 1.9}
+_SMALLEST_PINHOLE = 5.0  # In µm. A smaller diameter is no real pinhole's, but that of its image in the sample.
 
 
 def _converted(value: Any, unit: Any, sizes: dict[str, float]) -> float | None:
     name = unicodedata.normalize("NFKC", str(unit)).strip().lower()
-    name = name.replace("\\u00b5", "μ").replace("\\u00c5", "å").replace("\\u212b", "å")  # As ImageJ escapes them.
+    name = name.replace("\\u00b5", "μ").replace("\\u00c5", "å").replace("\\u212b", "å")  # ImageJ escapes these.
     size, number = sizes.get(name) or sizes.get(name.removesuffix("s")), positive(value)
     return float(f"{number * size:.12g}") if number and size else None
 
 
 def micrometres(value: Any, unit: Any) -> float | None:
-    """None if the value or the unit is missing, or is not a length."""
+    """Return a length in µm, or None if the value or the unit is missing or is not a length."""
     return _converted(value, unit, _MICROMETRES)
 
 
 def seconds(value: Any, unit: Any) -> float | None:
+    """Return a duration in seconds, or None if the value or the unit is missing or is not a duration."""
     return _converted(value, unit, _SECONDS)
 
 
 def immersion_index(text: Any) -> float | None:
-    """From a medium's name, or an objective's."""
+    """Return the refractive index of the medium that the text names, such as "Oil" or an objective's full name."""
     return next((index for name, index in _IMMERSIONS.items() if name in str(text).lower()), None)
 
 
 def mode_of(*texts: Any) -> str | None:
-    """From the names of a mode of acquisition, of a contrast method, or of a kind of illumination."""
+    """Return the microscope's mode from the names of an acquisition mode, a contrast method or an illumination."""
     return next((mode for word, mode in _MODES.items() if word in str(texts).lower()), None)
 
 
+def airy_units(
+    diameter: float | None, nanometres: float | None, aperture: float | None, magnification: float | None, maker: Any
+) -> float | None:
+    """Return a pinhole's diameter, given in µm, in Airy units (1.22 λ / NA in the sample); None if a value is missing.
+
+    `magnification` is the objective's, and `maker` is any text that may name the microscope's manufacturer.
+    """
+    if not (diameter and nanometres and aperture):
+        return None
+    if diameter >= _SMALLEST_PINHOLE:
+        if not magnification:
+            return None
+        relay = next((factor for name, factor in _PINHOLE_RELAYS.items() if name in str(maker).lower()), 1.0)
+        diameter /= magnification * relay
+    return diameter / (1.22 * nanometres / 1000 / aperture)
+
+
 def usual_step(times: Sequence[float]) -> float | None:
-    """Between time stamps."""
+    """Return the median step between successive time stamps or positions, if it is positive."""
     return positive(f"{np.median(np.diff(times)):.6g}") if len(times) > 1 else None
 
 
 def zeiss_channel(field: Callable[[str], Any], name: str | None = None, lut: np.ndarray | None = None) -> Channel:
-    """From its fields by the names that CZI gives them."""
+    """Return a channel whose fields `field` looks up by the names that CZI gives them."""
     return Channel(
         name,
         lut,

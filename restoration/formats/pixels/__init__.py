@@ -1,1 +1,1 @@
-"""Axes, depths, and pixels that stay on disk."""
+"""Axes, bit depths, no-data values, and pixels that stay on disk until they are needed."""

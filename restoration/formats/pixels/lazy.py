@@ -13,7 +13,7 @@ Window = tuple[slice, ...]
 
 
 def as_window(key: Any, shape: tuple[int, ...]) -> Window:
-    """One slice an axis, each with its start and its stop."""
+    """Return an index as one slice for each axis, each with an explicit start and stop."""
     key = () if key is Ellipsis else key if isinstance(key, tuple) else (key,)
     parts = (*key, *[slice(None)] * (len(shape) - len(key)))
     slices = (part if isinstance(part, slice) else slice(part, part + 1) for part in parts)
@@ -21,14 +21,18 @@ def as_window(key: Any, shape: tuple[int, ...]) -> Window:
 
 
 def size_of(window: Window) -> tuple[int, ...]:
+    """Return the shape of a window."""
     return tuple(part.stop - part.start for part in window)
 
 
 class LazyPixels:
+    """The base of arrays that are read when they are sliced. A subclass gives `shape`, `dtype` and `read`."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def read(self, window: Window) -> np.ndarray:
+        """Return the pixels of a window that has one slice for each axis."""
         raise NotImplementedError
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -38,7 +42,7 @@ class LazyPixels:
 
 @dataclass(frozen=True)
 class Mapped(LazyPixels):
-    """An array that lies in one plain piece. It is mapped anew for each slice, so that no pages stay in memory."""
+    """An uncompressed, contiguous array in a file. It is mapped anew for each slice, so no pages stay in memory."""
 
     path: Path
     offset: int
@@ -54,7 +58,7 @@ class Mapped(LazyPixels):
 
 
 class Rearranged(LazyPixels):
-    """With the axes in `order`. Those that it leaves out have length 1."""
+    """A view of other pixels with their axes in `order`. Any axis that `order` leaves out must have length 1."""
 
     def __init__(self, pixels: Any, order: list[int]) -> None:
         self._pixels, self._order = pixels, order
@@ -67,7 +71,7 @@ class Rearranged(LazyPixels):
 
 
 def from_frames(window: Window, leading: int, dtype: Any, frame_at: Callable[[list[int]], np.ndarray]) -> np.ndarray:
-    """For a file that holds one frame for each index along its `leading` axes."""
+    """Return a window of an array that is stored as one frame for each index along its first `leading` axes."""
     block = np.empty(size_of(window), dtype)
     for step in np.ndindex(*block.shape[:leading]):
         block[step] = frame_at([part.start + more for part, more in zip(window, step, strict=False)])[window[leading:]]

@@ -1,4 +1,4 @@
-"""Whether a file holds all that its own structure promises. Many decoders give the rest of a cut file as whole."""
+"""Checking that a file holds all that its structure declares, since many decoders silently accept a truncated file."""
 
 import math
 import mmap
@@ -11,17 +11,19 @@ import numpy as np
 
 from restoration.errors import InputError
 
-# TIFF: the bytes of a value of each type, and the tags that are read here.
+# The size in bytes of each of TIFF's types, and the codes of the TIFF tags that are read here.
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
 _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _SUB_PAGES, _LSM = 256, 257, 258, 259, 330, 34412
 _PIECES = ((273, 279), (324, 325))  # The offsets and the sizes of strips, and of tiles.
 _NUMBERS = {_WIDTH, _HEIGHT, _BITS, _COMPRESSION, _SUB_PAGES, *_PIECES[0], *_PIECES[1]}
-# The description, resolution, palette, profile and ImageJ's notes. Editors leave other tags dangling in whole files.
+# The description, resolution, palette, profile and ImageJ's notes must be complete too. Other tags are not checked,
+# because editors leave them pointing past the end of files that are otherwise whole.
 _NEEDED = {*_NUMBERS, 270, 282, 283, 320, 34675, 50839, _LSM}
 _NEEDED_BOXES = (b"meta", b"mdat", b"moov", b"jp2c")
 
 
 def check_reaches(path: Path, end: int) -> None:
+    """Raise `InputError` if the file is shorter than `end` bytes."""
     _check_end(end, path.stat().st_size)
 
 
@@ -36,7 +38,7 @@ def _unpack(layout: str, data: Any, at: int) -> tuple[Any, ...]:
 
 
 def _tiff_page(data: Any, at: int, order: str, is_big: bool) -> tuple[dict[int, np.ndarray], int]:
-    """Its needed tags, with the values of those that are numbers; and where the next page begins."""
+    """Return the needed tags of the page at offset `at`, with the numeric ones' values, and the next page's offset."""
     counter, pointer = order + "HQ"[is_big], order + "IQ"[is_big]
     entry, inline = f"{order}HH{2 * pointer[1]}", struct.calcsize(pointer)
     start, step, tags = at + struct.calcsize(counter), struct.calcsize(entry), {}
@@ -53,9 +55,10 @@ def _tiff_page(data: Any, at: int, order: str, is_big: bool) -> tuple[dict[int, 
 
 
 def _check_pieces(tags: dict[int, np.ndarray], size: int) -> None:
+    """Raise `InputError` if a strip or a tile of the page ends beyond the file's `size`."""
     for offsets, counts in ((tags[a], tags[b]) for a, b in _PIECES if a in tags and b in tags):
         if len(offsets) == len(counts) == 1 and tags.get(_COMPRESSION, [1])[0] == 1 and {_WIDTH, _HEIGHT} <= set(tags):
-            # Old programs overstate a single plain strip.
+            # Old programs overstate the length of a single uncompressed strip.
             bits = int(np.sum(tags.get(_BITS, 1)))
             counts = counts.clip(max=tags[_HEIGHT][0] * math.ceil(tags[_WIDTH][0] * bits / 8))
         if len(offsets) == len(counts):
@@ -66,7 +69,7 @@ def _check_tiff(data: Any) -> None:
     order = "<" if data[:2] == b"II" else ">"
     is_big = b"+" in data[2:4]
     if len(data) >= 2**32 and not is_big:
-        return  # Its offsets have wrapped round, in a way that only its maker's reader knows.
+        return  # The 32-bit offsets have wrapped round, and only the reader for that dialect can undo it.
     waiting, seen, is_lsm = [_unpack(order + "IQ"[is_big], data, 8 if is_big else 4)[0]], {0}, False
     while waiting:
         if (at := waiting.pop()) not in seen:
@@ -91,7 +94,7 @@ def _check_gif(data: Any) -> None:
 
 
 def boxes(data: Any, start: int = 0, stop: int | None = None) -> Iterator[tuple[bytes, int, int]]:
-    """The kind of each box of a HEIC, AVIF, CR3 or JPEG 2000 file, and where its content begins and ends."""
+    """Yield the type of each box of a HEIC, AVIF, CR3 or JPEG 2000 file, and the start and end of its content."""
     stop = len(data) if stop is None else stop
     while start + 8 <= stop:
         (size, kind), header = struct.unpack_from(">I4s", data, start), 8
@@ -103,7 +106,7 @@ def boxes(data: Any, start: int = 0, stop: int | None = None) -> Iterator[tuple[
 
 
 def check_complete(path: Path) -> None:
-    """For the containers that several formats share. The other readers check their own."""
+    """Raise `InputError` if a TIFF, GIF, RIFF or ISO media file is truncated. Other readers do their own checks."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if data[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
             _check_tiff(data)

@@ -1,4 +1,4 @@
-"""The optics in the Info tag, where Fiji keeps the notes of the instrument's file that a stack came from."""
+"""Reading the optics from the Info tag, where Fiji keeps the metadata of the file that a stack was imported from."""
 
 import re
 
@@ -7,13 +7,14 @@ from restoration.formats.picture import Channel, Microscope, Picture, positive
 
 _LINE = re.compile(r"^\s*(.*?)(?: #(\d+))? = (.*?)\s*$", re.MULTILINE)
 _ZEISS_CHANNEL = "Information|Image|Channel|"
-# How the keys end, from Zeiss's, Leica's, Nikon's and Olympus's files.
+# The endings of the keys that come from Zeiss's, Leica's, Nikon's and Olympus's files.
 _APERTURE = ("LensNA", "NumericalAperture", "Numerical Aperture", "dObjectiveNA", "ObjectiveLens NAValue")
 _INDEX = ("RefractiveIndex", "RefractionIndex", "Refractive Index", "dRefractIndex1")
 _EMISSION = ("EmissionWavelength", "Emission wavelength")
 
 
 def add_optics(picture: Picture, info: str) -> None:
+    """Fill in the picture's microscope and its channels' wavelengths from the "key = value" lines of `info`."""
     notes: dict[str, dict[int, str]] = {}
     for key, number, value in _LINE.findall(info):
         notes.setdefault(key, {})[int(number or 0)] = value
@@ -25,7 +26,7 @@ def add_optics(picture: Picture, info: str) -> None:
         return next(iter(values(*ends).values()), None)
 
     def of_channel(found: dict[int, str], number: int) -> str | None:
-        """The notes are of the original's channels, so they are not used for a stack that has kept only some."""
+        """Return a channel's value. A stack that kept only some of the original's channels gets shared values only."""
         is_shared = len(set(found.values())) == 1
         return next(iter(found.values())) if is_shared else found.get(number) if len(found) == count else None
 

@@ -1,26 +1,34 @@
-"""ImageJ's way of describing a TIFF, both ways."""
+"""Reading and writing the notes in which ImageJ describes a TIFF."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from restoration.formats.instruments.units import micrometres, seconds
+from restoration.formats.photos.previews import holds_picture
 from restoration.formats.picture import Channel, Origin, Picture, ramp
 from restoration.formats.pixels.axes import with_unknown_as
 from restoration.formats.tiff.fiji_info import add_optics
 
 NOTES = "ImageJ notes"
-KEPT = {"axis names", "voxel size", "frame interval", "channel colours", "LUTs", "display ranges", NOTES}
+# The optics are among these because they are read from the notes, which are written back.
+KEPT = {"optics", "voxel size", "frame interval", "channel colours", "LUTs", "display ranges", NOTES}
 INVERTED = ramp((255, 255, 255))[:, ::-1]
+# Keys that the writer states anew: from the shape, from the picture's own fields, and from its calibration.
 _LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
-_NEUTRAL = ("spacing", "finterval", "tunit", "LUTs", "Ranges", "min", "max")
+_IN_PICTURE = ("spacing", "finterval", "tunit", "LUTs", "Ranges", "min", "max")
 _UNITS = ("unit", "yunit", "zunit")
+_IMAGE_ROI = re.compile(rb"Iout.{44}\x00\x04", re.DOTALL)  # The subtype, at byte 48, is 4.
 _LARGEST_FILE = 2**32 - 2**25
 
 
 def describe(picture: Picture, notes: dict[str, Any], lut: np.ndarray | None) -> None:
-    """`lut` is the TIFF's own palette, which ImageJ uses as a way to show plain intensities."""
+    """Fill in the picture's calibration, channels and optics, and keep the other notes in its extras.
+
+    `lut` is the TIFF's own palette, through which ImageJ displays plain intensities.
+    """
     picture.dialect = "imagej"
     unit, (across, down) = notes.get("unit"), picture.resolution or (1, 1)
     # ImageJ leaves out a spacing of 1.
@@ -43,9 +51,25 @@ def describe(picture: Picture, notes: dict[str, Any], lut: np.ndarray | None) ->
     elif picture.is_calibrated and unit not in ("inch", "cm"):
         picture.origin = Origin.INSTRUMENT
     add_optics(picture, str(notes.get("Info", "")))
-    dropped = (*_LAYOUT, *_NEUTRAL, *(_UNITS if picture.is_calibrated else ()))
+    dropped = (*_LAYOUT, *_IN_PICTURE, *(_UNITS if picture.is_calibrated else ()))
     rest = {key: value for key, value in notes.items() if key not in dropped}
+    # An overlay, a plot or a property may hold a copy of the image.
+    if previews := [key for key, value in rest.items() if holds_picture(_as_bytes(value)) or _has_image_roi(value)]:
+        picture.extras[f"ImageJ {' and '.join(previews)} with an embedded picture"] = True
+        rest = {key: value for key, value in rest.items() if key not in previews}
     picture.extras[NOTES] = rest if set(rest) - {"mode", "loop"} else None
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, list | tuple):
+        return b"".join(map(_as_bytes, value))
+    return value if isinstance(value, bytes) else str(value).encode(errors="replace")
+
+
+def _has_image_roi(value: Any) -> bool:
+    """Return whether a note is an encoded ROI, or a list of them, that holds pixels of its own."""
+    regions = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(one, bytes) and _IMAGE_ROI.match(one) for one in regions)
 
 
 def _channels(notes: dict[str, Any], lut: np.ndarray | None, count: int) -> list[Channel]:
@@ -60,6 +84,7 @@ def _channels(notes: dict[str, Any], lut: np.ndarray | None, count: int) -> list
 
 
 def can_hold(picture: Picture) -> bool:
+    """Return whether ImageJ can open a TIFF with the picture's axes, type and size."""
     axes = with_unknown_as(picture.axes, "ZTC")
     is_ordered = axes == "".join(axis for axis in "TZCYXS" if axis in axes) and "Y" in axes
     types = ("uint8",) if "S" in axes else ("uint8", "uint16", "int16", "float32")
@@ -68,7 +93,7 @@ def can_hold(picture: Picture) -> bool:
 
 
 def tiff_options(picture: Picture) -> dict[str, Any]:
-    """For tifffile's `write`."""
+    """Return the arguments of tifffile's `write` that describe the picture to ImageJ."""
     channels, voxel = picture.channels, picture.voxel
     notes: dict[str, Any] = {"spacing": voxel.get("Z"), "finterval": picture.interval}
     notes["axes"] = with_unknown_as(picture.axes, "ZTC")
@@ -90,7 +115,7 @@ def tiff_options(picture: Picture) -> dict[str, Any]:
 
 
 def _escaped(key: str, value: Any) -> Any:
-    """The description is ASCII, a line a value. Keys with a capital go elsewhere, as UTF-16."""
+    """Return a value as one line of ASCII, for the description. Capitalised keys have their own tag, in UTF-16."""
     if not isinstance(value, str) or key[:1].isupper():
         return value
     return "".join(letter if " " <= letter <= "~" else f"\\u{ord(letter):04X}" for letter in value)

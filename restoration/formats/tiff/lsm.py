@@ -1,4 +1,4 @@
-"""What Zeiss's LSM adds to a TIFF."""
+"""Reading the header that Zeiss's LSM format adds to a TIFF."""
 
 import re
 from typing import Any
@@ -10,6 +10,7 @@ from restoration.formats.picture import SETTINGS, Channel, Microscope, Origin, P
 
 
 def describe(picture: Picture, header: dict[str, Any]) -> None:
+    """Fill in the picture's calibration, channels and optics from the header as tifffile parses it."""
     picture.origin, picture.interval = Origin.INSTRUMENT, positive(header.get("TimeIntervall"))
     picture.interval = picture.interval or usual_step(header.get("TimeStamps", ()))
     picture.extras[SETTINGS] = True

@@ -1,5 +1,6 @@
-"""Which of a TIFF's pages make an image, and their pixels, read when they are sliced."""
+"""Which pages of a TIFF make up an image, and their pixels, which are read when they are sliced."""
 
+import importlib.util
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +16,15 @@ from restoration.formats.pixels.lazy import LazyPixels, Mapped, Window, size_of
 
 @dataclass(frozen=True, kw_only=True)
 class TiffPixels(LazyPixels):
+    """The pixels of one of tifffile's series, or of the part of an OME-TIFF set that one file holds."""
+
     path: Path
-    companion: str | None  # OME-XML from a file of its own.
+    companion: str | None  # The OME-XML, if it comes from a companion file.
     series: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    corner: tuple[int, ...]  # Where it begins in the series.
-    offset: int | None  # In the file, if it lies there in one plain piece.
+    corner: tuple[int, ...]  # The index in the series at which these pixels begin.
+    offset: int | None  # Their position in the file, if they are stored uncompressed and in one piece.
     byte_order: str
 
     def read(self, window: Window) -> np.ndarray:
@@ -32,7 +35,8 @@ class TiffPixels(LazyPixels):
         window = tuple(slice(at + part.start, at + part.stop) for part, at in zip(window, self.corner, strict=True))
         with tifffile.TiffFile(self.path, omexml=self.companion) as file:
             series = file.series[self.series]
-            if is_whole and math.prod(series.shape) <= 16 * math.prod(self.shape):
+            is_large_part = is_whole and math.prod(series.shape) <= 16 * math.prod(self.shape)
+            if is_large_part or importlib.util.find_spec("zarr") is None:  # Only zarr decodes a part, and is optional.
                 return series.asarray()[window]
             import zarr
 
@@ -44,15 +48,19 @@ def _is_in(file: tifffile.TiffFile, page: Any) -> bool:
     return page is not None and page.parent.filehandle.path == file.filehandle.path
 
 
+def _is_attachment(page: Any) -> bool:
+    return bool(page.is_reduced or page.is_mask)
+
+
 def own_series(file: tifffile.TiffFile, is_whole_set: bool) -> list[int]:
-    """Without thumbnails, and without the images that OME-XML lists but other files hold."""
+    """Return the numbers of the series that are images of this file, leaving out thumbnails and masks."""
     if file.is_ome:
         return [n for n, series in enumerate(file.series) if is_whole_set or any(_is_in(file, p) for p in series.pages)]
-    return [n for n, series in enumerate(file.series) if n == 0 or not series.keyframe.is_reduced]
+    return [n for n, series in enumerate(file.series) if n == 0 or not _is_attachment(series.keyframe)]
 
 
 def _own_window(file: tifffile.TiffFile, series: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The corner and shape of this file's channels and time points. A stack split by planes is read whole."""
+    """Return the corner and shape of this file's channels and time points. A stack split by planes is read whole."""
     leading = series.shape[: len(series.shape) - len(series.keyframe.shape)]
     is_own = np.array([_is_in(file, page) for page in series.pages])
     corner, shape = [0] * len(series.shape), list(series.shape)
@@ -64,6 +72,7 @@ def _own_window(file: tifffile.TiffFile, series: Any) -> tuple[tuple[int, ...], 
 
 
 def pixels_of(file: tifffile.TiffFile, number: int, path: Path, companion: str | None) -> TiffPixels:
+    """Return the lazy pixels of a series, after checking that the file or the set holds all of them."""
     series = file.series[number]
     check_size(series.shape, MOST_SAMPLES)
     is_spread = file.is_ome and not all(_is_in(file, page) for page in series.pages)
@@ -85,6 +94,7 @@ def pixels_of(file: tifffile.TiffFile, number: int, path: Path, companion: str |
 
 
 def _check_spread(series: Any, corner: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """Raise `InputError` if a plane of this part of an OME-TIFF set is missing."""
     check_size(series.keyframe.chunks, MOST_SAMPLES_AT_ONCE)
     leading = series.shape[: len(series.shape) - len(series.keyframe.shape)]
     is_there = np.array([page is not None for page in series.pages]).reshape(leading)
@@ -93,6 +103,7 @@ def _check_spread(series: Any, corner: tuple[int, ...], shape: tuple[int, ...]) 
 
 
 def _check_complete(file: tifffile.TiffFile, series: Any) -> None:
+    """Raise `InputError` if the file holds fewer pixels than its tags or its description declare."""
     page = series.keyframe
     if series.dataoffset is None:
         check_size(page.chunks, MOST_SAMPLES_AT_ONCE)

@@ -1,9 +1,7 @@
-"""Zarr arrays, and the full-resolution level of OME-Zarr images. These need the `large` extra."""
+"""Reading Zarr arrays, and the full-resolution level of OME-Zarr images. Both need the `large` extra."""
 
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from restoration.errors import InputError, require
 from restoration.formats.instruments.units import micrometres, seconds
@@ -20,33 +18,24 @@ from restoration.formats.picture import (
     ramp,
 )
 from restoration.formats.pixels.axes import named
+from restoration.formats.pixels.no_data import NoData
 from restoration.formats.tiff import ome
+from restoration.formats.zarr import multiscales
+from restoration.formats.zarr.multiscales import Json
 
-ATTRIBUTES, ORIGIN = "Zarr attributes", "stage position"
+# Names in `Picture.extras`: the user's own attributes, those that OME-Zarr defines, and the origin in voxels.
+ATTRIBUTES, OME_ATTRIBUTES, ORIGIN = "Zarr attributes", "OME-Zarr attributes", "stage position"
+NO_DATA_KEYS = ("_FillValue", "missing_value", "nodata")  # As the CF conventions and GDAL name the attribute.
+_IMAGE_KEYS = ("multiscales", "omero")
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
 
 
-def _attributes(group: Any) -> dict[str, Any]:
-    return dict(group.attrs.get("ome", group.attrs))
-
-
-def _images(group: Any) -> list[Any]:
-    """The group itself; or the series under a root from bioformats2raw, or the fields of a plate or a well."""
-    attributes = _attributes(group)
-    if attributes.get("multiscales"):
-        return [group]
-    listed = attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images")
-    names = [one["path"] for one in listed] if listed else sorted(filter(str.isdecimal, group.group_keys()), key=int)
-    return [image for name in names for image in _images(group[name])]
-
-
 def read(path: Path, series: int) -> Picture:
+    """Return a bare array, or one of the images under an OME-Zarr group. The pixels stay in the store."""
     zarr = require("zarr")
     node = zarr.open(path.resolve(), mode="r")
     if isinstance(node, zarr.Array):
-        names = [str(name).upper() for name in getattr(node.metadata, "dimension_names", None) or ()]
-        axes = named(names) if {"Y", "X"} <= set(names) else guess_axes(node.shape)
-        picture = Picture(node, axes, extras={ATTRIBUTES: dict(node.attrs)})
+        picture = _bare_array(node)
     else:
         if not (images := _images(node)):
             raise InputError("it is a Zarr group but not an OME-Zarr image; give the path of one array inside it")
@@ -54,60 +43,87 @@ def read(path: Path, series: int) -> Picture:
         picture = _ome_image(images[series])
         picture.series_count = len(images)
         if (xml := path / "OME" / "METADATA.ome.xml").is_file():
-            _add_optics(picture, xml.read_text("utf-8"), series)
+            _add_optics(picture, ome.Document(xml.read_text("utf-8"), series))
     check_size(picture.shape, MOST_SAMPLES)
     check_size(picture.pixels.chunks, MOST_SAMPLES_AT_ONCE)
     return picture
 
 
-def _transform(holder: dict[str, Any], kind: str, neutral: float) -> Any:
-    return np.array(next((step[kind] for step in holder.get("coordinateTransformations", ()) if kind in step), neutral))
+def _bare_array(array: Any) -> Picture:
+    attributes = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS", ())
+    letters = [str(name).upper() for name in names]
+    markers = [attributes[key] for key in NO_DATA_KEYS if isinstance(attributes.get(key), int | float)]
+    return Picture(
+        array,
+        named(letters) if {"Y", "X"} <= set(letters) else guess_axes(array.shape),
+        no_data=NoData.of(markers[0]) if markers else None,
+        extras={ATTRIBUTES: attributes},
+    )
+
+
+def _ome_attributes(group: Any) -> Json:
+    """Return the attributes that OME-Zarr defines. From version 0.5 on, they stand under the key "ome"."""
+    return dict(group.attrs.get("ome", group.attrs))
+
+
+def _images(group: Any) -> list[Any]:
+    """Return the group if it is an image, or else the series of a bioformats2raw root or the fields of a plate."""
+    attributes = _ome_attributes(group)
+    if attributes.get("multiscales"):
+        return [group]
+    listed = attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images")
+    names = [one["path"] for one in listed] if listed else sorted(filter(str.isdecimal, group.group_keys()), key=int)
+    return [image for name in names for image in _images(group[name])]
 
 
 def _ome_image(group: Any) -> Picture:
-    attributes = _attributes(group)
+    """Return the finest level of an OME-Zarr image, with its calibration and its channels."""
+    attributes = _ome_attributes(group)
     scales = attributes["multiscales"][0]
-    level = scales["datasets"][0]
-    pixels = group[level["path"]]
-    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in scales.get("axes", "tczyx")]
+    pixels, described = group[scales["datasets"][0]["path"]], multiscales.axes_of(scales)
     axes = named([_AXIS_OF_TYPE.get(axis.get("type", ""), axis["name"].upper()) for axis in described])
     if len(axes) != pixels.ndim or not {"Y", "X"} <= set(axes):
-        return Picture(pixels, guess_axes(pixels.shape))
+        return Picture(pixels, guess_axes(pixels.shape), extras={OME_ATTRIBUTES: True})
     units = {letter: axis.get("unit") for letter, axis in zip(axes, described, strict=True)}
-    # The scale of all levels together comes on top of each level's own.
-    shared = _transform(scales, "scale", 1.0) * np.ones(len(axes))
-    steps = dict(zip(axes, _transform(level, "scale", 1.0) * shared, strict=True))
-    origin = _transform(level, "translation", 0.0) * shared + _transform(scales, "translation", 0.0)
+    steps, origin = (dict(zip(axes, values, strict=True)) for values in multiscales.placement(scales, len(axes)))
     lengths = {axis: micrometres(steps[axis], units[axis]) or 0 for axis in "ZYX" if axis in axes}
-    others = {key: value for key, value in group.attrs.items() if key not in ("ome", "multiscales", "omero")}
+    is_verbatim = multiscales.has_coordinate_systems(scales)  # Its attributes are written back as they are.
     return Picture(
         pixels,
         axes,
         origin=Origin.INSTRUMENT,
-        dialect="ngff-0.5" if "ome" in group.attrs else "ngff-0.4",
+        dialect=f"ngff-{attributes.get('version', '0.5')}" if "ome" in group.attrs else "ngff-0.4",
         voxel=lengths if any(lengths.values()) else {axis: steps[axis] for axis in lengths},
         is_calibrated=any(lengths.values()),
         interval=seconds(steps.get("T"), units.get("T")),
         channels=[_channel(channel) for channel in attributes.get("omero", {}).get("channels", ())],
         extras={
-            ATTRIBUTES: others,
+            ATTRIBUTES: {key: value for key, value in group.attrs.items() if key not in ("ome", *_IMAGE_KEYS)},
+            OME_ATTRIBUTES: {key: attributes[key] for key in attributes if "ome" in group.attrs or key in _IMAGE_KEYS},
             LEVELS: len(scales["datasets"]) > 1 or len(attributes["multiscales"]) > 1,
             **{name: (group.store.root / group.path / name).is_dir() for name in ("labels", "tables")},
-            "time step, which has no unit": steps.get("T", 1) != 1 and not seconds(1, units.get("T")),
-            ORIGIN: {axis: float(at / steps[axis]) for axis, at in zip(axes, origin, strict=True) if at},  # In voxels.
+            "transformations that are stored as arrays": is_verbatim
+            and multiscales.refers_to_arrays(scales.get("coordinateTransformations")),
+            "time step, which has no unit": not is_verbatim and steps.get("T", 1) != 1 and not seconds(1, units["T"]),
+            ORIGIN: {axis: float(at / steps[axis]) for axis, at in origin.items() if at},
         },
     )
 
 
-def _channel(channel: dict[str, Any]) -> Channel:
+def _channel(channel: Json) -> Channel:
+    """Return the channel that an entry of the "omero" attribute describes."""
     window, colour = channel.get("window", {}), channel.get("color", "").lstrip("#")
     shown = (window["start"], window["end"]) if {"start", "end"} <= set(window) else None
     return Channel(channel.get("label") or None, ramp(list(bytes.fromhex(colour[:6]))) if colour else None, shown)
 
 
-def _add_optics(picture: Picture, xml: str, series: int) -> None:
+def _add_optics(picture: Picture, document: ome.Document) -> None:
+    """Fill in the optics from the OME-XML that bioformats2raw stores beside the images."""
     described = Picture(picture.pixels, picture.axes)
-    ome.describe(described, xml, series)
+    ome.describe(described, document)
     picture.microscope, picture.channels = described.microscope, picture.channels or described.channels
+    picture.extras |= described.extras
     for channel, other in zip(picture.channels, described.channels, strict=False):
-        channel.nanometres, channel.mode, channel.excitation = other.nanometres, other.mode, other.excitation
+        channel.nanometres, channel.excitation = other.nanometres, other.excitation
+        channel.mode, channel.pinhole = other.mode, other.pinhole

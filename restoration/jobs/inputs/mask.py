@@ -39,8 +39,8 @@ class Mask:
         shape = tuple(layout.fit_mask(np.broadcast_to(False, shape)).shape)
         marked = _marked_with_alpha(load_pixels(picture, path)) if picture.has_alpha else Marked.NOT_BLACK
         mask = cls(path, picture, shape, marked)
-        if marked in (Marked.OPAQUE, Marked.TRANSPARENT):
-            progress.listener().say(f"The mask is held in alpha, and its {marked.value} part is filled in.")
+        if marked is not Marked.NOT_BLACK:
+            progress.listener().say(f"The mask has transparency, and the part that is {marked.value} is filled in.")
         if isinstance(picture.pixels, np.ndarray) and not mask.read(tuple(slice(0, size) for size in shape)).any():
             warn(f"the mask {path.name} is black everywhere, so it marks no pixel to fill in")
         return mask

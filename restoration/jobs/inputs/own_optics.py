@@ -19,16 +19,23 @@ def _wavelength(channel: Channel, picture: Picture) -> float | None:
 
 
 def missing_optics(picture: Picture) -> list[str]:
-    glowing = [one for one in picture.channels if _mode(one, picture) != "bright-field"]
+    """Return the names of the values that a PSF from optics needs and that the file does not record."""
+    fluorescent = [one for one in picture.channels if _mode(one, picture) != "bright-field"]
     known = {
         "the objective's NA": picture.microscope.aperture,
-        "each channel's emission wavelength": glowing and any(_wavelength(one, picture) for one in glowing),
+        "each channel's emission wavelength": any(_wavelength(one, picture) for one in fluorescent),
         _VOXEL: picture.is_calibrated and set("ZYX" if has_depth(picture) else "YX") <= set(picture.voxel),
     }
     return [name for name, value in known.items() if not value]
 
 
 def own_optics(picture: Picture) -> list[Optics | Psf]:
+    """Return each channel's PSF, or raise `InputError` if the file does not record enough of the optics."""
+    if picture.is_deconvolved:
+        warn(
+            "the file's header says that it is deconvolved already, so it is copied; give --psf to deconvolve it again"
+        )
+        return [left_alone()]
     if set(missing := missing_optics(picture)) - {_VOXEL}:
         spacing = " and --spacing Z,Y,X in µm" * (_VOXEL in missing)
         raise InputError(
@@ -42,9 +49,10 @@ def own_optics(picture: Picture) -> list[Optics | Psf]:
 
 
 def _of_channel(number: int, channel: Channel, picture: Picture) -> Optics | Psf:
+    """Return one channel's optics, or the PSF that leaves it unchanged if it is not a fluorescence channel."""
     mode, wavelength, microscope = _mode(channel, picture), _wavelength(channel, picture), picture.microscope
     if mode == "bright-field" or wavelength is None:
-        kind = "is bright-field" if mode == "bright-field" else "has no wavelength, as a bright-field one has none"
+        kind = "is bright-field" if mode == "bright-field" else "has no emission wavelength"
         warn(f"channel {number} {kind}, so it is copied as it is; to restore it, give --psf for each channel")
         return left_alone()
     if mode is None:

@@ -144,20 +144,22 @@ def _union(*marks: np.ndarray | None) -> np.ndarray | None:
 
 
 def has_depth(picture: Picture) -> bool:
-    """Whether it is a stack. Pages with no name are taken for planes, unless they are in colour."""
+    """Return whether the picture is a Z stack. Unnamed pages are taken for planes, unless they are in colour."""
     return picture.size("Z") > 1 or (picture.size("Q") > 1 and "S" not in picture.axes)
 
 
 def channel_axis_of(picture: Picture, channel_axis: int | None) -> int | None:
+    """Return the index of the channel axis: the user's `channel_axis` if it is given, and otherwise the file's own."""
     if channel_axis is not None:
         return Layout.of(picture.shape, 1, channel_axis).channel_axis
     return next((picture.axes.index(axis) for axis in "CS" if axis in picture.axes), None)
 
 
 def picture_layout(picture: Picture, rank: int, channel_axis: int | None, splits_channels: bool = False) -> Layout:
-    """Colour samples are coupled, unless each has its own PSF.
+    """Return the part that each axis plays under a PSF of this rank.
 
-    Fluorescence channels, time points and, for a 2-D PSF, planes are a batch.
+    Colour samples are restored together, unless each has its own PSF (`splits_channels`). Fluorescence channels, time
+    points and, for a 2-D PSF, planes are restored separately, as a batch.
     """
     axes = picture.axes
     shape = tuple(size - (axis == "S" and picture.has_alpha) for size, axis in zip(picture.shape, axes, strict=True))
@@ -167,7 +169,7 @@ def picture_layout(picture: Picture, rank: int, channel_axis: int | None, splits
     spatial, colour = [axes.index("Y"), axes.index("X")][-rank:], axes.index("S") if "S" in axes else None
     if rank == 3:
         depth = next((axes.rindex(axis) for axis in "ZQT" if axis in axes), None)
-        # Programs often save a stack of three planes as planar RGB, or as channels.
+        # Programs often save a stack of three or four planes as planar RGB or RGBA, or as channels.
         if depth is None and axes in ("SYX", "CYX") and not splits_channels:
             depth, colour, shape = 0, None, picture.shape
         if depth is None:
