@@ -16,7 +16,7 @@ from benchmarks.report import show
 from restoration import psnr, restore
 from restoration.training.drawings import DRAWINGS, drawn
 from restoration.training.scenes import crop
-from restoration.training.shots import KINDS, MARGIN, shoot
+from restoration.training.synthetic_photos import KINDS, MARGIN, shoot
 
 # No network was trained on these, nor on the drawings of these seeds.
 _SCENES = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry", "camera", "barbara")

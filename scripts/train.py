@@ -7,29 +7,29 @@ from typing import Any
 
 import torch
 
-from restoration.learned.judge import Judge
+from restoration.learned.blur_classifier import BlurClassifier
+from restoration.learned.blur_segmenter import BlurSegmenter
+from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.network import Prior
-from restoration.learned.reader import Reader
-from restoration.learned.spotter import Spotter
 from restoration.learned.weights import load_weights, save_weights
-from restoration.training.judge_lessons import CASES, Cases, judge_loss
+from restoration.training.classifier_loss import classifier_loss
+from restoration.training.fusion_loss import CASES, Cases, fusion_loss
 from restoration.training.loop import train
 from restoration.training.prior_lessons import prior_loss
-from restoration.training.reader_lessons import reader_loss
 from restoration.training.scenes import Scenes
-from restoration.training.spotter_lessons import spotter_loss
+from restoration.training.segmenter_loss import segmenter_loss
 
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
     "prior": (Prior, prior_loss, 12_000),
-    "reader": (Reader, reader_loss, 17_000),
-    "spotter": (Spotter, spotter_loss, 24_000),
-    "judge": (Judge, judge_loss, 96_400),
+    "blur_classifier": (BlurClassifier, classifier_loss, 17_000),
+    "blur_segmenter": (BlurSegmenter, segmenter_loss, 24_000),
+    "fusion_network": (FusionNetwork, fusion_loss, 96_400),
 }
 
 
 def train_one(name: str, arguments: argparse.Namespace) -> None:
-    kind, lesson, steps = RECIPES[name]
+    kind, loss, steps = RECIPES[name]
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(arguments.seed)
@@ -37,10 +37,10 @@ def train_one(name: str, arguments: argparse.Namespace) -> None:
     if arguments.further:
         load_weights(network)
     material: Any = Scenes(arguments.photos)
-    if name == "judge":  # It learns from what the networks in the package make of these scenes.
+    if name == "fusion_network":  # It learns from the package's own restorations of these scenes.
         scenes, material = material, Cases(arguments.output / "cases")
         material.make(scenes, arguments.cases)
-    train(network, lesson, material, arguments.steps or steps, arguments.seed, checkpoint, arguments.rate)
+    train(network, loss, material, arguments.steps or steps, arguments.seed, checkpoint, arguments.rate)
     save_weights(network, arguments.output)
 
 
@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("results/weights"), help="default: %(default)s")
     parser.add_argument("--only", choices=RECIPES, help="default: all, on one core each")
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
-    parser.add_argument("--cases", type=int, default=CASES, help="the judge's examples (default: %(default)s)")
+    parser.add_argument("--cases", type=int, default=CASES, help="the fusion network's examples (default: %(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the weights in the package")
     parser.add_argument("--rate", type=float, default=1.0, help="scales the learning rates (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0)

@@ -1,24 +1,20 @@
-"""What a recipe gives: all that a request leaves open, settled for one image."""
+"""`Plan`: the record of every choice that a request leaves open, made for one image by a recipe.
 
-import functools
-import math
+A plan is immutable, and its methods only derive other plans. `choose.problems` turns one into a solver's problem.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from osga_torch.box import Box, has_float64, make_box
-from restoration.choose.sensor import Footing, Sensor
-from restoration.learned.judge import Verdict
-from restoration.model.losses import LOSSES
-from restoration.model.problem import Model, Problem, blur_problem
+from restoration.choose.sensor import Sensor
+from restoration.learned.fusion_network import Assessment
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf
-from restoration.request import Request
-from restoration.steps.base import Passage, Step
+from restoration.steps.base import Step
 
 
 class Action(Enum):
@@ -30,153 +26,95 @@ class Action(Enum):
 
 
 class Method(NamedTuple):
+    """The regularizer and the solver, with their settings."""
+
     regularizer: str
     solver: str
     lam: float
-    # For the learned prior: the noise's σ, and the range of the values, as the model sees them.
-    sigma: float = 0.0
-    contrast: float = 0.0
+    sigma: float = 0.0  # For the learned prior: the noise's standard deviation, in the values that the model fits.
+    contrast: float = 0.0  # For the networks: the range of those values.
     outside_credit: float = 0.0  # See `Model`.
-    overshoot: float = 0.0  # Likewise. A job that was begun with none must end with none, or its tiles would differ.
-    noise_reach: int = 0  # How many pixels away the noise is still shared.
-    assurance: float = 0.0  # Added to the judge's logits, which see only what is near, if the PSF is surely right.
+    overshoot: float = 0.0  # See `Model`. A job that began without it must end without it, or its tiles would differ.
+    noise_reach: int = 0  # The distance in pixels over which the noise is correlated.
+    logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
 
 
 class Hints(NamedTuple):
-    """For the very pixels that the recipe saw, so no record stores them."""
+    """By-products of planning that hold only for the very pixels that the recipe saw. They are never stored."""
 
-    start: Tensor | None = None
-    stop_at: int | None = None
-    watches_peaks: bool = False  # Warn if the upper bound cuts them off.
-    verdict: Verdict | None = None  # The judge's, on this rival's result.
-    n_iter: int = 0  # The iterations that that result took.
+    start: Tensor | None = None  # A warm start for the solver.
+    stop_at: int | None = None  # The number of iterations that a hold-out test found best.
+    watches_peaks: bool = False  # Whether to warn if the upper bound cuts off the result's peaks.
+    assessment: Assessment | None = None  # A component's assessed result, if model selection has solved it already.
+    n_iter: int = 0  # The iterations which that result took.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What to do with one image, and with which PSF, noise model, regularizer and solver."""
+
+    action: Action = Action.SOLVE
+    components: "tuple[Plan, ...]" = ()  # For FUSE: the plans to solve, each for the image after this plan's steps.
     psf: Psf
     bounds: tuple[float, float]
     sensor: Sensor
     method: Method
-    steps: tuple[Step, ...] = ()  # On the stored values. Those that the sensor calls for follow them.
-    rivals: "tuple[Plan, ...] | None" = None  # To be solved in its place, and blended. With none, nothing is done.
-    trust: float | None = None  # The confidence to report where no judge has a say. A measurement has none.
-    motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is a straight motion that was found.
-    findings: tuple[str, ...] = ()
-    kind: str | None = None
+    steps: tuple[Step, ...] = ()  # Applied to the encoded values, before the steps that the sensor calls for.
+    trust: float | None = None  # The confidence to report if there is no fusion. A measurement reports none.
+    motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is an estimated straight motion.
+    findings: tuple[str, ...] = ()  # Sentences that tell the user what was found and what was done.
+    kind: str | None = None  # "photo", "microscopy" or "astronomy". A model that the user states has none.
     hints: Hints = field(default=Hints(), repr=False)
 
     @property
-    def action(self) -> Action:
-        return Action.SOLVE if self.rivals is None else Action.FUSE if self.rivals else Action.COPY
-
-    @property
-    def components(self) -> "tuple[Plan, ...]":
-        return self.rivals or ()
-
-    def summary(self) -> "Plan":
-        return replace(self, hints=Hints(), rivals=self.rivals and None)
+    def is_learned(self) -> bool:
+        """Return whether the regularizer is the learned prior, which minimises no objective."""
+        return not regularizer_type(self.method.regularizer).has_objective
 
     def with_sensor(self, **facts: Any) -> "Plan":
+        """Return the plan with these fields of its `Sensor` replaced."""
         return replace(self, sensor=self.sensor._replace(**facts))
 
     def with_method(self, **settings: Any) -> "Plan":
+        """Return the plan with these fields of its `Method` replaced."""
         return replace(self, method=self.method._replace(**settings))
 
     def with_step(self, step: Step) -> "Plan":
+        """Return the plan with one more step at the end."""
         return replace(self, steps=(*self.steps, step))
 
-    def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
-        """For that part of a (depth, height, width) image."""
-        rivals = self.rivals and tuple(rival.within(window, shape) for rival in self.rivals)
-        steps = tuple(step.within(window) for step in self.steps)
-        return replace(self, psf=self.psf.within(window, shape), steps=steps, rivals=rivals, hints=Hints())
-
-    def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
-        """From the plan for that part of an image to one for all of it."""
-        rivals = self.rivals and tuple(rival.over(window, shape) for rival in self.rivals)
-        steps = tuple(step.within([slice(-part.start, None) for part in window]) for step in self.steps)
-        return replace(self, psf=self.psf.over(window, shape), steps=steps, rivals=rivals, hints=Hints())
-
-    def reduced(self, shrink: int) -> "Plan":
-        """For the image at a size that is `shrink` times smaller."""
-        steps = tuple(step.reduced(shrink) for step in self.steps)
-        return replace(self, psf=self.psf.enlarged(1 / shrink), steps=steps).with_method(
-            sigma=self.method.sigma / shrink
-        )
-
-    def leaning(self, like: Tensor) -> Tensor | None:
-        """See `Step`. At most one step has any."""
-        return next((leaning for step in self.steps if (leaning := step.leaning(like)) is not None), None)
-
     def saying(self, *findings: str) -> "Plan":
+        """Return the plan with more sentences for the user."""
         return replace(self, findings=(*self.findings, *findings))
 
+    def summary(self) -> "Plan":
+        """Return the plan without its large parts, which a report of the result does not need."""
+        action = Action.SOLVE if self.action is Action.FUSE else self.action
+        return replace(self, action=action, components=(), hints=Hints())
+
+    def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
+        """Return the plan for a window of an image of that (depth, height, width)."""
+        components = tuple(component.within(window, shape) for component in self.components)
+        steps = tuple(step.within(window) for step in self.steps)
+        return replace(self, psf=self.psf.within(window, shape), steps=steps, components=components, hints=Hints())
+
+    def over(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
+        """Return the plan for a whole image of that shape, given that this one is for that window of it."""
+        components = tuple(component.over(window, shape) for component in self.components)
+        steps = tuple(step.within([slice(-part.start, None) for part in window]) for step in self.steps)
+        return replace(self, psf=self.psf.over(window, shape), steps=steps, components=components, hints=Hints())
+
+    def reduced(self, factor: int) -> "Plan":
+        """Return the plan for the image at 1/factor of its size, where white noise is weaker by that factor."""
+        steps, psf = tuple(step.reduced(factor) for step in self.steps), self.psf.enlarged(1 / factor)
+        return replace(self, psf=psf, steps=steps).with_method(sigma=self.method.sigma / factor)
+
+    # Former names. They go once nothing uses them.
     @property
-    def is_learned(self) -> bool:
-        return not regularizer_type(self.method.regularizer).has_objective
+    def rivals(self) -> "tuple[Plan, ...] | None":
+        return None if self.action is Action.SOLVE else self.components
 
-    def _footing(self, request: Request) -> Footing:
-        if self.is_learned:
-            return self.sensor.for_network(request.loss, self.method.contrast)
-        return self.sensor.for_objective(request.loss)
+    def model(self, request: Any, like: Tensor) -> Any:
+        from restoration.choose.problems import build_model
 
-    def passage(self, observed: Tensor, request: Request) -> Passage:
-        return Passage([*self.steps, *self._footing(request).steps], observed, self.model(request, observed))
-
-    def screened(self, observed: Tensor, request: Request) -> Tensor:
-        """After its own steps: still the stored values, with NaN at the pixels that say nothing of the scene."""
-        return Passage(self.steps, observed, self.model(request, observed)).values
-
-    def for_model(self, screened: Tensor, request: Request) -> Tensor:
-        """The values that the model is to fit."""
-        return replace(self, steps=()).passage(screened, request).values
-
-    def problem(self, passage: Passage, request: Request) -> Problem:
-        values = passage.values
-        needs_float64 = request.needs_float64 and has_float64(values.device)
-        model, hints = self.model(request, values), self.hints
-        problem = blur_problem(values.double() if needs_float64 else values, model, self.method.lam, hints.start)
-        problem.keep_start |= hints.stop_at is not None
-        problem.wants_head_start = request.runs_until_settled
-        return problem
-
-    def picture(self, x: Tensor, passage: Passage, problem: Problem) -> Tensor:
-        """From a solution of the problem, back through the steps."""
-        problem.solution = x
-        picture = passage.back(problem.picture(x).to(passage.values.dtype, copy=True), problem)
-        return rounded_box(*self.bounds, picture.dtype).clip_(picture)
-
-    def model(self, request: Request, like: Tensor) -> Model:
-        footing, method = self._footing(request), self.method
-
-        def converted(*levels: float) -> list[float]:
-            values = torch.tensor(levels, dtype=torch.float64, device="cpu")
-            return functools.reduce(lambda so_far, step: step.converted(so_far), footing.steps, values).tolist()
-
-        lower, upper = converted(max([self.bounds[0], *(step.floor for step in self.steps)]), self.bounds[1])
-        if LOSSES[footing.loss].counts_photons or regularizer_type(method.regularizer).needs_light:
-            lower = max(lower, 0.0)
-        # Under clipped pixels the scene may be any brighter.
-        upper = max(upper, lower) if self.sensor.white is None else math.inf
-        return Model(
-            psf=self.psf if self.psf.varies else self.psf.at_centre(),
-            boundary=request.boundary,
-            loss=footing.loss,
-            regularizer=method.regularizer,
-            box=rounded_box(lower, upper, like.dtype),
-            weights=request.weights,
-            backend=request.backend,
-            outside_credit=method.outside_credit,
-            overshoot=method.overshoot,
-            sigma=method.sigma,
-            contrast=method.contrast,
-            curve=footing.curve,
-            white=None if footing.white is None else like.new_tensor(converted(footing.white)).item(),
-        )
-
-
-@functools.lru_cache(maxsize=16)
-def rounded_box(lower: float, upper: float, dtype: torch.dtype) -> Box:
-    """Cached, since each trial model asks for it, and it costs as much as an iteration on a small image."""
-    return make_box(lower, upper, torch.empty((), dtype=dtype, device="cpu"))
+        return build_model(self, request, like)

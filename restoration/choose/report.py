@@ -1,4 +1,4 @@
-"""The fields of a result that say what was used."""
+"""The fields of a result that say which settings were used."""
 
 from operator import attrgetter
 from typing import Any
@@ -14,7 +14,7 @@ _MOST_FINDINGS = 6
 
 
 def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, Any]:
-    """For a batch, what was estimated is a list by image."""
+    """Return those fields for the plans of a batch's images. In a batch, an estimated value is a list by image."""
 
     def each(path: str, is_estimated: bool) -> Any:
         values = list(map(attrgetter(path), plans))
@@ -37,4 +37,5 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
         "regularizer": shared("method.regularizer"),
         "noise": shared("sensor.noise"),
         "gamma": shared("sensor.gamma"),
+        "kind": shared("kind"),
     }

@@ -1,4 +1,4 @@
-"""How light became the stored values, and the two ways in which a solver can be made to allow for that."""
+"""How the camera turned light into the file's values, and how each kind of solver allows for that."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from restoration.steps.base import Step
 from restoration.steps.light import Clipped, Counts, LinearLight, Offset, RootOfCounts
 
 
-class Footing(NamedTuple):
-    """The steps that bring the data to a solver, and what its model must know of the rest."""
+class DataTerm(NamedTuple):
+    """The steps that bring the data to a solver, its loss, and what the model must still allow for itself."""
 
     steps: list[Step]
     loss: str
@@ -18,26 +18,31 @@ class Footing(NamedTuple):
 
 
 class Sensor(NamedTuple):
+    """The camera's model: its kind of noise, dark level, transfer function and clipping level."""
+
     noise: str
     offset: float = 0.0  # The dark level.
-    gamma: str | float | None = None  # The curve, if the blur acted on the light before it.
+    gamma: str | float | None = None  # The transfer function, if the blur acted on linear values.
     white: float | None = None  # Pixels from this value up are clipped.
 
-    def for_objective(self, loss: str | None) -> Footing:
-        """A convex model is linear in the light, so the steps undo all else."""
+    def for_objective(self, loss: str | None) -> DataTerm:
+        """Return the data term of a convex model. That model is linear in the light, so steps undo everything else."""
         loss, steps = loss or NOISES[self.noise], self._offset
         if self.white is not None:
             steps.insert(0, Clipped(self.white))
         if self.gamma is not None and self.gamma != 1:
             steps.append(LinearLight(self.gamma))
-        return Footing([*steps, Counts()] if LOSSES[loss].counts_photons else steps, loss)
+        return DataTerm([*steps, Counts()] if LOSSES[loss].counts_photons else steps, loss)
 
-    def for_network(self, loss: str | None, contrast: float) -> Footing:
-        """The learned prior knows stored values with Gaussian noise. Its solver sees to the curve and the clipping."""
+    def for_network(self, loss: str | None, contrast: float) -> DataTerm:
+        """Return the data term of the learned prior, which expects encoded values with Gaussian noise.
+
+        Its solver allows for the transfer function and for clipping itself.
+        """
         if self.noise == "poisson":
             root = RootOfCounts(contrast or 1.0)
-            return Footing([*self._offset, root], loss or "l2", root.curve, self.white)
-        return Footing(self._offset, loss or NOISES[self.noise], light_curve(self.gamma), self.white)
+            return DataTerm([*self._offset, root], loss or "l2", root.curve, self.white)
+        return DataTerm(self._offset, loss or NOISES[self.noise], light_curve(self.gamma), self.white)
 
     @property
     def _offset(self) -> list[Step]:

@@ -1,4 +1,4 @@
-"""The networks on an image of any size, with only one tile's activations in memory."""
+"""Runs the networks on an image of any size, with only one tile's activations in memory at a time."""
 
 import itertools
 import math
@@ -8,17 +8,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.learned.judge import CELL, Judge, Verdict
+from restoration.learned.fusion_network import CELL, Assessment, FusionNetwork
 from restoration.learned.network import SIDE_MULTIPLE, Prior, Stage
 
 _LONGEST_SIDE = 448
 _HALO = 16  # The network reaches 31 pixels, but what lies beyond this moves no output by a visible amount.
-JUDGE_HALO = 64
-FUSION_HALO = JUDGE_HALO
+FUSION_HALO = 64  # Pixels of context around a tile for the fusion network.
+JUDGE_HALO = FUSION_HALO  # A former name. It goes once nothing imports it.
 
 
 def _spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[tuple[slice, slice, slice]]:
-    """Along one axis: each tile's core, its window with the halo, and the core within the window."""
+    """Split one axis into tiles. Return each tile's core, its window with the halo, and the core's place in that
+    window.
+    """
     step = multiple * math.ceil(size / math.ceil(size / (_LONGEST_SIDE + 4 * (halo - _HALO))) / multiple)
     spans = []
     for start in range(0, size, step):
@@ -30,9 +32,10 @@ def _spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[
 def apply_prior(
     prior: Prior, x: Tensor, z: Tensor, stage: Stage, scale: float, out: Tensor, mirrored: tuple[int, ...] = ()
 ) -> None:
-    """Images are (channels, 1, height, width), with the range `scale`. Unless they are RGB, each channel is grey.
+    """Run one stage of the learned prior tile by tile, and write the result to `out`.
 
-    The network sees them flipped along the `mirrored` axes.
+    Images are (channels, 1, height, width), and `scale` is the range of their values. Unless there are three channels,
+    each is treated as a grey image. The network sees the tiles flipped along the `mirrored` axes.
     """
     if len(x) == 3:
         x, z, out = (image.transpose(0, 1) for image in (x, z, out))
@@ -47,22 +50,25 @@ def apply_prior(
         torch.mul(result[..., own_rows, own_columns], scale, out=out[..., rows, columns])
 
 
-def apply_judge(judge: Judge, photo: Tensor, attempt: Tensor, white: float) -> Verdict:
-    """Images are (channels, 1, height, width), as are the verdict's. The trust and the gain have one channel."""
+def apply_fusion_network(network: FusionNetwork, photo: Tensor, restored: Tensor, white: float) -> Assessment:
+    """Assess a restoration tile by tile.
+
+    The images are (channels, 1, height, width) on [0, white]. The logit and the gain are (1, 1, height, width).
+    """
     is_rgb, (height, width) = len(photo) == 3, photo.shape[2:]
-    mended, trust = torch.empty_like(photo), photo.new_empty(1, 1, height, width)
-    gain = torch.empty_like(trust)
-    spans = itertools.product(*(_spans(size, JUDGE_HALO, CELL) for size in (height, width)))
+    corrected, logit = torch.empty_like(photo), photo.new_empty(1, 1, height, width)
+    gain = torch.empty_like(logit)
+    spans = itertools.product(*(_spans(size, FUSION_HALO, CELL) for size in (height, width)))
     for (rows, tall, own_rows), (columns, wide, own_columns) in spans:
-        tiles = [(image[..., tall, wide] / white).float() for image in (photo, attempt)]
+        tiles = [(image[..., tall, wide] / white).float() for image in (photo, restored)]
         padding = (0, -tiles[0].shape[3] % CELL, 0, -tiles[0].shape[2] % CELL)
         tiles = [functional.pad(tile.transpose(0, 1) if is_rgb else tile, padding, mode="replicate") for tile in tiles]
         with torch.autocast(photo.device.type, enabled=False):
-            verdict = judge(*tiles)
-        own = verdict.mended.transpose(0, 1) if is_rgb else verdict.mended
-        mended[..., rows, columns] = white * own[..., own_rows, own_columns]
-        trust[..., rows, columns] = verdict.trust.mean(0)[..., own_rows, own_columns]
-        gain[..., rows, columns] = functional.interpolate(verdict.gain, scale_factor=CELL).mean(0)[
+            assessment = network(*tiles)
+        own = assessment.corrected.transpose(0, 1) if is_rgb else assessment.corrected
+        corrected[..., rows, columns] = white * own[..., own_rows, own_columns]
+        logit[..., rows, columns] = assessment.logit.mean(0)[..., own_rows, own_columns]
+        gain[..., rows, columns] = functional.interpolate(assessment.gain, scale_factor=CELL).mean(0)[
             ..., own_rows, own_columns
         ]
-    return Verdict(mended, trust, gain)
+    return Assessment(corrected, logit, gain)

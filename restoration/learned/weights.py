@@ -1,6 +1,7 @@
-"""The trained networks. Their weights are plain arrays of half-precision numbers; nothing is unpickled."""
+"""Loads and saves the networks' weights, which are plain half-precision arrays. Nothing is unpickled."""
 
 import functools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,19 @@ FOLDER = Path(__file__).parent
 
 
 def weights_file(network: nn.Module, folder: Path = FOLDER) -> Path:
-    return folder / f"{type(network).__name__.lower()}.npz"
+    """Return the path of a network's weights: blur_classifier.npz for a `BlurClassifier`."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(network).__name__).lower()
+    return folder / f"{name}.npz"
 
 
 def save_weights(network: nn.Module, folder: Path) -> None:
+    """Write the network's weights to its file in `folder`."""
     arrays: dict[str, Any] = {name: values.half().numpy() for name, values in network.state_dict().items()}
     np.savez(weights_file(network, folder), **arrays)
 
 
 def load_weights(network: nn.Module, folder: Path = FOLDER) -> None:
+    """Read the network's weights from its file in `folder`."""
     with np.load(weights_file(network, folder), allow_pickle=False) as arrays:
         network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in arrays.files})
 
@@ -31,6 +36,7 @@ def load_weights(network: nn.Module, folder: Path = FOLDER) -> None:
 @functools.cache
 @torch.inference_mode(False)
 def trained(kind: type[nn.Module], device: torch.device, backend: str = "torch") -> Any:
+    """Return the one shared instance of a network, with its shipped weights, ready for inference on `device`."""
     # Building a network draws random weights, which must not disturb the user's generator.
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         network = kind().float()

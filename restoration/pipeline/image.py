@@ -1,4 +1,4 @@
-"""Restoring one image by its plan: the steps, the problem, the solve, and the steps back."""
+"""Restores one image by its plan: it copies the image, solves one problem, or fuses the results of several."""
 
 import math
 from collections.abc import Callable
@@ -12,35 +12,37 @@ from torch.nn import functional
 from osga_torch import Status
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import estimate_sigma
-from restoration.choose.photo.judging import blended, judged_as_rival
-from restoration.choose.plan import Plan, rounded_box
+from restoration.blind.fusion import assess_for_fusion, fuse
+from restoration.choose.plan import Action, Plan
+from restoration.choose.problems import apply_steps, build_model, build_problem, finished_image, rounded_box
 from restoration.choose.report import reported
 from restoration.errors import warn
 from restoration.kernels import select_backend
-from restoration.learned.judge import Verdict
+from restoration.learned.fusion_network import Assessment
 from restoration.model.problem import Problem
 from restoration.request import Request
 from restoration.result import Restoration
 from restoration.solvers import obstacle, solver_type
 from restoration.solvers.loop import Run, solve
-from restoration.steps.base import Passage
+from restoration.steps.base import AppliedSteps
 
 Callback = Callable[[Restoration], bool | None]
 _TRY_ADMM = 'The gap is not yet within tol; solver="admm" proves small gaps much sooner.'
-_LEAST_SHORTFALL = 0.02  # Of white.
+_LEAST_SHORTFALL = 0.02  # Fraction of white. A smaller deficit at the upper bound is not worth a warning.
 
 
 @torch.no_grad()
 def restore_image(observed: Tensor, request: Request, plan: Plan, callback: Callback | None = None) -> Restoration:
-    """`observed` is (channels, depth, height, width), with NaN where a pixel is missing."""
-    if plan.rivals:
-        return _blend_of_rivals(observed, request, plan, callback)
-    if plan.rivals == () and not any_missing(observed):
-        return as_it_was(observed, request, plan)
-    return _solved(observed, request, plan, callback)
+    """Carry out the plan on a (channels, depth, height, width) image that has NaN where a pixel is missing."""
+    if plan.action is Action.FUSE:
+        return _fused(observed, request, plan, callback)
+    if plan.action is Action.SOLVE:
+        return _solved(observed, request, plan, callback)
+    return _filled(observed, request, plan, callback) if any_missing(observed) else copy_image(observed, request, plan)
 
 
 def _without_objective(image: Tensor, request: Request, plan: Plan, n_iter: int, **more: Any) -> Restoration:
+    """Return a result whose image is not the minimiser of any one objective."""
     return Restoration(
         image=rounded_box(*plan.bounds, image.dtype).clip_(image),
         objective=math.nan,
@@ -54,10 +56,12 @@ def _without_objective(image: Tensor, request: Request, plan: Plan, n_iter: int,
 
 
 def _even_confidence(observed: Tensor, plan: Plan, level: float) -> Tensor | None:
+    """Return a constant (height, width) confidence map, or None if the plan reports none."""
     return None if plan.trust is None else observed.new_full(observed.shape[2:], level * plan.trust)
 
 
-def as_it_was(observed: Tensor, request: Request, plan: Plan) -> Restoration:
+def copy_image(observed: Tensor, request: Request, plan: Plan) -> Restoration:
+    """Return the image unchanged, as a result with the plan's message."""
     image = observed.clone()
     result = _without_objective(image, request, plan, 0, confidence=_even_confidence(observed, plan, 0))
     # Only bounds that were asked for may change it.
@@ -68,28 +72,42 @@ def as_it_was(observed: Tensor, request: Request, plan: Plan) -> Restoration:
     )
 
 
-def _blend_of_rivals(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
-    """A callback follows the first rival's solve, before the judge has seen it."""
-    assert plan.rivals
-    passage, solves = Passage(plan.steps, observed, plan.model(request, observed)), []
-    verdicts: list[Verdict] = []
+as_it_was = copy_image  # A former name. It goes once nothing imports it.
+
+
+def _filled(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    """Return the image with its missing pixels taken from the plan's solution, and all others unchanged."""
+    solved = _solved(observed, request, plan, callback)
+    image = torch.where(observed.isnan(), solved.image, observed)
+    image = rounded_box(*plan.bounds, image.dtype).clip_(image) if request.box else image
+    return replace(solved, image=image, objective=math.nan, lower_bound=-math.inf)
+
+
+def _fused(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    """Solve the plan's components, and blend their results with the image.
+
+    A callback follows the first component's solve, so it sees that result before the blend.
+    """
+    steps = AppliedSteps(plan.steps, observed, build_model(plan, request, observed))
+    values, solves = steps.values, []
+    assessments: list[Assessment] = []
 
     def watch(result: Restoration) -> bool | None:
         assert callback is not None
-        return callback(replace(result, image=passage.back(result.image, None), confidence=None))
+        return callback(replace(result, image=steps.back(result.image, None), confidence=None))
 
-    for rival in plan.rivals:
-        is_watched = callback is not None and not verdicts
-        if (verdict := rival.hints.verdict) is None or is_watched:
-            solves.append(_solved(passage.values, request, rival, watch if is_watched else None))
-            white, pixels = plan.method.contrast, passage.values[0].numel()
-            verdict = judged_as_rival(passage.values, solves[-1].image, rival, white, request.backend, pixels)
-            solves[-1] = replace(solves[-1], image=None, confidence=None)
-        verdicts.append(verdict)
-    picture, trust = blended(passage.values, verdicts)
-    confidence = functional.interpolate(trust, observed.shape[2:], mode="bilinear")[0, 0]
-    n_iter = solves[0].n_iter if solves else plan.rivals[0].hints.n_iter
-    result = _without_objective(passage.back(picture, None), request, plan, n_iter, confidence=confidence)
+    for component in plan.components:
+        is_watched = callback is not None and not assessments
+        if (assessment := component.hints.assessment) is None or is_watched:
+            solves.append(_solved(values, request, component, watch if is_watched else None))
+            white, pixels = plan.method.contrast, values[0].numel()
+            assessment = assess_for_fusion(values, solves[-1].image, component, white, request.backend, pixels)
+            solves[-1] = replace(solves[-1], image=None, confidence=None)  # This frees their memory.
+        assessments.append(assessment)
+    picture, weight = fuse(values, assessments)
+    confidence = functional.interpolate(weight, observed.shape[2:], mode="bilinear")[0, 0]
+    n_iter = solves[0].n_iter if solves else plan.components[0].hints.n_iter
+    result = _without_objective(steps.back(picture, None), request, plan, n_iter, confidence=confidence)
     return replace(result, status=solves[0].status) if solves else result
 
 
@@ -98,14 +116,15 @@ def _solved(observed: Tensor, request: Request, plan: Plan, callback: Callback |
 
 
 def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> tuple[Restoration, Run]:
-    passage, hints, used = plan.passage(observed, request), plan.hints, reported([plan], request, is_batch=False)
-    problem, model = plan.problem(passage, request), plan.model(request, observed)
+    """Solve the plan's own problem, and return the result with the solver's run."""
+    steps, hints, used = apply_steps(plan, observed, request), plan.hints, reported([plan], request, is_batch=False)
+    problem, model = build_problem(plan, steps, request), build_model(plan, request, observed)
     admm_would_help = bool(request.tol) and plan.method.solver != "admm" and obstacle("admm", model) is None
 
     def result(run: Run) -> Restoration:
         solver = run.solver
         return Restoration(
-            image=plan.picture(solver.best, passage, problem),
+            image=finished_image(plan, solver.best, steps, problem),
             confidence=_even_confidence(observed, plan, 1),
             objective=solver.best_value,
             lower_bound=min(run.proven, solver.best_value),
@@ -132,7 +151,7 @@ def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callbac
 
 
 def _cuts_peaks(problem: Problem, x: Tensor) -> bool:
-    """Whether the picture stays darker than the data where it rests on the upper bound."""
+    """Return whether the blurred solution stays darker than the data where it rests on the upper bound."""
     picture = problem.picture(x)
     if picture.max() < problem.box.upper - _LEAST_SHORTFALL:
         return False

@@ -1,1 +1,1 @@
-"""What scripts/train.py runs. Restoring imports none of it."""
+"""The training code that scripts/train.py runs. Restoring an image imports none of it."""

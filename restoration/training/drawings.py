@@ -1,4 +1,4 @@
-"""Sharp scenes that are drawn: print, bar codes, facades and heaps of shapes. Their repeats are no blur's echoes."""
+"""Drawn scenes: text, bar codes, facades and heaps of shapes. They teach the networks that repetition is not blur."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-_FINER = 2  # They are drawn so many times as large, and then shrunk, which smooths their edges as a lens does.
+_FINER = 2  # Scenes are drawn this many times too large and then reduced, which smooths edges as a lens does.
 _FACES = ("DejaVuSans", "DejaVuSans-Bold", "DejaVuSerif", "DejaVuSansMono", "DejaVuSerif-Italic", "STIXGeneral")
 _LETTERS = list("eeeetttaaooiinnsshhrrdlucmwfgypbvk" + "ABEKMRSTX0123456789,.")
 
@@ -66,7 +66,7 @@ def _facade(rng: np.random.Generator, pen: ImageDraw.ImageDraw, side: int) -> No
 
 
 def _shapes(rng: np.random.Generator, pen: ImageDraw.ImageDraw, side: int) -> None:
-    """Ever smaller ones that hide each other, as things in a scene do."""
+    """Draw ever smaller shapes that occlude each other, as in the dead-leaves model of natural scenes."""
     for size in np.sort(side * 0.008 * rng.uniform(1e-4, 1, 900) ** -0.55)[::-1]:
         (left, top), kind, colour = rng.uniform(0, side, 2) - size / 2, rng.random(), _colour(rng)
         box = (left, top, left + size * rng.uniform(0.3, 1.5), top + size * rng.uniform(0.3, 1.5))
@@ -91,7 +91,7 @@ DRAWINGS: dict[str, Callable[[np.random.Generator, ImageDraw.ImageDraw, int], No
 
 
 def drawn(kind: str, rng: np.random.Generator, side: int) -> np.ndarray:
-    """(side, side, 3) bytes, seen square on or from an angle, in uneven light."""
+    """Return one of `DRAWINGS` as (side, side, 3) bytes, seen square on or from an angle, in uneven light."""
     large = round(1.3 * _FINER * side)
     sheet = Image.new("RGB", (large, large), _colour(rng))
     DRAWINGS[kind](rng, ImageDraw.Draw(sheet), large)

@@ -8,29 +8,40 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "restoration"
-# Each may import only those before it.
+# Each part may import only those before it. Blind deblurring uses the lower half of `choose`, and the recipes use it.
 ORDER = (
-    "errors options progress result formats arrays kernels psf learned model solvers steps request choose pipeline"
-    " training evaluate jobs api transforms paper view napari_plugin cli"
+    "errors options progress result formats arrays kernels psf learned model solvers steps request"
+    " choose.sensor choose.plan choose.problems choose.shared"
+    " blind.constants blind.budget blind.records blind.messages blind.evidence blind.fitting blind.selection"
+    " blind.settings blind.fusion blind.trials blind.estimators blind.scoring blind.search blind.planning blind"
+    " choose pipeline training evaluate jobs api transforms paper view napari_plugin cli"
 )
 
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("restoration"):
-            yield from (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
+            yield from (f"{node.module}.{alias.name}".removeprefix("restoration.") for alias in node.names)
+
+
+def rank(name):
+    return next(index for index, part in enumerate(ORDER.split()) if f"{name}.".startswith(f"{part}."))
 
 
 def test_imports_point_one_way():
-    rank = ORDER.split().index
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        home = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         assert [name for name in imports(path) if rank(name) > rank(home)] == [], path
+
+
+def test_blind_deblurring_measures_noise_in_one_module():
+    for path in set((PACKAGE / "blind").rglob("*.py")) - {PACKAGE / "blind" / "evidence" / "noise.py"}:
+        assert [name for name in imports(path) if re.search("^(?!blind).*(_sigma|noise_level)$", name)] == [], path
 
 
 def test_the_top_has_few_modules_and_the_map_names_every_part():
     mapped = set(re.findall(r"\w+", (ROOT / "docs" / "architecture.md").read_text().split("```")[1]))
-    assert len(list(PACKAGE.glob("*.py"))) <= 10 and set(ORDER.split()) <= mapped
+    assert len(list(PACKAGE.glob("*.py"))) <= 10 and set(re.findall(r"\w+", ORDER)) <= mapped
 
 
 def test_formats_need_no_torch():

@@ -1,4 +1,4 @@
-"""Each image's plan as the JSON of a job's record, and back; and the records of earlier versions."""
+"""Converts the plans of a tiled job to the JSON of its record and back, and reads the records of earlier versions."""
 
 from dataclasses import asdict
 from pkgutil import resolve_name
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from restoration.choose.plan import Method, Plan
+from restoration.choose.plan import Action, Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.jobs.job import Job
 from restoration.psf.field import Field
@@ -17,10 +17,13 @@ from restoration.steps import STEPS
 from restoration.steps.base import Step
 
 _Json = dict[str, Any]
+# These keys were released under the code's former names, and stay as they are.
+_COMPONENTS = "rivals"  # It holds null for SOLVE, an empty list for COPY, and the components for FUSE.
+_METHOD_KEYS = {name: name for name in Method._fields} | {"logit_bias": "assurance"}
 
 
 def to_record(plans: list[Plan]) -> _Json:
-    """Plans that share a PSF name it by its place in one list."""
+    """Return the plans as JSON values. Each PSF is stored once, and plans refer to it by its index."""
     psfs: list[_Json] = []
 
     def stored(plan: Plan) -> _Json:
@@ -30,12 +33,13 @@ def to_record(plans: list[Plan]) -> _Json:
             "psf": psfs.index(psf),
             "bounds": plan.bounds,
             "sensor": plan.sensor._asdict(),
-            "method": plan.method._asdict(),
+            "method": {_METHOD_KEYS[name]: value for name, value in plan.method._asdict().items()},
             "steps": [[_name(step), asdict(step)] for step in plan.steps],
-            "rivals": None if plan.rivals is None else [*map(stored, plan.rivals)],
+            _COMPONENTS: None if plan.action is Action.SOLVE else [*map(stored, plan.components)],
             "trust": plan.trust,
             "motion": plan.motion,
             "findings": plan.findings,
+            "kind": plan.kind,
         }
 
     return {"plans": [*map(stored, plans)], "psfs": psfs}
@@ -47,40 +51,46 @@ def _name(step: Step) -> str:
 
 def _stored_psf(psf: Psf) -> _Json:
     stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank, "error": psf.error}
+    stored["is_estimated"] = psf.is_estimated
     return stored | {"nodes": psf.nodes.tolist(), "spans": psf.spans} if isinstance(psf, Field) else stored
 
 
 def _psf(stored: _Json) -> Psf:
     common = np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"]
-    error = stored.get("error", 0.0)  # Without it, the finished tiles had the prior for given PSFs.
+    error = stored.get("error", 0.0)  # A record without it treated every PSF as given, so its other tiles must too.
+    origin = {"error": error, "is_estimated": stored.get("is_estimated", error > 0)}
     if "nodes" in stored:
-        return Field(*common, error=error, nodes=np.array(stored["nodes"]), spans=stored["spans"])
-    return Psf(*common, error=error)
+        return Field(*common, **origin, nodes=np.array(stored["nodes"]), spans=stored["spans"])
+    return Psf(*common, **origin)
 
 
 def from_record(settled: _Json, job: Job) -> list[Plan]:
+    """Return the plan of each image, from the part of a record of any version that `to_record` corresponds to."""
     if "psfs" not in settled:
         return _from_version_1(settled, job)
     psfs = [*map(_psf, settled["psfs"])]
 
     def plan(stored: _Json) -> Plan:
+        components, method = stored[_COMPONENTS], stored["method"]
         return Plan(
+            action=Action.SOLVE if components is None else Action.FUSE if components else Action.COPY,
+            components=tuple(map(plan, components or ())),
             psf=psfs[stored["psf"]],
             bounds=tuple(stored["bounds"]),
             sensor=Sensor(**stored["sensor"]),
-            method=Method(**stored["method"]),
+            method=Method(**{name: method[key] for name, key in _METHOD_KEYS.items() if key in method}),
             steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
-            rivals=None if stored["rivals"] is None else tuple(map(plan, stored["rivals"])),
             trust=stored.get("trust"),
             motion=stored["motion"] and tuple(stored["motion"]),
             findings=tuple(stored["findings"]),
+            kind=stored.get("kind"),
         )
 
     return [*map(plan, settled.get("plans") or (_from_version_2(image, job) for image in settled["images"]))]
 
 
 def _from_version_2(image: _Json, job: Job) -> _Json:
-    """It has one flat list of choices, with a flag for each step."""
+    """Convert an image's entry of version 2, which is one flat list of choices with a flag for each step."""
     flags = {
         "impulses": image["noise"] == "salt-pepper" and job.bare_request().loss is None,
         "defects": image["drops_defects"],
@@ -92,12 +102,15 @@ def _from_version_2(image: _Json, job: Job) -> _Json:
             name: image[name] for name in ("regularizer", "solver", "lam", "sigma", "contrast", "outside_credit")
         },
         "steps": [(name, {}) for name, is_set in flags.items() if is_set],
-        "rivals": [] if image["leaves_as_is"] else None,
+        _COMPONENTS: [] if image["leaves_as_is"] else None,
     }
 
 
 def _from_version_1(settled: _Json, job: Job) -> list[Plan]:
-    """It has only the box, λ and the motion. Its finished tiles used the PSF as it was given, so the rest must too."""
+    """Return the plans of a record of version 1, which holds only the box, λ and the motion.
+
+    Its finished tiles used the PSF as it was given, so the remaining ones must too.
+    """
     request, given = job.bare_request(), job.psf.as_volume or job.psf.each[0]
     assert isinstance(given, Psf | Unknown)
     return [

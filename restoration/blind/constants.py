@@ -1,0 +1,17 @@
+"""The constants that several parts of blind deblurring share."""
+
+# Rules about how much of the picture shows something use these five fractions, and no finer distinctions.
+FEW = 0.03  # Fraction. More than the networks' stray errors cover.
+SOME = 0.15  # Fraction. A part that a viewer would notice.
+MUCH = 0.35  # Fraction. Enough that one kernel may explain the whole picture.
+MOST = 0.7  # Fraction. Clearly more than half.
+NEARLY_ALL = 0.8  # Fraction. All but the flat areas, in which no blur shows.
+
+KERNEL_ERROR = 0.007  # Fraction of the value range: the noise that a fitted kernel's errors amount to. See `Psf.error`.
+SAME_KERNEL = 0.95  # Correlation. Two kernels that agree this well give the same restoration.
+SLIGHT_BLUR = 5  # Pixels across. Any lens, or the scene's own softness, can pass for a blur of this size.
+BRIGHT = 0.9  # Fraction of white. A brighter pixel may belong to a saturated highlight, even after blur and noise.
+MAX_ITERATIONS = 40  # Steps of an inner solver. Its problem is small, or only a rough solution is needed.
+TINY = 1e-9  # In any unit. It keeps a division or a logarithm finite on a blank image.
+COLLAPSED = 0.5  # Fraction of a kernel's length. A refit that leaves less has shrunk the kernel to fit the noise.
+NIGHT = 0.5  # Fraction of white. Below this median, what is clipped is a light. Above it, it is paper or sky.

@@ -1,0 +1,104 @@
+"""Camera shake with rotation about the optical axis, whose kernel differs from one corner of the frame to another."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from restoration.blind import selection
+from restoration.blind.budget import TRIAL_SIDE
+from restoration.blind.constants import KERNEL_ERROR, MUCH, SLIGHT_BLUR
+from restoration.blind.evidence.blur_classes import on_full_plane, pooled_with_similar
+from restoration.blind.evidence.blur_map import MIN_VOTE, BlurMap
+from restoration.blind.evidence.grey import encoded_grey, resized
+from restoration.blind.evidence.scene import Evidence
+from restoration.blind.fitting.kernel_shape import extent
+from restoration.blind.fitting.poses import Poses, poses_of_kernel, poses_of_line
+from restoration.blind.fitting.rotation_patches import fit_rotation_outwards
+from restoration.blind.fitting.rotation_whole import fit_rotation
+from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.learned.blur_classifier import LINES, MOTIONS, REACH
+from restoration.psf.field import Field
+from restoration.psf.kernel import Psf
+from restoration.psf.measured import resample_psf
+from restoration.psf.shapes import Array
+
+_MAX_PIXELS = 720**2  # Pixels. A larger picture is reduced for the fit to the whole frame, to bound its time.
+_MAX_LENGTH = 45  # Pixels. A longer shake is fitted in a reduced picture, as the poses grow with the length cubed.
+
+
+def applies(evidence: Evidence) -> bool:
+    """Return whether the picture is not defocused, and is larger than a trial crop. A smaller one shows no rotation."""
+    return min(evidence.image.shape[2:]) > TRIAL_SIDE and not evidence.is_out_of_focus
+
+
+def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
+    """Return the PSF field of the fitted camera poses, if there is a sign of motion and the fit finds a rotation."""
+    blurs, winner = evidence.map, scores.winner
+    if evidence.budget.stops_early and selection.is_confirmed(scores.tuned, evidence.facts):
+        return []
+    is_mapped = blurs.coverage(blurs.is_motion) >= MUCH and not evidence.is_slight
+    is_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
+    if not (is_mapped or (is_curved and evidence.text is None)):
+        return []
+    local = _local_kernel(scores)
+    scale = min(_MAX_LENGTH / max(local.length, 1), 1) if local else 1
+    if local and scale * min(evidence.image.shape[2:]) > 4 * TRIAL_SIDE:  # There is room for patches to move outwards.
+        field = _from_patches(evidence, local, scale)
+    else:
+        field = _from_whole_frame(evidence, winner)
+    if field is None:
+        return []
+    size = evidence.reduction * extent(field.weights > 0.05 * field.weights.max())
+    field = replace(field, error=KERNEL_ERROR, is_estimated=True)
+    return [Hypothesis(field, Kind.VARYING, f"camera shake of about {size} pixels, with rotation")]
+
+
+def _local_kernel(scores: Scores) -> Psf | None:
+    """Return the best motion kernel of the most informative crop, even if it lost in screening."""
+    if scores.winner and scores.winner.kind is not Kind.DEFOCUS:
+        return scores.winner.psf
+    shakes = [one for one in scores.screened if one.hypothesis.kind is Kind.SHAKE]
+    return max(shakes, key=lambda one: one.support).hypothesis.psf if shakes else None
+
+
+def _poses_at_scale(psf: Psf, scale: float) -> Poses:
+    return poses_of_kernel(resample_psf(psf.centred(), [1 / scale] * 2))
+
+
+def _from_patches(evidence: Evidence, local: Psf, scale: float) -> Field | None:
+    anchor = scale * np.array([(span.start + span.stop) / 2 for span in evidence.window[1:]])
+    image, start = resized(evidence.image, scale), _poses_at_scale(local, scale)
+    field = fit_rotation_outwards(image, evidence.can_clip, start, anchor, evidence.request.backend)
+    return field and field.enlarged(1 / scale)
+
+
+def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None) -> Field | None:
+    """Fit the poses from the rotation that the blur map shows, or from the uniform winner if that is only slight."""
+    shape, (motion, roll) = evidence.image.shape[2:], _rigid_motion(evidence.map)
+    motion = motion * evidence.map_scale
+    length = math.hypot(*motion) if winner is None else winner.psf.length
+    scale = min(math.sqrt(_MAX_PIXELS / math.prod(shape)), _MAX_LENGTH / max(length, 1), 1)
+    if winner is None or abs(roll) * scale * math.hypot(*shape) > SLIGHT_BLUR:  # In pixels, between opposite corners.
+        start = poses_of_line(motion * scale, roll)
+    else:
+        start = _poses_at_scale(winner.psf, scale)
+    grey = encoded_grey(resized(evidence.image, scale), evidence.can_clip)
+    field = fit_rotation(grey, start, evidence.request.backend)
+    return field and field.enlarged(1 / scale)
+
+
+def _rigid_motion(blurs: BlurMap) -> tuple[Array, float]:
+    """Return the (down, right) motion at the centre, in the map's pixels, and the roll in radians that fit the map."""
+    lines, counts = np.log(pooled_with_similar(blurs.classified)[..., LINES] + MIN_VOTE), blurs.classified.shape[:2]
+    padded = np.pad(on_full_plane(lines.reshape(math.prod(counts), -1)), ((0, 0), *[(REACH,) * 2] * 2), "edge")
+    # For each node and each motion that a roll adds there, this holds the log probability of each central motion.
+    shifted = sliding_window_view(padded[:, REACH:], (REACH + 1, 2 * REACH + 1), (1, 2))
+    axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, blurs.plane.shape, strict=True)]
+    tangents = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)
+    rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*blurs.plane.shape) / 2)
+    added = np.rint(rolls[:, None, None] * tangents).astype(int) + REACH
+    totals = [shifted[np.arange(len(shifted)), *one.T].sum(0).ravel() for one in added]
+    best_roll, best_motion = np.unravel_index(np.argmax(totals), np.shape(totals))
+    return MOTIONS[best_motion], float(rolls[best_roll])

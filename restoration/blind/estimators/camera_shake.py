@@ -1,0 +1,52 @@
+"""Camera shake of any shape and up to about 40 pixels long; and the refinement of any shake's kernel."""
+
+from restoration.blind.evidence.blur_map import CERTAIN
+from restoration.blind.evidence.scene import Evidence
+from restoration.blind.fitting.kernel_shape import estimated_psf, extent, similarity, squared, thinned
+from restoration.blind.fitting.pyramid import informative_part, short_kernel
+from restoration.blind.fitting.refinement import fitted_to_restoration, fitted_to_texture
+from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.trials import restore_plane
+from restoration.learned.blur_classifier import REACH
+from restoration.psf.shapes import Array
+
+_MAX_PASSES = 3  # Passes of refinement. A kernel that still changes after these is not converging.
+_CONVERGED = 0.9  # Correlation with the kernel before a pass. Above it, a further pass changes little.
+
+
+def applies(evidence: Evidence) -> bool:
+    """Return True unless the blur map is certain of defocus."""
+    return evidence.defocus_probability < CERTAIN
+
+
+def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
+    """Return the kernel that a coarse-to-fine search finds in a narrow window."""
+    return shake_hypotheses(evidence, short_kernel(evidence.grey, evidence.request.backend))
+
+
+def shake_hypotheses(evidence: Evidence, kernel: Array) -> list[Hypothesis]:
+    """Return the hypothesis of a fitted kernel, or none for a long one in a defocused photo, which is spurious."""
+    shake = _hypothesis(evidence, kernel)
+    return [] if evidence.is_clearly_defocused and shake.psf.length > REACH else [shake]
+
+
+def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis:
+    """Return the hypothesis with its kernel refined by edges and by texture in turn, as their errors differ."""
+
+    def fitted_to_edges(kernel: Array) -> Array:
+        part, kernel = informative_part(evidence.grey, len(kernel)), squared(kernel)
+        restored = restore_plane(evidence, part.values, estimated_psf(kernel))
+        return fitted_to_restoration(kernel, part, restored, evidence.request.backend)
+
+    kernel = fitted_to_edges(start.psf.centred())
+    for _ in range(_MAX_PASSES):
+        before, kernel = kernel, fitted_to_edges(fitted_to_texture(thinned(kernel), evidence.grey))
+        if similarity(before, kernel) > _CONVERGED or extent(kernel) > REACH:  # A long kernel's passes are slow.
+            break
+    return _hypothesis(evidence, kernel)
+
+
+def _hypothesis(evidence: Evidence, kernel: Array) -> Hypothesis:
+    name = "irregular defocus" if evidence.is_out_of_focus else "camera shake"
+    description = f"{name} of about {evidence.reduction * extent(kernel)} pixels"
+    return Hypothesis(estimated_psf(kernel), Kind.SHAKE, description)

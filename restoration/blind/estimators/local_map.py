@@ -1,0 +1,30 @@
+"""The blur map itself as a PSF field: straight motion or defocus that varies over the frame, as with depth."""
+
+import numpy as np
+
+from restoration.blind import selection
+from restoration.blind.constants import MUCH
+from restoration.blind.evidence.blur_classes import field_of_classes
+from restoration.blind.evidence.blur_map import LIKELY
+from restoration.blind.evidence.scene import Evidence
+from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.learned.blur_classifier import SHARP
+
+
+def applies(evidence: Evidence) -> bool:
+    """Return whether the map shows unwanted blur over much of the frame, or detects it at any one node."""
+    blurs, unwanted = evidence.map, evidence.unwanted_blur
+    return bool((unwanted & (blurs.certainty > LIKELY)).any()) or blurs.area(unwanted) >= MUCH
+
+
+def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
+    """Return the map's field, in which nodes without unwanted blur are sharp, unless one kernel explains the frame."""
+    blurs, unwanted = evidence.map, evidence.unwanted_blur
+    if selection.is_confirmed(scores.tuned, evidence.facts) and evidence.text is None:
+        return []
+    if scores.winner and scores.winner.kind is Kind.DEFOCUS and not scores.is_fallback and blurs.is_uniform_defocus:
+        return []
+    field = field_of_classes(blurs.probabilities, np.where(unwanted, blurs.winners, SHARP), evidence.map_scale)
+    name = "motion blur" if (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2 else "defocus"
+    longest = blurs.reduction * np.quantile(blurs.lengths[unwanted], 0.95)
+    return [Hypothesis(field, Kind.VARYING, f"{name} that varies over the frame, of up to {longest:.0f} pixels")]

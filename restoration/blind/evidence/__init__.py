@@ -1,0 +1,1 @@
+"""What is measured on a photo before any blur is fitted. `scene.Evidence` gathers all of it."""

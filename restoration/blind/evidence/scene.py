@@ -1,0 +1,238 @@
+"""`Evidence`: what is measured on a photo before any blur is fitted, and the plain facts that follow from it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
+from restoration.arrays.noise import quantiles
+from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
+from restoration.blind.constants import FEW, MOST, MUCH, NEARLY_ALL, NIGHT, SLIGHT_BLUR, SOME
+from restoration.blind.evidence.blur_map import CERTAIN, BlurMap, map_blur
+from restoration.blind.evidence.document import text_layer
+from restoration.blind.evidence.focus import has_focused_part
+from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, luma
+from restoration.blind.evidence.segmentation import Segmentation, segment_blur
+from restoration.blind.evidence.spectrum import Spectrum, spectrum_of
+from restoration.blind.records import Facts
+from restoration.choose.plan import Plan
+from restoration.choose.problems import build_model
+from restoration.choose.shared.sample import Sample
+from restoration.request import Request
+from restoration.steps.base import AppliedSteps, Step
+from restoration.steps.frame import Reduced
+from restoration.steps.overlay import find_overlay
+
+DARK = 0.25  # Fraction of white. The networks saw few pictures whose brightest part is darker, and few darker nights.
+_WIDE_DEFOCUS = 18  # Pixels across. Wider defocus leaves nothing but noise in the finest octave.
+_CLEAR_DEFOCUS = 0.45  # Mean probability of defocus. Among shakes, only a short one that curls comes near it.
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A photo at its working size, with the measurements on it. Each is made when it is first read, and never changes.
+
+    Every kernel and every length in blind deblurring is in pixels of `image`, unless its description says otherwise.
+    """
+
+    image: Tensor  # (channels, 1, height, width): encoded values, with NaN where a pixel is missing.
+    reduction: int  # `image` is the photo at 1/reduction of its size.
+    white: float  # The value that the networks are shown as 1.
+    steps: tuple[Step, ...]  # The steps that made `image` from the photo.
+    map: BlurMap
+    plan: Plan  # The bounds and the noise model that every hypothesis starts from. It has no PSF, steps or findings.
+    request: Request
+    sample: Sample
+
+    @property
+    def budget(self) -> Budget:
+        """Return the work that is allowed at this size."""
+        return budget_for(self.image[0].numel())
+
+    @property
+    def can_clip(self) -> bool:
+        """Return whether the values saturate at 1."""
+        return self.plan.bounds[1] == 1
+
+    @property
+    def map_scale(self) -> float:
+        """Return the side of one of the blur map's pixels, in working pixels."""
+        return self.map.reduction / self.reduction
+
+    @cached_property
+    def window(self) -> Window:
+        """Return the window of the most informative crop, on which uniform kernels are fitted."""
+        return informative_window(self.image, (1, 1, 1), ANALYSIS_PIXELS)
+
+    @property
+    def crop(self) -> Tensor:
+        """Return the most informative crop."""
+        return self.image[:, *self.window]
+
+    @cached_property
+    def grey(self) -> GreyImage:
+        """Return the crop's brightness, and the mask of its usable pixels."""
+        return encoded_grey(self.crop, self.can_clip)
+
+    @cached_property
+    def spectrum(self) -> Spectrum | None:
+        """Return the crop's power spectrum, or None if the crop is blank."""
+        return spectrum_of(self.grey.values)
+
+    @cached_property
+    def text(self) -> Tensor | None:
+        """Return the crop's text layer, or None if the photo is not a document."""
+        return text_layer(self.crop, self.grey.values)
+
+    def segment(self, reduction: int) -> Segmentation:
+        """Return the blur segmentation of the image at 1/reduction of its size, but no finer than the blur map."""
+        reduction = max(reduction, int(self.map_scale))
+        return segment_blur(luma(self.image) / self.white, known_pixels(self.image), reduction)
+
+    @cached_property
+    def segmentation(self) -> Segmentation:
+        """Return the blur segmentation at the scale of an overview."""
+        return self.segment(reduction_to(self.image[0].numel(), OVERVIEW_PIXELS))
+
+    @property
+    def looks_shaken(self) -> bool:
+        """Return whether the segmentation finds motion in most of the picture. It can take fur for motion."""
+        return self.segmentation.motion_share > MOST
+
+    @property
+    def is_shaken(self) -> bool:
+        """Return whether the segmentation finds motion in more of the picture than fur could explain."""
+        return self.segmentation.motion_share > NEARLY_ALL
+
+    @cached_property
+    def looks_shaken_at_half_size(self) -> bool:
+        """Return `looks_shaken` for half the size. At full size, a long shake on small print can look like defocus."""
+        return self.segment(2 * self.segmentation.reduction).motion_share > MOST
+
+    @property
+    def is_out_of_focus(self) -> bool:
+        """Return whether both networks find defocus all over, and no motion."""
+        has_no_motion = self.segmentation.motion_share < SOME
+        return self.map.is_uniform_defocus and has_no_motion and not self.looks_shaken_at_half_size
+
+    @property
+    def is_night(self) -> bool:
+        """Return whether the crop is dim and has saturated highlights."""
+        has_highlights = bool((self.grey.usable < known_pixels(self.crop)).any())
+        return self.can_clip and has_highlights and quantiles(self.crop, 0.5)[0] < NIGHT
+
+    @cached_property
+    def has_intentional_blur(self) -> bool:
+        """Return whether there is defocus beside a sharp subject. On a document, no blur is intentional."""
+        return bool(self.map.is_defocus.any()) and self._has_sharp_subject and self.text is None and not self.is_shaken
+
+    @property
+    def _has_sharp_subject(self) -> bool:
+        blurs = self.map
+        if blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > FEW:
+            return True
+        # The thin path of a shake leaves fine detail too, so that test holds only among defocus.
+        is_mainly_defocus = blurs.area(blurs.is_defocus) > blurs.area(blurs.is_motion)
+        return is_mainly_defocus and has_focused_part(blurs.plane, must_exceed_grain=blurs.is_uniform_defocus)
+
+    @cached_property
+    def unwanted_blur(self) -> np.ndarray:
+        """Return the nodes of the blur map at which there is a blur to remove."""
+        return self.map.is_motion if self.has_intentional_blur else ~self.map.is_sharp
+
+    @cached_property
+    def blurred_detail(self) -> np.ndarray:
+        """Return how much coarse detail under unwanted blur each node of the map has. Trial crops are placed by it."""
+        # The adaptive pooling runs on the CPU, because Apple's GPUs refuse sizes that do not divide.
+        small = functional.avg_pool2d(self.image[:, 0], 8).nanmean(0, keepdim=True).cpu()
+        detail = (small.diff(dim=1)[..., 1:].abs() + small.diff(dim=2)[:, 1:].abs()).nan_to_num()
+        at_nodes = functional.adaptive_avg_pool2d(detail, self.unwanted_blur.shape)[0].numpy()
+        return at_nodes * self.unwanted_blur * (self.map.certainty + 0.2)
+
+    @property
+    def defocus_probability(self) -> float:
+        """Return the blur map's probability of unwanted defocus, averaged over the frame."""
+        return self.map.area(self.map.is_defocus * self.unwanted_blur * self.map.certainty)
+
+    @property
+    def is_clearly_defocused(self) -> bool:
+        """Return whether defocus is so likely that a search for a long shake would find only the scene's pattern."""
+        return self.defocus_probability > _CLEAR_DEFOCUS
+
+    @cached_property
+    def is_slight(self) -> bool:
+        """Return whether most of the frame shows no blur longer than `SLIGHT_BLUR`."""
+        if self.map.coverage(self.unwanted_blur & self._is_more_than_slight) >= MUCH or self.is_shaken:
+            return False
+        # The classifier reads a shake that rests at one end as a short line, while the segmentation sees its tail.
+        return not (self.map.area(self.map.is_motion) > MOST and self.segmentation.motion_share > MUCH)
+
+    @property
+    def has_clear_blur(self) -> bool:
+        """Return whether there is more than a slight blur, over much of the frame or in one moving object."""
+        is_clear_motion = self.map.is_motion & self._is_more_than_slight & (self.map.certainty > CERTAIN)
+        return not self.is_slight or bool(is_clear_motion.any())
+
+    @property
+    def _is_more_than_slight(self) -> np.ndarray:
+        return self.map.reduction * self.map.lengths > SLIGHT_BLUR
+
+    @cached_property
+    def may_have_uniform_blur(self) -> bool:
+        """Return whether it is worth fitting one kernel to the whole picture."""
+        if self.is_slight and self.segmentation.reduction == 1 and self.segmentation.sharp_share > MOST:
+            return False
+        is_mapped = self.map.coverage(self.unwanted_blur) >= MUCH
+        # The classifier can take shaken letters for other, sharp ones, so a document is always searched.
+        is_suspect = is_mapped or self.map.is_inconclusive or self.text is not None or self.looks_shaken
+        return is_suspect and self.spectrum is not None
+
+    @cached_property
+    def facts(self) -> Facts:
+        """Return all that selection needs to know of the picture."""
+        return Facts(
+            budget=self.budget,
+            is_document=self.text is not None,
+            is_slight=self.is_slight,
+            has_clear_blur=self.has_clear_blur,
+            is_uniform_defocus=self.map.is_uniform_defocus,
+            may_have_long_blur=not self.is_slight and (self.text is None or self.looks_shaken_at_half_size),
+        )
+
+
+def gather_evidence(screened: Tensor, plan: Plan, request: Request, sample: Sample, may_add_steps: bool) -> Evidence:
+    """Map the blur of a (channels, 1, height, width) photo, and choose its working size.
+
+    With `may_add_steps`, a caption that was added after the exposure is masked, and a large photo whose blur has left
+    no fine detail is reduced.
+    """
+    top = quantiles(screened.abs() if plan.bounds[0] < 0 else screened, 0.999)[0]
+    white = 1.0 if DARK < top <= 1 or not top else top
+    model = build_model(plan, request, screened)
+
+    def blur_map(image: Tensor) -> BlurMap:
+        return map_blur(luma(image) / white, known_pixels(image))
+
+    overlay = find_overlay(screened, white) if may_add_steps else None
+    steps: tuple[Step, ...] = (overlay,) if overlay else ()
+    blurs = blur_map(AppliedSteps(steps, screened, model).values)
+    if overlay and blurs.area(blurs.is_sharp) > 0.5:  # In a sharp photo, a sharp band is part of the scene.
+        steps, blurs = (), blur_map(screened)
+    may_reduce = may_add_steps and sample.is_whole and not budget_for(screened[0].numel()).compares_whole
+    reduction = _working_reduction(blurs) if may_reduce else 1
+    if reduction > 1:
+        steps += (Reduced(reduction),)
+    image, bare_plan = AppliedSteps(steps, screened, model).values, replace(plan, steps=(), findings=())
+    return Evidence(image, reduction, white, steps, blurs, bare_plan, request, sample)
+
+
+def _working_reduction(blurs: BlurMap) -> int:
+    """Return the factor by which a photo with this blur can be reduced without losing detail that could be restored."""
+    reduction = max(blurs.reduction // 2, 1)
+    if not blurs.is_uniform_defocus:
+        return reduction
+    diameter = blurs.reduction * np.median(blurs.lengths[blurs.is_defocus])
+    return 2 * reduction if diameter >= _WIDE_DEFOCUS * reduction else reduction

@@ -1,0 +1,146 @@
+"""Camera shake with rotation about the optical axis, as a set of poses (Whyte et al., 2010; Hirsch et al., 2011).
+
+A pose is a shift and a roll angle, with a non-negative weight. The kernel at any place is the weighted sum of the
+shifts that the poses cause there. Places are (down, right) offsets in pixels from the pivot of the rotation.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, optimize, sparse
+
+from restoration.blind.constants import SAME_KERNEL
+from restoration.blind.fitting.kernel_shape import SPECK, extent, scale_kernel, similarity, squared, touching
+from restoration.blind.fitting.refinement import GROWTH
+from restoration.psf.field import Field, PsfField, as_field
+from restoration.psf.shapes import Array
+
+_ROLL_STEP = 1.3  # Pixels at the picture's corner between two angles. A finer grid adds unknowns but no accuracy.
+_MAX_ROLL = 0.06  # Radians to either side. A hand-held camera seldom rotates further during one exposure.
+_EVALUATIONS = 30  # Evaluations of the misfit in one fit. More would be wasted on a latent image that is to change.
+_RIDGE = 0.002  # Fraction of the gradients' energy, as a penalty on the kernels' norm. It keeps the fit well posed.
+_FAINT = 0.035  # Fraction of a typical pose's weight. Fainter poses are noise.
+_ROOM = 3  # Pixels that are left free around a path, for parts of it that are not yet found.
+
+
+class Poses(NamedTuple):
+    """The weights of a grid of camera poses."""
+
+    weights: Array  # (rolls, side, side): the time spent at each angle and each shift.
+    rolls: Array  # The angles, in radians.
+
+    @property
+    def side(self) -> int:
+        """Return the side, in pixels, of the square of shifts."""
+        return self.weights.shape[1]
+
+    @property
+    def length(self) -> int:
+        """Return the extent, in pixels, of the kernel at the pivot."""
+        return extent(self.weights.sum(0))
+
+    def _shifts(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
+        """Return the matrix that maps the chosen poses' weights to the kernels at these places."""
+        roll, *shift = np.nonzero(chosen)
+        ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * (places[:, ::-1] * (-1, 1))
+        corners, shares = np.divmod(ends.clip(0, self.side - 1.001), 1)
+        # A shift between pixels is shared by the four nearest.
+        first = ((np.arange(len(places)) * self.side + corners[..., 0]) * self.side + corners[..., 1]).astype(np.int32)
+        down, right = (np.stack([1 - share, share], -1) for share in np.moveaxis(shares.astype(np.float32), -1, 0))
+        entries = down[..., None] * right[..., None, :]
+        rows = first[..., None] + np.array([0, 1, self.side, self.side + 1], np.int32)
+        starts = np.arange(len(roll) + 1, dtype=np.int32) * 4 * len(places)
+        return sparse.csc_array((entries.ravel(), rows.ravel(), starts), (len(places) * self.side**2, len(roll)))
+
+    def kernels(self, places: Array) -> Array:
+        """Return the (places, side, side) kernels at these places."""
+        used = self.weights > 0
+        return (self._shifts(used, places) @ self.weights[used]).reshape(-1, self.side, self.side)
+
+    def fitted(self, places: Array, autos: Array, descents: Array, faint: float = _FAINT) -> "Poses":
+        """Return the poses after one Newton step that keeps their weights non-negative.
+
+        At each place, `descents` is the negative gradient of the misfit by the kernel, and the Hessian is the
+        convolution with `autos`, the autocorrelation of the sharp gradients.
+        """
+        side, grid = self.side, (fft.next_fast_len(2 * self.side - 1, True),) * 2
+        chosen = ndimage.binary_dilation(self.weights > 0, touching(3), GROWTH)
+        shifts, start = self._shifts(chosen, places), self.weights[chosen].astype(np.float32)
+        centred = np.roll(np.pad(autos, ((0, 0), *[(0, grid[0] - autos.shape[1])] * 2)), (1 - side,) * 2, (1, 2))
+        power, ridges = fft.rfft2(centred).real, _RIDGE * autos[:, side - 1, side - 1, None, None]
+
+        def curvature(weights: Array, by: Array) -> Array:
+            spectra = fft.rfft2((shifts @ weights).reshape(-1, side, side), grid)
+            return shifts.T @ fft.irfft2(by * spectra, grid)[:, :side, :side].ravel()
+
+        target, power = curvature(start, power) + shifts.T @ descents.ravel(), power + ridges
+
+        def misfit(weights: Array) -> tuple[float, Array]:
+            pushed = curvature(weights.astype(np.float32), power).astype(float)
+            return weights @ (pushed / 2 - target), pushed - target
+
+        options = {"maxfun": _EVALUATIONS, "ftol": 0, "gtol": 0, "maxcor": 5}
+        weights = optimize.minimize(
+            misfit, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(0), options=options
+        ).x
+        fitted = np.zeros_like(self.weights)
+        fitted[chosen] = weights
+        return Poses(_cleaned(fitted, faint), self.rolls) if weights.any() else self
+
+    def on_grid(self, ratio: float, corner: float) -> "Poses":
+        """Return the poses for a picture `ratio` times as large, whose corner is `corner` pixels from the pivot.
+
+        The new grid has room for the path to grow.
+        """
+        used = np.argwhere(self.weights)
+        most = min(1.2 * np.abs(self.rolls[used[:, 0]]).max() + _ROOM / corner, _MAX_ROLL)
+        reach = ratio * np.abs(used[:, 1:] - self.side // 2).max() + _ROOM + 0.7 * most * corner
+        rolls = np.linspace(-most, most, 2 * math.ceil(most * corner / _ROLL_STEP) + 1)
+        width = max(rolls[1] - rolls[0], np.abs(np.diff(self.rolls)).max(initial=0))
+        shares = np.maximum(1 - np.abs(rolls[:, None] - self.rolls.clip(-most, most)) / width, 0)
+        weights = [scale_kernel(one, ratio, 2 * math.ceil(reach) + 1) for one in self.weights]
+        return Poses(_cleaned(np.tensordot(shares / shares.sum(0), weights, 1)), rolls)
+
+    def centred(self) -> "Poses":
+        """Return the poses without their mean roll and shift, so that the result lines up with the photo."""
+        shifts, roll = self.weights.sum(0), np.average(self.rolls, weights=self.weights.sum((1, 2)))
+        centre = np.average(np.argwhere(shifts), 0, shifts[shifts > 0])
+        moved = ndimage.shift(self.weights, (0, *np.rint(self.side // 2 - centre)), order=0)
+        return Poses(moved / moved.sum(), self.rolls - roll)
+
+    def shows_rotation(self, shape: Sequence[int], pivot: Array) -> bool:
+        """Return whether the kernels differ over a picture of that shape. The pivot is a (row, column)."""
+        places = np.array([(0.5, 0.5), (0.1, 0.1), (0.1, 0.9), (0.9, 0.1), (0.9, 0.9)]) * shape
+        centre, *corners = self.centred().kernels(places - pivot)
+        return min(similarity(centre, corner) for corner in corners) < SAME_KERNEL
+
+    def field(self, shape: Sequence[int], nodes: int, pivot: Array) -> Field:
+        """Return the PSF field for a picture of that shape, with `nodes` nodes along its longer side."""
+        axes = [np.linspace(0, size - 1, max(round(nodes * size / max(shape)), 3)) for size in shape]
+        places = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        kernels = self.centred().kernels(places.reshape(-1, 2) - pivot)
+        return as_field(PsfField(kernels.reshape(*places.shape[:2], self.side, self.side)))
+
+
+def poses_of_kernel(kernel: Array) -> Poses:
+    """Return the poses of a shake that has this kernel everywhere."""
+    return Poses(squared(kernel, room=0)[None], np.zeros(1))
+
+
+def poses_of_line(motion: Array, roll: float) -> Poses:
+    """Return the poses of a steady movement by this (down, right) vector in pixels and this angle in radians."""
+    times, reach = np.linspace(-0.5, 0.5, 64), math.ceil(np.abs(motion).max() / 2) + _ROOM
+    down, right = (np.maximum(1 - np.abs(times[:, None] * way - np.arange(-reach, reach + 1)), 0) for way in motion)
+    return Poses(down[:, :, None] * right[:, None, :], roll * times)
+
+
+def _cleaned(weights: Array, faint: float = _FAINT) -> Array:
+    """Return the weights without faint poses and without small islands, with a sum of 1."""
+    smooth = ndimage.gaussian_filter(weights, (0.7, 0.5, 0.5), mode="constant")
+    labels, _ = ndimage.label(smooth > faint * (smooth**2).sum() / smooth.sum(), touching(3))
+    masses = np.bincount(labels.ravel(), weights.ravel())
+    masses[0] = 0
+    weights = np.where(masses[labels] >= 2 * SPECK * masses.max(), weights, 0)
+    return weights / weights.sum()

@@ -1,0 +1,100 @@
+"""Kernel refinement from all of a picture's texture: the kernel's power from spectra, and its phase from gradients.
+
+An L0 latent image holds only step edges, so it misreads fur, foliage and thin lines. These methods do not, but they
+need a start that is roughly right.
+"""
+
+import numpy as np
+from scipy import ndimage, optimize
+from torch import Tensor
+
+from restoration import progress
+from restoration.arrays.crops import candidate_windows
+from restoration.arrays.noise import quantiles
+from restoration.blind.budget import TEXTURE_SIDE
+from restoration.blind.evidence.grey import GreyImage
+from restoration.blind.evidence.noise import floored_sigma
+from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.kernel_shape import FAINT, SPECK, cleaned, extent, squared, touching
+from restoration.blind.fitting.phase_cost import PhaseCost
+from restoration.blind.fitting.power_cost import PowerCost
+from restoration.kernels.interface import fast_length
+from restoration.psf.shapes import Array
+
+GROWTH = 2  # Pixels by which a kernel's support may grow in one fit. Any further, and it would fit noise.
+REFINEMENT_ROUNDS = 4  # Count. Each refits the scenes' spectra and then the kernel. The kernel moves little after that.
+_EVALUATIONS = 15  # Evaluations of the cost in one round. More would be wasted on scenes that are about to change.
+_PHASE_WEIGHT = 4.0  # Weight of one pixel's gradient, relative to one frequency's power, which it is less noisy than.
+_PENALTY_WEIGHT = 0.2  # Weight of the kernel's roughness and of its broad drift, neither of which the data show well.
+_SPECK = 0.003  # Fraction of the kernel's sum. It is low because a long shake's faint parts fall into many islands.
+_MIN_PATCH = 64  # Pixels. A smaller patch has too few frequencies for the levels of its scene.
+_FIRST_STEP = 0.01  # Fraction of the kernel's sum. L-BFGS would otherwise move all of the weight in its first step.
+_RESTORED_EDGES = 0.075  # Fraction of the pixels for each orientation. A restoration has many reliable edges.
+
+
+def fitted_to_restoration(kernel: Array, image: GreyImage, restored: Tensor, backend: str) -> Array:
+    """Return the square kernel refitted to the edges of its own restoration, which are truer than a latent image's."""
+    gradients = strongest_edges(gradients_of(restored), round(_RESTORED_EDGES * restored.numel()))
+    level = Alternation(image, len(kernel) // 2, backend)
+    return cleaned(level.fit_kernel(gradients * image.usable, kernel), is_one_path=False)
+
+
+def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_ROUNDS) -> Array:
+    """Return a kernel with odd sides moved to a minimum of the power and phase costs.
+
+    It is returned unchanged if the picture is too small for patches of four times its length.
+    """
+    kernel = squared(start, 2 * GROWTH)
+    part = _most_textured_part(image, len(kernel))
+    patch = fast_length(max(_MIN_PATCH, 4 * extent(kernel > FAINT * kernel.max()), len(kernel)))
+    if min(part.values.shape) < patch:
+        return start
+    noise = floored_sigma(part.values)
+    power, phase = PowerCost(part, patch, noise), PhaseCost(part, len(kernel), noise)
+    first = kernel = kernel / kernel.sum()
+    for done in range(rounds):
+        progress.advance("refining the blur", done, rounds)
+        weights = part.values.new_tensor(kernel)
+        power.fit_scenes(weights, REFINEMENT_ROUNDS * (1 if done else 2))  # The first fit starts from nothing.
+        phase.fix_gains(weights)
+        kernel = cleaned(_minimised(kernel, first, power, phase, part.values), is_one_path=False, speck=_SPECK)
+    return kernel
+
+
+def _most_textured_part(image: GreyImage, kernel_side: int) -> GreyImage:
+    """Return the crop with the highest median gradient, to which a few strong edges add nothing."""
+    windows = candidate_windows(image.values.shape, (2 * kernel_side,) * 2, TEXTURE_SIDE**2)
+    gradients = gradients_of(image.values).abs_().sum(0).mul_(image.usable)
+    return image.crop(max(windows, key=lambda window: quantiles(gradients[window], 0.5)[0]))
+
+
+def _penalty(kernel: Array, first: Array) -> tuple[float, Array]:
+    """Return the penalty on the kernel's roughness and on its broad change from the first kernel, and its gradient."""
+    roughness = -ndimage.laplace(kernel, mode="constant")
+    drift = ndimage.gaussian_filter(kernel - first, GROWTH, mode="constant") / np.square(first).sum()
+    value = (roughness * kernel + drift * (kernel - first)).sum()
+    return _PENALTY_WEIGHT * value, 2 * _PENALTY_WEIGHT * (roughness + drift)
+
+
+def _minimised(kernel: Array, first: Array, power: PowerCost, phase: PhaseCost, like: Tensor) -> Array:
+    """Return the kernel after some steps of L-BFGS-B on the entries near its support, which stay non-negative."""
+    is_free = ndimage.binary_dilation(kernel > SPECK * kernel.max(), touching(), GROWTH)
+    phase_weight = _PHASE_WEIGHT * power.count / like.numel()
+
+    def whole(free: Array) -> Array:
+        weights = np.zeros_like(kernel)
+        weights[is_free] = free / (free.sum() or 1)
+        return weights
+
+    def cost(free: Array) -> tuple[float, Array]:
+        here = whole(free)
+        weights = like.new_tensor(here)
+        penalty, by_penalty = _penalty(here, first)
+        (power_cost, by_power), (phase_cost, by_phase) = power.cost(weights), phase.cost(weights)
+        gradient = by_power.add(by_phase, alpha=phase_weight).cpu().numpy() + power.count * by_penalty
+        gradient = (gradient - (gradient * here).sum())[is_free]
+        return power_cost + phase_weight * phase_cost + power.count * penalty, gradient / (free.sum() or 1)
+
+    start, options = kernel[is_free] / _FIRST_STEP, {"maxfun": _EVALUATIONS}
+    free = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(0), options=options).x
+    return whole(free) if np.isfinite(free).all() and free.any() else kernel

@@ -1,0 +1,112 @@
+"""Fits camera rotation to a whole picture, from coarse to fine. The latent image and the poses alternate."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from restoration import progress
+from restoration.blind.budget import TEXTURE_SIDE
+from restoration.blind.evidence.grey import GreyImage
+from restoration.blind.fitting.alternation import WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.kernel_shape import FAINT
+from restoration.blind.fitting.poses import Poses
+from restoration.blind.fitting.pyramid import EDGE_GROWTH, ROUNDS
+from restoration.kernels.interface import fast_length
+from restoration.psf.field import Field
+from restoration.psf.shapes import Array
+
+CELLS = 8  # Count along the longer side. Within a cell of that size, the kernel is nearly constant.
+_SCALES = (0.35, 0.5, 0.71, 1.0)  # Fractions of the full size. These levels are as far apart as one kernel's are.
+_START_LENGTH = 14  # Pixels. The search starts at a scale where the shake is this short, so that a rough start will do.
+
+
+class _Patches:
+    """Parts of an image that each have nearly one kernel, with margins wide enough that their borders do not matter."""
+
+    def __init__(self, image: GreyImage, side: int, backend: str) -> None:
+        plane, spans = image.values, []
+        for size in plane.shape:
+            edges = np.linspace(0, size, max(round(CELLS * size / max(plane.shape)), 2) + 1).astype(int).tolist()
+            spans.append(list(itertools.pairwise(edges)))
+        self._like = plane
+        self._cores = np.array(list(itertools.product(*spans)))  # By patch, axis and end.
+        self._windows = (self._cores + np.array([-side, side])).clip(0)
+        self.places = (self._cores.sum(2) - plane.shape) / 2
+        self._planes = [Alternation(image.crop(_cut(one)), side // 2, backend) for one in self._windows]
+
+    def latent_gradients(self, poses: Poses, lam: float) -> Tensor:
+        """Return the (2, height, width) gradients of the latent image, found patch by patch."""
+        gradients = self._like.new_empty(2, *self._like.shape)
+        for plane, psf, core, window in zip(
+            self._planes, poses.kernels(self.places), self._cores, self._windows, strict=True
+        ):
+            gradients[:, *_cut(core)] = gradients_of(plane.latent_image(psf, lam))[:, *_cut(core - window[:, :1])]
+        return gradients
+
+
+def _cut(ends: Array) -> tuple[slice, ...]:
+    return tuple(slice(*pair) for pair in ends.tolist())
+
+
+def _refitted(poses: Poses, gradients: Tensor, seen: Tensor, usable: Tensor) -> Poses:
+    """Return poses that better blur the sharp `gradients` into those `seen`. Each cell has its own place's kernel."""
+    side, (height, width) = poses.side, usable.shape
+    cell = max(math.ceil(max(height, width) / CELLS), 3 * side // 2)
+    padding, wide, reach = (0, -width % cell, 0, -height % cell), cell + side - 1, side // 2
+    grid, padded = (fast_length(max(wide, 2 * side)),) * 2, (height + padding[3], width + padding[1])
+
+    def cells(planes: Tensor, margin: int = 0) -> Tensor:
+        columns = functional.unfold(functional.pad(planes, padding), cell + 2 * margin, padding=margin, stride=cell)
+        return columns.T.unflatten(1, (len(planes), cell + 2 * margin, -1))
+
+    sharp = cells(gradients)
+    energies = sharp.square().sum(1, keepdim=True) + 1e-20
+    axes = [torch.arange(size, device=gradients.device) - (size - 1) / 2 for size in (height, width)]
+    offsets = cells(torch.stack(torch.meshgrid(*axes, indexing="ij")))
+    places = ((offsets * energies).sum((2, 3)) / energies.sum((2, 3))).cpu().numpy()
+    spectra = torch.fft.rfft2(sharp, grid)
+    blurs = torch.fft.rfft2(gradients.new_tensor(poses.kernels(places)), grid)[:, None]
+    blurred = torch.fft.irfft2(spectra * blurs, grid)[..., :wide, :wide].flatten(1).T
+    misfit = (seen - functional.fold(blurred, padded, wide, padding=reach, stride=cell)[:, :height, :width]) * usable
+    totals = energies.sum((2, 3))[..., None]
+    weighted = spectra.conj() / (totals + totals.mean())[:, None]  # No one busy cell may dominate.
+    descents = torch.fft.irfft2((weighted * torch.fft.rfft2(cells(misfit, reach), grid)).sum(1), grid)
+    autos = torch.fft.irfft2((weighted * spectra).sum(1), grid).roll((side - 1,) * 2, (1, 2))
+    lags = 2 * side - 1
+    return poses.fitted(places, autos[:, :lags, :lags].cpu().numpy(), descents[:, :side, :side].cpu().numpy(), FAINT)
+
+
+def _improved(poses: Poses, image: GreyImage, last_lam: float, backend: str) -> Poses:
+    """Return the poses after one level's alternations, over which the L0 weight falls to `last_lam`."""
+    plane, usable = image
+    patches, seen = _Patches(image, poses.side, backend), gradients_of(plane)
+    edges = math.sqrt(plane.numel() * poses.side)
+    for lam in np.geomspace(WARM_WEIGHTS[0], last_lam, ROUNDS + 1):
+        poses = _refitted(
+            poses, strongest_edges(patches.latent_gradients(poses, lam), round(edges)) * usable, seen, usable
+        )
+        edges *= EDGE_GROWTH
+    return poses
+
+
+def _centre(plane: Tensor) -> Array:
+    return (np.array(plane.shape) - 1) / 2
+
+
+def fit_rotation(image: GreyImage, start: Poses, backend: str) -> Field | None:
+    """Return the PSF field of the fitted poses, or None as soon as a coarse level shows no rotation."""
+    blurred = image.values
+    first = min(_START_LENGTH / start.length, TEXTURE_SIDE / math.sqrt(blurred.numel()), _SCALES[-2])
+    poses, before, scales = start, 1.0, [scale for scale in _SCALES if scale >= 0.8 * first]
+    for level, scale in enumerate(scales):
+        progress.advance("finding the rotation", level, len(scales))
+        poses, before = poses.on_grid(scale / before, scale * math.hypot(*blurred.shape) / 2), scale
+        small = image.resized(scale)
+        poses = _improved(poses, small, WARM_WEIGHTS[2 if scale == 1 else 1], backend)
+        if scale < 1 and not poses.shows_rotation(small.values.shape, _centre(small.values)):
+            return None
+    return poses.field(blurred.shape, CELLS + 1, _centre(blurred))

@@ -1,0 +1,123 @@
+"""The entry points of blind deblurring. Each takes a plan without a PSF, and returns one that says what to do."""
+
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
+from restoration.arrays.missing import any_missing, fill_missing
+from restoration.blind import messages, scoring, search, selection
+from restoration.blind.budget import MIN_SIDE
+from restoration.blind.estimators import Round, linear_motion
+from restoration.blind.evidence.grey import luma
+from restoration.blind.evidence.noise import is_only_noise, is_visibly_noisy
+from restoration.blind.evidence.scene import Evidence, gather_evidence
+from restoration.blind.messages import NoBlur
+from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.settings.completion import complete_plan
+from restoration.blind.settings.highlights import with_highlight_steps
+from restoration.choose.plan import Action, Plan
+from restoration.choose.shared.sample import Sample
+from restoration.psf.kernel import Unknown
+from restoration.request import Request
+
+
+def plan_blind_deblurring(screened: Tensor, plan: Plan, request: Request, sample: Sample) -> Plan:
+    """Return a complete plan for a photo: fuse the results of the best hypotheses, solve for one, or remove no blur.
+
+    `screened` is the sample's (channels, 1, height, width) image after the plan's own steps.
+    """
+
+    def without_blur(reason: NoBlur) -> Plan:
+        return complete_plan(screened, _without_blur(screened, plan, request, sample, reason), request, sample)
+
+    def without_fusion(hypothesis: Hypothesis) -> Plan:
+        full_size = replace(hypothesis, psf=hypothesis.psf.enlarged(evidence.reduction))
+        return complete_plan(screened, scoring.with_hypothesis(plan, full_size), request, sample)
+
+    if reason := _why_no_blur_can_show(screened):
+        return without_blur(reason)
+    # SciPy's small products would wake its own threads, which then spin on the cores that torch's threads need.
+    with threadpool_limits(1, "blas"):
+        evidence = gather_evidence(screened, plan, request, sample, may_add_steps=True)
+        scores = search.tune_all(evidence, search.screen_uniform(evidence))
+        for unscored in search.proposals(evidence, scores, Round.UNSCORED):
+            if selection.overrules(unscored, scores.tuned, evidence.facts):
+                return with_highlight_steps(without_fusion(unscored), request)
+        components = _components(evidence, scores)
+    if components:
+        return _fusion_of(components, plan, evidence)
+    if text := selection.clearest_text(scores.screened, evidence.facts):
+        return without_fusion(text)
+    return without_blur(_why_none_was_chosen(evidence))
+
+
+def with_single_psf(screened: Tensor, plan: Plan, request: Request, sample: Sample) -> tuple[Plan, bool]:
+    """Return the plan with one estimated PSF and nothing tuned, and whether that PSF is a shake of free shape.
+
+    This serves a request whose model rules out fusion, and `psf="motion:auto"`.
+    """
+    if request.psf is Unknown.MOTION:
+        return with_linear_motion(screened, plan, request), False
+    if reason := _why_no_blur_can_show(screened):
+        return _without_blur(screened, plan, request, sample, reason), False
+    with threadpool_limits(1, "blas"):
+        evidence = gather_evidence(screened, plan, request, sample, may_add_steps=False)
+        scores = search.screen_uniform(evidence)
+    if best := scores.winner or selection.clearest_text(scores.screened, evidence.facts):
+        return scoring.with_hypothesis(plan, best), best.kind is Kind.SHAKE
+    return _without_blur(screened, plan, request, sample, _why_none_was_chosen(evidence)), False
+
+
+def with_linear_motion(screened: Tensor, plan: Plan, request: Request) -> Plan:
+    """Return the plan with the straight motion that the image shows. If it shows none, warn and return the plan."""
+    with threadpool_limits(1, "blas"):
+        line = linear_motion.find_only_line(screened, plan.bounds[1] == 1, request.backend)
+    return plan if line is None else replace(plan, psf=line.psf, motion=line.motion)
+
+
+def _components(evidence: Evidence, scores: Scores) -> list[Plan]:
+    """Return the plans whose results are to be fused, the most used first. There may be none."""
+    plans = selection.shortlist(scores.tuned, evidence.facts)
+    if not plans or not selection.needs_comparison(scores.tuned, evidence.facts):
+        return plans[-1:]
+    plans, usages = scoring.compare(evidence, plans)
+    return [plans[index] for index in selection.to_fuse(usages, evidence.facts)]
+
+
+def _fusion_of(components: list[Plan], plan: Plan, evidence: Evidence) -> Plan:
+    """Return the plan that fuses these. It reports the first component's settings, with its PSF at full size."""
+    first = components[0].with_method(contrast=evidence.white)
+    fusion = replace(
+        first,
+        action=Action.FUSE,
+        components=tuple(components),
+        psf=first.psf.enlarged(evidence.reduction),
+        steps=(*plan.steps, *evidence.steps),
+        findings=(*plan.findings, *first.findings),
+    )
+    return fusion.saying(messages.BACKGROUND_KEPT) if evidence.has_intentional_blur and first.psf.varies else fusion
+
+
+def _why_no_blur_can_show(screened: Tensor) -> NoBlur | None:
+    if min(screened.shape[2:]) < MIN_SIDE:
+        return NoBlur.TOO_SMALL
+    return NoBlur.BLANK if is_only_noise(luma(informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS))) else None
+
+
+def _why_none_was_chosen(evidence: Evidence) -> NoBlur:
+    if evidence.has_clear_blur or evidence.map.is_inconclusive or evidence.looks_shaken:
+        return NoBlur.NOT_FOUND
+    return NoBlur.INTENTIONAL if evidence.has_intentional_blur else NoBlur.SHARP
+
+
+def _without_blur(screened: Tensor, plan: Plan, request: Request, sample: Sample, reason: NoBlur) -> Plan:
+    """Return a plan that copies the picture, or one that only denoises it if it is noisy or λ was given."""
+    crop = fill_missing(informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS))
+    if not request.finds_lam or plan.sensor.noise != "gaussian" or is_visibly_noisy(crop):
+        return plan.saying(messages.DENOISED.format(reason.value))
+    # The pixels outside a region's mask are hidden from the search, but they are not missing.
+    has_gaps = (request.region is None or request.region.mask is None) and any(map(any_missing, sample.parts))
+    message = messages.FILLED if has_gaps else messages.UNCHANGED
+    return replace(plan, action=Action.COPY).saying(message.format(reason.value))

@@ -1,0 +1,178 @@
+"""Scores hypotheses by trial deconvolution. Screening is quick and untuned; tuning scores a complete plan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from restoration import progress
+from restoration.blind import selection
+from restoration.blind.budget import LONG_BLUR
+from restoration.blind.constants import SLIGHT_BLUR, SOME
+from restoration.blind.evidence.grey import encoded_grey, linear_grey
+from restoration.blind.evidence.noise import with_coarse_noise
+from restoration.blind.evidence.scene import Evidence
+from restoration.blind.evidence.spectrum import spectrum_of
+from restoration.blind.fitting.pyramid import refitted
+from restoration.blind.fusion import assess_for_fusion, fusion_weights
+from restoration.blind.records import Hypothesis, Kind, Screened, Tuned, Usage
+from restoration.blind.selection import CLEAR_GAIN, CONCLUSIVE_GAIN, CONVINCING_SUPPORT, FAIR_GAIN
+from restoration.blind.settings.completion import complete_plans
+from restoration.blind.settings.transfer import transfer_to_try
+from restoration.blind.trials import deconvolve, request_for_crops, trial_crop, trial_windows, try_kernel, try_plan
+from restoration.choose.plan import Hints, Plan
+from restoration.psf.kernel import normalised
+from restoration.steps.still import Spared
+
+_TV_HANDICAP = 4.0  # dB. The network underrated TV's results by this much, on average over 17 generated documents.
+
+
+def with_support(evidence: Evidence, hypothesis: Hypothesis) -> Screened:
+    """Return a uniform hypothesis with its support in the spectrum, and no trials yet."""
+    assert evidence.spectrum is not None  # Without one, no uniform hypothesis is proposed.
+    return Screened(hypothesis, evidence.spectrum.support(hypothesis.psf.centred()))
+
+
+def screen(evidence: Evidence, screened: Sequence[Screened]) -> tuple[Screened, ...]:
+    """Return the hypotheses with those trials added that selection needs in order to name a leader.
+
+    If any contender is long, all are compared at half size. Unless a long one wins there, trials at full size follow.
+    """
+    pool = selection.contenders(screened, evidence.facts)
+    if len(pool) > 1 and any(map(selection.is_long, pool)):
+        screened = [_tried_at_half_size(evidence, one) if one in pool else one for one in screened]
+        pool = selection.contenders(screened, evidence.facts)
+        if selection.long_leader(pool, evidence.facts):
+            return tuple(screened)
+        pool = [one for one in pool if one is selection.half_size_leader(pool) or not selection.is_long(one)]
+    return tuple(tried_at_full_size(evidence, one) if one in pool else one for one in screened)
+
+
+def tried_at_full_size(evidence: Evidence, one: Screened) -> Screened:
+    """Return the hypothesis with its trial at full size."""
+    return replace(one, full_size=one.full_size or try_kernel(evidence, one.hypothesis.psf))
+
+
+def _tried_at_half_size(evidence: Evidence, one: Screened) -> Screened:
+    return replace(one, half_size=one.half_size or try_kernel(evidence, one.hypothesis.psf.enlarged(0.5), 2))
+
+
+def with_hypothesis(plan: Plan, hypothesis: Hypothesis) -> Plan:
+    """Return the plan with the hypothesis's PSF, steps and message."""
+    plan = replace(plan, psf=hypothesis.psf, motion=hypothesis.motion, steps=(*plan.steps, *hypothesis.steps))
+    return plan.saying(f"Removed {hypothesis.description}.")
+
+
+def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], is_fallback: bool = False) -> Tuned:
+    """Return the hypothesis with the prior, transfer function and strength that gain most, and with its scores."""
+    required = selection.required_gain(selection.accepted(earlier, evidence.facts))
+    start, is_shake = with_hypothesis(evidence.plan, hypothesis), hypothesis.kind is Kind.SHAKE
+    results = []
+    for plan in complete_plans(evidence.image, start, evidence.request, evidence.sample, is_shake):
+        if hypothesis.kind is Kind.DEFOCUS:
+            plan = with_coarse_noise(evidence.crop, plan)
+        plan, gain = _best_transfer(evidence, plan, hypothesis, earlier)
+        results.append(_best_strength(evidence, plan, gain) if gain >= required else (plan, gain))
+    plan, gain = max(results, key=lambda result: result[1] + (0 if result[0].is_learned else _TV_HANDICAP))
+    if hypothesis.kind is Kind.MOVING_OBJECT or gain < required:
+        return Tuned(hypothesis, plan, gain)
+    plan = _with_sharp_areas_protected(evidence, plan)
+    is_confirmed = gain > selection.sufficient_gain(evidence.facts) and all(
+        _suits_crop(evidence, plan, place) for place in range(1, evidence.budget.crops)
+    )
+    shows_everywhere = gain > CLEAR_GAIN and _shows_everywhere(evidence, hypothesis)
+    return Tuned(hypothesis, plan, gain, is_confirmed, shows_everywhere, is_fallback)
+
+
+def _best_transfer(
+    evidence: Evidence, plan: Plan, hypothesis: Hypothesis, earlier: Sequence[Tuned]
+) -> tuple[Plan, float]:
+    """Return the plan, with or without a transfer function, and its gain.
+
+    A field's own errors hide the transfer function from the hold-out test, so it is tried here. One that the test chose
+    for a single kernel is dropped if the result is clearly better without it.
+    """
+    gain, transfer = try_plan(evidence, plan), transfer_to_try(plan, evidence.request)
+    if transfer is not None and plan.sensor.gamma is not None and plan.is_learned:
+        other = replace(plan, psf=hypothesis.psf).with_sensor(gamma=None)
+    elif transfer is not None and plan.sensor.gamma is None and plan.psf.varies and not _rules_out_transfer(earlier):
+        other = plan.with_sensor(gamma=transfer)
+    else:
+        return plan, gain
+    other_gain = try_plan(evidence, other)
+    return (other, other_gain) if other_gain > gain + CLEAR_GAIN else (plan, gain)
+
+
+def _rules_out_transfer(earlier: Sequence[Tuned]) -> bool:
+    """Return whether a fairly good single kernel needed no transfer function. Its test is surer than the network."""
+    return any(not one.plan.psf.varies and one.plan.sensor.gamma is None and one.gain > FAIR_GAIN for one in earlier)
+
+
+def _best_strength(evidence: Evidence, plan: Plan, gain: float) -> tuple[Plan, float]:
+    """Double the learned prior's noise level up to twice, while that clearly gains. A worse kernel needs more."""
+    if not (plan.is_learned and evidence.request.finds_lam):
+        return plan, gain
+    # The network would smooth the result of a short uniform kernel too much, unless that result does harm.
+    margin = CLEAR_GAIN if plan.psf.varies or plan.psf.length > LONG_BLUR or gain < 0 else 3 * CLEAR_GAIN
+    for _ in range(2):
+        stronger = plan.with_method(sigma=2 * plan.method.sigma)
+        if gain > CONCLUSIVE_GAIN or (stronger_gain := try_plan(evidence, stronger)) < gain + margin:
+            break
+        plan, gain = stronger, stronger_gain
+    return plan, gain
+
+
+def _with_sharp_areas_protected(evidence: Evidence, plan: Plan) -> Plan:
+    """Add a step that keeps the surely sharp cells unchanged, if there are too many of them to be a mistake."""
+    cells = evidence.segmentation
+    if plan.psf.length < SLIGHT_BLUR * cells.reduction or cells.sharp_share < SOME:
+        return plan
+    return plan.with_step(Spared(cells.blur_mask.round(2).tolist(), cells.cell))
+
+
+def _suits_crop(evidence: Evidence, plan: Plan, place: int) -> bool:
+    """Return whether the plan gains fairly on that crop, or gains as much as a kernel fitted to that crop does."""
+    if not 0 < (gain := try_plan(evidence, plan, place)) < FAIR_GAIN or plan.psf.varies:
+        return gain >= FAIR_GAIN
+    crop = trial_crop(evidence, max(plan.psf.shape), place=place)[1]
+    grey = encoded_grey(crop, evidence.can_clip) if plan.sensor.gamma is None else linear_grey(crop)
+    local = normalised(refitted(plan.psf.centred(), grey, evidence.request.backend))
+    local = replace(local, error=plan.psf.error, is_estimated=True)
+    return try_plan(evidence, replace(plan, psf=local), place) < gain + CLEAR_GAIN
+
+
+def _shows_everywhere(evidence: Evidence, hypothesis: Hypothesis) -> bool:
+    """Return whether a motion is plain in the spectrum of a small picture, and shows in that of each quarter too."""
+    if hypothesis.kind not in (Kind.SHAKE, Kind.LINEAR_MOTION) or not evidence.budget.compares_whole:
+        return False
+    if with_support(evidence, hypothesis).support <= CONVINCING_SUPPORT:
+        return False
+    quarters = (spectrum_of(part) for half in evidence.grey.values.chunk(2) for part in half.chunk(2, 1))
+    return all(one and one.support(hypothesis.psf.centred()) > CONVINCING_SUPPORT / 2 for one in quarters)
+
+
+def compare(evidence: Evidence, plans: Sequence[Plan]) -> tuple[list[Plan], list[Usage]]:
+    """Solve the plans on the same pixels, and return them with how much the fusion network would use each.
+
+    If the budget allows it, those pixels are the whole picture. Each plan then carries its result in its `hints`, so
+    that the pipeline need not solve it again.
+    """
+    shape, is_whole = evidence.image.shape[1:], evidence.budget.compares_whole
+    request = evidence.request if is_whole else request_for_crops(evidence)
+    windows = [tuple(slice(0, size) for size in shape)]
+    if not is_whole:
+        windows = trial_windows(evidence, evidence.budget.crops, max(max(plan.psf.shape) for plan in plans))
+    mean_weights, leads = [], []
+    for number, window in enumerate(windows):
+        crop, assessments, solved = evidence.image[:, *window].contiguous(), [], []
+        for index, plan in enumerate(plans):
+            progress.advance("comparing results", number * len(plans) + index, len(windows) * len(plans))
+            local = plan.within(window, shape)
+            restored, n_iter = deconvolve(crop, local, request)
+            assessments.append(assess_for_fusion(crop, restored, local, evidence.white, request.backend, shape.numel()))
+            solved.append(replace(plan, hints=Hints(assessment=assessments[-1], n_iter=n_iter)))
+        weights = fusion_weights(assessments).flatten(1)
+        mean_weights.append(weights.mean(1))
+        leads.append(((weights == weights.amax(0)) & (weights.sum(0) > 0.5)).float().mean(1))
+    columns = (torch.stack(one).mean(0).tolist() for one in (mean_weights, leads))
+    return solved if is_whole else list(plans), list(map(Usage, *columns))

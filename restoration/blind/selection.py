@@ -1,0 +1,216 @@
+"""Model selection: pure functions from scores to decisions. Nothing here sees an image or runs a network.
+
+Gains are in dB as the fusion network predicts them, so the thresholds must be checked whenever it is retrained.
+"""
+
+import math
+from collections.abc import Sequence
+
+from restoration.blind.budget import LONG_BLUR
+from restoration.blind.constants import COLLAPSED, FEW, MUCH, SAME_KERNEL, SOME
+from restoration.blind.fitting.kernel_shape import similarity
+from restoration.blind.records import Facts, Hypothesis, Kind, Screened, Tuned, Usage
+from restoration.choose.plan import Plan
+
+CLOSE_CALL = 0.2  # dB. The network cannot tell gains apart that differ by less.
+CLEAR_GAIN = 0.5  # dB. Nearly any photo can be made a little crisper, so only a larger gain or lead means something.
+FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
+CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
+CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
+_CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
+_FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
+_EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
+_CONFIRMED_BIAS = 2.0  # Logit. The network sees only a neighbourhood, so it underrates a kernel known to be right.
+
+
+# Screening: which uniform hypothesis is best.
+
+
+def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
+    """Return the hypotheses that are worth a trial, the most plausible first, and without near duplicates."""
+    kept: list[Screened] = []
+    for one in sorted(screened, key=_plausibility, reverse=True):
+        kind, kernel = one.hypothesis.kind, one.hypothesis.psf.centred()
+        # In a nearly sharp photo, the scene's own straight lines can pass for a motion.
+        if kind is not Kind.DEFOCUS and facts.is_slight and one.support < _CHANCE_SUPPORT:
+            continue
+        if kind is not Kind.SHAKE or all(similarity(kernel, k.hypothesis.psf.centred()) < SAME_KERNEL for k in kept):
+            kept.append(one)
+    return kept
+
+
+def _plausibility(one: Screened) -> float:
+    """Return a rank that puts defocus first. A free shape owes some of its support to the scene, so it counts less."""
+    kind = one.hypothesis.kind
+    return math.inf if kind is Kind.DEFOCUS else one.support * (1 - SOME if kind is Kind.SHAKE else 1)
+
+
+def is_long(one: Screened) -> bool:
+    """Return whether the kernel is too long to be assessed at full size."""
+    return one.hypothesis.psf.length > LONG_BLUR
+
+
+def half_size_merit(gain: float, edge_ratio: float) -> float:
+    """Return a trial's gain less a cost for its edges. Part of a long shake can look right, but leaves more edges."""
+    return gain - _EDGE_COST * math.log(edge_ratio or 1)
+
+
+def half_size_leader(pool: Sequence[Screened]) -> Screened | None:
+    """Return the best of the contenders that have a trial at half size, or None if none has."""
+    merits = {one: half_size_merit(*one.half_size) for one in pool if one.half_size}
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def long_leader(pool: Sequence[Screened], facts: Facts) -> Screened | None:
+    """Return a long kernel that wins at half size. It needs no trial at full size, which would not see its ringing."""
+    leader = half_size_leader(pool)
+    return leader if leader and is_long(leader) and facts.may_have_long_blur else None
+
+
+def screening_leader(screened: Sequence[Screened], facts: Facts) -> Screened | None:
+    """Return the contender with the highest gain. A close call goes to the more plausible."""
+    pool = contenders(screened, facts)
+    gains = {one: one.full_size.gain for one in pool if one.full_size}
+    close = (one for one, gain in gains.items() if gain >= max(gains.values()) - CLOSE_CALL)
+    return long_leader(pool, facts) or next(close, None)
+
+
+def is_screening_over(screened: Sequence[Screened], facts: Facts) -> bool:
+    """Return whether the leader is so good that the costlier estimators need not run."""
+    leader = screening_leader(screened, facts)
+    if leader is None or leader.full_size is None or is_long(leader):
+        return False
+    if leader.hypothesis.kind is Kind.DEFOCUS and leader.full_size.gain > CONCLUSIVE_GAIN:
+        return True
+    is_supported = leader.support > CONVINCING_SUPPORT and not facts.is_document
+    return is_supported and leader.full_size.gain > sufficient_gain(facts)
+
+
+def sufficient_gain(facts: Facts) -> float:
+    """Return the gain above which a hypothesis may end the search."""
+    return FAIR_GAIN if facts.budget.stops_early else CONCLUSIVE_GAIN
+
+
+def to_refine(screened: Sequence[Screened], facts: Facts) -> Screened | None:
+    """Return the hypothesis whose kernel is to be refined, if any.
+
+    A rough shake or a line may lose to a simpler blur, or to the photo, and yet be a good start. Documents have their
+    own prior, which refinement lacks.
+    """
+    leader = screening_leader(screened, facts)
+    if leader is None or facts.is_document:
+        return None
+    if leader.hypothesis.kind is Kind.SHAKE:
+        return leader
+    if facts.is_slight or leader.full_size is None or leader.full_size.gain > CONCLUSIVE_GAIN:
+        return None
+    pool = contenders(screened, facts)
+    gains = {one: one.full_size.gain for one in pool if one.full_size and one.hypothesis.kind is not Kind.DEFOCUS}
+    return max(gains, key=gains.__getitem__, default=None)
+
+
+def after_refinement(leader: Screened, start: Screened, refined: Screened) -> Screened:
+    """Return the refined kernel or the former leader, whichever is to go on."""
+    if refined.hypothesis.psf.length < COLLAPSED * start.hypothesis.psf.length:
+        return leader
+    if leader.full_size is None or refined.full_size is None:
+        return refined
+    # Refinement nearly always helps, so it replaces its own start unless it loses a lot.
+    margin = -2 * CLEAR_GAIN if start is leader else CLOSE_CALL
+    return refined if refined.full_size.gain > leader.full_size.gain + margin else leader
+
+
+def defocus_fallback(leader: Screened | None, screened: Sequence[Screened], facts: Facts) -> Hypothesis | None:
+    """Return the likeliest defocus kernel if the blur map shows uniform defocus although no trial gained much.
+
+    A real lens rings until its plan has the right transfer function and strength, which screening does not tune.
+    """
+    if gains_over(leader, CLEAR_GAIN) or not facts.is_uniform_defocus or facts.is_slight:
+        return None
+    return next((one.hypothesis for one in screened if one.hypothesis.kind is Kind.DEFOCUS), None)
+
+
+def gains_over(leader: Screened | None, gain: float) -> bool:
+    """Return whether the leader beat that gain at full size, or won as a long kernel without such a trial."""
+    return leader is not None and (leader.full_size is None or leader.full_size.gain > gain)
+
+
+def clearest_text(screened: Sequence[Screened], facts: Facts) -> Hypothesis | None:
+    """Return the well-supported kernel that leaves a document with the fewest edges, if that is fewer than it had.
+
+    The network can take ghosts of letters for letters, so it may reject the right kernel on a document.
+    """
+    pool = [one for one in contenders(screened, facts) if facts.is_document and one.support > CONVINCING_SUPPORT]
+    ratios = {one.hypothesis: one.full_size.edge_ratio for one in pool if one.full_size}
+    best = min(ratios, key=ratios.__getitem__, default=None)
+    return best if best and ratios[best] < _FEWER_EDGES else None
+
+
+# Final selection: which tuned plans are solved and fused.
+
+
+def accepted(tuned: Sequence[Tuned], facts: Facts) -> list[Tuned]:
+    """Return the plans that stay in the running. Each must reach the gain that those before it require."""
+    kept: list[Tuned] = []
+    for one in tuned:
+        if one.gain < required_gain(kept) or (one.gain <= CLEAR_GAIN and not facts.has_clear_blur):
+            continue
+        if not one.is_fallback or one.gain > 0:
+            kept.append(one)
+    return kept
+
+
+def required_gain(kept: Sequence[Tuned]) -> float:
+    """Return the gain that a further plan must reach. Blending a lesser one with a confirmed one would only blur it."""
+    confirmed = [max(one.gain, CONCLUSIVE_GAIN) for one in kept if one.is_confirmed]
+    # The network is too kind to a smooth blur map of the very defocus that a fallback kernel describes.
+    return max([*confirmed, *(one.gain for one in kept if one.is_fallback)], default=-math.inf)
+
+
+def is_confirmed(tuned: Sequence[Tuned], facts: Facts) -> bool:
+    """Return whether some accepted plan is known to suit the whole frame."""
+    return any(one.is_confirmed for one in accepted(tuned, facts))
+
+
+def shortlist(tuned: Sequence[Tuned], facts: Facts) -> list[Plan]:
+    """Return the plans whose results are to be compared pixel by pixel, each with its logit bias."""
+    if not (kept := accepted(tuned, facts)):
+        return []
+    first, last, best_gain = kept[0], kept[-1], max(one.gain for one in kept)
+    # The network can hardly tell fur or gravel from ringing, so it underrates a right kernel there. Spectra do not.
+    if first.shows_everywhere and best_gain < first.gain + CLOSE_CALL:
+        return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
+    if len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies:
+        return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
+    # Where a moving object leads, the other plans would only add ringing around its outline.
+    if last.hypothesis.kind is Kind.MOVING_OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
+        return [last.plan]
+    return [one.plan for one in kept]
+
+
+def needs_comparison(tuned: Sequence[Tuned], facts: Facts) -> bool:
+    """Return False if the last accepted plan can be solved alone at once, which saves time on a large picture."""
+    return facts.budget.compares_whole or not accepted(tuned, facts)[-1].is_confirmed
+
+
+def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
+    """Return the indices of the shortlisted plans to solve and fuse, the most used first.
+
+    Estimated kernels differ by a shift, so a further result blurs the first unless it leads over much of the frame.
+    """
+    ranked = sorted(range(len(usages)), key=lambda index: -usages[index].mean_weight)
+    used = [index for index in ranked if usages[index].lead > FEW]
+    # Where no result is clearly right, their mean beats each of them.
+    keeps_all = facts.budget.compares_whole and max(one.mean_weight for one in usages) < 0.5
+    return [index for index in used if keeps_all or index == used[0] or usages[index].lead > MUCH][
+        : facts.budget.max_solves
+    ]
+
+
+def overrules(unscored: Hypothesis, tuned: Sequence[Tuned], facts: Facts) -> bool:
+    """Return whether a hypothesis that the network cannot score is to be used: no plan of a like length gains clearly.
+
+    A much shorter kernel may gain by undoing the lens's own softness, and leave the shake.
+    """
+    alike = (one for one in accepted(tuned, facts) if one.plan.psf.length >= SOME * unscored.psf.length)
+    return all(one.gain < CLEAR_GAIN for one in alike)

@@ -1,0 +1,92 @@
+"""Decides whether the blur acted on linear values, as in a camera, or on the encoded values, as in most simulations."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from restoration import progress
+from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
+from restoration.blind.budget import PROBE_SIDE
+from restoration.blind.constants import COLLAPSED, MOST
+from restoration.blind.evidence.document import is_document
+from restoration.blind.evidence.grey import linear_grey
+from restoration.blind.evidence.noise import with_trial_noise
+from restoration.choose.plan import Plan
+from restoration.choose.problems import build_model, model_values
+from restoration.choose.shared.weight import HoldOut, for_small_test
+from restoration.options import is_auto
+from restoration.psf.kernel import normalised
+from restoration.request import Request
+
+_SRGB_EXPONENTS = (2.1, 2.5)  # Exponents. A file that states a power in this range almost always means sRGB.
+_IF_LIKELY = 1.15  # Ratio of errors. The test is biased against linear values, so where they are likely they get this.
+_MIN_CLIPPED = 1e-3  # Fraction of the pixels. With this many clipped, the photo has highlights, as real exposures do.
+
+
+def transfer_to_try(plan: Plan, request: Request) -> str | float | None:
+    """Return the file's own transfer function or sRGB, or None if there is none to be tried."""
+    own = request.subject.gamma
+    if (
+        not is_auto(request.gamma)
+        or own == 1
+        or plan.bounds != (0, 1)
+        or plan.sensor.noise == "poisson"
+        or not plan.psf.is_blur
+    ):
+        return None
+    return (
+        "srgb" if own is None or (not isinstance(own, str) and _SRGB_EXPONENTS[0] < own < _SRGB_EXPONENTS[1]) else own
+    )
+
+
+def with_transfer(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
+    """Return the plan with the transfer function that was asked for, or for "auto" with one that passes a hold-out
+    test.
+
+    `is_shake` says that the PSF is a shake that was fitted to encoded values. It is then fitted again to linear ones.
+    """
+    if not is_auto(request.gamma):
+        return _refitted_in_linear(screened, plan, is_shake) if plan.sensor.gamma not in (None, 1) else plan
+    if (transfer := transfer_to_try(plan, request)) is None:
+        return plan
+    if isinstance(request.subject.gamma, str):  # A raw or HDR photo's transfer function is known to apply.
+        return _refitted_in_linear(screened, plan.with_sensor(gamma=transfer), is_shake and transfer == "srgb")
+    if plan.psf.varies and request.finds_psf:  # An estimated field's errors would swamp this test.
+        return plan
+    progress.advance("testing the transfer function", 0, 2)
+    linear = _refitted_in_linear(screened, plan.with_sensor(gamma=transfer), is_shake)
+    error = _hold_out_error(screened, linear, request)
+    progress.advance("testing the transfer function", 1, 2)
+    clipped = 0 if plan.sensor.white is None else (screened >= plan.sensor.white).count_nonzero()
+    has_highlights = clipped > _MIN_CLIPPED * screened.numel()
+    plain_error = _hold_out_error(screened, plan, request)
+    # On a document a wrong transfer function costs far more than a missing one, and thin strokes bias the test to it.
+    if MOST * plain_error < error < _IF_LIKELY * plain_error and is_document(screened):
+        return plan
+    if has_highlights or request.subject.is_from_camera:
+        plain_error *= _IF_LIKELY
+    elif is_shake and error < plain_error:
+        # The improvement may come from fitting the kernel again, and not from the transfer function.
+        plain_error = min(plain_error, _hold_out_error(screened, replace(plan, psf=linear.psf), request))
+    return linear if error < plain_error else plan
+
+
+def _refitted_in_linear(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:
+    """Return the plan with its kernel fitted again to linear values, if it is a shake and does not collapse."""
+    if not is_shake:
+        return plan
+    from restoration.blind.fitting.refinement import REFINEMENT_ROUNDS, fitted_to_texture  # SciPy is slow to import.
+
+    grey = linear_grey(informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS))
+    refitted = normalised(fitted_to_texture(plan.psf.centred(), grey, REFINEMENT_ROUNDS // 2))
+    if refitted.length < COLLAPSED * plan.psf.length:
+        return plan
+    return replace(plan, psf=replace(refitted, error=plan.psf.error, is_estimated=True))
+
+
+def _hold_out_error(screened: Tensor, plan: Plan, request: Request) -> float:
+    """Return the error with which the plan predicts hidden pixels of a small crop."""
+    # The learned prior's model predicts encoded values with or without a transfer function, so the errors compare.
+    trial = with_trial_noise(screened, plan.with_sensor(noise="gaussian"), request)
+    model = build_model(trial, replace(for_small_test(request, screened), loss=None), screened)
+    return HoldOut(model_values(trial, screened, request), model, PROBE_SIDE**2).error_as_stored()

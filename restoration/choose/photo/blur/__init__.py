@@ -1,1 +1,0 @@
-"""Finding the blur from the picture alone. `find.py` is the way in."""

@@ -1,0 +1,182 @@
+"""Synthetic degradations: whole photos with known truths, for the fusion network's training and for the benchmark."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from scipy import ndimage, signal
+from torch.nn import functional
+
+from restoration.training import damage
+from restoration.training.drawings import font, words
+from restoration.training.scenes import log_uniform
+
+MARGIN = 48  # A scene is larger than its shot by this on each side.
+_PSF_SIDE = 2 * MARGIN + 1
+
+Array = np.ndarray
+
+
+class Exposure(NamedTuple):
+    """A blurred scene and its truth, as (3, side, side) linear values."""
+
+    blurred: Array
+    truth: Array
+    psf: Array | None = None  # The PSF, if the blur is uniform.
+    is_right: Array | float = 0.0  # 1 where the photo needs no change.
+
+
+class Shot(NamedTuple):
+    """A synthetic photo and its truth, as encoded values."""
+
+    photo: Array  # (channels, side, side) on [0, 1].
+    truth: Array  # Where the photo needs no change, this is the photo itself, with its noise.
+    psf: Array | None
+    noiseless: Array  # The truth without that noise.
+
+
+def _blurred(light: Array, psf: Array) -> Array:
+    return signal.fftconvolve(light, psf[None], "same", (1, 2)).clip(0)
+
+
+def _by_psf(light: Array, psf: Array) -> Exposure:
+    return Exposure(_blurred(light, psf), light, psf)
+
+
+def _outline(rng: np.random.Generator, side: int) -> Array:
+    """Return the mask of a few hard-edged shapes that cover part of the frame."""
+    hills = ndimage.zoom(rng.standard_normal((int(rng.integers(3, 7)),) * 2), 16)
+    hills = np.asarray(Image.fromarray(hills.astype(np.float32)).resize((side, side), Image.Resampling.BICUBIC))
+    return ndimage.gaussian_filter((hills > np.quantile(hills, rng.uniform(0.55, 0.85))).astype(np.float32), 0.6)
+
+
+def _swept(layer: Array, path: Array, motion: Array) -> Array:
+    """Return the mean over an exposure in which each pixel follows `path`, scaled by its own (2, side, side) motion."""
+    side = layer.shape[-1]
+    along, places = torch.tensor(motion, dtype=torch.float32), torch.tensor(np.indices((side, side)))
+    across, total = torch.stack([-along[1], along[0]]), torch.zeros(layer.shape)
+    for ahead, aside in path.tolist():
+        grid = (2 * (places - ahead * along - aside * across) / (side - 1) - 1).flip(0).permute(1, 2, 0)
+        source = torch.tensor(layer, dtype=torch.float32)[None]
+        total += functional.grid_sample(source, grid[None], padding_mode="border", align_corners=True)[0]
+    return total.numpy() / len(path)
+
+
+def _camera_motion(rng: np.random.Generator, side: int) -> Array:
+    """Return a (2, side, side) field of motions: a translation with some rotation, zoom and perspective."""
+    length, angle = rng.uniform(4, 28), rng.uniform(0, np.pi)
+    roll, advance = rng.normal(0, length / 3, 2) * rng.random(2)
+    linear = np.array([[advance, -roll], [roll, advance]]) + rng.normal(0, length / 10, (2, 2))
+    offsets = np.tensordot(linear, np.indices((side, side)) / side - 0.5, 1)
+    return offsets + length * np.array([np.sin(angle), np.cos(angle)])[:, None, None]
+
+
+def _path(rng: np.random.Generator) -> Array:
+    """Return a camera path. Some have only a few instants, as under a flickering light."""
+    return damage.stroke(rng, 11 if rng.random() < 0.2 else 32) * 0.97
+
+
+def _rolled(rng: np.random.Generator, light: Array, other: Array) -> Exposure:
+    return Exposure(_swept(light, _path(rng), _camera_motion(rng, light.shape[-1])), light)
+
+
+def _layers(rng: np.random.Generator, light: Array, other: Array, is_still: bool) -> Exposure:
+    """Blur a foreground and a background by different motions. With `is_still`, the background does not move."""
+    side, path = light.shape[-1], _path(rng)
+    cover, motion = _outline(rng, side), _camera_motion(rng, side)
+    own = motion if is_still else motion * rng.uniform(0.3, 1.7) + rng.normal(0, 3, (2, 1, 1))
+    front = _swept(np.concatenate([other * cover, cover[None]]), path, own)
+    blurred = front[:3] + (1 - front[3]) * (light if is_still else _swept(light, path, motion))
+    return Exposure(blurred, light + cover * (other - light), None, is_still * (front[3] < 1e-3))
+
+
+def _tilted(rng: np.random.Generator, light: Array, other: Array) -> Exposure:
+    """Defocus the scene by a radius that grows across the frame."""
+    radii = np.linspace(rng.uniform(0.3, 3), rng.uniform(3, 9), 9)
+    place = np.rot90(np.broadcast_to(np.linspace(0, 8, light.shape[-1]), light.shape[1:]), int(rng.integers(4)))
+    tents = [np.float32(np.maximum(1 - np.abs(place - number), 0)) for number in range(9)]
+    return Exposure(np.sum([_blurred(light * a, damage.disk(b)) for a, b in zip(tents, radii, strict=True)], 0), light)
+
+
+def _portrait(rng: np.random.Generator, light: Array, other: Array) -> Exposure:
+    """Put a sharp subject before a defocused background, so that the photo is its own truth."""
+    back = _blurred(other, damage.lens(rng, log_uniform(rng, 3, 14), _PSF_SIDE))
+    photo = back + _outline(rng, light.shape[-1]) * (light - back)
+    return Exposure(photo, photo, None, 1.0)
+
+
+def _shake(rng: np.random.Generator, shortest: float, longest: float) -> Array:
+    return damage.shake(rng, log_uniform(rng, shortest, longest), _PSF_SIDE)
+
+
+def _line(rng: np.random.Generator) -> Array:
+    """Return a linear motion's PSF. Many are horizontal or vertical, which leaves the edges along them crisp."""
+    angle = rng.uniform(0, np.pi) if rng.random() < 0.4 else np.pi / 2 * (rng.random() < 0.3)
+    way = log_uniform(rng, 6, 36) * np.array([np.sin(angle), np.cos(angle)])
+    return damage.traced(np.outer(np.linspace(-0.5, 0.5, 200), way), _PSF_SIDE)
+
+
+def _night(rng: np.random.Generator, light: Array, other: Array) -> Exposure:
+    """Darken the scene, add saturated lights, and blur it by camera shake."""
+    light = light * rng.uniform(0.1, 0.5)
+    for (row, column), size in zip(rng.integers(0, light.shape[-1], (14, 2)), rng.integers(1, 7, 14), strict=True):
+        light[:, row : row + size, column : column + size] = log_uniform(rng, 2, 40) * rng.uniform(0.4, 1, (3, 1, 1))
+    return _by_psf(light, _shake(rng, 9, 40)) if rng.random() < 0.6 else _rolled(rng, light, other)
+
+
+KINDS: dict[str, Callable[[np.random.Generator, Array, Array], Exposure]] = {
+    "sharp": lambda rng, light, other: Exposure(light, light, None, 1.0),
+    "portrait": _portrait,
+    "shake": lambda rng, light, other: _by_psf(light, _shake(rng, 7, 36)),
+    "long shake": lambda rng, light, other: _by_psf(light, _shake(rng, 36, 85)),
+    "roll": _rolled,
+    "depth": lambda rng, light, other: _layers(rng, light, other, is_still=False),
+    "moving subject": lambda rng, light, other: _layers(rng, light, other, is_still=True),
+    "night": _night,
+    "defocus": lambda rng, light, other: _by_psf(light, damage.lens(rng, log_uniform(rng, 2, 12), _PSF_SIDE)),
+    "soft": lambda rng, light, other: _by_psf(light, damage.gaussian(log_uniform(rng, 1.1, 3))),
+    "tilted": _tilted,
+    "line": lambda rng, light, other: _by_psf(light, _line(rng)),
+}
+
+
+def _overlay(rng: np.random.Generator, side: int) -> tuple[Array, Array]:
+    """Return the mask and the colour of a caption or of black bars, which are added after the exposure."""
+    sheet, chance = Image.new("L", (side, side)), rng.random()
+    if chance < 0.1:
+        place = tuple((side * rng.uniform(0, (0.5, 0.9))).tolist())
+        ImageDraw.Draw(sheet).text(place, words(rng, 4), 255, font(int(rng.integers(9)), int(rng.integers(14, 36))))
+        return np.asarray(sheet) / np.float32(255), rng.uniform(0.1, 1.4, (3, 1, 1)).clip(max=1)
+    bars = np.zeros((side, side), np.float32)
+    if chance < 0.18:
+        depth = int(rng.integers(10, side // 5))
+        bars[:depth] = bars[-depth:] = 1
+    return np.rot90(bars, int(rng.integers(2))), np.zeros((3, 1, 1))
+
+
+def shoot(rng: np.random.Generator, kind: str, scene: Array, other: Array) -> Shot:
+    """Return a synthetic photo of one of `KINDS`.
+
+    Both scenes are (side, side, 3) bytes. `other` supplies the second layer for the kinds that have two.
+    """
+    power = 2.2 if kind == "night" or rng.random() < 0.45 else 1.0
+    softness, exposure = rng.choice([0.1, 0.4, 0.55, 0.7]), rng.uniform(0.6, 1.25)
+    lights = [
+        ndimage.gaussian_filter(np.float32(exposure / 255) * one.transpose(2, 0, 1), (0, softness, softness)) ** power
+        for one in (scene, other)
+    ]
+    seen, inner = (
+        KINDS[kind](rng, *(light.clip(max=1 if power == 1 else 9) for light in lights)),
+        slice(MARGIN, -MARGIN),
+    )
+    blurred, truth = (light[:, inner, inner].clip(0, 1) ** (1 / power) for light in (seen.blurred, seen.truth))
+    cover, colour = _overlay(rng, truth.shape[-1])
+    blurred, truth = (image + cover * (colour - image) for image in (blurred, truth))
+    if rng.random() < 0.15:
+        blurred, truth = blurred.mean(0, keepdims=True), truth.mean(0, keepdims=True)
+    photo = damage.developed(rng, blurred, log_uniform(rng, 0.001, 0.04 if rng.random() < 0.4 else 0.01))
+    is_right = np.maximum(np.broadcast_to(seen.is_right, scene.shape[:2])[inner, inner], cover)
+    kept = (truth + is_right * (photo - truth)).astype(np.float32)
+    return Shot(np.ascontiguousarray(photo, np.float32), kept, seen.psf, truth)
