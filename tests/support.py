@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import tifffile
 from scipy import ndimage, signal, sparse
 
 LOPSIDED = np.array([[1, 2, 0, 1], [3, 9, 4, 0], [0, 2, 6, 1]]) / 29
@@ -17,6 +18,18 @@ def blocks(shape, seed=0):
             rng.uniform(0.1, 0.9)
         )
     return image
+
+
+def ome_set(planes):
+    """Write 8-bit planes as one OME-TIFF stack in the files z0.ome.tif, z1.ome.tif and so on."""
+    (height, width), numbers = planes[0].shape, range(len(planes))
+    parts = [f'<TiffData FirstZ="{z}"><UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>' for z in numbers]
+    sizes = f'SizeX="{width}" SizeY="{height}" SizeZ="{len(planes)}" SizeC="1" SizeT="1"'
+    pixels = f'<Pixels ID="Pixels:0" Type="uint8" DimensionOrder="XYZCT" {sizes}>{"".join(parts)}</Pixels>'
+    for z in numbers:
+        root = f'<OME UUID="urn:uuid:{z}" xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+        xml = f'<?xml version="1.0"?>{root}<Image ID="Image:0">{pixels}</Image></OME>'
+        tifffile.imwrite(f"z{z}.ome.tif", planes[z], description=xml, metadata=None)
 
 
 def convolve(x, psf, boundary):

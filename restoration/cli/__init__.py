@@ -1,4 +1,4 @@
-"""The `osga` command. Exit status: 0, 2 for bad input, 130 after Ctrl-C, 1 for any other failure."""
+"""The `osga` command. It exits with 0 on success, 2 for bad input, 130 after Ctrl-C, and 1 for any other failure."""
 
 import atexit
 import contextlib
@@ -10,9 +10,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from restoration import progress
 from restoration.cli.arguments import parse
-from restoration.errors import InputError, RestorationWarning, printable
+from restoration.errors import InputError, RestorationWarning, describe, is_out_of_memory, printable
 from restoration.evaluate.drawing import starting_ahead
+from restoration.formats.safety.isolation import start_decoder
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -21,7 +23,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Importing torch makes a million objects and no garbage. Collecting them, now or at exit, costs a second."""
+    """Keep the garbage collector off torch's import, which makes a million lasting objects. That saves a second."""
     if "torch" in sys.modules or not gc.isenabled():
         yield
         return
@@ -34,23 +36,20 @@ def _without_collecting() -> Iterator[None]:
         atexit.register(gc.freeze)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    torch = sys.modules.get("torch")
-    return isinstance(error, MemoryError) or (
-        torch is not None and (isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error))
-    )
-
-
 def run(argv: Sequence[str]) -> int:
+    """Run the command with these arguments, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Windows redirects in a code page that has no λ.
+            stream.reconfigure(errors="backslashreplace")  # On Windows, redirected output may have no λ.
     try:
         arguments = parse(argv)
         draws = "inputs" in arguments and bool(arguments.image or arguments.figure)
-        with warnings.catch_warnings(), starting_ahead(draws):
+        # Ctrl-C is the normal way to end the page, so there it is no failure.
+        interruptible = contextlib.nullcontext() if arguments.command == "view" else progress.ending_on_ctrl_c()
+        with interruptible, warnings.catch_warnings(), starting_ahead(draws):
             warnings.simplefilter("default", RestorationWarning)
             warnings.showwarning = _show_warning
+            start_decoder()
             with _without_collecting():
                 from restoration.cli.commands import dispatch
             return dispatch(arguments)
@@ -59,9 +58,9 @@ def run(argv: Sequence[str]) -> int:
     except KeyboardInterrupt:
         message, status = "interrupted", 130
     except (MemoryError, RuntimeError) as error:
-        if not _is_out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
-        message, status = "out of memory; try --tile 1024", 1
+        message, status = describe(error), 1
     except OSError as error:
         message, status = str(error), 1
     print(f"error: {printable(message)}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The command line's grammar. Nothing heavy may be imported here, so that `--help` is instant."""
+"""The command's flags and help. Nothing heavy may be imported here, so that `--help` is instant."""
 
 import argparse
 import re
@@ -10,6 +10,7 @@ from restoration import options
 from restoration.errors import InputError
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.regularizers import REGULARIZERS
+from restoration.options import Options
 from restoration.psf import PSF_FORMS
 from restoration.solvers import SOLVERS
 
@@ -18,12 +19,24 @@ _SIGNED = r"-(\d|\.\d|inf)"
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` instead of exiting, and that accepts any negative number as a value."""
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
-        self._negative_number_matcher = re.compile(_SIGNED)  # Else -1e-3 and -1,1 would be taken for flags.
+        self._negative_number_matcher = re.compile(_SIGNED)  # Otherwise -1e-3 and -1,1 would be read as flags.
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+class _PrintVersion(argparse.Action):
+    """Print the installed version and exit. Unlike argparse's own action, it looks the version up only when asked."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:  # type: ignore[override]
+        from importlib.metadata import version
+
+        print(f"osga {version('osga-torch')}")
+        parser.exit()
 
 
 def _number_or_auto(text: str) -> float | str:
@@ -48,6 +61,11 @@ def _bounds(text: str) -> Any:
     return "auto" if text == "auto" else None if text == "none" else _numbers(text)
 
 
+def _noise_reduction(text: str) -> Any:
+    numbers = _numbers(text)
+    return numbers[0] if len(numbers) == 1 else tuple(numbers)
+
+
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
@@ -55,6 +73,8 @@ def _count(text: str) -> int:
 
 
 def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add the flags that `restore`, `deblur`, `denoise` and `inpaint` share."""
+
     def default(usual: str) -> str:
         return f"default: {'auto' if command == 'restore' else usual}"
 
@@ -62,46 +82,66 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
     add("-o", "--output", type=Path, help="the result (default: NAME-restored beside the input), or a folder for many")
     if command in ("restore", "deblur"):
-        add("--psf", action="append", help=f"a file, or {PSF_FORMS} (the default); repeat it for one a channel")
+        add(
+            "--psf",
+            action="append",
+            help=f"a file, or {PSF_FORMS} (the default); repeat it to give each channel its own",
+        )
     else:
         add("--spatial-dims", type=int, choices=(2, 3), help="3 for a volume (default: 3 if the file has a Z axis)")
     add("--series", type=int, metavar="N", help="which image of a file that holds several, from 0 (default: all)")
-    add("--mask", type=Path, required=command == "inpaint", help="an image that is not black where pixels are missing")
+    add("--mask", type=Path, required=command == "inpaint", help="an image that marks the missing pixels")
 
-    # These are passed on only if they are given, so that their defaults stand in one place.
+    if command == "restore":
+        _add_picture_flags(parser)
+
+    # These flags are passed on only if they are given, so that their defaults stand in one place.
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
     add("--lam", type=_number_or_auto, help="the regularizer's weight λ (default: auto)")
-    add("--noise", choices=[*NOISES, "auto"], help=f"picks the best model for it ({default('gaussian')})")
-    add("--loss", choices=LOSSES, help="ask for exactly this plain model instead")
-    add("--regularizer", choices=[*REGULARIZERS, "auto"], help=default("itv"))
+    add(
+        "--noise",
+        choices=[*NOISES, "auto"],
+        help=f"the kind of noise, which picks the model ({default(Options.noise)})",
+    )
+    add("--loss", choices=LOSSES, help="use exactly this data term, instead of the one that --noise picks")
+    add(
+        "--regularizer",
+        choices=[*REGULARIZERS, "auto"],
+        help=f"the prior on the sharp image ({default(Options.regularizer)})",
+    )
     add(
         "--gamma",
         type=_gamma,
-        help=f"none; srgb, pq, hlg or a power, if the blur acts on linear light; auto ({default('none')})",
+        help="the transfer function to undo, so that the blur acts on linear light: "
+        f"none, srgb, pq, hlg, a power or auto ({default('none')})",
     )
-    add("--offset", type=_number_or_auto, help="the camera's dark level, or auto (default: found if the noise is auto)")
-    add("--region", type=_numbers, metavar="T,L,H,W", help="restore only this top, left, height and width")
-    add("--amount", type=float, metavar="A", help="from 0, the input, to 1 (the default)")
-    add("--boundary", choices=options.BOUNDARIES, help="default: unknown")
-    add("--bounds", type=_bounds, metavar="LB,UB", help="the box, or none (default: auto)")
+    add(
+        "--offset",
+        type=_number_or_auto,
+        help="the camera's dark level, or auto (default: estimated if the noise is auto)",
+    )
+    add("--region", type=_numbers, metavar="T,L,H,W", help="restore only this rectangle: top, left, height, width")
+    add("--amount", type=float, metavar="A", help="how much of the change to keep, from 0 to 1 (default: 1)")
+    add("--boundary", choices=options.BOUNDARIES, help=f"what lies beyond the edges (default: {Options.boundary})")
+    add("--bounds", type=_bounds, metavar="LB,UB", help="the lowest and highest value allowed, or none (default: auto)")
     add("--spacing", type=_numbers, metavar="Z,Y,X", help="the voxel's size; in µm for optics (default: from the file)")
     add("--channel-axis", type=int, default=None, metavar="AXIS", help="the colour axis (default: from the file)")
 
     add = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS).add_argument
-    add("--solver", choices=[*SOLVERS, "auto"], help=default("osga" if command == "deblur" else "admm"))
-    add("--max-iter", type=int, metavar="N", help="run N iterations (default: until more would not show)")
-    add("--tol", type=float, help="stop at this proven relative gap")
-    add("--backend", choices=options.BACKENDS, help="default: fused kernels")
-    add("--device", default="auto", help="default: CUDA if there is one")
+    add("--solver", choices=[*SOLVERS, "auto"], help=default("osga" if command == "deblur" else "auto"))
+    add("--max-iter", type=int, metavar="N", help="run N iterations (default: until the image stops changing visibly)")
+    add("--tol", type=float, help="stop once the objective is proven to be this near the minimum, relatively")
+    add("--backend", choices=options.BACKENDS, help="which kernels to run (default: the fused ones)")
+    add("--device", default="auto", help="a torch device (default: a CUDA card if there is one)")
 
     add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
     add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
     add("--level", type=float, help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)")
-    add("--seed", type=int, help="of the noise (default: 0)")
+    add("--seed", type=int, help="the seed of the simulated noise (default: 0)")
 
     add = parser.add_argument_group("large jobs").add_argument
     add("--tile", type=_count, metavar="N", help="restore in tiles of side N (default: only if memory is short)")
-    add("--workers", type=_count, metavar="N", help="start N local Dask workers")
+    add("--workers", type=_count, metavar="N", help="share the work among N processes on this machine")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
 
     add = parser.add_argument_group("output").add_argument
@@ -109,11 +149,36 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("--figure", type=Path, metavar="FILE", help="save before, after, the PSF and the objective's history")
     add("--save-psf", type=Path, metavar="FILE", help="save the PSF that was used, for --psf to read back")
     add("--dtype", choices=options.DTYPES, help="the output's type (default: the input's)")
-    add("--json", action="store_true", help="print one JSON object a result")
+    add("--json", action="store_true", help="print one JSON object for each result")
+
+
+def _add_picture_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that steer the choices of `restore`."""
+    add = parser.add_argument_group("picture", argument_default=argparse.SUPPRESS).add_argument
+    add(
+        "--kind",
+        choices=["auto", *options.KINDS],
+        help="what the image is; a measurement never gets a camera shake or a learned network (default: auto)",
+    )
+    add(
+        "--noise-reduction",
+        type=_noise_reduction,
+        metavar="L[,C]",
+        help="how much noise to remove from a photo, in luminance and colour: 0 keeps the grain, 1 is the default, "
+        "2 smooths more",
+    )
+    add(
+        "--resolution",
+        type=_number_or_auto,
+        metavar="FWHM",
+        help="for a measurement, the width in pixels that a point has in the result; "
+        "0 deconvolves fully (default: auto)",
+    )
 
 
 def _build() -> argparse.ArgumentParser:
     parser = _Parser(prog="osga", description="Sharpen blurred, noisy photos and microscope stacks.")
+    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in (
         ("restore", "get the best picture from a photo or a stack, with every choice made for you"),
@@ -141,11 +206,14 @@ def _build() -> argparse.ArgumentParser:
 
 def _add_view(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a photo; or drop one on the page")
-    parser.add_argument("--port", type=int, default=0, metavar="N", help="on 127.0.0.1 (default: any that is free)")
+    parser.add_argument(
+        "--port", type=int, default=0, metavar="N", help="the port on 127.0.0.1 (default: any free one)"
+    )
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the parsed arguments, or raise `InputError`. Inputs may stand anywhere among the flags."""
     words = list(argv) or ["--help"]
     if "--bounds" in words[:-2]:  # People also write `--bounds 0 1`.
         first = words.index("--bounds") + 1

@@ -1,4 +1,4 @@
-"""From parsed arguments to the call that they stand for."""
+"""Turning the parsed arguments into the call that they stand for."""
 
 from argparse import Namespace
 from dataclasses import fields
@@ -6,16 +6,15 @@ from typing import Any
 
 from restoration import progress
 from restoration.cli.terminal import Terminal
+from restoration.errors import require
 from restoration.formats.reading import open_picture
 from restoration.formats.table import is_zarr
 from restoration.jobs.files import restore_file
 from restoration.jobs.one.experiment import Experiment
-from restoration.options import AUTOMATIC
+from restoration.options import AUTOMATIC, Options
 from restoration.psf.kernel import no_blur
-from restoration.request import Request
 
 _PAPER_PSF, _PAPER_BOUNDARY, _PAPER_ITERATIONS = "uniform:9", "periodic", 50
-_RELEASED_FASTEST = {"itv": "admm", "atv": "admm", "l1": "osga", "l2": "osga"}
 _FILE_FLAGS = (
     *("mask", "channel_axis", "series", "reference", "figure", "save_psf", "dtype"),
     *("device", "tile", "workers", "scheduler", "force"),
@@ -23,8 +22,9 @@ _FILE_FLAGS = (
 
 
 def dispatch(arguments: Namespace) -> int:
-    """Returns the exit status."""
+    """Run the command that the arguments name, and return its exit status."""
     if arguments.command == "view":
+        require("flask", "view")
         from restoration.view.server import serve
 
         serve(arguments.file, arguments.port, not arguments.no_browser)
@@ -53,20 +53,16 @@ def _reproduce(arguments: Namespace, terminal: Terminal) -> int:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    """The model's and the solver's flags that were given, over the command's own defaults."""
-    names = [field.name for field in fields(Request) if field.name != "psf" and hasattr(arguments, field.name)]
-    given = {name: getattr(arguments, name) for name in names}
+    """Return the command's defaults for the model and the solver, overridden by the flags that were given."""
+    given = {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
     if arguments.command == "restore":
         return AUTOMATIC | given
-    plain: dict[str, Any] = {field.name: field.default for field in fields(Request) if field.name in AUTOMATIC}
-    plain |= given
-    if arguments.command != "deblur" and "solver" not in given:
-        # Stored jobs and ledgers know the fastest solver for TV and the norms by its name.
-        plain["solver"] = _RELEASED_FASTEST.get(plain["regularizer"], "auto")
-    return plain
+    stated = {name: getattr(Options, name) for name in AUTOMATIC}
+    return stated | ({} if arguments.command == "deblur" else {"solver": "auto"}) | given
 
 
 def _psf(arguments: Namespace) -> Any:
+    """Return the `psf` argument. For `denoise` and `inpaint` it is no blur, whose rank counts the spatial axes."""
     if arguments.command in ("restore", "deblur"):
         given = arguments.psf or [_PAPER_PSF if arguments.image else "auto"]
         return given[0] if len(given) == 1 else given
@@ -81,10 +77,6 @@ def _experiment(arguments: Namespace) -> dict[str, Any]:
         options = {"boundary": _PAPER_BOUNDARY, "max_iter": None if "tol" in options else _PAPER_ITERATIONS, **options}
     flags = {field.name: getattr(arguments, field.name) for field in fields(Experiment)}
     summary = Experiment(**flags).run(_psf(arguments), options)
-    if (
-        arguments.command == "deblur"
-        and not hasattr(arguments, "max_iter")
-        and summary["n_iter"] == options["max_iter"]
-    ):
+    if arguments.command == "deblur" and "max_iter" not in arguments and summary["n_iter"] == options["max_iter"]:
         summary["message"] = f"Done: the paper's {_PAPER_ITERATIONS} iterations gained {summary['isnr']:.2f} dB."
     return summary

@@ -1,4 +1,4 @@
-"""What the command prints. Results go to standard output; with --json, nothing else does."""
+"""What the command prints. Results go to standard output, and with --json nothing else does."""
 
 import contextlib
 import json
@@ -18,12 +18,25 @@ from restoration.errors import printable
 from restoration.jobs.outputs.summary import Summary, as_json, as_text
 from restoration.progress import Listener
 
-_LABELS = {"lam": "λ", "n_iter": "iterations", "compile_seconds": "compiling, s"}
-_LABELS |= {"psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
+# The entries of a summary that are listed under its message, with their labels.
+_SETTINGS = {
+    "kind": "treated as",
+    "motion": "motion blur",
+    "noise": "noise model",
+    "gamma": "gamma",
+    "regularizer": "regularizer",
+    "lam": "weight λ",
+    "bounds": "value range",
+    "solver": "solver",
+    "n_iter": "iterations",
+    "objective": "objective",
+    "lower_bound": "lower bound",
+}
+_SCORES = {"psnr": "PSNR, dB", "isnr": "ISNR, dB", "ssim": "SSIM"}
 
 
 class _CompileNotice(event.Listener):
-    """Explains the wait, the first time that Numba has to compile."""
+    """A listener that explains the wait the first time that Numba has to compile."""
 
     def __init__(self) -> None:
         self._shown = False
@@ -38,7 +51,7 @@ class _CompileNotice(event.Listener):
 
 
 class Terminal(Listener, contextlib.AbstractContextManager["Terminal"]):
-    """Inside its `with` block it shows a bar for each stage."""
+    """The command's output. Inside its `with` block, it shows a progress bar for each stage of the work."""
 
     def __init__(self, quiet: bool, prints_json: bool) -> None:
         self._json = prints_json
@@ -75,12 +88,16 @@ class Terminal(Listener, contextlib.AbstractContextManager["Terminal"]):
     def finished(self, summary: Summary) -> None:
         if "error" not in summary:
             self._emit(summary)
+            if not self._json:
+                done = "Skipped: an earlier run restored it." if "skipped" in summary else summary["message"]
+                self.say(f"{summary['output']}: {done}")
             return
         named = Path(summary["input"]).name in summary["error"]
         text = summary["error"] if named else f"{summary['input']}: {summary['error']}"
         print(f"error: {printable(text)}", file=sys.stderr)
 
     def table(self, title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        """Print a table, with every cell as plain text."""
         table = Table(*header, title=Text(title))
         for row in rows:
             table.add_row(*(Text(printable(as_text(cell))) for cell in row))
@@ -91,12 +108,25 @@ class Terminal(Listener, contextlib.AbstractContextManager["Terminal"]):
             print(json.dumps(as_json(summary)), flush=True)
 
     def result(self, summary: Summary) -> None:
+        """Print what was found and done for a single image, the settings and scores, and the files that were saved."""
         self._emit(summary)
-        for key, value in () if self._json else as_json(summary).items():
-            if key == "motion" and value and isinstance(value[0], float):
-                value = f"{value[0]:g} pixels at {value[1]:g}°"
-            if key == "bounds":
-                value = [side * math.inf if end is None else end for side, end in zip((-1, 1), value, strict=True)]
-            if value is not None:
-                label = "" if key == "message" else _LABELS.get(key, key.replace("_", " "))
-                self.say(f"  {label:<12} {as_text(value, 7 if key in ('objective', 'lower_bound') else 4)}")
+        if self._json:
+            return
+        values = as_json(summary)
+        self.say(values["message"])
+        for key, label in ((_SETTINGS if values["changed"] else {}) | _SCORES).items():
+            if values.get(key) is not None:
+                self.say(f"  {label:<12} {_shown(key, values[key])}")
+        saved = " and ".join(values[key] for key in ("output", "figure") if key in values)
+        compiling = f", and {values['compile_seconds']:.0f} s more to compile" if "compile_seconds" in values else ""
+        self.say(f"Saved {saved}. The restoration took {values['seconds']:.2f} s{compiling}.")
+
+
+def _shown(key: str, value: Any) -> str:
+    """Return the text for one entry of a summary in JSON's types."""
+    if key == "motion" and isinstance(value[0], float):
+        return f"{value[0]:g} pixels at {value[1]:g}°"
+    if key == "bounds":
+        ends = (side * math.inf if end is None else end for side, end in zip((-1, 1), value, strict=True))
+        return " to ".join(as_text(end, 4) for end in ends)
+    return as_text(value, 7 if key in ("objective", "lower_bound") else 4)

@@ -1,1 +1,1 @@
-"""Files, folders, tiles and workers."""
+"""Restoring files: one file, a folder or a file of several series; whole or in tiles; here or on workers."""

@@ -1,21 +1,24 @@
-"""`restore_file`: all that the command does, for Python."""
+"""`restore_file`, the Python call that does all that the command does."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from restoration import progress
 from restoration.errors import InputError, check_choice
-from restoration.formats.table import is_zarr
+from restoration.formats.safety.outputs import InputFiles
 from restoration.jobs.inputs.psf_argument import load_psf, psf_files
 from restoration.jobs.job import Job
 from restoration.jobs.many.folder import restore_many
+from restoration.jobs.many.listing import is_plain_folder
 from restoration.jobs.many.series import restore_series
 from restoration.jobs.one.file import restore_one
 from restoration.jobs.outputs.names import default_output, each_series
 from restoration.jobs.outputs.saving import Extras
 from restoration.jobs.outputs.summary import as_json
-from restoration.jobs.workers.cluster import Workers, worker_device
+from restoration.jobs.workers.cluster import Workers
+from restoration.jobs.workers.devices import worker_device
 from restoration.options import AUTOMATIC, DTYPES
 
 PathLike = str | os.PathLike[str]
@@ -55,9 +58,9 @@ def restore_file(
         series: which image of a file that holds several, from 0. The default is all, as NAME-series0 and so on.
         device: a torch device; "auto" is CUDA if there is one.
         tile: the side of the tiles. Without it, only an image that does not fit in memory goes in tiles.
-        workers, scheduler: how many local Dask workers to start, or the address of a cluster to join.
-        force: replace outputs that exist.
-        options: those of `restore`.
+        workers, scheduler: how many local worker processes to start, or the address of a Dask cluster to join.
+        force: replace outputs that exist. An input is never replaced.
+        options: any option of `restore`.
 
     Returns:
         The object that `--json` prints. For several files or series, a list of them; one that failed has an `error`.
@@ -87,29 +90,30 @@ def restore_file(
         tile=tile,
         force=force,
     )
-    job.bare_request()
-    protected, where = [*psf_files(psf), *filter(None, (job.mask, extras.reference))], Workers(workers, scheduler)
-    is_one_file = len(inputs) == 1 and not _is_folder(inputs[0]) and not _is_folder(job.output)
+    job.bare_request()  # This checks the options before any file is touched.
+    with progress.ending_on_ctrl_c():
+        return as_json(_run(inputs, job, output is not None, psf_files(psf), Workers(workers, scheduler), extras))
+
+
+def _run(inputs: list[Path], job: Job, has_output: bool, psfs: list[Path], workers: Workers, extras: Extras) -> Any:
+    """Run the job as one image, as a file of several series, or as many files, whichever the inputs call for."""
+    shared_inputs = [*psfs, *filter(None, (job.mask, extras.reference))]
+    is_one_file = len(inputs) == 1 and not is_plain_folder(inputs[0]) and not is_plain_folder(job.output)
     jobs = each_series(job) if is_one_file else []
     if len(jobs) == 1:
-        return as_json({"input": str(job.path), **restore_one(job, [*inputs, *protected], where, extras)})
+        return {"input": str(job.path), **restore_one(job, InputFiles([*inputs, *shared_inputs]), workers, extras)}
     if extras != Extras():
-        raise InputError(
-            "--reference, --figure and --save-psf apply to a single image" + "; pass --series" * is_one_file
-        )
+        advice = "; pass --series" if is_one_file else ""
+        raise InputError(f"--reference, --figure and --save-psf apply to a single image{advice}")
     if is_one_file:
-        return as_json(restore_series(jobs, job.output, [*inputs, *protected], where))
-    if output is None:
+        return restore_series(jobs, job.output, InputFiles([*inputs, *shared_inputs]), workers)
+    if not has_output:
         raise InputError("several images need an output folder: pass -o DIR")
-    return as_json(restore_many(inputs, job, protected, where))
+    return restore_many(inputs, job, shared_inputs, workers)
 
 
 def _path(name: PathLike | None) -> Path | None:
     return None if name is None else Path(name)
-
-
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path)
 
 
 def _check_work(inputs: list[Path], tile: int | None, workers: int | None, scheduler: str | None) -> None:

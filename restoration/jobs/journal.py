@@ -1,36 +1,36 @@
 """An append-only log of JSON lines that survives being killed at any moment."""
 
 import contextlib
-import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from restoration.formats.safety.atomic import writing
+from restoration.formats.safety.permissions import limit_access
 
 
 @dataclass(frozen=True)
 class Journal:
+    """A file with one JSON object on each line."""
+
     path: Path
 
     def read(self) -> list[dict[str, Any]]:
+        """Return the entries in order. A missing file has none, and a line that was cut short is ignored."""
         entries = []
-        for line in self.path.read_bytes().splitlines() if self.path.exists() else ():
-            with contextlib.suppress(ValueError):  # A line cut short records nothing.
-                entries.append(json.loads(line))
-        return entries
+        with contextlib.suppress(FileNotFoundError):
+            for line in self.path.read_bytes().splitlines():
+                with contextlib.suppress(ValueError):
+                    entries.append(json.loads(line))
+        return [entry for entry in entries if isinstance(entry, dict)]
 
-    def append(self, entry: dict[str, Any]) -> None:
+    def append(self, *entries: dict[str, Any], sources: Iterable[Path] = ()) -> None:
+        """Add entries at the end. If that creates the file, only those who may read all `sources` get access to it."""
+        is_new = not self.path.exists()
         with writing(self.path), self.path.open("a") as file:
-            file.write("\n" + json.dumps(entry))  # The break comes first, to close off a line cut short.
-
-
-def stamp(path: Path) -> str:
-    """Changes when the file, or any file in the folder, does. Hashing a terabyte would take too long."""
-    digest = hashlib.sha256()
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        if file.is_file():
-            status = file.stat()
-            digest.update(repr((str(file.relative_to(path)), status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()[:32]
+            if is_new:
+                limit_access(self.path, sources, readers_may_write=True)
+            # The line break comes first, so that it closes off a line that was cut short.
+            file.write("".join("\n" + json.dumps(entry) for entry in entries))

@@ -4,17 +4,21 @@ const canvas = $("canvas"), pen = canvas.getContext("2d");
 const token = new URLSearchParams(location.search).get("token");
 const LARGEST_UPLOAD = 2 ** 30, MOST_ZOOM = 32, POLL_MS = 250, SETTLE_MS = 120;
 
-let state = {};
-// The photo's point at the middle of the canvas, and the screen's pixels to one of the photo's.
+// The server keeps a photo for each tab. The tab's id is in storage only while the page is away, so a reload finds
+// its photo again, and a duplicated tab, which gets a copy of the storage, does not share it.
+const tab = sessionStorage.getItem("tab") ?? crypto.randomUUID();
+
+let state = {};  // What the server last said of this tab.
+// x and y are the photo's point at the middle of the canvas, and zoom is the screen pixels to one pixel of the photo.
 const view = { x: 0, y: 0, zoom: 1, isFitted: true };
-// By name, each as { image, box }. A detail is the visible part at full size, and lies over its overview.
+// The loaded pictures by name, each as { image, box }. A detail is the visible part at full size, drawn over its overview.
 let layers = {};
 let pollTimer, detailTimer, lastAsked = 0;
 
-// ---- The server
+// ---- Talking to the server
 
 const amount = () => $("amount").value / 100;
-const address = (path, query = {}) => `${path}?${new URLSearchParams({ token, amount: amount(), ...query })}`;
+const address = (path, query = {}) => `${path}?${new URLSearchParams({ token, tab, amount: amount(), ...query })}`;
 
 function showError(text) {
   $("error").textContent = text ?? "";
@@ -30,7 +34,7 @@ async function ask(path, query, body) {
     else if (number === lastAsked || path !== "/state") update(answer);
     return response.ok;
   } catch {
-    showError("The page has lost osga view. Start it again, and open the address that it prints.");
+    showError("The page cannot reach osga view. Start it again, and open the address that it prints.");
     return false;
   } finally {
     clearTimeout(pollTimer);
@@ -52,13 +56,24 @@ function update(next) {
   if (!state.name) return;
   const isNew = state.opened !== last.opened, isDone = "message" in state;
   if (isNew || state.started !== last.started) layers = isNew ? {} : { before: layers.before, beforeDetail: layers.beforeDetail };
-  if (isNew) { $("region").value = ""; fit(); }
+  if (isNew) { showSettings(); fit(); }
   if (!layers.before && (isNew || state.started !== last.started)) load("before", "before", whole());
   if (state.preview && !last.preview && !isDone) load("after", "preview", state.preview);
   if (isDone && (!("message" in last) || state.started !== last.started)) showResult();
   if (!state.running && !isDone) delete layers.after;
   showPanel(isDone);
   draw();
+}
+
+// After a reload, the controls show the settings that gave the result.
+function showSettings() {
+  $("region").value = state.region?.join(", ") ?? "";
+  if (state.noise_reduction) [$("luminance").value, $("colour").value] = state.noise_reduction;
+  showNoiseReduction();
+}
+
+function showNoiseReduction() {
+  for (const id of ["luminance", "colour"]) $(`${id}-text`).textContent = Number($(id).value).toFixed(1);
 }
 
 function showResult() {
@@ -96,7 +111,8 @@ function showPanel(isDone) {
 
 function restore() {
   showError();
-  return ask("/restore", { region: $("region").value.replaceAll(" ", ""), box: visible() });
+  const region = $("region").value.replaceAll(" ", "");
+  return ask("/restore", { region, box: visible(), luminance: $("luminance").value, colour: $("colour").value });
 }
 
 async function upload(file) {
@@ -106,7 +122,7 @@ async function upload(file) {
   else if (await ask("/upload", { name: file.name }, file)) restore();
 }
 
-// ---- The picture
+// ---- Drawing, zooming and panning
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const fitted = () => Math.min(canvas.width / state.width, canvas.height / state.height);
@@ -182,7 +198,7 @@ function zoomBy(factor, [x, y] = [view.x, view.y]) {
   moveTo(x + (view.x - x) * kept, y + (view.y - y) * kept, zoom);
 }
 
-// ---- The user
+// ---- Mouse, keys and controls
 
 function setSelecting(isOn) {
   $("drag").setAttribute("aria-pressed", isOn);
@@ -232,7 +248,8 @@ $("region").onkeydown = (event) => { if (event.key === "Enter") restore(); };
 $("drag").onclick = () => setSelecting(!canvas.classList.contains("selecting"));
 $("amount").oninput = () => { $("amount-text").textContent = `${$("amount").value}%`; draw(); };
 $("amount").onchange = () => ask("/state");
-$("restore").onclick = restore;
+$("luminance").oninput = $("colour").oninput = showNoiseReduction;
+$("restore").onclick = $("luminance").onchange = $("colour").onchange = restore;
 $("cancel").onclick = () => ask("/cancel");
 $("save").onclick = () => Object.assign(document.createElement("a"), { href: address("/save"), download: "" }).click();
 $("open").onclick = () => $("file").click();
@@ -248,4 +265,12 @@ new ResizeObserver(() => {
   draw();
 }).observe(canvas);
 
-ask("/state").then(() => { if (state.name && !state.started) restore(); });
+addEventListener("pagehide", () => {
+  sessionStorage.setItem("tab", tab);
+  navigator.sendBeacon(address("/close"));
+});
+addEventListener("pageshow", async () => {
+  sessionStorage.removeItem("tab");
+  await ask("/state");
+  if (state.name && !state.started) restore();
+});

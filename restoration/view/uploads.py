@@ -1,10 +1,10 @@
-"""Files that are dropped on the page."""
+"""Storing the files that are dropped on the page."""
 
 import re
 import shutil
 import tempfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 from xml.etree import ElementTree
 
 import tifffile
@@ -13,23 +13,21 @@ from restoration.errors import InputError
 from restoration.formats import table
 from restoration.formats.reading import format_of, reading
 
-LARGEST_UPLOAD = 2**30
-_PIECE, _LONGEST_NAME = 2**20, 200
+LARGEST_UPLOAD = 2**30  # Bytes.
+_LONGEST_NAME = 200  # Bytes.
 _NOT_IN_NAMES = re.compile(r'[\x00-\x1f/\\:*?"<>|]')
 
 
-def receive(stream: IO[bytes] | Any, size: int, name: str, folder: Path) -> Path:
-    """Into a folder of its own, under a name that can point nowhere else."""
-    if size > LARGEST_UPLOAD:
-        raise InputError(f"{name} has {size:,} bytes, and the page takes {LARGEST_UPLOAD:,}; use osga restore")
+def receive(stream: IO[bytes], name: str, folder: Path) -> Path:
+    """Store an upload in a new subfolder of `folder`, and return its path.
+
+    The name keeps its letters, since the output is named after it, but loses all that could point to another folder.
+    """
     safe = _NOT_IN_NAMES.sub("_", name).encode()[-_LONGEST_NAME:].decode(errors="ignore").lstrip(".") or "photo"
     path = Path(tempfile.mkdtemp(dir=folder), safe)
     try:
         with path.open("wb") as file:
-            while size > 0 and (piece := stream.read(min(size, _PIECE))):
-                size -= file.write(piece)
-        if size > 0:
-            raise InputError(f"only a part of {name} arrived")
+            shutil.copyfileobj(stream, file)
         with reading(path):
             _check_stands_alone(path)
     except BaseException:
@@ -39,7 +37,7 @@ def receive(stream: IO[bytes] | Any, size: int, name: str, folder: Path) -> Path
 
 
 def _check_stands_alone(path: Path) -> None:
-    """OME-XML can name files anywhere on the disk, which the user has not given."""
+    """Refuse a file whose OME-XML names files in other folders, because the user has not handed those over."""
     names = ["/"] * (path.suffix.lower() == ".ome")
     if not names and format_of(path) is table.TIFF:
         with tifffile.TiffFile(path) as file:

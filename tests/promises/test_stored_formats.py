@@ -82,8 +82,7 @@ def test_a_version_3_job_resumes_and_ends_as_its_release_would_have(osga, name):
     store = zarr.open(f"{name}.out.npy.unfinished/tiles")
     first_tile = tuple(map(slice, store.chunks))
     expected = np.load(f"{name}-finished.npy").astype(float)
-    if name != "sharp":  # That photo is copied, so its tiles are not used.
-        store[first_tile] = expected[first_tile] = 7  # To see that finished tiles are not done again.
+    store[first_tile] = expected[first_tile] = 7  # To see that finished tiles are not done again.
     command = json.loads(Path("commands.json").read_text())[name]
     assert osga(*command.split(), "-o", f"{name}.out.npy")[0] == 0
     assert np.abs(np.load(f"{name}.out.npy") - expected).max() <= 0.01 * expected.max()

@@ -1,1 +1,1 @@
-"""Against cut inputs, crashing decoders and half-written outputs."""
+"""Guards against truncated inputs, decoders that crash, and outputs that are half written or replace a user's file."""

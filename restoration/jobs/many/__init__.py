@@ -1,1 +1,1 @@
-"""Folders and files of several series, which a rerun goes on with."""
+"""Jobs with many outputs, which a rerun continues: folders, and files that hold several series."""

@@ -1,10 +1,10 @@
-"""A file that holds several separate images, each of which gets an output of its own."""
+"""Restoring a file that holds several separate images, each of which gets an output of its own."""
 
 from pathlib import Path
 
 from restoration import progress
-from restoration.errors import InputError
-from restoration.formats.safety.outputs import check_output
+from restoration.errors import describe
+from restoration.formats.safety.outputs import InputFiles
 from restoration.jobs.job import Job
 from restoration.jobs.many.ledger import Ledger
 from restoration.jobs.one.file import restore_one
@@ -13,25 +13,21 @@ from restoration.jobs.outputs.summary import Summary, failure
 from restoration.jobs.workers.cluster import Workers
 
 
-def restore_series(jobs: list[Job], output: Path, protected: list[Path], workers: Workers) -> list[Summary]:
-    """One that cannot be restored does not stop the others. Until all have been tried, a ledger lets a rerun go on."""
-    ledger, rows = Ledger(output.with_name(f".{output.name}.osga-series.jsonl")), []
+def restore_series(jobs: list[Job], output: Path, protected: InputFiles, workers: Workers) -> list[Summary]:
+    """Restore each series, and return their summaries. One that fails does not stop the others.
+
+    Until every series has been saved or refused as bad input, a ledger beside `output` lets a rerun continue.
+    """
+    ledger, rows = Ledger(output.with_name(f".{output.name}.osga-series.jsonl"), [jobs[0].path]), []
     for job in jobs:
+        progress.advance("series", len(rows), len(jobs))
         try:
-            summary = ledger.finished(job)
-            summary = summary | {"skipped": True} if summary else _restore_recorded(job, ledger, protected, workers)
-            progress.listener().say(f"Saved series {job.series}, of {len(jobs)}, as {job.output}")
-        except InputError as error:
-            summary = failure(InputError(f"series {job.series}: {error}"))
+            summary = ledger.finished(job) or restore_one(ledger.with_receipt(job), protected, workers, Extras())
+        except Exception as error:
+            summary = failure(error) | {"error": f"series {job.series}: {describe(error)}"}
+        ledger.keep_receipt(job)
         rows.append({"input": str(job.path), "series": job.series, **summary})
         progress.listener().finished(rows[-1])
-    ledger.journal.path.unlink(missing_ok=True)
+    if all(row.get("bad_input", True) for row in rows):
+        ledger.delete()
     return rows
-
-
-def _restore_recorded(job: Job, ledger: Ledger, protected: list[Path], workers: Workers) -> Summary:
-    check_output(job.output, protected, job.force)
-    ledger.begin(job)
-    summary = restore_one(job, protected, workers, Extras())
-    ledger.record(job, summary)
-    return summary

@@ -1,1 +1,1 @@
-"""One image, from its file to its output."""
+"""Restoring one image, from its file to its output."""

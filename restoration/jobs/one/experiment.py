@@ -12,7 +12,8 @@ from restoration.errors import InputError, printable
 from restoration.evaluate.degrade import add_noise, blur_in_layout
 from restoration.evaluate.samples import NAMES, load_sample
 from restoration.formats.photos.writing import fits_photo
-from restoration.formats.safety.outputs import check_output
+from restoration.formats.safety.atomic import Output
+from restoration.formats.safety.outputs import InputFiles, check_output
 from restoration.formats.writing import check_format
 from restoration.jobs.inputs.psf_argument import load_psf, psf_files
 from restoration.jobs.job import Job
@@ -22,11 +23,14 @@ from restoration.jobs.outputs.summary import Summary
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf
 
+# The default noise levels: σ, the share of pixels that are impulses, and the photons at white.
 _LEVELS = {"gaussian": 0.0316228, "salt-pepper": 0.4, "poisson": 30.0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
+    """A simulated restoration. The fields are the command's flags of the same names."""
+
     image: str  # A sample's name, or a file.
     level: float | None = None
     seed: int | None = None
@@ -39,6 +43,7 @@ class Experiment:
     force: bool = False
 
     def run(self, psf_argument: Any, options: dict[str, Any]) -> Summary:
+        """Blur the image, add noise, restore it, and save the result and a figure. Return the scored summary."""
         path, picture = Path(self.image), load_sample(self.image)
         job = Job(
             path=path,
@@ -52,20 +57,26 @@ class Experiment:
         )
         clean, request = job.open(picture)
         if not isinstance(psf := request.psf, Psf):
-            raise InputError("an experiment needs one known blur to simulate; only a blurred file has one to be found")
-        protected = [*psf_files(psf_argument), *filter(None, (self.mask, None if self.image in NAMES else path))]
+            raise InputError(
+                "an experiment needs one known blur to simulate; give it with --psf, such as --psf gaussian:2"
+            )
+        own_image = None if self.image in NAMES else path
+        protected = InputFiles([*psf_files(psf_argument), *filter(None, (self.mask, own_image))])
         noise = "gaussian" if is_auto(request.noise) else request.noise
         suffix = ".png" if fits_photo(clean.picture) and clean.picture.dtype.kind == "u" else ".tif"
         output = self.output or Path(f"{path.stem}-experiment{suffix}")
-        check_output(output, protected, self.force or not self.output)
+        job = replace(job, output=output, force=self.force or not self.output)  # It may replace its default outputs.
+        check_output(output, protected, job.force)
         check_format(output, clean.picture, self.dtype)
 
         level = _LEVELS[noise] if self.level is None else self.level
         name = "ridges (synthetic)" if self.image == "ridges" else path.name
         blur = f"{psf_argument} blur and " if psf.is_blur else ""
         title = printable(f"{name}, with simulated {blur}{noise} noise of level {level:g}")
-        sheet = Sheet(self.figure or output.with_name(f"{output.stem}-figure.png"), title)
-        sheet.check(output, protected, self.force or not self.figure)
+        figure = self.figure or output.with_name(f"{output.stem}-figure.png")
+        is_default_figure = not self.figure and not self.output
+        sheet = Sheet(Output(figure, self.force or is_default_figure, clean.files), title)
+        sheet.check(output, protected)
 
         truth = as_float(clean.read(clean.whole))
         generator = torch.Generator().manual_seed((self.seed or 0) % 2**63)
@@ -75,4 +86,4 @@ class Experiment:
             observed *= ~mask
         progress.listener().say(title)
         simulated = replace(clean, stand_in=observed)
-        return restore_whole(replace(job, output=output), simulated, request, truth.numpy(), sheet)[0]
+        return restore_whole(job, simulated, request, truth.numpy(), sheet)[0]

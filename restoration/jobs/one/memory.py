@@ -1,45 +1,48 @@
-"""Whether an image can be restored whole."""
+"""Deciding whether an image can be restored whole, or must go in tiles."""
 
-import contextlib
 import math
-from pathlib import Path
-
-import psutil
-import torch
 
 from restoration.arrays.layout import Layout
-from restoration.jobs.workers.cluster import worker_device
+from restoration.formats.picture import Origin
+from restoration.jobs.one.memory_limits import available_cuda_memory, available_memory
+from restoration.jobs.workers.devices import worker_device
 from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
-# Peak copies of one scene, with a margin over what docs/benchmarks.md measures; and of the whole batch.
-_LEAN_COPIES, _OTHER_COPIES, _BATCH_COPIES = 19, 36, 4
-_HEAD_START_PLANES = 10  # ADMM's filters, which the channels share.
+# The peak memory of a solve, in copies of one image with the PSF's margin. docs/benchmarks.md has the measurements.
+_LEAN_COPIES = 19  # OSGA, and the learned prior.
+_SPLITTING_COPIES = 36  # ADMM and the other solvers that keep a variable for each direction of the gradient.
+_TGV_COPIES = 45
+_HEAD_START_PLANES = 10  # The filters of the ADMM run that gives OSGA its start. The channels share them.
+_BATCH_COPIES = 4  # Copies of the whole array: the input, the result, and both as they are stored.
+_USABLE_SHARE = 0.8
 
 
-def available_memory() -> float:
-    """The least of free memory, the container's limit and the address-space limit, in bytes."""
-    process = psutil.Process()
-    limits = [psutil.virtual_memory().available]
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
-    for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
-        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) > 0:
-            limits.append(limit - getattr(process.memory_info(), field, 0))
-    return float(min(limits))
+def _copies(layout: Layout, request: Request) -> int:
+    """Return the peak number of copies. Where the solver is still to be chosen, allow for the hungriest."""
+    if request.regularizer == "tgv":
+        return _TGV_COPIES
+    solver = request.known_solver or "auto"
+    if solver.startswith("osga"):
+        has_head_start = solver == "osga" and request.runs_until_settled and layout.rank == 2
+        return _LEAN_COPIES + has_head_start * (_HEAD_START_PLANES // layout.channels)
+    is_photo = layout.rank == 2 and (request.subject.origin is Origin.CAMERA or request.kind == "photo")
+    is_learned = request.regularizer == "learned" or (is_auto(request.regularizer) and is_photo)
+    return _LEAN_COPIES if is_learned else _SPLITTING_COPIES
 
 
-def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str) -> bool:
-    reach = (0, 0, 0) if isinstance(request.psf, Unknown) else request.psf.shape
-    scene = layout.channels * math.prod(size + more for size, more in zip(layout.volume, reach, strict=True))
-    is_lean = request.solver.startswith("osga") or is_auto(request.regularizer)
-    width = 8 if itemsize > 4 or request.needs_float64 else 4
-    copies = _LEAN_COPIES if is_lean else _OTHER_COPIES
-    if request.solver == "osga" and request.runs_until_settled and layout.rank == 2:
-        copies += _HEAD_START_PLANES // layout.channels
-    needed = width * (copies * scene + _BATCH_COPIES * math.prod(layout.shape))
+def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str, share: float = math.inf) -> bool:
+    """Return whether the whole image can be solved at once on that device.
+
+    `itemsize` is the bytes of one stored sample, and `share` is the most host memory, in bytes, that may be counted on.
+    """
+    margins = (0, 0, 0) if isinstance(request.psf, Unknown) else request.psf.shape
+    scene = layout.channels * math.prod(size + margin for size, margin in zip(layout.volume, margins, strict=True))
+    sample_bytes = 8 if itemsize > 4 or request.needs_float64 else 4
+    for_batch = sample_bytes * _BATCH_COPIES * math.prod(layout.shape)
+    needed = sample_bytes * _copies(layout, request) * scene + for_batch
+    on_host = _USABLE_SHARE * min(available_memory(), share)
     if (chosen := worker_device(device, request.backend)).type != "cuda":
-        return needed <= 0.8 * available_memory()
-    on_host = width * _BATCH_COPIES * math.prod(layout.shape)
-    return needed <= 0.8 * torch.cuda.mem_get_info(chosen)[0] and on_host <= 0.8 * available_memory()
+        return needed <= on_host
+    return needed <= _USABLE_SHARE * available_cuda_memory(chosen) and for_batch <= on_host

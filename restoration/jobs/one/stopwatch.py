@@ -1,4 +1,4 @@
-"""Timing a restoration, with the compiling of kernels apart: that happens once on a machine."""
+"""Timing a restoration. The time to compile kernels is reported apart, since that happens once on a machine."""
 
 import contextlib
 import time
@@ -9,7 +9,7 @@ from numba.core import event
 
 @contextlib.contextmanager
 def stopwatch() -> Iterator[dict[str, float]]:
-    """Gives the summary's entries, which are filled in when the block ends."""
+    """Yield a dict that gets `seconds`, and `compile_seconds` if kernels were compiled, when the block ends."""
     times: dict[str, float] = {}
     compiling, begin = event.TimingListener(), time.perf_counter()
     with event.install_listener("numba:compile", compiling):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from torch import Tensor
 from osga_torch.box import has_float64
 from restoration.arrays.layout import as_float
 from restoration.evaluate.metrics import psnr, ssim_of_planes
-from restoration.formats.safety.atomic import atomic, copy_file
-from restoration.formats.writing import write_picture
+from restoration.formats.safety.atomic import atomic
+from restoration.formats.writing import write_copy, write_picture
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
 from restoration.jobs.one.stopwatch import stopwatch
-from restoration.jobs.outputs.saving import final_depth, is_copy
+from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of
 from restoration.jobs.outputs.sheet import Sheet
 from restoration.jobs.outputs.summary import Summary, summarise
-from restoration.jobs.workers.cluster import worker_device
+from restoration.jobs.workers.devices import worker_device
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
 from restoration.psf.field import PsfField
@@ -31,7 +32,7 @@ from restoration.result import Restoration
 def solve_whole(
     job: Job, source: Source, request: Request, observed: Tensor, callback: Callback | None = None
 ) -> Restoration:
-    """The result's arrays are NumPy's."""
+    """Restore the whole image on the job's device, and return the result with NumPy arrays."""
     device = worker_device(job.device, request.backend)
     on_device = observed.to(device, observed.dtype if has_float64(device) else torch.float32)
     result = restore_array(on_device, source.layout, request, source.read_mask(source.whole), callback)
@@ -40,20 +41,25 @@ def solve_whole(
     )
 
 
-def save_whole(job: Job, source: Source, request: Request, result: Restoration) -> None:
+def write_whole(path: Path, job: Job, source: Source, request: Request, result: Restoration) -> None:
+    """Write the result to `path`, with the input's metadata. An unchanged photo is copied byte for byte."""
     if is_copy(job, source, result):
-        copy_file(job.path, job.output)
+        write_copy(path, job.path)
         return
-    depth = final_depth(job, source.picture, request, float(result.image.max()))
-    write_picture(job.output, source.with_alpha(result.image, source.whole), source.picture, depth)
+    depth = final_depth(job, source.picture, request, peak_of(result.image))
+    write_picture(path, source.completed(result.image, source.whole, depth), source.picture_for(depth), depth)
 
 
 def restore_whole(
     job: Job, source: Source, request: Request, truth: np.ndarray | None = None, sheet: Sheet | None = None
 ) -> tuple[Summary, Restoration]:
+    """Restore the image and save it. With `truth` the summary has scores, and with `sheet` a figure is saved too."""
     layout, observed = source.layout, as_float(source.read(source.whole))
+    shown = observed  # The input for the scores and the figure, in which a no-data value would outweigh all else.
+    if (truth is not None or sheet is not None) and (is_empty := source.read_no_data(source.whole)) is not None:
+        shown = observed.masked_fill(torch.from_numpy(is_empty), math.nan)
     follows_isnr = sheet is not None and truth is not None and not layout.batch_axes
-    before = math.nan if truth is None else psnr(observed.nan_to_num(0, 0, 0), truth)
+    before = math.nan if truth is None else psnr(shown.nan_to_num(0, 0, 0), truth)
     gains: list[float] = []
 
     def follow(result: Restoration) -> None:
@@ -63,21 +69,23 @@ def restore_whole(
         result = solve_whole(job, source, request, observed, follow if follows_isnr else None)
     summary, restored = summarise(result, times, job.output), result.image
     with contextlib.ExitStack() as stack:
-        if sheet is not None:
+        if sheet is not None:  # Another process draws it while the image is saved and scored.
             images = {} if truth is None else {"original": truth}
-            images |= {"observed": observed.numpy(), "restored": restored}
-            sheet.start(stack.enter_context(atomic(sheet.path)), images, layout, request, result, gains)
-        save_whole(job, source, request, result)
+            images |= {"observed": shown.numpy(), "restored": restored}
+            sheet.start(stack.enter_context(atomic(sheet.output)), images, layout, request, result, gains)
+        with atomic(job.destination(source, summary)) as staged:
+            write_whole(staged, job, source, request, result)
         if truth is not None:
             after = psnr(restored, truth)
             summary |= {"psnr": after, "isnr": after - before, "ssim": ssim_of_planes(restored, truth, layout)}
         if sheet is not None:
             sheet.drawer.finish()
-            summary["figure"] = str(sheet.path)
+            summary["figure"] = str(sheet.output.path)
     return summary, result
 
 
 def _on_host(blur: Any) -> Any:
+    """Return a tensor, a `PsfField` or a list of them with NumPy arrays instead."""
     if isinstance(blur, list):
         return [*map(_on_host, blur)]
     return PsfField(_on_host(blur.psfs)) if isinstance(blur, PsfField) else None if blur is None else blur.cpu().numpy()

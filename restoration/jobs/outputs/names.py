@@ -1,4 +1,4 @@
-"""What outputs are called, if the user does not say."""
+"""The names of outputs that the user has not named."""
 
 import contextlib
 from dataclasses import replace
@@ -13,7 +13,10 @@ _FROM_PHONES = (".heic", ".heif", ".hif", ".avif")
 
 
 def output_suffix(path: Path) -> str:
-    """The input's own, if it is one that can be written; else JPEG's for a phone's photo, and TIFF's for the rest."""
+    """Return the suffix for this input's output.
+
+    That is the input's own if its format can be written, JPEG's or PNG's for a phone's photo, and TIFF's otherwise.
+    """
     if path.name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.zarr")):
         return "".join(path.suffixes[-2:])
     if path.suffix.lower() in (".gz", ".fz"):
@@ -21,17 +24,18 @@ def output_suffix(path: Path) -> str:
     if path.suffix.lower() in _FROM_PHONES:
         with contextlib.suppress(InputError):  # Restoring it will say what is wrong.
             picture = open_picture(path, 0)
-            fits_jpeg = picture.dtype == "uint8" and not picture.has_alpha and not isinstance(picture.gamma, str)
+            fits_jpeg = picture.dtype == "uint8" and not picture.has_alpha and picture.gamma not in ("pq", "hlg")
             return ".jpg" if fits_jpeg else ".png"
     return path.suffix if path.suffix.lower() in WRITERS else ".tif"
 
 
 def output_stem(path: Path) -> str:
-    """A folder may hold a.heic and a.jpg, so there a suffix that is not written stays in the name."""
+    """Return the name without the output's suffix. Any other suffix stays, as a folder may hold a.heic and a.jpg."""
     return path.name.removesuffix(output_suffix(path))
 
 
 def default_output(path: Path) -> Path:
+    """Return NAME-restored with a suitable suffix, beside the input."""
     path = path if path.name else path.resolve()
     path = path.with_suffix("") if path.suffix.lower() in (".gz", ".fz") else path
     is_foreign = path.suffix.lower() in READ_SUFFIXES and path.suffix.lower() not in WRITERS
@@ -39,7 +43,7 @@ def default_output(path: Path) -> Path:
 
 
 def each_series(job: Job) -> list[Job]:
-    """One job for each separate image in the file, unless one was picked."""
+    """Return one job for each separate image in the file, or the job itself if it picks one or the file has one."""
     if job.series is not None or (count := count_series(job.path)) == 1:
         return [job]
     stem, suffix = output_stem(job.output), output_suffix(job.output)

@@ -1,4 +1,4 @@
-"""What is saved beside the picture, and in which type the picture is."""
+"""Saving the PSF beside the restored image, and choosing the type in which the image is stored."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import check_psf_format, write_psf
 from restoration.formats.reading import format_of
-from restoration.formats.safety.outputs import check_output
+from restoration.formats.safety.outputs import InputFiles, check_output, real_path
 from restoration.formats.table import WRITERS
 from restoration.formats.writing import nearest_type, wanted_depth
 from restoration.jobs.inputs.source import Source
@@ -30,11 +30,12 @@ class Extras:
     figure: Path | None = None
     save_psf: Path | None = None
 
-    def check_psf(self, job: Job, source: Source, request: Request, protected: list[Path]) -> None:
+    def check_psf(self, job: Job, source: Source, request: Request, protected: InputFiles) -> None:
+        """Raise `InputError`, before the work, if the PSF cannot be saved where the user asked."""
         if self.save_psf is None:
             return
-        if self.save_psf.resolve() in [path.resolve() for path in (job.output, self.figure) if path]:
-            raise InputError(f"the PSF cannot be saved as {self.save_psf} too")
+        if real_path(self.save_psf) in [real_path(path) for path in (job.output, self.figure) if path]:
+            raise InputError(f"the PSF and another output cannot both be {self.save_psf}")
         is_one = isinstance(request.psf, Psf) or not source.layout.batch_axes
         check_psf_format(self.save_psf, is_plane=request.rank < 3 and is_one)
         given = request.psf.psfs if isinstance(request.psf, ChannelPsfs) else [request.psf]
@@ -44,12 +45,13 @@ class Extras:
 
 
 def _of_one_shape(each: list[np.ndarray]) -> np.ndarray:
+    """Stack PSFs into one array, padding the smaller ones evenly with zeros."""
     shape = np.max([one.shape for one in each], 0)
     return np.array([np.pad(one, [(gap // 2, gap // 2) for gap in shape - one.shape]) for one in each])
 
 
 def _save_fields(path: Path, psfs: list[np.ndarray], fields: list[PsfField | None]) -> None:
-    """One PSF is a field of one node. Several fields get the nodes of the finest."""
+    """Write one field for each channel, all on the finest field's grid. A plain PSF counts as a field of one node."""
     each = [field or PsfField(psf[(None,) * psf.ndim]) for psf, field in zip(psfs, fields, strict=True)]
     counts = np.max([field.psfs.shape[: psfs[0].ndim] for field in each], 0)
     nodes = [
@@ -62,7 +64,7 @@ def _save_fields(path: Path, psfs: list[np.ndarray], fields: list[PsfField | Non
 
 
 def save_psf(path: Path, result: Restoration, source: Source, request: Request) -> None:
-    """Several are saved as channels, which is how `--psf` reads them back. The result's arrays are NumPy's."""
+    """Write the PSF of a result with NumPy arrays. Several are written as channels, which `--psf` reads back."""
     each = result.psf if isinstance(result.psf, list) else [result.psf]
     fields = result.field if isinstance(result.field, list) else [result.field] * len(each)
     if isinstance(request.psf, ChannelPsfs):
@@ -80,7 +82,7 @@ def save_psf(path: Path, result: Restoration, source: Source, request: Request) 
 
 
 def is_copy(job: Job, source: Source, result: Restoration) -> bool:
-    """Whether the input's own bytes can be the output. Encoding an unchanged photo again would only cost detail."""
+    """Return whether the input's own bytes can be the output. Encoding an unchanged photo again would lose detail."""
     is_plain = job.dtype is None and job.series is None and source.stand_in is None and job.path.is_file()
     is_alike = ".ome." not in job.output.name.lower() and job.path.suffix.lower() in WRITERS
     if result.changed or not is_plain or not is_alike or source.picture.origin is Origin.INSTRUMENT:
@@ -89,21 +91,25 @@ def is_copy(job: Job, source: Source, result: Restoration) -> bool:
 
 
 def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:
-    """The type that the output gets if the peaks pass the usual one: `restore` does not cut off a measurement's."""
+    """Return the depth for a result whose peaks exceed the usual type: float32, unless the user fixed the type."""
     depth = wanted_depth(like, job.dtype)
     may_grow = job.dtype is None and not request.states_model and depth.dtype.kind != "f"
     holds_floats = may_grow and nearest_type(job.output, like, np.float32) == np.float32
     return depth._replace(dtype=np.dtype(np.float32)) if holds_floats else depth
 
 
+def peak_of(image: np.ndarray) -> float:
+    """Return the largest value that is not NaN, or 0 if that is larger."""
+    return float(np.fmax.reduce(image, axis=None, initial=0))
+
+
 def final_depth(job: Job, like: Picture, request: Request, peak: float) -> Depth:
+    """Return the depth in which a result with this peak is stored, and warn if the usual type cannot hold the peak."""
     depth = wanted_depth(like, job.dtype)
     if depth.holds(peak):
         return depth
-    roomy, passing = (
-        roomy_depth(job, like, request),
-        f"the sharp peaks reach {peak * depth.scale:.6g}, past {depth.dtype}",
-    )
+    roomy = roomy_depth(job, like, request)
+    passing = f"the sharp peaks reach {peak * depth.scale:.6g}, past {depth.dtype}"
     if roomy == depth:
         warn(f"{passing}, and are cut off; to keep them, save a .tif with --dtype float32")
     else:

@@ -1,4 +1,4 @@
-"""The figure of one restoration: before, after, and how the solve went."""
+"""The figure of one restoration: the image before and after, the PSF, and the solver's progress."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,37 +9,42 @@ import numpy as np
 from restoration.arrays.layout import Layout, as_float
 from restoration.errors import InputError
 from restoration.evaluate.drawing import FIGURE_SUFFIXES, Drawer, take_drawer
-from restoration.formats.safety.outputs import check_output
+from restoration.formats.safety.atomic import Output
+from restoration.formats.safety.outputs import InputFiles, check_output, real_path
 from restoration.request import Request
 from restoration.result import Restoration
 
-_WIDEST_PREVIEW = 1024
-_MOST_NODES = 12  # Along each axis of a figure.
+_WIDEST_PREVIEW = 1024  # Pixels.
+_MOST_NODES = 12  # The most PSFs of a field that are drawn along each axis.
 
 
 @dataclass(frozen=True)
 class Sheet:
-    path: Path
+    """A figure that is to be drawn, with its file and its title."""
+
+    output: Output
     title: str
     drawer: Drawer = field(default_factory=take_drawer)
 
-    def check(self, output: Path, protected: list[Path], force: bool) -> None:
-        if self.path.suffix.lower() not in FIGURE_SUFFIXES:
+    def check(self, image_output: Path, protected: InputFiles) -> None:
+        """Raise `InputError`, before the work, if the figure cannot be saved where the user asked."""
+        path = self.output.path
+        if path.suffix.lower() not in FIGURE_SUFFIXES:
             raise InputError(f"the figure's name must end in one of {', '.join(FIGURE_SUFFIXES)}")
-        if self.path.resolve() == output.resolve():
-            raise InputError(f"the figure and the result cannot both be {output}")
-        check_output(self.path, protected, force)
+        if real_path(path) == real_path(image_output):
+            raise InputError(f"the figure and the result cannot both be {image_output}")
+        check_output(path, protected, self.output.may_replace)
 
     def start(
         self,
-        temporary: Path,
+        staged: Path,
         images: dict[str, np.ndarray],
         layout: Layout,
         request: Request,
         result: Restoration,
         gains: list[float],
     ) -> None:
-        """Begin to draw; `drawer.finish` waits for the file."""
+        """Start drawing to `staged`; `drawer.finish` waits for the file. `gains` is the ISNR at each iteration."""
         stretch = request.weights[-1] / request.weights[0] if layout.rank == 3 else None
         first = {name: layout.split(as_float(image))[0].numpy() for name, image in images.items()}
         plane, row = _brightest(first["restored"])
@@ -62,11 +67,14 @@ class Sheet:
         if gains:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
         title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
-        self.drawer.start(temporary, self.path.suffix[1:].lower(), title, previews, charts, len(previews), limits)
+        self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits)
 
 
 def field_mosaic(psfs: np.ndarray) -> np.ndarray:
-    """The nodes side by side as they lie in the frame, each with its peak as 1. A stack's are seen from the side."""
+    """Return a picture of a field's PSFs, laid out as they lie in the frame, each scaled to a peak of 1.
+
+    The square root of the weights is shown. The PSFs of a stack are seen from the side.
+    """
     if psfs.ndim == 6:  # Depths go down, unless they alone vary: a single column would be too thin to see.
         psfs = psfs[:, psfs.shape[1] // 2].max(-2)
         psfs = psfs.swapaxes(0, 1) if psfs.shape[1] == 1 else psfs
@@ -78,13 +86,16 @@ def field_mosaic(psfs: np.ndarray) -> np.ndarray:
 
 
 def _brightest(image: np.ndarray) -> tuple[int, int]:
-    """The plane with the most light, and its row with the most."""
+    """Return the index of the brightest plane, and of the brightest row in it."""
     plane = int(image.sum((0, 2, 3)).argmax())
     return plane, int(image[:, plane].sum((0, 2)).argmax())
 
 
 def _preview(image: np.ndarray, plane: int, row: int, stretch: float | None) -> np.ndarray:
-    """In colour if it has three channels. `stretch` is a volume's step in depth over its step across."""
+    """Return one plane of a (channels, depth, height, width) image, reduced, and in colour if it has three channels.
+
+    For a stack, a side view through `row` is put below it. `stretch` is then the step in depth over the step across.
+    """
     step = math.ceil(max(image.shape[2:]) / _WIDEST_PREVIEW)
     shown = image[:, plane, ::step, ::step]
     if stretch is not None:

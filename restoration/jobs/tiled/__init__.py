@@ -1,1 +1,1 @@
-"""Images that go in tiles."""
+"""Restoring an image in tiles: a file that is too large for memory, or a Dask array."""

@@ -15,26 +15,29 @@ from osga_torch import Status
 from restoration import progress
 from restoration.arrays.crops import Window, spread_over
 from restoration.arrays.layout import Layout
+from restoration.arrays.missing import holds_no_data
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Plan
 from restoration.choose.report import reported
-from restoration.choose.settle import settle_on_crops
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
 from restoration.errors import InputError, RestorationWarning, require
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import open_picture
-from restoration.formats.safety.atomic import copy_file, publish, writing
-from restoration.formats.writing import of_type, write_stored
+from restoration.formats.safety.atomic import atomic, publish, writing
+from restoration.formats.writing import of_type, write_copy, write_stored
 from restoration.formats.zarr.writing import as_stored, create, stored_array
 from restoration.jobs.inputs.source import Source
-from restoration.jobs.job import Job
-from restoration.jobs.outputs.saving import final_depth, is_copy, roomy_depth
+from restoration.jobs.job import Identity, Job
+from restoration.jobs.one.stopwatch import stopwatch
+from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of, roomy_depth
+from restoration.jobs.outputs.summary import Summary, summarise
 from restoration.jobs.tiled import tiles
-from restoration.jobs.tiled.record import job_record
+from restoration.jobs.tiled.record import JobRecord, job_record
 from restoration.jobs.tiled.stored_plans import from_record, to_record
-from restoration.jobs.workers.cluster import TaskRunner, WorkerDied, worker_device
+from restoration.jobs.workers.devices import worker_device
+from restoration.jobs.workers.tasks import TaskRunner, WorkerDied
 from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
 from restoration.psf.kernel import no_blur
 from restoration.request import Request
@@ -42,19 +45,20 @@ from restoration.result import Restoration
 
 
 @functools.lru_cache(maxsize=1)
-def _open_cached(path: Path, series: int | None, layout: Layout, mask: Path | None, _stamp: str) -> Source:
+def _open_cached(path: Path, series: int | None, layout: Layout, mask: Path | None, _digests: str) -> Source:
+    """Open the input once in each process. The digests of its files keep a changed file from being taken for it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RestorationWarning)  # They were given when the job first opened it.
         return Source.of(path, open_picture(path, series), layout, mask)
 
 
 class _Tasks:
-    """The work that goes to workers. It carries paths, and each worker reads and writes for itself."""
+    """The tasks that go to workers. They carry only paths, and each worker reads and writes for itself."""
 
-    def __init__(self, job: Job, layout: Layout, identity: dict[str, Any], store: Path, scale: float) -> None:
+    def __init__(self, job: Job, layout: Layout, identity: Identity, store: Path, scale: float) -> None:
         self._device, self._store, self._scale = (job.device, job.bare_request().backend), store, scale
-        self._layout, stamps = layout, f"{identity['input']}{identity['mask']}"
-        self._key = job.path.resolve(), job.series, layout, job.mask and job.mask.resolve(), stamps
+        self._layout, digests = layout, f"{identity['input']}{identity['mask']}"
+        self._key = job.path.resolve(), job.series, layout, job.mask and job.mask.resolve(), digests
 
     def _observe(self, window: Window) -> tuple[Source, np.ndarray, Tensor]:
         source = _open_cached(*self._key)
@@ -66,27 +70,38 @@ class _Tasks:
         )
 
     def box(self, item: tuple[tiles.Tile, Request]) -> tuple[float, float]:
+        """Return the bounds that suit the values of one tile."""
         return data_bounds(self._observe(item[0].core)[2], item[1])
 
-    def settle(self, item: tuple[int, list[list[Window]], Request]) -> Plan:
-        """From some windows of each of some frames."""
-        _, windows, request = item
-        frames = [[self._observe(window)[2] for window in frame] for frame in windows]
-        places = [self._layout.spatial(window) for frame in windows for window in frame]
-        plan = settle_on_crops([crop for frame in frames for crop in frame], places, self._layout.volume, request)
-        return suited_to_faintest(plan, request, frames)
+    def plan(self, item: tuple[list[int], tiles.Tiling, Request]) -> Plan:
+        """Return the plan for one group of frames, estimated from a few crops of a few of them."""
+        frames, tiling, request = item
+        images, sampled = tiles.image_windows(self._layout), spread_over(frames)
+        windows = [tiles.sample_windows(self._layout, images[index], request) for index in sampled]
+        crops = [[self._observe(window)[2] for window in frame] for frame in windows]
+        if request.needs_samples and all(holds_no_data(crop) for frame in crops for crop in frame):
+            # The data lies between the usual crops, as an island does in a map, so look for it in every tile.
+            windows = [[max(tiling.cores_of(index), key=self._known_pixels)] for index in sampled]
+            crops = [[self._observe(window)[2] for window in frame] for frame in windows]
+        plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
+        return suited_to_faintest(plan, request, crops)
+
+    def _known_pixels(self, window: Window) -> int:
+        return int(self._observe(window)[2].isfinite().sum())
 
     def restore(self, item: tuple[int, tiles.Tile, Request, Plan]) -> dict[str, Any]:
+        """Restore one tile into the store, and return its entry for the journal."""
         number, tile, request, plan = item
         source, pixels, observed = self._observe(tile.window)
         restored, result = tiles.restore_window(observed, source.layout, tile.window, request, plan)
-        values = source.with_alpha(restored[tile.core_in_window], tile.core)
+        core = restored[tile.core_in_window]
         place = tuple(
             slice(None) if axis == "S" and source.picture.has_alpha else part
             for axis, part in zip(source.picture.axes, tile.core, strict=True)
         )
         store = stored_array(self._store, "r+")
-        store[place] = Depth(store.dtype, self._scale).quantize(values)
+        depth = Depth(store.dtype, self._scale)
+        store[place] = depth.quantize(source.completed(core, tile.core, depth))
         broken = int((~np.isfinite(pixels[tile.core_in_window])).sum())
         return {
             "tile": number,
@@ -95,32 +110,27 @@ class _Tasks:
             "backend": result.backend,
             "broken": broken,
             "changed": result.changed,
-            "peak": float(values.max()),
+            "peak": peak_of(core),
         }
 
 
-def _settle(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Plan]:
-    """Those of each image of the batch."""
+def _make_plans(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Plan]:
+    """Return a plan for each image of the batch. All tiles of an image share it."""
     images = tiles.image_windows(tiling.layout)
     boxes: list[Any] = [request.known_bounds] * len(images)
     if request.known_bounds is None:
         for (tile, _), box in run(tasks.box, ((tiling[number], request) for number in range(len(tiling)))):
             boxes[tile.image] = enclosing([box, boxes[tile.image] or box])
-    groups = tiling.layout.groups(request.subject.time_axis)
     items = (
-        (
-            number,
-            [tiles.sample_windows(tiling.layout, images[index], request) for index in spread_over(frames)],
-            request.for_image(frames[0]).about(box=enclosing([boxes[index] for index in frames])),
-        )
-        for number, frames in enumerate(groups)
+        (frames, tiling, request.for_image(frames[0]).about(box=enclosing([boxes[index] for index in frames])))
+        for frames in tiling.layout.groups(request.subject.time_axis)
     )
-    found = {index: plan for item, plan in run(tasks.settle, items) for index in groups[item[0]]}
+    found = {index: plan for (frames, *_), plan in run(tasks.plan, items) for index in frames}
     return [found[index] for index in range(len(images))]
 
 
 def _strict(run: TaskRunner) -> TaskRunner:
-    """An image needs every one of its tiles."""
+    """Return a runner that raises if a task kills its worker, since an image needs every one of its tiles."""
 
     def run_all(function: Any, items: Any) -> Iterator[tuple[Any, Any]]:
         for item, result in run(function, items):
@@ -132,7 +142,7 @@ def _strict(run: TaskRunner) -> TaskRunner:
 
 
 def _can_become_output(job: Job, like: Picture) -> bool:
-    """Whether the store of tiles needs only a new name."""
+    """Return whether the store of tiles can become the output by being renamed."""
     return job.output.suffix.lower() == ".zarr" and as_stored(like, job.output.name).axes == like.axes
 
 
@@ -142,66 +152,82 @@ def _create_store(store: Path, job: Job, like: Picture, tiling: tiles.Tiling) ->
     create(store, like, job.output.name if _can_become_output(job, like) else None, chunks)
 
 
-def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner) -> Restoration:
-    """The result has no image, and no objective: tiles overlap, so theirs do not add up to one."""
+def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner) -> tuple[Summary, Restoration]:
+    """Restore the image tile by tile, continuing an unfinished job if there is one, and save it.
+
+    The result has no image. It has no objective either, because the tiles overlap and theirs do not add up to one.
+    """
     require("zarr")
     tiles.check_tileable(request)
     layout, like, run = source.layout, source.picture, _strict(run)
     tiling = tiles.Tiling(layout, job.tile or tiles.default_side(layout, request), tiles.halos(layout, [request.psf]))
     identity, roomy = {**job.identity(), "tile": tiling.side}, roomy_depth(job, like, request)
-    with writing(job.output), job_record(job.output) as record:
-        try:
-            settled = record.resume(identity)
-        except InputError:
-            if not job.force:
-                raise
-            settled = None
-        tasks = _Tasks(job, layout, identity, record.store, roomy.scale)
-        if settled is None:
-            record.clear()
-            plans = _settle(tasks, tiling, request, run)
-            settled = {**to_record(plans), "halos": tiles.settled_halos(layout, plans)}
-            _create_store(record.store, job, of_type(like, roomy.dtype), tiling)
-            record.begin(identity, settled)
-        tiling, plans = replace(tiling, halos=settled["halos"]), from_record(settled, job)
-        done = {entry["tile"]: entry for entry in record.finished.read()}
-        left = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
-        progress.advance("tiles", len(done), len(tiling))
-        # The plan has the tile's own part of the blur, so the whole of it need not travel with every task.
-        bare = replace(request, psf=no_blur(request.rank))
-        items = (
-            (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
-            for number, tile in left
-        )
-        for _, entry in run(tasks.restore, items):
-            record.finished.append(entry)
-            done[entry["tile"]] = entry
-            progress.advance("tiles", len(done), len(tiling))
+    with writing(job.output), job_record(job.output, source.files) as record:
+        with stopwatch() as times:
+            try:
+                stored = record.resume(job, identity)
+            except InputError:
+                if not job.force:
+                    raise
+                stored = None
+            tasks = _Tasks(job, layout, identity, record.store, roomy.scale)
+            if stored is None:
+                record.clear()
+                plans = _make_plans(tasks, tiling, request, run)
+                stored = {**to_record(plans), "halos": tiles.planned_halos(layout, plans)}
+                _create_store(record.store, job, of_type(source.picture_for(roomy), roomy.dtype), tiling)
+                record.begin(identity, stored)
+            plans = from_record(stored, job)
+            entries = _restore_remaining(tasks, replace(tiling, halos=stored["halos"]), request, plans, record, run)
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
-        depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in done.values()))
-        result = _summarise(list(done.values()), plans, request)
-        if is_copy(job, source, result):
-            copy_file(job.path, job.output)
-        # Version 1 made its store without the output's attributes.
-        elif _can_become_output(job, like) and depth == roomy and "motion" not in settled:
-            publish(record.store, job.output)
+        depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in entries))
+        result = _combined_result(entries, plans, request)
+        summary = summarise(result, times, job.output)
+        is_version_1 = "motion" in stored  # That version made its store without the output's attributes.
+        if _can_become_output(job, like) and depth == roomy and not is_version_1:
+            publish(record.store, job.destination(source, summary))
         else:
-            write_stored(job.output, stored_array(record.store, "r"), like, depth)
-    return result
+            with atomic(job.destination(source, summary)) as staged:
+                if is_copy(job, source, result):
+                    write_copy(staged, job.path)
+                else:
+                    write_stored(staged, stored_array(record.store, "r"), source.picture_for(depth), depth)
+    return summary, result
 
 
-def _summarise(entries: list[dict[str, Any]], plans: list[Plan], request: Request) -> Restoration:
+def _restore_remaining(
+    tasks: _Tasks, tiling: tiles.Tiling, request: Request, plans: list[Plan], record: JobRecord, run: TaskRunner
+) -> list[dict[str, Any]]:
+    """Restore the tiles that the record does not list yet, and return the journal's entry for every tile."""
+    layout, done = tiling.layout, {entry["tile"]: entry for entry in record.finished.read()}
+    remaining = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
+    progress.advance("tiles", len(done), len(tiling))
+    # The plan has the tile's own part of the blur, so the whole PSF field need not travel with every task.
+    bare = replace(request, psf=no_blur(request.rank))
+    items = (
+        (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
+        for number, tile in remaining
+    )
+    for _, entry in run(tasks.restore, items):
+        record.finished.append(entry)
+        done[entry["tile"]] = entry
+        progress.advance("tiles", len(done), len(tiling))
+    return list(done.values())
+
+
+def _combined_result(entries: list[dict[str, Any]], plans: list[Plan], request: Request) -> Restoration:
+    """Return one result for all tiles, with the status of the least finished one."""
     warn_of_broken(sum(entry["broken"] for entry in entries))
     status = min((Status(entry["status"]) for entry in entries), key=LEAST_FINISHED_FIRST.index)
+    if status == Status.CONVERGED:  # A gap that is proven for each tile is not proven for the whole image.
+        status = Status.SETTLED
     return Restoration(
         image=None,
         objective=math.nan,
         lower_bound=-math.inf,
         n_iter=max(entry["n_iter"] for entry in entries),
-        status=Status.SETTLED
-        if status == Status.CONVERGED
-        else status,  # A gap in each tile proves none for the whole.
+        status=status,
         backend=entries[0]["backend"],
         history=[],
         changed=any(entry.get("changed", True) for entry in entries),

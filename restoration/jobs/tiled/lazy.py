@@ -1,4 +1,4 @@
-"""`deblur` on a Dask array: a graph in which every chunk is a tile."""
+"""`deblur` on a Dask array, as a graph in which every chunk is a tile."""
 
 import functools
 import math
@@ -11,15 +11,13 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap, trim_internal
 
 from osga_torch import Status
 from restoration.arrays.layout import Layout, as_float
-from restoration.choose.plan import Plan
+from restoration.choose.plan import Action, Plan
 from restoration.choose.report import reported
-from restoration.choose.settle import settle_on_crops
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
 from restoration.jobs.tiled import tiles
-from restoration.jobs.workers.cluster import worker_device
-from restoration.model.regularizers import regularizer_type
-from restoration.options import Unnamed, is_auto
+from restoration.jobs.workers.devices import worker_device
+from restoration.options import is_auto
 from restoration.pipeline.batch import with_type
 from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
@@ -28,7 +26,7 @@ from restoration.result import Restoration
 
 
 def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restoration:
-    """Nothing is computed here. Whatever is left to be chosen from the data is a `dask.delayed` in the result."""
+    """Return a result whose image is a Dask array, without computing. What the data decide is a `dask.delayed`."""
     tiles.check_tileable(request)
     request, halos = with_type(request, y.dtype), tiles.halos(layout, [request.psf])
     values = y.map_blocks(_as_float, dtype=_as_float(np.empty(0, y.dtype)).dtype)
@@ -42,51 +40,47 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     depth = {axis: halo if values.numblocks[axis] > 1 else 0 for axis, halo in enumerate(halos)}
     firsts = [np.maximum(np.cumsum((0, *sizes)) - depth[axis], 0).tolist() for axis, sizes in enumerate(values.chunks)]
 
-    restored, settled = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
+    restored, plans = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
     for index, window in enumerate(tiles.image_windows(layout)):
-        settled.append(_settle(values, window, layout, request.for_image(index)))
+        plans.append(_delayed_plan(values, window, layout, request.for_image(index)))
         padded = overlap(values[window], depth, "none")
         solved = padded.map_blocks(
             functools.partial(_restore_block, layout=layout, request=request, firsts=firsts),
-            settled[-1],
+            plans[-1],
             meta=np.empty((0,) * y.ndim, values.dtype),
         )
         restored[index] = trim_internal(solved, depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
 
-    used = dask.delayed(functools.partial(reported, request=request, is_batch=bool(layout.batch_axes)))(settled)
+    used = dask.delayed(functools.partial(reported, request=request, is_batch=bool(layout.batch_axes)))(plans)
 
     def given_or_chosen(name: str) -> Any:
         value = getattr(request, name)
-        follows_regularizer = isinstance(value, Unnamed) and (
-            is_auto(request.regularizer) or regularizer_type(request.regularizer).usual_solver != value
-        )
-        return used[name] if is_auto(value) or follows_regularizer else value
+        return used[name] if is_auto(value) else value
 
+    given_field = request.psf.public() if isinstance(request.psf, Field) else None
     return Restoration(
         image=da.block(blocks.tolist()),
         objective=math.nan,
         lower_bound=-math.inf,
         lam=used["lam"] if is_auto(request.lam) else float(request.lam),
-        bounds=used["bounds"] if not request.states_model else request.known_bounds or used["bounds"],
+        bounds=request.final_bounds or used["bounds"],
         motion=used["motion"] if request.finds_psf else None,
         n_iter=0,
         status=Status.RUNNING,
         psf=request.psf.centred() if isinstance(request.psf, Psf) else used["psf"],
-        field=request.psf.public()
-        if isinstance(request.psf, Field)
-        else None
-        if not request.finds_psf
-        else used["field"],
-        **{name: given_or_chosen(name) for name in ("solver", "noise", "regularizer", "gamma")},
-        changed=dask.delayed(_any_changes)(settled) if request.finds_psf else True,
+        field=used["field"] if request.finds_psf else given_field,
+        solver=request.known_solver or used["solver"],
+        kind=None if request.states_model else given_or_chosen("kind"),
+        **{name: given_or_chosen(name) for name in ("noise", "regularizer", "gamma")},
+        changed=dask.delayed(_any_changes)(plans) if request.finds_psf else True,
         backend=request.backend,
         history=[],
     )
 
 
 def _any_changes(plans: list[Plan]) -> bool:
-    return any(plan.rivals != () for plan in plans)
+    return any(plan.action is not Action.COPY for plan in plans)
 
 
 def _device(request: Request) -> Any:
@@ -97,14 +91,14 @@ def _as_float(block: np.ndarray) -> np.ndarray:
     return as_float(block).numpy()
 
 
-def _settle(values: Any, image: Any, layout: Layout, request: Request) -> Any:
-    """The `Plan` of one image, delayed."""
+def _delayed_plan(values: Any, image: Any, layout: Layout, request: Request) -> Any:
+    """Return the `Plan` of one image as a `dask.delayed`."""
     boxes = []
     if request.known_bounds is None:
         box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
         boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
     windows = tiles.sample_windows(layout, image, request)
-    task = functools.partial(_settle_on_crops, windows=windows, layout=layout, request=request)
+    task = functools.partial(_plan_from_crops, windows=windows, layout=layout, request=request)
     return dask.delayed(task)(boxes, [values[window] for window in windows])
 
 
@@ -112,18 +106,18 @@ def _block_bounds(block: np.ndarray, layout: Layout, request: Request) -> tuple[
     return data_bounds(tiles.observe(block, None, layout), request)
 
 
-def _settle_on_crops(
+def _plan_from_crops(
     boxes: list[Any], crops: list[np.ndarray], windows: list[Any], layout: Layout, request: Request
 ) -> Plan:
     request = request.about(box=enclosing(boxes)) if boxes else request
     observed = [tiles.observe(crop, None, layout, _device(request)) for crop in crops]
-    return settle_on_crops(observed, [*map(layout.spatial, windows)], layout.volume, request)
+    return tiles.plan_from_samples(observed, windows, layout, request)
 
 
 def _restore_block(
     block: np.ndarray, plan: Plan, layout: Layout, request: Request, firsts: list[list[int]], block_id: Any = None
 ) -> np.ndarray:
-    """`firsts` says where each block begins along each axis, with its halo. Dask fills in `block_id`."""
+    """Restore one block. `firsts` says where each block begins along each axis, halo included; Dask gives its id."""
     window = [slice(at[index], at[index] + size) for at, index, size in zip(firsts, block_id, block.shape, strict=True)]
     observed = tiles.observe(block, None, layout, _device(request))
     plan = plan.within(layout.spatial(window), layout.volume)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,20 +12,20 @@ from torch import Tensor
 
 from osga_torch.box import has_float64
 from restoration import progress
-from restoration.arrays.crops import JUDGED_PIXELS, Window, candidate_windows
+from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
-from restoration.choose.plan import Plan
+from restoration.choose.plan import Action, Plan
+from restoration.choose.settle import make_plan_from_crops
 from restoration.errors import InputError
-from restoration.learned.tiling import JUDGE_HALO
-from restoration.model.regularizers import regularizer_type
-from restoration.options import is_auto
+from restoration.learned.tiling import FUSION_HALO
 from restoration.pipeline import extent
 from restoration.pipeline.batch import check_image, observations
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import Restoration
 
-_DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}
+_DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}  # Pixels, by the number of spatial axes.
+# The largest (depth, height, width) that each kind of estimated PSF can have.
 _LONGEST_UNKNOWN = {
     Unknown.MOTION: (1, 86, 86),
     Unknown.ANY: (1, 150, 150),
@@ -37,9 +37,11 @@ _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries
 
 
 class Tile(NamedTuple):
-    image: int  # Its place in the batch.
-    core: Window
-    window: Window  # The core with its halo.
+    """One piece of the work."""
+
+    image: int  # The index of its image in the batch.
+    core: Window  # The pixels that are kept. The cores cover the image without overlap.
+    window: Window  # The pixels that are solved: the core with its halo.
 
     @property
     def core_in_window(self) -> Window:
@@ -47,29 +49,34 @@ class Tile(NamedTuple):
 
 
 def check_tileable(request: Request) -> None:
+    """Raise `InputError` if the request's boundary condition cannot hold for a tile."""
     if request.boundary != "unknown":
         raise InputError(f"tiles are solved under the unknown boundary, not {request.boundary!r}")
 
 
 def halos(layout: Layout, psfs: Sequence[Psf | ChannelPsfs | Unknown]) -> list[int]:
-    """For each axis of the array: twice the widest PSF's width, since deblurring reaches further than the blur."""
+    """Return the halo in pixels for each axis. It spans twice the widest PSF, as deblurring reaches past the blur."""
     sizes = np.max([_LONGEST_UNKNOWN[psf] if isinstance(psf, Unknown) else psf.shape for psf in psfs], 0).tolist()
     spatial = dict(zip(layout.spatial_axes, sizes[-layout.rank :], strict=True))
     return [2 * (spatial[axis] - 1) + _TV_REACH if axis in spatial else 0 for axis in range(len(layout.shape))]
 
 
-def settled_halos(layout: Layout, plans: list[Plan]) -> list[int]:
-    psfs = [rival.psf for plan in plans for rival in plan.rivals or [plan]]
-    least = JUDGE_HALO if any(plan.rivals for plan in plans) else 0
+def planned_halos(layout: Layout, plans: list[Plan]) -> list[int]:
+    """Return the halos for the PSFs of these plans, wide enough for the fusion network too if a plan uses it."""
+    psfs = [part.psf for plan in plans for part in plan.components or [plan]]
+    least = FUSION_HALO if any(plan.action is Action.FUSE for plan in plans) else 0
     return [halo and max(halo, least) for halo in halos(layout, psfs)]
 
 
 def default_side(layout: Layout, request: Request) -> int:
+    """Return a tile's side in pixels, large enough that the halo is not most of the work."""
     return max(_DEFAULT_SIDE[layout.rank], 2 * max(halos(layout, [request.psf])))
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """The tiles of an array, numbered in C order. Each is one chunk of the Zarr store."""
+
     layout: Layout
     side: int
     halos: list[int]
@@ -85,6 +92,11 @@ class Tiling:
     @property
     def _counts(self) -> list[int]:
         return [math.ceil(size / chunk) for size, chunk in zip(self.layout.shape, self.chunks, strict=True)]
+
+    def cores_of(self, image: int) -> Iterator[Window]:
+        """Yield the core of each tile of one image of the batch."""
+        tiles = (self[number] for number in range(len(self)))
+        return (tile.core for tile in tiles if tile.image == image)
 
     def __len__(self) -> int:
         return math.prod(self._counts)
@@ -102,7 +114,7 @@ class Tiling:
 
 
 def image_windows(layout: Layout) -> list[Window]:
-    """The window of each image in the batch."""
+    """Return the window of each image in the batch."""
     ranges = [
         [slice(i, i + 1) for i in range(size)] if axis in layout.batch_axes else [slice(0, size)]
         for axis, size in enumerate(layout.shape)
@@ -111,16 +123,16 @@ def image_windows(layout: Layout) -> list[Window]:
 
 
 def sample_windows(layout: Layout, image: Window, request: Request) -> list[Window]:
-    """The crops of one image on which its settings are chosen: the same as if it were restored whole."""
+    """Return the crops of one image from which its plan is estimated. They are those of an untiled restoration."""
     frame = tuple(slice(0, size) for size in layout.volume)
     frame = frame if request.region is None else request.region.window(layout.volume)
     shape = tuple(part.stop - part.start for part in frame)
-    if not needs_samples(request):
+    if not request.needs_samples:
         crops = [tuple(slice(0, 1) for _ in shape)]
     elif request.psf is Unknown.ANY and math.prod(shape) <= _MAPPED_PIXELS:
         crops = [tuple(slice(0, size) for size in shape)]
     elif isinstance(request.psf, Unknown) or not request.states_model:
-        crops = candidate_windows(shape, (1, 1, 1), JUDGED_PIXELS)
+        crops = candidate_windows(shape, (1, 1, 1), ANALYSIS_PIXELS)
     else:
         crops = candidate_windows(shape, request.psf.shape)
     crops = [
@@ -131,23 +143,22 @@ def sample_windows(layout: Layout, image: Window, request: Request) -> list[Wind
 
 
 def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device: Any = "cpu") -> Tensor:
-    """A window of one image, as (channels, depth, height, width)."""
+    """Return a window of one image as a (channels, depth, height, width) tensor, with NaN at missing pixels."""
     image = observations(pixels, layout.resized(pixels.shape), mask, quiet=True)[0]
     return image.to(device, image.dtype if has_float64(torch.device(device)) else torch.float32)
 
 
-def needs_samples(request: Request) -> bool:
-    """Whether anything but the bounds is left to be read off the pixels."""
-    if request.finds_lam or request.finds_psf or not request.states_model:
-        return True
-    is_plain = request.gamma is None and not is_auto(request.offset)
-    return not (is_plain and regularizer_type(request.regularizer).has_objective)
+def plan_from_samples(crops: list[Tensor], windows: list[Window], layout: Layout, request: Request) -> Plan:
+    """Return the plan for a whole image, from its crops at those windows of the array."""
+    if not request.needs_samples:  # The one pixel that was read only gives the type, and may well be a missing one.
+        crops = [crop.nan_to_num(0.0) for crop in crops]
+    return make_plan_from_crops(crops, [*map(layout.spatial, windows)], layout.volume, request)
 
 
 def restore_window(
     observed: Tensor, layout: Layout, window: Window, request: Request, plan: Plan
 ) -> tuple[np.ndarray, Restoration]:
-    """`layout` is the whole array's, and the plan is the window's own."""
+    """Restore one window by its own part of the plan. Return its pixels in the array's axes, and a bare result."""
     check_image(observed, request)
     with progress.unheard():
         result = extent.restore_window(observed, layout.spatial(window), layout.volume, request, plan)

@@ -1,1 +1,1 @@
-"""Where tasks run: devices, local workers and clusters."""
+"""Where tasks run: in this process, on local worker processes, or on a Dask cluster; and on which device."""

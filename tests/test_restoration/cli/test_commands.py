@@ -2,6 +2,7 @@ import csv
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,13 @@ def test_help_loads_nothing_heavy():
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--psf" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
+
+
+def test_the_version_is_that_of_the_package(osga, capsys):
+    declared = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]["version"]
+    with pytest.raises(SystemExit, match="0"):
+        osga("--version")
+    assert capsys.readouterr().out == f"osga {declared}\n"
 
 
 def test_every_named_image_is_on_disk():
@@ -108,10 +116,10 @@ def test_a_folder_goes_on_past_a_bad_file_and_a_rerun_skips(osga):
     save("=in/b.png")
     written = Path("out/a.png").stat().st_mtime_ns
     status, output, _ = osga("deblur", "=in", *QUICK, "-o", "out")
-    assert status == 0 and "1 restored, 2 skipped" in output
+    assert status == 0 and "1 improved, 0 unchanged, 2 skipped" in output
     assert osga("deblur", "=in", *QUICK, "--lam", "0.5", "-o", "out")[0] == 2
     assert Path("out/a.png").stat().st_mtime_ns == written
-    assert "3 restored" in osga("deblur", "=in", *QUICK, "--lam", "0.5", "-o", "out", "--force")[1]
+    assert "3 improved" in osga("deblur", "=in", *QUICK, "--lam", "0.5", "-o", "out", "--force")[1]
 
 
 @pytest.mark.parametrize(

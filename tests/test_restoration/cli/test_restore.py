@@ -56,7 +56,7 @@ def test_tiles_share_one_found_psf_and_a_resumed_job_keeps_it(osga, monkeypatch)
         patch.setattr(Journal, "append", append_and_stop)
         assert osga(*words)[0] == 130
     record = json.loads(Path("a-restored.png.unfinished/job.json").read_text())
-    assert record["version"] == 3 and likeness(record["settled"]["psfs"][0]["weights"][0], ELBOW) > 0.95
+    assert record["version"] == 4 and likeness(record["settled"]["psfs"][0]["weights"][0], ELBOW) > 0.95
     assert record["settled"]["psfs"][0]["error"] > 0  # Or its tiles would get the stages for a given PSF.
     whole = restore(y).image
     monkeypatch.setattr("restoration.choose.photo.found.with_rivals", None)

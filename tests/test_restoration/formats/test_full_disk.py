@@ -16,7 +16,7 @@ from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import write_psf
 from restoration.formats.reading import read_picture
-from restoration.formats.safety.atomic import atomic
+from restoration.formats.safety.atomic import Output, atomic
 from restoration.formats.writing import write_csv, write_picture, write_stored
 
 resource = pytest.importorskip("resource")
@@ -67,17 +67,21 @@ def contents(path):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_writer_at_every_limit_around_its_size(tmp_path, name):
-    WRITERS[name](tmp_path / name)
+    def save():
+        with atomic(Output(tmp_path / name, may_replace=True)) as staged:
+            WRITERS[name](staged)
+
+    save()
     good = contents(tmp_path)
     size = max(map(len, good.values()))
     for limit in {0, 1, size // 2, size // 4096 * 4096, max(size - 4097, 0), size - 512, *range(size - 9, size)} - {
         size
     }:
         with pytest.raises(OSError, match=f"cannot write .*{name}: File too large"), room_for(limit):
-            WRITERS[name](tmp_path / name)
+            save()
         assert contents(tmp_path) == good and len(os.listdir(tmp_path)) == 1, limit
     with room_for(size):
-        WRITERS[name](tmp_path / name)
+        save()
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,14 @@ import json
 import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 import threading
 import time
 from pathlib import Path
-from urllib.parse import urlencode
+from urllib.parse import urlencode, urlsplit
+from urllib.request import url2pathname
 
 import numpy as np
 import pytest
@@ -19,8 +21,9 @@ import tifffile
 from PIL import Image
 from scenes import ELBOW, photo, shot
 
-from restoration.view.server import Server
-from restoration.view.session import Session
+from restoration.view import server as serving
+from restoration.view.notes import warnings_as_notes
+from restoration.view.tabs import Tabs
 
 NAME = "<img src=x onerror=alert(1)> it's.jpg"
 
@@ -28,19 +31,21 @@ NAME = "<img src=x onerror=alert(1)> it's.jpg"
 @pytest.fixture
 def ask(osga, tmp_path):
     (tmp_path / "private").mkdir()
-    with Server(0, Session(tmp_path / "private")) as server:
-        threading.Thread(target=server.serve_forever).start()
+    server, address = serving.listen(0, tabs := Tabs(tmp_path / "private"))
+    token = address.partition("token=")[2]
+    with server, warnings_as_notes():
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
 
         def request(method, path, body=None, headers=None, **query):
             with contextlib.closing(http.client.HTTPConnection(*server.server_address)) as connection:
-                connection.request(method, f"{path}?{urlencode({'token': server.token} | query)}", body, headers or {})
+                connection.request(method, f"{path}?{urlencode({'token': token} | query)}", body, headers or {})
                 response = connection.getresponse()
                 return response.status, response.read()
 
         assert server.server_address[0] == "127.0.0.1"
         yield request
         server.shutdown()
-        server.session.stop()
+        tabs.close_all()
 
 
 def test_only_our_own_page_is_answered(ask):
@@ -52,6 +57,47 @@ def test_only_our_own_page_is_answered(ask):
         {"headers": {"Origin": "http://a.example"}},
     ):
         assert ask("GET", "/", **refused)[0] == ask("POST", "/cancel", **refused)[0] == 403
+
+
+def finished(ask, **tab):
+    while (state := json.loads(ask("GET", "/state", **tab)[1]))["running"]:
+        time.sleep(0.02)
+    return state
+
+
+def test_the_token_is_in_no_command_line_and_no_file_that_others_can_read(monkeypatch, capsys):
+    def browser(argument):
+        redirect = Path(url2pathname(urlsplit(argument).path))
+        seen.extend([argument, redirect.read_text(), redirect.stat().st_mode | redirect.parent.stat().st_mode])
+        raise KeyboardInterrupt
+
+    seen = []
+    monkeypatch.setattr("webbrowser.open", browser)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    serving.serve(None, 0, opens_browser=True)
+    address = capsys.readouterr().out.split()[0]
+    assert address.partition("token=")[2] not in seen[0] and address in seen[1]
+    assert os.name != "posix" or seen[2] & 0o077 == 0
+
+
+def test_a_port_that_is_taken_gets_a_message(osga):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        status, _, message = osga("view", "--port", taken.getsockname()[1], "--no-browser")
+    assert status == 2 and "choose another with --port" in message
+
+
+def test_each_tab_keeps_its_own_photo_until_long_after_it_is_closed(ask):
+    for level, tab in enumerate("ab"):
+        Image.fromarray(np.full((20, 20), 100 + level, np.uint8)).save(f"{tab}.png")
+        ask("POST", "/upload", Path(f"{tab}.png").read_bytes(), name=f"{tab}.png", tab=tab)
+        ask("POST", "/restore", tab=tab)
+    ask("POST", "/close", tab="a")  # As on a reload.
+    for tab in "ab":
+        assert finished(ask, tab=tab)["name"] == f"{tab}.png"
+        assert ask("GET", "/save", tab=tab)[1] == Path(f"{tab}.png").read_bytes()
+    for tab in "acde":
+        assert ask("GET", "/state", tab=tab)[0] == ask("POST", "/close", tab=tab)[0] == 200
+    assert [path.name for path in Path("private").rglob("*.png")] == ["b.png"]
 
 
 def test_bad_uploads_get_a_message_and_leave_nothing(ask):
@@ -84,6 +130,7 @@ def test_the_page_from_a_drop_to_a_saved_file(osga, tmp_path):
     exif[0x010F] = "maker"
     Image.fromarray(shot(photo(220, colour=True), ELBOW)).save(NAME, quality=97, exif=exif)
     Path("broken.png").write_bytes(b"\x89PNG")
+    Image.new("L", (20, 20)).save("other.png")
     Path("temporary").mkdir()
     words = [sys.executable, "-m", "restoration.cli", "view", "--no-browser"]
     settings = os.environ | {"TMPDIR": str(tmp_path / "temporary"), "PYTHONPATH": str(Path(__file__).parents[3])}
@@ -93,7 +140,8 @@ def test_the_page_from_a_drop_to_a_saved_file(osga, tmp_path):
     ):
         try:
             address, asked, faults = server.stdout.readline().strip(), [], []
-            page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+            browser = driver.chromium.launch(executable_path=shutil.which("chromium")).new_context()
+            page = browser.new_page()
             page.on("request", lambda request: asked.append(request.url))
             page.on("pageerror", lambda error: faults.append(error))
             expect.set_options(timeout=300_000)
@@ -112,7 +160,15 @@ def test_the_page_from_a_drop_to_a_saved_file(osga, tmp_path):
             page.mouse.move(800, 640)
             page.mouse.up()
             page.press("#region", "Enter")
-            expect(page.locator("#message")).to_contain_text("The blur is")
+            expect(page.locator("#findings")).to_be_visible()
+            expect(page.locator("#after-tag")).to_be_visible()
+
+            other_tab = browser.new_page()
+            other_tab.goto(address)
+            other_tab.set_input_files("#file", "other.png")
+            expect(other_tab.locator("#name")).to_have_text("other.png")
+            page.reload()
+            expect(page.locator("#name")).to_have_text(NAME)
             expect(page.locator("#after-tag")).to_be_visible()
 
             solves, before = sum("/restore?" in url for url in asked), page.locator("canvas").screenshot()
@@ -141,8 +197,7 @@ def test_a_large_photo_gets_a_preview_first(ask, monkeypatch):
     Image.fromarray(np.arange(40 * 40).reshape(40, 40).astype("u1")).save("a.png")
     ask("POST", "/upload", Path("a.png").read_bytes(), name="a.png")
     ask("POST", "/restore", box="2,3,20,30")
-    while (state := json.loads(ask("GET", "/state")[1]))["running"]:
-        time.sleep(0.05)
+    state = finished(ask)
     Path("preview.png").write_bytes(ask("GET", "/picture", layer="preview")[1])
     assert state["preview"] == [2, 3, 20, 30] and Image.open("preview.png").size == (30, 20)
     assert not state["changed"] and ask("GET", "/save")[1] == Path("a.png").read_bytes()

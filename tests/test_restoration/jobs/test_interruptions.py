@@ -15,6 +15,24 @@ import tifffile
 from support import UNCHANGED
 
 from restoration.jobs.many import series
+from restoration.jobs.one import whole
+
+
+def test_ctrl_c_ends_a_folder_even_if_python_drops_the_exception(osga, monkeypatch):
+    class Finalizer:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    solve = whole.solve_whole
+    monkeypatch.setattr(whole, "solve_whole", lambda *arguments: [Finalizer() is None, solve(*arguments)][1])
+    for name in "abc":
+        np.save(name, np.eye(8))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert osga("deblur", "a.npy", "b.npy", "c.npy", *UNCHANGED, "-o", "out") == (130, "", "error: interrupted\n")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not Path("out/b.npy").exists()
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -44,7 +62,7 @@ def test_a_file_of_several_series_goes_on(osga, monkeypatch, is_written):
     ("words", "journal", "lines"),
     [
         ("in -o out", "out/.osga-folder.jsonl", 0),
-        ("in -o out", "out/.osga-folder.jsonl", 9),
+        ("in -o out", "out/.osga-folder.jsonl", 3),
         ("in/0.npy --tile 40 -o out.npy", "out.npy.unfinished/finished.jsonl", 2),
     ],
 )
@@ -63,7 +81,7 @@ def test_ctrl_c_with_workers_is_one_line_and_the_job_resumes(osga, words, journa
 
     def is_due():
         if not lines:  # While the workers start.
-            return sum("spawn_main" in str(one.info["cmdline"]) for one in children()) == 2
+            return sum("jobs.one.file" in str(one.info["cmdline"]) for one in children()) == 2
         return Path(journal).exists() and Path(journal).read_text().count("\n") >= lines
 
     def children():
