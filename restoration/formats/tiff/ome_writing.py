@@ -8,17 +8,19 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+from xml.etree import ElementTree
 
 import ome_types
 import tifffile
 from ome_types import model
 
 from restoration.formats.photos.previews import holds_picture
-from restoration.formats.picture import DESCRIPTION, Picture
+from restoration.formats.picture import DESCRIPTION, Picture, positive
 from restoration.formats.pixels.axes import EXTRA_AXES, arranged, with_unknown_as
 from restoration.formats.tiff.ome import PINHOLE_KEY, XML, Document
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MUST_BE_POSITIVE = re.compile("PhysicalSize[XYZ]|(Emission|Excitation)?Wavelength|Cut(In|Out)|SignificantBits")
 _PIXEL_TYPES = {"float32": "float", "float64": "double"}  # The integer types have NumPy's names.
 _MODES = {
     "confocal": "LaserScanningConfocalMicroscopy",
@@ -55,7 +57,7 @@ def prepared(picture: Picture) -> tuple[Picture, bytes]:
     for axis, step in picture.voxel.items():
         setattr(root.images[0].pixels, f"physical_size_{axis.lower()}", step)
         setattr(root.images[0].pixels, f"physical_size_{axis.lower()}_unit", "µm" if picture.is_calibrated else "pixel")
-    xml = root.to_xml(exclude_unset=False, exclude_defaults=False, indent=0).strip()
+    xml = root.to_xml(indent=0).strip()
     # A TIFF's description is ASCII.
     return picture, b'<?xml version="1.0" encoding="UTF-8"?>' + xml.encode("ascii", "xmlcharrefreplace")
 
@@ -64,10 +66,22 @@ def _has_extra_axis(picture: Picture) -> bool:
     return bool(set(picture.axes) & set(EXTRA_AXES))
 
 
+def _repaired(xml: str) -> bytes:
+    """Return the XML without the two common faults that the schema forbids: 0 for "unknown", and unsigned colours."""
+    root = ElementTree.fromstring(xml)
+    for element in root.iter():
+        for name, value in list(element.attrib.items()):
+            if _MUST_BE_POSITIVE.fullmatch(name) and not positive(value):
+                del element.attrib[name]
+            elif name == "Color" and value.isdecimal() and int(value) >= 2**31:
+                element.set(name, str(int(value) - 2**32))
+    return ElementTree.tostring(root)
+
+
 def _parsed(xml: str) -> model.OME:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ome-types reports each malformed ID that it repairs.
-        return ome_types.from_xml(xml.encode(), validate=False, warn_on_schema_update=False)
+        return ome_types.from_xml(_repaired(xml), validate=False, warn_on_schema_update=False)
 
 
 @functools.lru_cache(maxsize=1)

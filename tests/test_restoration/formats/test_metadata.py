@@ -93,7 +93,7 @@ def test_an_imagej_overlay_that_holds_pixels_is_dropped(osga):
 @pytest.mark.parametrize("more", [(), ("--tile", 8, "--dtype", "float32")])
 def test_ome_xml_is_the_inputs_own_less_the_other_images_and_previews(osga, more):
     head = "<AcquisitionDate>2021-03-04T05:06:07</AcquisitionDate><Description>Maus &#252;</Description>"
-    inside = '<Channel ID="Channel:{0}:0" Fluor="mCherry"/><TiffData IFD="{1}" PlaneCount="2"/>'
+    inside = '<Channel ID="Channel:{0}:0" Fluor="mCherry" EmissionWavelength="0"/><TiffData IFD="{1}" PlaneCount="2"/>'
     inside += '<Plane TheZ="1" TheC="0" TheT="0" PositionX="{0}.5"/>'
     tail = '<ROIRef ID="ROI:{0}"/><AnnotationRef ID="Annotation:0"/><AnnotationRef ID="Annotation:1"/>'
     body = "".join(image_xml(n, head, inside.format(n, 2 * n), tail.format(n)) for n in range(2))
