@@ -66,7 +66,7 @@ def read(path: Path, series: int) -> Picture:
         extras={
             _HEADER: (own if others.before else header).tostring(),
             _OTHER_UNITS: others,
-            "thumbnail": any(map(fits_units.is_preview, units)),
+            "thumbnail or unedited copy": any(fits_units.is_copy(unit, science) for unit in units),
         },
     )
 

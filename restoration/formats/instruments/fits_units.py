@@ -2,7 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from io import BufferedIOBase
+from typing import Any
 
 from restoration.errors import InputError
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, check_size
@@ -14,7 +15,7 @@ _AUXILIARY = re.compile(
     r"|(?<![A-Z])(\w*DQ|MSK|BPM|BADPIX|ERRS?|I(NV)?VAR|VAR|SIGMA|RMS|STAT|STDEV|UNC|WHT|WGT|WMAP|CTX|CON|AREA|EXP"
     r"|SAMP|TIME|WAVELENGTH|PSF|BKG|BACKGROUND|SEG|SEGMAP)(?![A-Z])"
 )
-_PREVIEW = re.compile("THUMB|PREVIEW")
+_COPY = re.compile("THUMB|PREVIEW|^ORIG|^RAW")
 _NOT_PRINTABLE = re.compile(rb"[^ -~]")
 
 
@@ -40,13 +41,20 @@ def science_images(units: Any) -> list[Any]:
     named = [unit for unit in planes if unit.name == "SCI" or unit is units[0]]
     if any(unit.name == "SCI" for unit in named):
         return named
-    classes = ((unit, f"{unit.name} {unit.header.get('HDUCLAS2', '')}".upper()) for unit in planes)
-    return [unit for unit, name in classes if not _AUXILIARY.search(name)] or planes or images
+    return [unit for unit in planes if not _is_auxiliary(unit, planes)] or planes or images
 
 
-def is_preview(unit: Any) -> bool:
-    """Return whether the HDU is a small copy of the picture, which would show it as it was before the restoration."""
-    return bool(_PREVIEW.search(unit.name.upper()))
+def _is_auxiliary(unit: Any, planes: list[Any]) -> bool:
+    """Return whether an image describes another. Unnamed integers beside a float image of their size are its flags."""
+    if _AUXILIARY.search(f"{unit.name} {unit.header.get('HDUCLAS2', '')}".upper()):
+        return True
+    first = planes[0]
+    return not unit.name and unit.shape == first.shape and first.header["BITPIX"] < 0 < unit.header["BITPIX"]
+
+
+def is_copy(unit: Any, science: list[Any]) -> bool:
+    """Return whether an HDU is a thumbnail or another copy of a science image, which would show it unedited."""
+    return unit.is_image and unit not in science and bool(_COPY.search(unit.name.upper()))
 
 
 def _owner(unit: Any, units: list[Any], science: list[Any]) -> Any:
@@ -59,32 +67,32 @@ def _owner(unit: Any, units: list[Any], science: list[Any]) -> Any:
     return same_version[0] if len(same_version) == 1 else earlier[-1] if earlier else None
 
 
-def other_units(file: BinaryIO, units: list[Any], science: list[Any], image: Any) -> OtherUnits:
-    """Return the HDUs that go with one science image: all but previews, the other science images and their own maps.
+def other_units(file: BufferedIOBase, units: list[Any], science: list[Any], image: Any) -> OtherUnits:
+    """Return the HDUs that go with one science image: all but copies, the other science images and their own maps.
 
     The primary HDU is among them only if `image` is to stay an extension.
     """
-    kept = [unit for unit in units if not is_preview(unit) and _owner(unit, units, science) in (None, image)]
+    kept = [unit for unit in units if not is_copy(unit, science) and _owner(unit, units, science) in (None, image)]
     check_size((sum(unit.fileinfo()["datSpan"] for unit in kept if unit is not image),), 4 * MOST_SAMPLES_AT_ONCE)
     was_primary = "SIMPLE" in image.header  # fpack moves a primary image into an extension, and marks it so.
-    place = kept.index(image) if units[0] in kept and image in kept and not was_primary else 0
+    place = kept.index(image) if units[0] in kept and not was_primary else 0
     stored = [_stored(file, unit) for unit in kept if unit is not image and (place or unit is not units[0])]
     return OtherUnits(tuple(stored[:place]), tuple(stored[place:]))
 
 
-def header_text(file: BinaryIO, unit: Any) -> str:
+def header_text(file: BufferedIOBase, unit: Any) -> str:
     """Return an HDU's header with a space for each character that FITS forbids, such as a tab."""
     info = unit.fileinfo()
     file.seek(info["hdrLoc"])
     return _NOT_PRINTABLE.sub(b" ", file.read(info["datLoc"] - info["hdrLoc"])).decode("ascii")
 
 
-def _stored(file: BinaryIO, unit: Any) -> bytes:
+def _stored(file: BufferedIOBase, unit: Any) -> bytes:
     header, size = header_text(file, unit).encode("ascii"), unit.fileinfo()["datSpan"]
     return header + file.read(size).ljust(size, b"\0")
 
 
-def check_complete(file: BinaryIO, last: Any) -> None:
+def check_complete(file: BufferedIOBase, last: Any) -> None:
     """Raise `InputError` if the file ends inside its last HDU, or inside a further one that Astropy has left out."""
     info = last.fileinfo()
     file.seek(info["datLoc"] + max(info["datSpan"] - RECORD, 0))

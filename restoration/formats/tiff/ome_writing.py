@@ -102,7 +102,7 @@ def _edited_model(picture: Picture, document: Document) -> model.OME:
     _keep_only(root, image)
     pixels, samples = image.pixels, picture.size("S")
     pixels.size_x, pixels.size_y = picture.size("X"), picture.size("Y")
-    pixels.type = _PIXEL_TYPES.get(picture.dtype.name, picture.dtype.name)
+    pixels.type = model.PixelType(_PIXEL_TYPES.get(picture.dtype.name, picture.dtype.name))
     pixels.significant_bits = None  # Restored peaks may pass the camera's range.
     pixels.big_endian, pixels.interleaved = None, samples > 1 or None
     pixels.bin_data_blocks, pixels.metadata_only = [], None
@@ -111,7 +111,7 @@ def _edited_model(picture: Picture, document: Document) -> model.OME:
         pixels.size_z, pixels.size_c, pixels.size_t = picture.size("Z"), picture.size("C") * samples, picture.size("T")
         order = [axis for axis in picture.axes[::-1] if axis in "ZCT"]
         if order != [axis for axis in pixels.dimension_order.value if axis in order]:
-            pixels.dimension_order = "XY" + "".join(dict.fromkeys([*order, *"ZCT"]))
+            pixels.dimension_order = model.Pixels_DimensionOrder("XY" + "".join(dict.fromkeys([*order, *"ZCT"])))
         _keep_own_planes(pixels, picture, document.first.get("C", 0), document.first.get("T", 0))
     return root
 
@@ -164,7 +164,7 @@ def _keep_only(root: model.OME, image: model.Image) -> None:
 def _new_model(picture: Picture) -> model.OME:
     """Return a model with the picture's axes, frame interval, channels and optics."""
     layout = tifffile.OmeXml()
-    stored_shape = (_plane_count(picture), 1, 1, *map(picture.size, "YXS"))
+    stored_shape = (_plane_count(picture), 1, 1, picture.size("Y"), picture.size("X"), picture.size("S"))
     layout.addimage(picture.dtype, picture.shape, stored_shape, axes=picture.axes.replace("L", "Q"))
     root, microscope = _parsed(layout.tostring()), picture.microscope
     image = root.images[0]
@@ -172,11 +172,14 @@ def _new_model(picture: Picture) -> model.OME:
     for element, channel in zip(image.pixels.channels, picture.channels, strict=False):
         element.name = channel.name and _NOT_IN_XML.sub("?", channel.name)
         element.emission_wavelength, element.excitation_wavelength = channel.nanometres, channel.excitation
-        element.acquisition_mode = _MODES.get(channel.mode or microscope.mode or "")
+        if mode := _MODES.get(channel.mode or microscope.mode or ""):
+            element.acquisition_mode = model.Channel_AcquisitionMode(mode)
         if channel.colour:
-            element.color = channel.colour
+            element.color = model.Color(f"#{bytes(channel.colour).hex()}")
         if channel.pinhole:
-            note = model.MapAnnotation(id=f"Annotation:Pinhole:{element.id}", value={PINHOLE_KEY: str(channel.pinhole)})
+            value = model.Map(ms=[model.Map.M(k=PINHOLE_KEY, value=str(channel.pinhole))])
+            note = model.MapAnnotation(id=f"Annotation:Pinhole:{element.id}", value=value)
+            root.structured_annotations = root.structured_annotations or model.StructuredAnnotations()
             root.structured_annotations.append(note)
             element.annotation_refs.append(model.AnnotationRef(id=note.id))
     if microscope.aperture:

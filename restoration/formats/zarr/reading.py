@@ -1,10 +1,12 @@
 """Reading Zarr arrays, and the full-resolution level of OME-Zarr images. Both need the `large` extra."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 from restoration.errors import InputError, require
 from restoration.formats.instruments.units import micrometres, seconds
+from restoration.formats.photos.previews import holds_picture
 from restoration.formats.picture import (
     LEVELS,
     MOST_SAMPLES,
@@ -44,9 +46,18 @@ def read(path: Path, series: int) -> Picture:
         picture.series_count = len(images)
         if (xml := path / "OME" / "METADATA.ome.xml").is_file():
             _add_optics(picture, ome.Document(xml.read_text("utf-8"), series))
+    _drop_embedded_pictures(picture)
     check_size(picture.shape, MOST_SAMPLES)
     check_size(picture.pixels.chunks, MOST_SAMPLES_AT_ONCE)
     return picture
+
+
+def _drop_embedded_pictures(picture: Picture) -> None:
+    """Remove each of the user's attributes that holds an encoded picture, which may show the unedited pixels."""
+    attributes = picture.extras.get(ATTRIBUTES, {})
+    for key in [key for key, value in attributes.items() if holds_picture(json.dumps(value).encode())]:
+        del attributes[key]
+        picture.extras["embedded preview"] = True
 
 
 def _bare_array(array: Any) -> Picture:

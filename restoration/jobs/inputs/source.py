@@ -35,7 +35,7 @@ class Source:
         if picture.has_alpha and picture.axes.index("S") in layout.spatial_axes:
             # The samples are the planes of a stack, so the last of them is no alpha.
             picture = replace(picture, axes=picture.axes.replace("S", "Q"), has_alpha=False, origin=Origin.UNKNOWN)
-        return cls(path, picture, layout, mask_path and Mask.open(mask_path, layout))
+        return cls(path, picture, layout, None if mask_path is None else Mask.open(mask_path, layout))
 
     @property
     def whole(self) -> Window:

@@ -40,11 +40,11 @@ def test_each_chip_keeps_its_flags_and_the_files_distortion_tables(osga):
 
 
 def test_a_primary_image_keeps_its_mask_and_uncertainty(osga):
-    others = [fits.ImageHDU(np.uint8(SKY > 150), name="MASK"), fits.ImageHDU(np.sqrt(SKY), name="UNCERT")]
+    others = [fits.ImageHDU(np.uint8(SKY > 150)), fits.ImageHDU(np.sqrt(SKY), name="UNCERT")]
     fits.HDUList([fits.PrimaryHDU(SKY), *others]).writeto("a.fits", checksum=True)
     assert osga("deblur", "a.fits", *BLURRED)[0] == 0
     with fits.open("a-restored.fits", checksum=True) as out:
-        assert out[0].header["EXTEND"] and all(np.array_equal(out[one.name].data, one.data) for one in others)
+        assert out[0].header["EXTEND"] and all(np.array_equal(out[n + 1].data, others[n].data) for n in (0, 1))
 
 
 def test_an_extension_inherits_the_observation_but_not_the_first_images_coordinates(osga):

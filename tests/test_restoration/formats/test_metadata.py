@@ -158,10 +158,12 @@ def test_ome_zarr_keeps_its_version_name_and_placement(osga, version):
     assert read_picture(Path("a-restored.ome.zarr")).dialect == picture.dialect
 
 
-def test_ome_zarr_keeps_its_rendering_settings(osga):
+def test_ome_zarr_keeps_its_rendering_settings_and_no_preview(osga):
     channel = {"label": "GFP", "color": "00FF00", "family": "linear", "active": False}
     omero = {"rdefs": {"defaultZ": 1}, "channels": [channel | {"window": {"min": 0, "max": 99, "start": 5, "end": 9}}]}
     scales = [{"axes": list("zyx"), "datasets": [{"path": "s0"}]}]
-    zarr.create_group("a.zarr", attributes={"multiscales": scales, "omero": omero}).create_array("s0", data=PLANES)
+    attributes = {"multiscales": scales, "omero": omero, "icon": base64.b64encode(thumbnail()).decode(), "lab": "B2"}
+    zarr.create_group("a.zarr", attributes=attributes).create_array("s0", data=PLANES)
     assert osga("deblur", "a.zarr", *UNCHANGED)[0] == 0
-    assert zarr.open("a-restored.zarr").attrs["omero"] == omero
+    kept = zarr.open("a-restored.zarr").attrs
+    assert (kept["omero"], kept["lab"]) == (omero, "B2") and "icon" not in kept
