@@ -48,7 +48,7 @@ def _read_png(data: bytes) -> Picture:
     pixels = np.asarray(imagecodecs.png_decode(data)) if is_deep_colour else decoded(image)
     picture = png.with_colours(photo(pixels, image.info), chunks)
     metadata, extras = png.read_metadata(chunks)
-    picture.png_chunks += png.pixel_aspect(chunks, swaps_axes=metadata.orientation >= 5)
+    picture.png_chunks += png.pixel_aspect(chunks, swaps_axes=metadata.orientation >= 5) + png.background(chunks)
     return with_metadata(picture, metadata, extras | {OTHER_FRAMES: image.n_frames > 1})
 
 

@@ -15,8 +15,8 @@ _XMP, _EXTENDED_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/x
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _EXTENSION_HEADER = struct.Struct(">32sII")  # The MD5 digest and size of the extended XMP, and this part's offset.
 # Segments that need no warning: their content is carried over, or it only describes the encoding or a thumbnail.
-_UNREMARKABLE = (b"JFIF\0", b"JFXX\0", b"ICC_PROFILE\0", b"Adobe", b"Ducky", b"MPF\0", b"AVI1", b"AMPF")
-_UNREMARKABLE += (exif.PREFIX, _XMP, _EXTENDED_XMP, _PHOTOSHOP)
+_UNREMARKABLE: tuple[bytes, ...] = (exif.PREFIX, _XMP, _EXTENDED_XMP, _PHOTOSHOP)
+_UNREMARKABLE += (b"JFIF\0", b"JFXX\0", b"ICC_PROFILE\0", b"Adobe", b"Ducky", b"MPF\0", b"AVI1", b"AMPF")
 _SEGMENT_NAMES = {
     b"FLIR\0": names.THERMAL_DATA,
     b"urn:iso:std:iso:ts:21496": names.GAIN_MAP,

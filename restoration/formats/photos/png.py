@@ -21,6 +21,7 @@ from restoration.formats.picture import Picture
 
 Chunk = tuple[bytes, bytes]  # Its type and its data.
 _SIGNATURE_SIZE, _HEADER_END = 8, 33
+_PALETTE = 3  # The colour type of a PNG whose pixels are indices.
 _FOR_PILLOW = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"acTL", b"fcTL", b"fdAT", b"iCCP", b"pHYs"}
 _TEXT, _EXIF = {b"tEXt", b"zTXt", b"iTXt"}, {b"eXIf", b"exIf"}
 _COLOUR_SPACE = {b"iCCP", b"sRGB", b"gAMA", b"cHRM"}
@@ -28,7 +29,7 @@ _COLOUR = {*_COLOUR_SPACE, b"cICP", b"mDCV", b"cLLI"}
 # These registered chunks hold for the restored pixels too: offset, calibration, scale, stereo layout and time.
 _STILL_TRUE = {b"oFFs", b"pCAL", b"sCAL", b"sTER", b"tIME"}
 # These describe how the input's pixels were stored, and are dropped without a warning.
-_OUTDATED = {b"sBIT", b"hIST", b"sPLT", b"iDOT", b"bKGD"}
+_OUTDATED = {b"sBIT", b"hIST", b"sPLT", b"iDOT"}
 _LONGEST_UNKNOWN_CHUNK = 1024  # In bytes. A longer one could hold a recognisable picture in a private format.
 _LONGEST_TEXT = 2**26  # In bytes, for all compressed text together.
 _XMP_KEY, _RAW_PROFILE = b"XML:com.adobe.xmp", b"Raw profile type "
@@ -36,7 +37,8 @@ _XMP_KEY, _RAW_PROFILE = b"XML:com.adobe.xmp", b"Raw profile type "
 
 def read_chunks(data: bytes) -> list[Chunk]:
     """Return a PNG's chunks up to its end mark. What follows that mark becomes the data of the IEND chunk."""
-    chunks, at = [], _SIGNATURE_SIZE
+    chunks: list[Chunk] = []
+    at = _SIGNATURE_SIZE
     while at + 8 <= len(data):
         size, kind = struct.unpack_from(">I4s", data, at)
         end = at + 12 + size
@@ -111,7 +113,7 @@ def read_metadata(chunks: list[Chunk]) -> tuple[Metadata, dict[str, Any]]:
     for kind, data in chunks:
         if kind == b"IEND":
             extras["data after the image"] = any(data)
-        elif kind not in _FOR_PILLOW | _TEXT | _EXIF | _COLOUR | _OUTDATED:
+        elif kind not in _FOR_PILLOW | _TEXT | _EXIF | _COLOUR | _OUTDATED | {b"bKGD"}:
             is_safe_to_copy = kind[3:].islower() and len(data) <= _LONGEST_UNKNOWN_CHUNK and kind[:1].islower()
             if (kind in _STILL_TRUE or is_safe_to_copy) and not holds_picture(data):
                 extras[names.PNG_CHUNKS].append((kind, data))
@@ -140,9 +142,23 @@ def pixel_aspect(chunks: list[Chunk], swaps_axes: bool) -> list[Chunk]:
     return [(b"pHYs", data[4:8] + data[:4] + data[8:] if swaps_axes else data) for data in found[:1]]
 
 
+def background(chunks: list[Chunk]) -> list[Chunk]:
+    """Return the bKGD chunk, if there is one, as grey or RGB on a scale of 16 bits."""
+    found = dict(chunks)
+    colour, (bits, colour_type) = found.get(b"bKGD", b""), found[b"IHDR"][8:10]
+    if colour_type == _PALETTE and colour:
+        samples = np.frombuffer(found.get(b"PLTE", b"")[3 * colour[0] :][:3], np.uint8) / 255
+    else:
+        samples = np.frombuffer(colour[: len(colour) // 2 * 2], ">u2") / (2**bits - 1)
+    return [(b"bKGD", np.rint(65535 * samples.clip(0, 1)).astype(">u2").tobytes())] if len(samples) in (1, 3) else []
+
+
 def _chunks_to_write(picture: Picture) -> list[Chunk]:
     """Return the chunks for all of a picture's metadata."""
-    chunks, extras = list(picture.png_chunks), picture.extras
+    chunks, extras = [], picture.extras
+    for kind, data in picture.png_chunks:
+        is_too_deep = kind == b"bKGD" and picture.dtype == np.uint8
+        chunks.append((kind, (np.frombuffer(data, ">u2") >> 8).astype(">u2").tobytes() if is_too_deep else data))
     if not _COLOUR_SPACE & dict(chunks).keys():
         if picture.icc_profile:
             chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))

@@ -22,7 +22,7 @@ from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, c
 _SRGB_CURVE = (2.4, 12.92)  # The power, and the slope near black.
 _BASELINE_EXPOSURE, _SIGNED_RATIONAL = 50730, 10
 _LARGEST_BASELINE = 8  # In stops. A larger value is taken for a damaged one.
-_COLOUR_SPACE, _SRGB = 40961, 1
+_ISO, _COLOUR_SPACE, _SRGB = 34855, 40961, 1
 # A CR3 file keeps each EXIF directory in a box of its own, as a small TIFF structure.
 _CR3_BOXES = {exif.MAIN: b"CMT1", exif.PHOTO: b"CMT2", exif.GPS: b"CMT4"}
 
@@ -60,14 +60,24 @@ def _baseline_exposure(data: bytes) -> float:
 
 
 def _metadata(data: bytes, raw: rawpy.RawPy) -> Metadata:
-    """Return the raw file's own metadata, or else that of its JPEG preview, where Fujifilm and others keep it."""
-    metadata = _cr3_metadata(data) if data[4:12] == b"ftypcrx " else tiff_metadata.metadata_of(data)
-    if metadata.exif is None or exif.PHOTO not in metadata.exif.directories:
+    """Return the raw file's metadata. Fujifilm and Panasonic keep most of the EXIF in the JPEG preview."""
+    if data[4:12] == b"ftypcrx ":
+        return _cr3_metadata(data)
+    is_minolta = data.startswith(b"\0MRM")  # Its TIFF structure is in a block named TTW.
+    own = tiff_metadata.metadata_of(data[data.find(b"\0TTW") + 8 :] if is_minolta else data)
+    if _ISO not in _camera_settings(own):
         with contextlib.suppress(rawpy.LibRawError):
             preview = raw.extract_thumb()
-            if preview.format is rawpy.ThumbFormat.JPEG and (found := jpeg.read_metadata(bytes(preview.data))[0]).exif:
-                return Metadata(found.exif, metadata.xmp or found.xmp, metadata.resources, is_exif_block=False)
-    return metadata
+            if preview.format is rawpy.ThumbFormat.JPEG:
+                found, _ = jpeg.read_metadata(bytes(preview.data))
+                if len(_camera_settings(found)) > len(_camera_settings(own)):
+                    return Metadata(found.exif, own.xmp or found.xmp, own.resources, is_exif_block=False)
+    return own
+
+
+def _camera_settings(metadata: Metadata) -> dict[int, Entry]:
+    """Return the EXIF entries that describe the exposure."""
+    return metadata.exif.entries(exif.PHOTO) if metadata.exif else {}
 
 
 def _cr3_metadata(data: bytes) -> Metadata:

@@ -146,7 +146,7 @@ def _make_upright(document: Any, display: Display) -> None:
 def cleaned(packet: bytes, display: Display) -> tuple[bytes, set[str]]:
     """Return a packet as an output is to hold it, and the names of what was removed from it.
 
-    A packet that cannot be parsed is kept whole, or is dropped whole if it holds a picture.
+    A packet that cannot be parsed is kept whole, or is dropped whole if it has anything to remove.
     """
     lost: set[str] = set()
     if (document := _parsed(packet)) is not None:
@@ -154,7 +154,8 @@ def cleaned(packet: bytes, display: Display) -> tuple[bytes, set[str]]:
         lost = _remove_embedded_data(document)
         _make_upright(document, display)
         packet = packet if (after := _serialised(document)) == before else after
-    return (b"", lost | {names.DAMAGED_XMP}) if holds_picture(packet) else (packet, lost)
+    is_untrue = document is None and any(re.search(pattern, packet.decode("latin-1")) for pattern in _REMOVED)
+    return (b"", lost | {names.DAMAGED_XMP}) if is_untrue or holds_picture(packet) else (packet, lost)
 
 
 def merged(packet: bytes, extension: bytes) -> bytes | None:
