@@ -10,7 +10,7 @@ from restoration.errors import InputError
 from restoration.formats.picture import check_size
 from restoration.formats.psfs import MOST_PSF_SAMPLES
 from restoration.formats.reading import reading
-from restoration.formats.safety.atomic import atomic_file
+from restoration.formats.safety.atomic import checked_file
 
 FIELD_VERSION = 1
 FIELD_SUFFIX = ".npz"
@@ -48,5 +48,5 @@ def write_field(path: Path, psfs: np.ndarray) -> None:
     """Write a grid of PSFs with the current format version."""
     packed = io.BytesIO()
     np.savez_compressed(packed, version=FIELD_VERSION, psfs=psfs)
-    with atomic_file(path) as file:
+    with checked_file(path) as file:
         file.write(packed.getbuffer())

@@ -11,7 +11,7 @@ from restoration.formats.picture import Picture, check_size
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psf_text import read_text
 from restoration.formats.reading import count_series, first_bytes, format_of, load_pixels, open_picture, reading
-from restoration.formats.safety.atomic import atomic_file
+from restoration.formats.safety.atomic import checked_file
 from restoration.formats.writing import nearest_type, write_picture
 
 MOST_PSF_SAMPLES = 2**27
@@ -67,7 +67,7 @@ def _bare(weights: np.ndarray) -> Picture:
 def write_psf(path: Path, psf: Picture) -> None:
     """Write a PSF so that `read_psf` gives it back. In a format of 8 or 16 bits, its peak becomes white."""
     if path.suffix.lower() in TEXT_SUFFIXES:
-        with atomic_file(path) as file:
+        with checked_file(path) as file:
             np.savetxt(file, np.atleast_2d(psf.pixels), "%.8e", "," if path.suffix.lower() == ".csv" else " ")
         return
     dtype = nearest_type(path, psf, np.float32)

@@ -3,13 +3,20 @@
 import mmap
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from restoration.formats.photos.metadata import exif, names, photoshop
 from restoration.formats.photos.metadata.bundle import Metadata
-from restoration.formats.photos.metadata.directories import Directory, joined, pieces_of, read_directory, read_header
+from restoration.formats.photos.metadata.directories import (
+    Directory,
+    joined,
+    pieces_of,
+    read_directory,
+    read_header,
+    read_records,
+    table_of,
+)
 from restoration.formats.photos.metadata.exif import Exif
 from restoration.formats.picture import Picture
 
@@ -22,7 +29,7 @@ _EXPOSURE_TAGS = {33434, 33437, 34850, 34855, 36867, *range(37377, 37387)}
 _DESCRIPTION, _XMP, _IPTC, _RESOURCES = 270, 700, 33723, 34377
 _LAYOUT_DESCRIPTION = re.compile(rb'\{"shape"|ImageJ=|<\?xml|<OME')  # These say how a TIFF's pages make up a stack.
 _PLAIN_SHAPE = re.compile(rb'\{"shape": \[\d+, \d+(, [234])?\]\}[ \0]*')  # The page's own tags say as much.
-_BYTES_BEFORE_PIXELS = 2**24  # tifffile writes the first directory and its values at the start of the file.
+_HEAD_SIZE = 2**16  # tifffile writes the first directory and its description at the start of the file.
 
 
 def metadata_of(data: Any, at: int | None = None) -> Metadata:
@@ -71,16 +78,23 @@ def append_exif(file: BinaryIO, picture: Picture) -> None:
     if (tags := Exif.read(picture.extras.get(names.EXIF, b""))) is None:
         return
     file.seek(0)
-    head = file.read(_BYTES_BEFORE_PIXELS)
+    head = file.read(_HEAD_SIZE)
     header = read_header(head)
     assert header is not None
     layout, page = header[0], read_directory(head, header[1], header[0])
     described = {tag: entry for tag, entry in tags.entries(exif.MAIN).items() if tag in DESCRIPTIVE_TAGS}
-    if _DESCRIPTION in page.entries and not _PLAIN_SHAPE.fullmatch(page.entries[_DESCRIPTION].value):
+    own = read_records(head, page.at, layout)
+    is_plain = _DESCRIPTION in page.entries and _PLAIN_SHAPE.fullmatch(page.entries[_DESCRIPTION].value)
+    if not is_plain and any(record[0] == _DESCRIPTION for record in own):
         described.pop(_DESCRIPTION, None)
-    tags.directories[exif.MAIN] = replace(page, entries=page.entries | described)
+    tags.directories[exif.MAIN] = Directory(described)
     end = file.seek(0, os.SEEK_END)
     directories = tags.moved(end, layout).directories
-    file.write(joined([piece for directory in directories.values() for piece in pieces_of(directory, layout)], end))
+    appended = joined([piece for directory in directories.values() for piece in pieces_of(directory, layout)], end)
+    appended += bytes((end + len(appended)) % 2)
+    # The page's own entries are copied as records, so their values stay where they are, and a repeated tag stays too.
+    records = [one for one in own if one[0] not in directories[exif.MAIN].entries]
+    records += read_records(appended, directories[exif.MAIN].at - end, layout)
+    file.write(appended + table_of(sorted(records, key=lambda record: record[0]), page.following, layout))
     file.seek(layout.offset.size)
-    file.write(layout.offset.pack(directories[exif.MAIN].at))
+    file.write(layout.offset.pack(end + len(appended)))

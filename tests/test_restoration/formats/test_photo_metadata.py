@@ -15,6 +15,7 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps, IptcImagePlugin, PngImagePlugin
 from support import UNCHANGED
 
+from restoration.formats.photos import tiff_metadata
 from restoration.formats.photos.previews import holds_picture
 from restoration.formats.reading import read_picture
 from restoration.formats.writing import write_picture
@@ -228,6 +229,18 @@ def test_sizes_and_positions_describe_the_upright_photo(orientation):
     assert root[0][0].attrib == {"{urn:t}Orientation": "1", "{urn:t}ImageWidth": str(image.width)}
     centre = [float(root[0][0][1].get(f"{{urn:a}}{axis}")) for axis in "xy"]
     assert np.multiply(centre, image.size).tolist() == list(photo[37396][:2])
+
+
+@pytest.mark.parametrize("options", [{"bigtiff": True}, {"byteorder": ">"}, {"imagej": True}, {"description": "Dock"}])
+def test_exif_is_added_to_a_stack_without_harming_it(options):
+    picture, stack = read_picture(Path(save("a.jpg", exif=camera_exif()))), PIXELS.reshape(6, 8, 24)
+    with open("b.tif", "w+b") as file:
+        tifffile.imwrite(file, stack, metadata={"axes": "ZYX"}, **options)
+        tiff_metadata.append_exif(file, picture)
+    with tifffile.TiffFile("b.tif") as tiff:
+        assert tiff.series[0].axes == "ZYX" and np.array_equal(tiff.asarray(), stack)
+        assert tiff.pages[0].tags["ExifTag"].value["PixelXDimension"] == 24
+        assert tiff.pages[0].description.startswith(options.get("description", ""))
 
 
 def test_captions_go_through_png_and_tiff():

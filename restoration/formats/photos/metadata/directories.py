@@ -122,17 +122,23 @@ def read_directory(data: Any, at: int, layout: Layout) -> Directory:
     return directory
 
 
+def table_of(records: list[tuple[int, int, int, bytes]], following: int, layout: Layout) -> bytes:
+    """Return a directory as a file stores it, from records as `read_records` gives them."""
+    packed = b"".join(layout.record.pack(*record) for record in records)
+    return layout.entry_count.pack(len(records)) + packed + layout.offset.pack(following)
+
+
 def pieces_of(directory: Directory, layout: Layout) -> list[tuple[int, bytes]]:
     """Return the (offset, bytes) pieces to write for a directory and its values."""
-    table, pieces = layout.entry_count.pack(len(directory.entries)), []
+    records, pieces = [], []
     for tag, entry in directory.entries.items():
         stored = entry.in_order(layout.order).value
         count = len(stored) // TYPE_SIZES[entry.type]
         if len(stored) > layout.offset.size:
             pieces.append((entry.at, stored))
             stored = layout.offset.pack(entry.at)
-        table += layout.record.pack(tag, entry.type, count, stored)
-    return [*pieces, (directory.at, table + layout.offset.pack(directory.following))]
+        records.append((tag, entry.type, count, stored))
+    return [*pieces, (directory.at, table_of(records, directory.following, layout))]
 
 
 def joined(pieces: list[tuple[int, bytes]], start: int = 0) -> bytes:
