@@ -23,7 +23,7 @@ from restoration.formats.reading import read_picture
 
 CHART = 0.1 + 0.8 * np.random.default_rng(0).random((4, 4, 3)).repeat(8, 0).repeat(8, 1)
 BYTES = np.rint(255 * CHART).astype(np.uint8)
-# From linear sRGB, by the number of the primaries.
+# These matrices convert linear sRGB to the primaries of each ITU-T H.273 number.
 GAMUTS = {
     9: [[0.6274, 0.3293, 0.0433], [0.0691, 0.9195, 0.0114], [0.0164, 0.0880, 0.8956]],
     12: [[0.8225, 0.1775, 0], [0.0332, 0.9668, 0], [0.0171, 0.0724, 0.9105]],
@@ -74,7 +74,7 @@ def test_a_blur_of_hdr_light_is_undone_best_under_its_own_curve(curve):
 
 
 def press_profile():
-    """A press whose inks are weak, as a table from CMYK to Lab."""
+    """Return the ICC profile of a press with weak inks, as a table from CMYK to Lab."""
     corners = [(240 - 50 * c - 60 * m - 15 * y - 100 * k, 128 - 25 * c + 45 * m, 128 - 30 * c + 50 * y)
                for c, m, y, k in itertools.product((0, 1), repeat=4)]  # fmt: skip
     ramp, identity = bytes(range(256)), struct.pack(">9i", *(65536 * np.eye(3, dtype=int).ravel()))
