@@ -71,7 +71,7 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], i
     for plan in complete_plans(evidence.image, start, evidence.request, evidence.sample, is_shake):
         if hypothesis.kind is Kind.DEFOCUS:
             plan = with_coarse_noise(evidence.crop, plan)
-        plan, gain = _best_transfer(evidence, plan, hypothesis, earlier)
+        plan, gain = _best_transfer(evidence, plan, hypothesis)
         results.append(_best_strength(evidence, plan, gain) if gain >= required else (plan, gain))
     plan, gain = max(results, key=lambda result: result[1] + (0 if result[0].is_learned else _TV_HANDICAP))
     if hypothesis.kind is Kind.MOVING_OBJECT or gain < required:
@@ -84,9 +84,7 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], i
     return Tuned(hypothesis, plan, gain, is_confirmed, shows_everywhere, is_fallback)
 
 
-def _best_transfer(
-    evidence: Evidence, plan: Plan, hypothesis: Hypothesis, earlier: Sequence[Tuned]
-) -> tuple[Plan, float]:
+def _best_transfer(evidence: Evidence, plan: Plan, hypothesis: Hypothesis) -> tuple[Plan, float]:
     """Return the plan, with or without a transfer function, and its gain.
 
     A field's own errors hide the transfer function from the hold-out test, so it is tried here. One that the test chose
@@ -95,17 +93,12 @@ def _best_transfer(
     gain, transfer = try_plan(evidence, plan), transfer_to_try(plan, evidence.request)
     if transfer is not None and plan.sensor.gamma is not None and plan.is_learned:
         other = replace(plan, psf=hypothesis.psf).with_sensor(gamma=None)
-    elif transfer is not None and plan.sensor.gamma is None and plan.psf.varies and not _rules_out_transfer(earlier):
+    elif transfer is not None and plan.sensor.gamma is None and plan.psf.varies:
         other = plan.with_sensor(gamma=transfer)
     else:
         return plan, gain
     other_gain = try_plan(evidence, other)
     return (other, other_gain) if other_gain > gain + CLEAR_GAIN else (plan, gain)
-
-
-def _rules_out_transfer(earlier: Sequence[Tuned]) -> bool:
-    """Return whether a fairly good single kernel needed no transfer function. Its test is surer than the network."""
-    return any(not one.plan.psf.varies and one.plan.sensor.gamma is None and one.gain > FAIR_GAIN for one in earlier)
 
 
 def _best_strength(evidence: Evidence, plan: Plan, gain: float) -> tuple[Plan, float]:

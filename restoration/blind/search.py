@@ -30,7 +30,9 @@ def screen_uniform(evidence: Evidence) -> Scores:
         leader = selection.after_refinement(leader, start, refined)
     if fallback := selection.defocus_fallback(leader, screened, evidence.facts):
         return Scores(screened, fallback, is_fallback=True)
-    return Scores(screened, leader.hypothesis if leader and selection.gains_over(leader, 0) else None)
+    if leader and selection.gains_over(leader, 0):
+        return Scores(screened, camera_shake.without_scene_echoes(evidence, leader.hypothesis))
+    return Scores(screened)
 
 
 def tune_all(evidence: Evidence, scores: Scores) -> Scores:

@@ -176,15 +176,12 @@ def shortlist(tuned: Sequence[Tuned], facts: Facts) -> list[Plan]:
     """Return the plans whose results are to be compared pixel by pixel, each with its logit bias."""
     if not (kept := accepted(tuned, facts)):
         return []
-    first, last, best_gain = kept[0], kept[-1], max(one.gain for one in kept)
+    first, best_gain = kept[0], max(one.gain for one in kept)
     # The network can hardly tell fur or gravel from ringing, so it underrates a right kernel there. Spectra do not.
     if first.shows_everywhere and best_gain < first.gain + CLOSE_CALL:
         return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
     if len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies:
         return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
-    # Where a moving object leads, the other plans would only add ringing around its outline.
-    if last.hypothesis.kind is Kind.MOVING_OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
-        return [last.plan]
     return [one.plan for one in kept]
 
 

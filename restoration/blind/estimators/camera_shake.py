@@ -2,7 +2,7 @@
 
 from restoration.blind.evidence.blur_map import CERTAIN
 from restoration.blind.evidence.scene import Evidence
-from restoration.blind.fitting.kernel_shape import estimated_psf, extent, similarity, squared, thinned
+from restoration.blind.fitting.kernel_shape import estimated_psf, extent, similarity, squared, thinned, without_echoes
 from restoration.blind.fitting.pyramid import informative_part, short_kernel
 from restoration.blind.fitting.refinement import fitted_to_restoration, fitted_to_texture
 from restoration.blind.records import Hypothesis, Kind, Scores
@@ -44,6 +44,13 @@ def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis:
         if similarity(before, kernel) > _CONVERGED or extent(kernel) > REACH:  # A long kernel's passes are slow.
             break
     return _hypothesis(evidence, kernel)
+
+
+def without_scene_echoes(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
+    """Return the hypothesis without the islands that the scene's repeats have left in its kernel, if it is a shake."""
+    if hypothesis.kind is not Kind.SHAKE:
+        return hypothesis
+    return _hypothesis(evidence, without_echoes(squared(hypothesis.psf.centred())))
 
 
 def _hypothesis(evidence: Evidence, kernel: Array) -> Hypothesis:

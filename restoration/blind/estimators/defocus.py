@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from restoration.blind.constants import MUCH, SLIGHT_BLUR, SOME
+from restoration.blind.constants import MUCH, SOME
 from restoration.blind.evidence.blur_classes import pooled_with_similar
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import estimated_psf
@@ -18,7 +18,7 @@ def applies(evidence: Evidence) -> bool:
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
-    """Return a disk, a Gaussian or both, as far as the blur map finds them likely. The more plausible comes first."""
+    """Return a disk, a Gaussian or both, as far as the blur map finds them likely."""
     assert evidence.spectrum is not None
     probabilities = evidence.map.classified[evidence.map.is_defocus & (evidence.map.known > SOME)].mean(0)
     least = SOME * (probabilities[DISKS].sum() + probabilities[GAUSSIANS].sum())
@@ -31,8 +31,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
         sigma = evidence.map_scale * _typical_size(probabilities, GAUSSIANS, GAUSSIAN_SIGMAS)
         description = f"the blur of a soft lens (gaussian:{evidence.reduction * sigma:.3g})"
         found.append(Hypothesis(estimated_psf(gaussian(sigma)), Kind.DEFOCUS, description))
-    # No real lens draws a tiny disk.
-    return found[::-1] if evidence.reduction * found[0].psf.length <= SLIGHT_BLUR else found
+    return found
 
 
 def _typical_size(probabilities: Array, kind: slice, sizes: Array) -> float:

@@ -24,7 +24,6 @@ from restoration.psf.shapes import Array
 _MAX_WIDTH = 11  # Pixels. Anything wider belongs to the background.
 _LENGTHS = (7, 90)  # Pixels. A shorter mark shows no shape, and a longer one is seldom free of other marks.
 _LEVELS = (0.1, 0.2, 0.4)  # Fractions of white above the background. A low level joins streaks; a high one breaks them.
-_MIN_PEAK = 1.5  # Ratio of a mark's peak to its level. A mark that barely passes the level is only a fragment.
 _MAX_STREAKS = 96  # Count. Every pair of streaks is correlated, so this bounds the time.
 _MIN_MATCHES = 3  # Count. Two marks are often alike by chance.
 _MATCH = 0.8  # Correlation above which two streaks count as the same shape.
@@ -71,7 +70,7 @@ def _streaks(image: Tensor) -> list[_Streak]:
         for number, box in enumerate(ndimage.find_objects(labels), 1):
             length = max(span.stop - span.start for span in box)
             is_cut = any(span.start < 4 or span.stop > size - 4 for span, size in zip(box, labels.shape, strict=True))
-            if is_cut or not _LENGTHS[0] <= length <= _LENGTHS[1] or encoded[box].max() < _MIN_PEAK * level:
+            if is_cut or not _LENGTHS[0] <= length <= _LENGTHS[1]:
                 continue
             window = tuple(slice(span.start - 4, span.stop + 4) for span in box)
             core = labels[window] == number

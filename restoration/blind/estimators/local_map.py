@@ -20,7 +20,7 @@ def applies(evidence: Evidence) -> bool:
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the map's field, in which nodes without unwanted blur are sharp, unless one kernel explains the frame."""
     blurs, unwanted = evidence.map, evidence.unwanted_blur
-    if selection.is_confirmed(scores.tuned, evidence.facts) and evidence.text is None:
+    if selection.is_confirmed(scores.tuned, evidence.facts):
         return []
     if scores.winner and scores.winner.kind is Kind.DEFOCUS and not scores.is_fallback and blurs.is_uniform_defocus:
         return []

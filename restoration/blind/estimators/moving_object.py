@@ -31,8 +31,7 @@ def applies(evidence: Evidence) -> bool:
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the object's motion as a field over the whole frame, with the step that protects the background."""
-    is_explained = selection.is_confirmed(scores.tuned, evidence.facts) and evidence.text is None
-    if is_explained or any(one.shows_everywhere for one in scores.tuned):
+    if selection.is_confirmed(scores.tuned, evidence.facts) or any(one.shows_everywhere for one in scores.tuned):
         return []
     # An outline needs finer cells than an overview has.
     cells = evidence.segment(reduction_to(evidence.image[0].numel(), 3 * OVERVIEW_PIXELS))

@@ -11,7 +11,7 @@ from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
 from restoration.blind.constants import FEW, MOST, MUCH, NEARLY_ALL, NIGHT, SLIGHT_BLUR, SOME
-from restoration.blind.evidence.blur_map import CERTAIN, BlurMap, map_blur
+from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
 from restoration.blind.evidence.focus import has_focused_part
 from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, luma
@@ -28,7 +28,6 @@ from restoration.steps.overlay import find_overlay
 
 DARK = 0.25  # Fraction of white. The networks saw few pictures whose brightest part is darker, and few darker nights.
 _WIDE_DEFOCUS = 18  # Pixels across. Wider defocus leaves nothing but noise in the finest octave.
-_CLEAR_DEFOCUS = 0.45  # Mean probability of defocus. Among shakes, only a short one that curls comes near it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +159,7 @@ class Evidence:
     @property
     def is_clearly_defocused(self) -> bool:
         """Return whether defocus is so likely that a search for a long shake would find only the scene's pattern."""
-        return self.defocus_probability > _CLEAR_DEFOCUS
+        return self.defocus_probability > LIKELY
 
     @cached_property
     def is_slight(self) -> bool:

@@ -17,7 +17,6 @@ from restoration.blind.constants import MAX_ITERATIONS
 from restoration.psf.shapes import Array
 
 LEAKAGE = 0.03  # Fraction of the power. The window and an imperfect kernel fill the blur's zeros by this much.
-_MAX_WINDOWS = 5  # Count along each axis. More windows take longer and hardly steady the estimate.
 _MAX_FREQUENCY = 0.35  # Cycles per pixel. Higher frequencies hold only noise and the camera's processing.
 _DAMPING = 0.1  # Added to the Fisher information, so that terms which the data do not constrain stay put.
 _TOLERANCE = 1e-4  # Nats per frequency. A fit ends when a step gains less, which is far below any decision's margin.
@@ -41,10 +40,7 @@ def _welch(image: Array, side: int) -> Array:
     image = ndimage.laplace(image)
     from_edge = np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5
     taper = np.sin(np.pi / 2 * np.minimum(from_edge / (side / 3), 1)) ** 2
-    tops, lefts = (
-        np.linspace(0, size - side, min(math.ceil(2 * size / side) - 1, _MAX_WINDOWS)).astype(int)
-        for size in image.shape
-    )
+    tops, lefts = (np.linspace(0, size - side, math.ceil(2 * size / side) - 1).astype(int) for size in image.shape)
     patches = np.array([image[top : top + side, left : left + side] for top in tops for left in lefts])
     power = (np.abs(fft.rfft2(patches * np.outer(taper, taper))) ** 2).mean(0)
     response = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies(side))

@@ -12,6 +12,7 @@ from restoration.psf.shapes import Array, convolved
 FAINT = 0.1  # Fraction of a typical entry. Fainter entries of a fitted kernel are noise.
 SPECK = 0.02  # Fraction of the kernel's sum. A separate island with less is noise.
 _MAX_GAP = 0.08  # Fraction of the kernel's reach. A fast hand leaves gaps of up to this length in its path.
+_ECHO_GAP = 0.2  # Fraction of the kernel's reach. An island that lies further off is no part of any hand's path.
 _STRAY = 0.2  # Fraction of the kernel's sum. An island beyond such a gap needs this much, or it echoes the scene.
 _THINNING = 0.5  # Weight of the unsharp mask that undoes the widening of a path by the L0 prior.
 _SHARPENING = 1.2  # Exponent. Interpolation widens a path, and raising it to this power narrows it again.
@@ -75,10 +76,20 @@ def cleaned(kernel: Array, is_one_path: bool, speck: float = SPECK) -> Array:
     kernel = np.where(kernel > FAINT * typical, kernel, 0)
     kernel = _without_islands(kernel, kernel, speck)
     if is_one_path:
-        bridged = ndimage.binary_dilation(kernel, touching(), max(round(_MAX_GAP * reach(kernel)), 1))
-        kernel = _without_islands(kernel, bridged, _STRAY)
+        kernel = _without_strays(kernel, max(round(_MAX_GAP * reach(kernel)), 1))
     centred = ndimage.shift(kernel, len(kernel) // 2 - np.rint(ndimage.center_of_mass(kernel)), order=0)
     return centred / centred.sum() if centred.any() else kernel / kernel.sum()
+
+
+def without_echoes(kernel: Array) -> Array:
+    """Return the kernel without weak, distant islands, which come from repeats in the scene. It may have none."""
+    kept = _without_strays(kernel, max(round(_ECHO_GAP * reach(kernel)), 4))
+    return kernel if np.array_equal(kept, kernel) else cleaned(squared(kept, reach(kernel)), is_one_path=False)
+
+
+def _without_strays(kernel: Array, gap: int) -> Array:
+    """Return the kernel without weak islands that remain separate when its support grows by `gap` pixels."""
+    return _without_islands(kernel, ndimage.binary_dilation(kernel, touching(), gap), _STRAY)
 
 
 def _without_islands(kernel: Array, support: Array, least: float) -> Array:

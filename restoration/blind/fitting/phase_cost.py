@@ -14,7 +14,7 @@ from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.fitting.alternation import frequencies, gradient_power, gradients_of, periodic_extension
 from restoration.kernels.interface import fast_length
 
-_CELL = 24  # Pixels. A gradient is compared with the others in a square of this side, so that contrast cancels.
+CELL = 24  # Pixels. A gradient is compared with the others in a square of this side, so that contrast cancels.
 _NEGLIGIBLE = 0.05  # Fraction. A power this far below its reference has no meaningful logarithm or phase.
 _NOISE_FLOOR = 8  # Noise variances. A squared gradient below this may be noise alone.
 _SHARPER = 3  # Ratio. The Wiener filter takes the scene's squared gradients to be this multiple of the photo's.
@@ -35,8 +35,8 @@ class PhaseCost:
         lags = torch.arange(-reach, reach + 1, device=grey.device)
         self._down, self._across = (torch.exp(-2j * math.pi * one) for one in (down * lags, lags[:, None] * across))
         self._twice = torch.where((across > 0) & (across < 0.5), 2, 1) / math.prod(self._grid)
-        self._inner = tuple(slice(reach, reach + (size - side) // _CELL * _CELL + 1) for size in grey.shape)
-        self._weights = functional.avg_pool2d(image.usable[self._inner][None], _CELL)[0, :, None, :, None]
+        self._inner = tuple(slice(reach, reach + (size - side) // CELL * CELL + 1) for size in grey.shape)
+        self._weights = functional.avg_pool2d(image.usable[self._inner][None], CELL)[0, :, None, :, None]
         self._filtered = self._spectrum
 
     def _transform(self, kernel: Tensor) -> Tensor:
@@ -65,10 +65,10 @@ class PhaseCost:
         """Return the cost of a filtered picture and its gradient by that picture, which is overwritten."""
         x = picture[self._inner]
         falling, rising = x[1:, 1:] - x[:-1, :-1], x[1:, :-1] - x[:-1, 1:]
-        squares = falling.square().addcmul_(rising, rising).unflatten(1, (-1, _CELL)).unflatten(0, (-1, _CELL))
+        squares = falling.square().addcmul_(rising, rising).unflatten(1, (-1, CELL)).unflatten(0, (-1, CELL))
         means = _cell_means(squares)
         lifted, usual = squares.add_(_NEGLIGIBLE * means + self._floor), (1 + _NEGLIGIBLE) * means + self._floor
-        cost = _CELL**2 * (self._weights * (_cell_means(lifted.log()) - usual.log())).cpu().double().sum().item()
+        cost = CELL**2 * (self._weights * (_cell_means(lifted.log()) - usual.log())).cpu().double().sum().item()
         by_square = lifted.reciprocal_()
         by_square += _NEGLIGIBLE * _cell_means(by_square) - (1 + _NEGLIGIBLE) / usual
         by_square = by_square.mul_(2 * self._weights).view_as(falling)

@@ -18,7 +18,6 @@ from restoration.blind.fitting.alternation import frequencies, gradient_power, g
 _DIRECTIONS = 24  # Count. A patch's scene has a level for each, so that its straight edges are not taken for blur.
 _PATCHES = 55  # Count, roughly. More patches overlap so far that they add only time.
 _MIN_WAVES = 2.5  # Cycles per patch. Lower frequencies are distorted by the patch's taper.
-_MAX_FREQUENCY = 0.48  # Cycles per pixel. It leaves out the Nyquist frequency, and the corners beyond it.
 _SHARED_DECAY = 10.0  # Precision of the prior that draws each patch's decay to the mean. Flat patches need it.
 _OUTLIER = 7.0  # Ratio. A power counts as at most this multiple of its expectation, so a pattern's peaks do not rule.
 
@@ -34,7 +33,7 @@ class PowerCost:
         patches = (gradients_of(grey) * _faded(image.usable)).unfold(1, side, step).unfold(2, side, step).flatten(1, 2)
         down, across = frequencies((side, side), grey)
         radius = down.hypot(across)
-        self._grid, self._used = (side, side), (radius > _MIN_WAVES / side) & (radius < _MAX_FREQUENCY)
+        self._grid, self._used = (side, side), (radius > _MIN_WAVES / side) & (radius < 0.5)  # Up to Nyquist.
         self._used &= (across > 0) | (down > 0)
         self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, self._used]
         self._noise = noise**2 * gradient_power(down, across)[self._used]

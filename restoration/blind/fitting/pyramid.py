@@ -23,7 +23,7 @@ from restoration.psf.shapes import Array, gaussian, traced
 _MAX_LENGTH = 150  # Pixels. A longer shake is looked for in a reduced picture.
 _MAX_SHORT_LENGTH = 39  # Pixels. It covers most hand-held shakes, and is too narrow to admit the scene's repeats.
 _LEVELS_PER_OCTAVE = 2  # Count. With larger steps, the enlarged kernel is too rough a start for the next level.
-_COARSEST_LENGTH = 7  # Pixels. The pyramid starts where the longest shake is this short, so that a spot is a start.
+COARSEST_LENGTH = 7  # Pixels. The pyramid starts where the longest shake is this short, so that a spot is a start.
 ROUNDS = 5  # Alternations at each level, over which the L0 weight falls.
 _FINAL_ROUNDS = 7  # Alternations at level 0, where the weight falls further.
 _EDGES = 0.5  # Gradients kept for each orientation, over √(pixels × the kernel's side), after Cho and Lee (2009).
@@ -80,9 +80,9 @@ def long_kernel_from_arcs(image: GreyImage, backend: str) -> HalfSizeKernel:
     longest = _max_length(image)
     first = _coarsest_level(longest)
     last = max(first - _ARC_LEVELS, _LEVELS_PER_OCTAVE)
-    arcs = [_arc(longest * _scale(first), turn * 2 * math.pi / _ARCS) for turn in range(_ARCS)]
+    arcs = [_arc(longest * level_scale(first), turn * 2 * math.pi / _ARCS) for turn in range(_ARCS)]
     tries = [_descend(arc, first, last, image, longest, _update_gently, backend) for arc in arcs]
-    level = Alternation(image.resized(_scale(last)), max(map(len, tries)) // 2, backend, noise=0)
+    level = Alternation(image.resized(level_scale(last)), max(map(len, tries)) // 2, backend, noise=0)
     kernel = _descend(min(tries, key=level.cost), last, _LEVELS_PER_OCTAVE, image, longest, _update_gently, backend)
     return HalfSizeKernel(kernel, _update_with_gaps)
 
@@ -100,7 +100,8 @@ def informative_part(image: GreyImage, kernel_side: int = 1) -> GreyImage:
     return GreyImage(*informative_crop(torch.stack(image)[:, None], room, EDGE_FIT_SIDE**2)[:, 0])
 
 
-def _scale(level: int) -> float:
+def level_scale(level: int) -> float:
+    """Return the size of the pyramid's level, as a fraction of the image's."""
     return 2 ** (-level / _LEVELS_PER_OCTAVE)
 
 
@@ -110,7 +111,7 @@ def _max_length(image: GreyImage) -> int:
 
 
 def _coarsest_level(longest: int) -> int:
-    return math.ceil(_LEVELS_PER_OCTAVE * math.log2(longest / _COARSEST_LENGTH))
+    return math.ceil(_LEVELS_PER_OCTAVE * math.log2(longest / COARSEST_LENGTH))
 
 
 def _from_spot(last: int, image: GreyImage, longest: int, update: _Update, backend: str) -> Array:
@@ -133,9 +134,9 @@ def _through_levels(
     noise = noise_sigma(image.values)
     for done, level in enumerate(levels):
         progress.advance("finding the blur", done, len(levels))
-        scale, grown = _scale(level), (reach(kernel) * _WINDOW_GROWTH + 3) * _scale(-1)
+        scale, grown = level_scale(level), (reach(kernel) * _WINDOW_GROWTH + 3) * level_scale(-1)
         radius = min(math.ceil(longest * scale * _MAX_REACH), math.ceil(grown))
-        kernel, kernel_level = scale_kernel(kernel, _scale(level - kernel_level), 2 * radius + 1), level
+        kernel, kernel_level = scale_kernel(kernel, level_scale(level - kernel_level), 2 * radius + 1), level
         kernel = update(kernel, Alternation(image.resized(scale), radius, backend, scale * noise), level == 0)
     return kernel
 

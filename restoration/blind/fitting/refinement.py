@@ -16,7 +16,7 @@ from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
 from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.kernel_shape import FAINT, SPECK, cleaned, extent, squared, touching
-from restoration.blind.fitting.phase_cost import PhaseCost
+from restoration.blind.fitting.phase_cost import CELL, PhaseCost
 from restoration.blind.fitting.power_cost import PowerCost
 from restoration.kernels.interface import fast_length
 from restoration.psf.shapes import Array
@@ -42,12 +42,13 @@ def fitted_to_restoration(kernel: Array, image: GreyImage, restored: Tensor, bac
 def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_ROUNDS) -> Array:
     """Return a kernel with odd sides moved to a minimum of the power and phase costs.
 
-    It is returned unchanged if the picture is too small for patches of four times its length.
+    It is returned unchanged if the picture is too small for patches of four times its length, or for one cell of the
+    phase cost beside it.
     """
     kernel = squared(start, 2 * GROWTH)
     part = _most_textured_part(image, len(kernel))
     patch = fast_length(max(_MIN_PATCH, 4 * extent(kernel > FAINT * kernel.max()), len(kernel)))
-    if min(part.values.shape) < patch:
+    if min(part.values.shape) < max(patch, len(kernel) + CELL):
         return start
     noise = floored_sigma(part.values)
     power, phase = PowerCost(part, patch, noise), PhaseCost(part, len(kernel), noise)

@@ -14,14 +14,12 @@ from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.fitting.alternation import WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.kernel_shape import FAINT
 from restoration.blind.fitting.poses import Poses
-from restoration.blind.fitting.pyramid import EDGE_GROWTH, ROUNDS
+from restoration.blind.fitting.pyramid import COARSEST_LENGTH, EDGE_GROWTH, ROUNDS, level_scale
 from restoration.kernels.interface import fast_length
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array
 
 CELLS = 8  # Count along the longer side. Within a cell of that size, the kernel is nearly constant.
-_SCALES = (0.35, 0.5, 0.71, 1.0)  # Fractions of the full size. These levels are as far apart as one kernel's are.
-_START_LENGTH = 14  # Pixels. The search starts at a scale where the shake is this short, so that a rough start will do.
 
 
 class _Patches:
@@ -100,8 +98,10 @@ def _centre(plane: Tensor) -> Array:
 def fit_rotation(image: GreyImage, start: Poses, backend: str) -> Field | None:
     """Return the PSF field of the fitted poses, or None as soon as a coarse level shows no rotation."""
     blurred = image.values
-    first = min(_START_LENGTH / start.length, TEXTURE_SIDE / math.sqrt(blurred.numel()), _SCALES[-2])
-    poses, before, scales = start, 1.0, [scale for scale in _SCALES if scale >= 0.8 * first]
+    # The start is roughly right, so the shake may be twice as long at the first level as in a search from a spot.
+    largest = min(2 * COARSEST_LENGTH / start.length, TEXTURE_SIDE / math.sqrt(blurred.numel()), level_scale(1))
+    scales = [scale for scale in map(level_scale, range(3, -1, -1)) if scale >= 0.8 * largest]
+    poses, before = start, 1.0
     for level, scale in enumerate(scales):
         progress.advance("finding the rotation", level, len(scales))
         poses, before = poses.on_grid(scale / before, scale * math.hypot(*blurred.shape) / 2), scale

@@ -16,6 +16,7 @@ from restoration.blind.estimators.light_streaks import streak_kernel
 from restoration.blind.estimators.long_shake import is_cloud
 from restoration.blind.evidence.scene import gather_evidence
 from restoration.blind.evidence.segmentation import segment_blur
+from restoration.blind.fitting.kernel_shape import without_echoes
 from restoration.choose.shared.camera import first_plan
 from restoration.choose.shared.sample import Sample
 from restoration.psf.kernel import Unknown
@@ -54,6 +55,14 @@ def test_the_segmentation_tells_the_kinds_apart(psf, is_moved, is_blurred):
     cells = segment_blur(as_image(shot(photo(200), psf / psf.sum()))[0, 0], torch.ones(200, 200), 1)
     assert cells.share(cells.motion(5)) == pytest.approx(is_moved, abs=0.3)
     assert cells.share(cells.blur(5)) == pytest.approx(is_blurred, abs=0.3)
+
+
+def test_a_far_faint_island_is_an_echo_but_a_second_rest_is_not():
+    psf = np.pad(ELBOW, 25)
+    psf[30:33, 62] = 0.04
+    assert likeness(without_echoes(psf), ELBOW) > 0.999 > likeness(psf, ELBOW)
+    psf[30:33, 62] = 0.2
+    assert without_echoes(psf) is psf
 
 
 def test_a_lattice_is_a_cloud_and_no_shake_is():
