@@ -6,7 +6,6 @@ import functools
 import gzip
 import logging
 import stat
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -88,9 +87,7 @@ def files_of(path: Path) -> tuple[Path, ...]:
 
 def _opened(kind: table.Format, path: Path, series: int) -> Picture:
     """Run the format's reader. This is called in the isolated process."""
-    if pillow := sys.modules.get("PIL.ImageFile"):
-        pillow.LOAD_TRUNCATED_IMAGES = False  # type: ignore[attr-defined]  # Programs that feed torch often set it.
-    if path.is_file() and kind is not table.DICOM:  # A DICOM preamble may look like the start of any container.
+    if path.is_file() and kind != table.DICOM:  # A DICOM preamble may look like the start of any container.
         check_complete(path)
     return table.adapter(kind.reader).read(path, series)
 
@@ -102,10 +99,8 @@ def open_picture(path: Path, series: int | None = None) -> Picture:
     """
     with reading(path):
         kind = format_of(path) or table.OTHERS
-        # The reader is imported in this process, so that a job imports it once and not for each file.
         if kind.library:
             require(kind.library, "large" if kind is table.ZARR else "formats")
-        table.adapter(kind.reader)
         picture: Picture = isolated(functools.partial(_opened, kind, path, series or 0))
         check_series(series or 0, picture.series_count)
         if series is None and picture.series_count > 1:

@@ -128,10 +128,6 @@ class Source:
         alpha = self._read_alpha(window).astype(restored.dtype) / scale
         return np.concatenate([restored, alpha], self.picture.axes.index("S"))
 
-    def with_alpha(self, restored: np.ndarray, window: Window) -> np.ndarray:
-        """Return `completed` for an output of the input's own depth."""
-        return self.completed(restored, window, Depth.of(self.picture.dtype))
-
     def voxel(self) -> list[float | None]:
         """Return the voxel's size along each spatial axis, with None where the file does not give it."""
         return [self.picture.voxel.get(self.picture.axes[axis]) for axis in self.layout.spatial_axes]

@@ -159,6 +159,7 @@ def test_nd2_reads_only_the_frames_of_a_window(osga, monkeypatch):
             return scan.reshape(-1, 2, 5, 6)[number]
 
     monkeypatch.setitem(sys.modules, "nd2", SimpleNamespace(ND2File=File))
+    monkeypatch.setattr("restoration.formats.reading.isolated", lambda task: task())
     Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(99))
     picture = open_picture(Path("a.nd2"), 2)
     assert np.array_equal(picture.pixels[1:, 1:3, :, 2:], scan[1:, 2, 1:3, :, 2:]) and len(asked) == 2

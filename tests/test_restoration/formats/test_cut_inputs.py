@@ -1,4 +1,4 @@
-"""A cut file is refused by name, or else gives all of its pixels; and a decoder's crash fails one file."""
+"""A truncated file is refused by name, or else gives all of its pixels."""
 
 import gzip
 import struct

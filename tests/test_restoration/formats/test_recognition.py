@@ -89,5 +89,6 @@ def test_four_planes_tagged_as_rgba_are_all_restored(osga, brightest, psf):
 def test_a_compressed_tiff_is_read_without_zarr(osga, monkeypatch):
     tifffile.imwrite("a.tif", BYTES, compression="lzw")
     monkeypatch.setitem(sys.modules, "zarr", None)
+    monkeypatch.setattr("restoration.formats.reading.isolated", lambda task: task())
     assert np.array_equal(open_picture(Path("a.tif")).pixels[2:5, :, :3], BYTES[2:5, :, :3])
     assert osga("deblur", "a.tif", *UNCHANGED)[0] == 0
