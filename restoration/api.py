@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from restoration.arrays.layout import Layout, detached, is_dask, needs_gradients
@@ -14,12 +15,11 @@ from restoration.formats.picture import Origin
 from restoration.options import AUTOMATIC, Options
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.gradients import Leaves, restore_with_gradients
-from restoration.pipeline.image import Callback
-from restoration.psf.given import in_one_rank, parse_psf, shows_instrument
+from restoration.psf.given import check_psf_suits, in_one_rank, parse_psf, shows_instrument
 from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import Callback, Restoration
 
 
 def deblur(
@@ -44,6 +44,7 @@ def deblur(
     offset: str | float | None = Options.offset,
     region: Any = Options.region,
     amount: float = Options.amount,
+    noise_reduction: Any = Options.noise_reduction,
     kind: str = Options.kind,
     resolution: float | str = Options.resolution,
     differentiable: bool = False,
@@ -78,6 +79,8 @@ def deblur(
         region: (top, left, height, width), or a boolean mask. The blur is found there alone, the change fades in
             inside its border, and every pixel outside keeps its value.
         amount: from 0, the input, to 1. With this or a region, no objective is reported.
+        noise_reduction: how much of a photo's noise the learned denoiser removes, as one number or as (luminance,
+            colour). 0 keeps the grain, 1 removes the noise, and up to 2 smooths more.
         kind: what the image is: "photo", "microscopy", "astronomy" or "auto". The last two kinds are measurements,
             which are never given a camera shake or a learned network.
         resolution: the full width at half maximum, in pixels, that a point has in the result. 0 deconvolves fully,
@@ -125,6 +128,7 @@ def deblur(
         offset=offset,
         region=region,
         amount=amount,
+        noise_reduction=noise_reduction,
         kind=kind,
         resolution=resolution,
         differentiable=differentiable,
@@ -140,6 +144,9 @@ def deblur(
     if len({one.rank for one in ready}) > 1:
         raise InputError("the PSFs in a list must all have the same rank")
     layout = Layout.of(tuple(y.shape), ready[0].rank, channel_axis)
+    for one in ready:
+        if isinstance(one, Psf):
+            check_psf_suits(one, *layout.volume[1:])
     blur = ChannelPsfs(tuple(ready), checked_stride(listed, "PSFs", layout)) if listed else ready[0]
     request = replace(request, psf=blur, spacing=spacing)
     if lams is not None:
@@ -147,15 +154,16 @@ def deblur(
         lams = [one for one in lams for _ in range(stride)]
         request = replace(request, lams=tuple(detached(lams)))
     request = request.about(origin=Origin.INSTRUMENT) if any(map(shows_instrument, psfs)) else request
-    if differentiable:
-        return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
-    if is_dask(y):
+    if is_dask(y) and not differentiable:
         from restoration.jobs.tiled.lazy import deblur_lazily
 
         if callback is not None:
             raise InputError("a callback cannot follow the tiles of a Dask array")
         return deblur_lazily(y, layout, request, mask)
-    return restore_array(y, layout, request, mask, callback)
+    with torch.autocast(y.device.type if isinstance(y, Tensor) else "cpu", enabled=False):
+        if differentiable:
+            return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
+        return restore_array(y, layout, request, mask, callback)
 
 
 def _is_volume(y: Any, channel_axis: int | None) -> bool:
@@ -163,10 +171,13 @@ def _is_volume(y: Any, channel_axis: int | None) -> bool:
 
 
 def _fitted(psf: Psf | Optics | Unknown, given: Any, spacing: Any, planes: int, request: Request) -> Any:
-    """An array may be a bead as the camera saw it, unless it is being learned."""
+    """Return the PSF ready for the image. An array may be a raw picture of a bead, and is then cleaned.
+
+    With `differentiable=True` it is used as given, whether or not this call needs gradients.
+    """
     if isinstance(psf, Optics):
         return sampled(psf, spacing, planes)
-    is_exact = isinstance(given, str) or needs_gradients(given)
+    is_exact = isinstance(given, str) or request.differentiable
     return corrected(psf, not request.states_model) if isinstance(psf, Psf) and not is_exact else psf
 
 

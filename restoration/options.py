@@ -12,13 +12,8 @@ CURVES = ("srgb", "pq", "hlg")
 KINDS = ("photo", "microscopy", "astronomy")
 DTYPES = ("uint8", "uint16", "float32", "float64")
 
-
-class Unnamed(str):
-    """A default that can be told from the same word given by the user."""
-
-
 # The value of `solver` that stands for OSGA, or for the regularizer's own solver if it has one.
-DEFAULT_SOLVER = Unnamed("osga")
+DEFAULT_SOLVER = "default"
 # The options in which `restore` differs from `deblur`.
 AUTOMATIC = {"noise": "auto", "regularizer": "auto", "gamma": "auto", "solver": "auto"}
 
@@ -42,6 +37,7 @@ class Options:
     offset: str | float | None = None
     region: Any = None
     amount: float = 1.0
+    noise_reduction: Any = 1.0
     kind: str = "auto"
     resolution: float | str = "auto"
 

@@ -12,13 +12,14 @@ from restoration.errors import InputError, check_choice
 from restoration.formats.picture import Origin
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.regularizers import REGULARIZERS, regularizer_type
-from restoration.options import Options, Unnamed, is_auto
+from restoration.options import DEFAULT_SOLVER, Options, is_auto
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.solvers import SOLVERS, solver_type
 
 # Below this, float32's rounding is larger than the gap to be proven.
 _FLOAT32_TOL = 1e-4
 _STEEPEST_CURVE = 4
+_MOST_NOISE_REDUCTION = 2
 _WIDEST_RESOLUTION = 100  # Pixels.
 
 
@@ -43,6 +44,7 @@ class Request(Options):
 
     psf: Psf | ChannelPsfs | Unknown
     region: Region | None = None  # Anything that `Region.of` takes is converted.
+    noise_reduction: tuple[float, float] = (Options.noise_reduction,) * 2  # One number is converted to a pair.
     differentiable: bool = False
     lams: tuple[Any, ...] = ()  # One for each image of the batch, in the place of `lam`.
     subject: Subject = Subject()
@@ -53,12 +55,13 @@ class Request(Options):
             check_choice("loss", self.loss, LOSSES)
         check_choice("regularizer", self.regularizer, [*REGULARIZERS, "auto"])
         check_choice("boundary", self.boundary, options.BOUNDARIES)
-        check_choice("solver", self.solver, [*SOLVERS, "auto"])
+        check_choice("solver", self.solver, [*SOLVERS, "auto", DEFAULT_SOLVER])
         check_choice("backend", self.backend, options.BACKENDS)
         check_choice("kind", self.kind, [*options.KINDS, "auto"])
         self._check_numbers()
         if self.region is not None and not isinstance(self.region, Region):
             object.__setattr__(self, "region", Region.of(self.region))
+        object.__setattr__(self, "noise_reduction", _checked_noise_reduction(self.noise_reduction))
         box, _ = self.box, self.weights
         if self.counts_photons and box is not None and box.lower < 0:
             raise InputError("the poisson loss needs a lower bound of at least 0")
@@ -129,7 +132,7 @@ class Request(Options):
 
     @property
     def runs_until_settled(self) -> bool:
-        return self.max_iter is None and self.tol is None
+        return self.max_iter is None and self.tol is None and not self.differentiable
 
     @property
     def states_model(self) -> bool:
@@ -144,7 +147,7 @@ class Request(Options):
     @property
     def known_solver(self) -> str | None:
         """The name of the solver, or None if it cannot be told before the image has been seen."""
-        if not isinstance(self.solver, Unnamed):
+        if self.solver != DEFAULT_SOLVER:
             return None if is_auto(self.solver) else self.solver
         return None if is_auto(self.regularizer) or regularizer_type(self.regularizer).best_form else "osga"
 
@@ -176,7 +179,9 @@ class Request(Options):
 
     @property
     def needs_float64(self) -> bool:
-        return self.tol is not None and 0 < self.tol < _FLOAT32_TOL
+        if self.tol is None:
+            return self.differentiable and self.max_iter is None
+        return 0 < self.tol < _FLOAT32_TOL
 
     @property
     def box(self) -> Box | None:
@@ -209,6 +214,17 @@ def checked_spacing(spacing: Any, *ranks: int) -> list[float]:
         count = " or ".join(map(str, ranks))
         raise InputError(f"spacing must be {count} positive numbers, one a spatial axis, not {spacing!r}")
     return [float(step) for step in steps]
+
+
+def _checked_noise_reduction(given: Any) -> tuple[float, float]:
+    """Return the noise reduction as (luminance, colour)."""
+    values = list(given) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1 else [given]
+    if len(values) not in (1, 2) or not all(_is_size(one) and float(one) <= _MOST_NOISE_REDUCTION for one in values):
+        raise InputError(
+            f"noise_reduction must be a number from 0 to {_MOST_NOISE_REDUCTION}, or a pair (luminance, colour), "
+            f"not {given!r}"
+        )
+    return float(values[0]), float(values[-1])
 
 
 def _is_size(value: Any) -> bool:

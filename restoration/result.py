@@ -1,6 +1,7 @@
 """What a restoration returns."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,3 +39,20 @@ class Restoration:
     def message(self) -> str:
         has_run = self.n_iter > 0 or not self.findings or self.status != Status.SETTLED
         return f"{self.findings} {self.status.message * has_run} {self.advice}".strip()
+
+
+Callback = Callable[[Restoration], bool | None]
+LEAST_FINISHED_FIRST = (Status.CALLBACK, Status.MAX_ITER, Status.STALLED, Status.SETTLED, Status.CONVERGED)
+
+
+def combined(results: list[Restoration]) -> Restoration:
+    """Return the least finished of a batch's results, with the objectives, bounds and histories of all summed."""
+    n_iter = max(result.n_iter for result in results)
+    return dataclasses.replace(
+        min(results, key=lambda result: LEAST_FINISHED_FIRST.index(result.status)),
+        objective=sum(result.objective for result in results),
+        lower_bound=sum(result.lower_bound for result in results),
+        n_iter=n_iter,
+        changed=any(result.changed for result in results),
+        history=[sum(result.history[min(k, result.n_iter)] for result in results) for k in range(n_iter + 1)],
+    )

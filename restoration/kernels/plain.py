@@ -93,24 +93,34 @@ def separable(x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], w
     out.copy_(x)
 
 
-def loss(predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float) -> Tensor:
+def loss(
+    predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float, weights: Tensor | None = None
+) -> Tensor:
     """Overwrite `predicted` with the loss's slope, and return its value and support. NaN marks a missing pixel.
 
     `l1` takes Huber's slope within `smoothing` of its kink; `poisson` follows its tangent below `smoothing`.
+    `weights` multiply each pixel's term. The fused kernels take none.
     """
+
+    def weighted_(terms: Tensor) -> Tensor:
+        return terms if weights is None else terms.mul_(weights)
+
     if kind == LossKind.POISSON:
         positive = predicted.clamp(min=max(smoothing, TINY))
         slope = 1 - observed / positive
         terms = positive - observed * positive.log() + slope * (predicted - positive)
         missing = observed.isnan()
-        predicted.copy_(slope.masked_fill_(missing, 0))
-        return total(terms.masked_fill_(missing, 0)).expand(2)
+        predicted.copy_(weighted_(slope.masked_fill_(missing, 0)))
+        return total(weighted_(terms.masked_fill_(missing, 0))).expand(2)
     residual = predicted.sub_(observed).masked_fill_(observed.isnan(), 0)
     if kind == LossKind.L2:
-        return (total(residual.square()) / 2).expand(2)
+        value = total(weighted_(residual.square())) / 2
+        weighted_(residual)
+        return value.expand(2)
     size = residual.abs()
     slope = residual.div_(size.clamp(min=max(smoothing, TINY)))
-    return torch.stack([total(size), total(size * slope.abs())])
+    support = total(size * weighted_(slope).abs())
+    return torch.stack([total(weighted_(size)), support])
 
 
 def gradient(x: Tensor, weights: tuple[float, ...]) -> Tensor:
@@ -153,12 +163,12 @@ def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: 
     return torch.stack([value, total(size * factor * size)])
 
 
-def prox_loss(s: Tensor, observed: Tensor, kind: LossKind, step: float) -> Tensor:
+def prox_loss(s: Tensor, observed: Tensor, kind: LossKind, step: float | Tensor) -> Tensor:
     """The minimiser z of step·loss(z) + ½‖z − s‖²."""
     if kind == LossKind.L2:
         z = (s + step * observed) / (1 + step)
     elif kind == LossKind.L1:
-        z = s - (s - observed).clamp(-step, step)
+        z = s - (s - observed).clamp(-step, step)  # type: ignore[arg-type]
     else:
         z = (s - step + ((s - step).square() + 4 * step * observed).sqrt()) / 2
     return torch.where(observed.isnan(), s, z)
@@ -169,7 +179,9 @@ def _blend(z: Tensor, u: Tensor, blend: Blend, state: Tensor) -> Tensor:
     return torch.add(blend.flux_z * z, u, alpha=blend.flux_u)
 
 
-def split_loss(predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float, blend: Blend) -> None:
+def split_loss(
+    predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float | Tensor, blend: Blend
+) -> None:
     """A splitting step for the loss; its flux overwrites `predicted`."""
     s = state.add(predicted, alpha=blend.gain)
     z = prox_loss(s, observed, kind, step)

@@ -1,4 +1,4 @@
-"""Total variation and the blur, for autograd."""
+"""Total variation and the blur, in forms that autograd can differentiate."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 from osga_torch.box import working_dtype
 from restoration.arrays.layout import Layout
@@ -14,24 +16,29 @@ from restoration.kernels import select_backend
 from restoration.kernels.interface import Differences
 
 
-def slopes(x: Tensor, weights: tuple[float, ...]) -> Tensor:
-    """As `plain.gradient`, with no writing in place."""
+def finite_differences(x: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """Return the same weighted forward differences as `plain.gradient`, without writing in place."""
     axes = enumerate(weights, -len(weights))
     return torch.stack([weight * x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis, weight in axes])
 
 
-def sizes(field: Tensor, isotropic: bool) -> Tensor:
-    """Of (axes, ..., channels, depth, height, width) slopes. Where one is 0, so are all of its derivatives."""
+def magnitudes(field: Tensor, isotropic: bool) -> Tensor:
+    """Return the norms that total variation sums, for differences of shape (axes, ..., channels, depth, height, width).
+
+    Where a norm is 0, all of its derivatives are 0 too.
+    """
     squares = field.real.square() + field.imag.square() if field.is_complex() else field.square()
     squares = squares.sum((0, -4), keepdim=True) if isotropic else squares
     return squares.where(squares != 0, 1).sqrt() * (squares != 0)
 
 
 def _plain_variation(batch: Tensor, differences: Differences) -> Tensor:
-    return sizes(slopes(batch, differences.weights), differences.isotropic).sum()
+    return magnitudes(finite_differences(batch, differences.weights), differences.isotropic).sum()
 
 
 class _FusedVariation(torch.autograd.Function):
+    """Total variation by the fused kernels, which give its value and its gradient in one pass."""
+
     @staticmethod
     def forward(context: Any, batch: Tensor, differences: Differences) -> Tensor:
         kernels, slope = select_backend("auto", batch).image, torch.zeros_like(batch)
@@ -50,9 +57,12 @@ class _FusedVariation(torch.autograd.Function):
 
 
 class TotalVariation(torch.nn.Module):
-    """Σ‖∇x‖ over the last `spatial_dims` axes, summed over a batch. Its gradient is 0 where the image is flat.
+    """Computes the total variation Σ‖∇x‖ over the last `spatial_dims` axes, summed over all other axes.
 
-    It takes complex images, has second derivatives, and works under `torch.func` and `torch.compile`.
+    `kind` is "itv" for one 2-norm at each pixel, over the spatial axes and the channels, or "atv" for the sum of the
+    absolute differences. The gradient is 0 where the image is flat.
+
+    The module takes complex images, has second derivatives, and works under `torch.func` and `torch.compile`.
     """
 
     def __init__(self, kind: str = "itv", spatial_dims: int = 2, channel_axis: int | None = None) -> None:
@@ -72,7 +82,7 @@ class TotalVariation(torch.nn.Module):
 
 
 class Linear(torch.autograd.Function):
-    """A linear map that is given with its adjoint, each as a function that returns a new tensor."""
+    """Applies a linear map that is given with its adjoint, each as a function that returns a new tensor."""
 
     @staticmethod
     def forward(
@@ -86,12 +96,27 @@ class Linear(torch.autograd.Function):
         return Linear.apply(upstream, *context.maps), None, None
 
 
+class SavableTensors(TorchFunctionMode):
+    """A context in which autograd can follow a function that uses tensors made under `torch.inference_mode`.
+
+    Autograd refuses to save such tensors, so each one that is passed to a torch function is replaced by a copy.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
 def blurred_by(x: Tensor, psf: Tensor, margins: list[tuple[int, int]], boundary: str) -> Tensor:
-    """With gradients for the PSF too, as users give it. Under the unknown boundary, x is larger by `margins`."""
+    """Return the blur of a (channels, depth, height, width) image, with gradients for both the image and the PSF.
+
+    `psf` is the caller's own tensor, which need not sum to 1. Under the unknown boundary, x is larger than the result
+    by `margins`.
+    """
     psf = psf.to(x).reshape((1,) * (3 - psf.ndim) + psf.shape[-3:])
     mode: Any = {"periodic": "wrap", "reflect": "symmetric", "unknown": "edge"}[boundary]
     for axis, (size, own) in enumerate(zip(psf.shape, margins, strict=True), 1):
-        # The PSF's margin of zeros reaches further than the scene was made to.
+        # The scene was sized for the PSF without its margin of zeros, so it is extended by that margin here.
         reach = np.subtract((size - 1 - size // 2, size // 2), own if boundary == "unknown" else 0)
         x = x.index_select(axis, torch.as_tensor(np.pad(np.arange(x.shape[axis]), reach, mode), device=x.device))
     grid = x.shape[1:]

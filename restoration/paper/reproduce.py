@@ -1,4 +1,4 @@
-"""Tables 1–4 and Figures 1–6 of the paper, with our figures beside the printed ones."""
+"""Reruns Tables 1–4 and Figures 1–6 of Ahookhosh and Neumaier's paper, with our results beside the printed ones."""
 
 import functools
 import time
@@ -20,7 +20,7 @@ from restoration.evaluate.plots import Chart, save_figure
 from restoration.evaluate.samples import load_sample
 from restoration.formats.picture import Picture
 from restoration.formats.reading import read_picture
-from restoration.formats.safety.atomic import atomic
+from restoration.formats.safety.atomic import Output, atomic
 from restoration.formats.safety.outputs import check_output, make_folder
 from restoration.formats.writing import write_csv
 from restoration.model.problem import Model, Problem, blur_problem
@@ -63,9 +63,16 @@ _FINGERPRINT = _ImageCase(
 
 @dataclass(frozen=True)
 class _Report:
+    """Shows the tables, and saves them and the figures in a folder."""
+
     folder: Path
     show: Show
     quick: bool
+    may_replace: bool
+    sources: list[Path]  # The user's files that the outputs are made from.
+
+    def _output(self, name: str) -> Output:
+        return Output(self.folder / name, self.may_replace, self.sources)
 
     @property
     def tol(self) -> float:
@@ -76,19 +83,20 @@ class _Report:
         return "torch" if self.quick else "auto"  # Compiling would take longer than the quick sizes do.
 
     def table(self, number: int, title: str, header: list[str], rows: list[list[Any]]) -> None:
-        """The last two columns, f* and its proven gap, go to the file only."""
+        """Show and save a table. The last two columns, the optimum and its proven gap, are only saved."""
         note = " (quick sizes: not comparable with the paper)" if self.quick else ""
         self.show(f"Table {number}: {title}{note}", header[:-2], [row[:-2] for row in rows])
-        write_csv(self.folder / f"table{number}.csv", header, rows)
+        with atomic(self._output(f"table{number}.csv")) as staged:
+            write_csv(staged, header, rows)
 
     def figure(self, number: int, title: str, images: dict[str, np.ndarray], charts: Sequence[Chart] = ()) -> None:
-        with atomic(self.folder / f"figure{number}.png") as temporary:
+        with atomic(self._output(f"figure{number}.png")) as temporary:
             save_figure(temporary, "png", f"Figure {number}: {title}", images, charts)
 
     def timed_run(
         self, name: str, problem: Problem, iterations: int, watch: Callable[[Run], None] | None = None
     ) -> tuple[Run, float]:
-        """The run and its seconds. A full run is timed a second time, unwatched and with its kernels loaded."""
+        """Return a solver's run and its seconds. At full size it is timed in a second run, with its kernels loaded."""
         begin = time.perf_counter()
         run = solve(_SOLVERS[name](problem), iterations // 2 if self.quick else iterations, watch=watch)
         if not self.quick:
@@ -98,7 +106,7 @@ class _Report:
 
 
 def _deltas(history: list[float], optimum: float) -> list[float]:
-    """`optimum` is a lower bound, so these never understate the error."""
+    """Return the paper's relative error δ at each iteration. `optimum` is a lower bound, so δ is never understated."""
     return [max((value - optimum) / (history[0] - optimum), 1e-12) for value in history]
 
 
@@ -181,14 +189,13 @@ def _grey(picture: Picture, quick: bool) -> Tensor:
 
 
 def reproduce(folder: Path, quick: bool, fingerprint: Path | None, force: bool, show: Show) -> None:
+    """Write all tables and figures to a folder. `fingerprint` is an image that replaces the synthetic ridges."""
     ridges = _grey(read_picture(fingerprint) if fingerprint else load_sample("ridges"), quick)
     make_folder(folder)
-    # An experiment may replace its own outputs, and a table that this one wrote marks the folder as its own.
-    first = folder / _OUTPUTS[0]
-    ours = first.is_file() and first.read_bytes().startswith(b"problem,n,solver,f,paper f")
+    sources = [fingerprint] if fingerprint else []
     for name in _OUTPUTS:
-        check_output(folder / name, [fingerprint] if fingerprint else [], force or ours)
-    report = _Report(folder, show, quick)
+        check_output(folder / name, sources, force)
+    report = _Report(folder, show, quick, force, sources)
     _laplace_tables(report)
     _image_table(report, _BARBARA, "Barbara", _grey(load_sample("barbara"), quick))
     _image_table(report, _FINGERPRINT, printable(fingerprint.name) if fingerprint else "ridges (synthetic)", ridges)

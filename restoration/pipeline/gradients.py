@@ -1,4 +1,4 @@
-"""`differentiable=True`: the usual solve of each image, with its result tied to the caller's tensors."""
+"""`deblur` with `differentiable=True`: solves each image as usual, and ties the result to the caller's tensors."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,11 +14,11 @@ from restoration.errors import InputError
 from restoration.model.autograd import Linear, blurred_by
 from restoration.model.problem import Problem
 from restoration.pipeline.batch import restore_array
-from restoration.pipeline.image import Callback, solve_plan
+from restoration.pipeline.image import solve_plan
 from restoration.psf.kernel import ChannelPsfs
 from restoration.request import Request
-from restoration.result import Restoration
-from restoration.solvers.sensitivity import USUAL_TOL, Ingredients, with_gradients
+from restoration.result import Callback, Restoration
+from restoration.solvers.sensitivity import Ingredients, with_gradients
 
 
 class Leaves(NamedTuple):
@@ -37,6 +37,7 @@ def _check(y: Any, leaves: Leaves) -> None:
 
 
 def _predictor(problem: Problem, psf: Any) -> Any:
+    """Return the blur as a function that autograd can differentiate, by the PSF too if that needs gradients."""
     assert problem.model is not None
     if needs_gradients(psf):
         return partial(blurred_by, psf=psf, margins=problem.model.psf.margins, boundary=problem.model.boundary)
@@ -46,10 +47,11 @@ def _predictor(problem: Problem, psf: Any) -> Any:
 def restore_with_gradients(
     y: Any, layout: Layout, request: Request, mask: Any, callback: Callback | None, leaves: Leaves
 ) -> Restoration:
+    """Restore every image in y, and return a result whose image has the derivatives of the minimiser."""
     _check(y, leaves)
     images = layout.split(as_tracked(y)) if needs_gradients(y, *leaves) else None
-    if request.runs_until_settled:
-        request = replace(request, tol=USUAL_TOL)
+    if request.max_iter is None and request.tol is None:
+        request = replace(request, tol=1e-6)
     stride = request.psf.stride if isinstance(request.psf, ChannelPsfs) else 1
     pictures: list[Tensor] = []
 
@@ -61,6 +63,8 @@ def restore_with_gradients(
             bounds = leaves.bounds if isinstance(leaves.bounds, list | tuple | Tensor) else (None, None)
             with torch.enable_grad():
                 observed = images[index].to(problem.observed.dtype)
+                # A pixel that the pipeline has masked or clipped has no influence on the result.
+                observed = observed.where(observed == problem.observed, problem.observed)
                 predict = _predictor(problem, leaves.psfs[index // stride % len(leaves.psfs)])
                 given = Ingredients(predict, observed, leaves.lams[index % len(leaves.lams)], (bounds[0], bounds[1]))
                 pictures.append(problem.picture(with_gradients(run.solver, given)).to(image.dtype))

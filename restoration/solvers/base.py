@@ -25,7 +25,9 @@ class Solver(ABC):
 
     visible = 1e-3  # The mean change of the picture, as a share of its range, below which the stopping rule ends it.
     usual_iterations: int | None = None  # The default number of iterations of a solver that has no stopping rule.
+    work_per_iteration = 1  # About how many times an iteration applies the operator.
     starts_near_optimum = False
+    latest_value: float | None = None  # The objective at the latest iterate, if the solver keeps it.
     length: int | None = None  # The number of iterations, if the method fixes it.
 
     def __init__(self, problem: Problem) -> None:
@@ -56,7 +58,7 @@ class Solver(ABC):
         return -math.inf
 
     def duals(self) -> tuple[Tensor, Tensor] | None:
-        """Return the dual variables of the loss and of the total variation, or None if the solver has none."""
+        """Return the dual variables of the loss and of the regularizer, or None if the solver has none."""
         return None
 
     def rescale(self, scale: float) -> None:

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from restoration.errors import InputError
 from restoration.model.problem import Model
-from restoration.model.regularizers.base import Regularizer
-from restoration.options import Unnamed
+from restoration.model.regularizers.base import Form, Regularizer
 from restoration.solvers import SOLVERS, solver_type
 
 
@@ -18,6 +17,7 @@ class Task(NamedTuple):
     blur: Model | None  # None if the operator is the caller's own.
     proves_gap: bool = False  # Whether the run is to stop at a proven gap, `tol`.
     differentiable: bool = False
+    has_limit: bool = False  # Whether `max_iter` is given.
 
     @classmethod
     def of(cls, model: Model, proves_gap: bool = False, differentiable: bool = False) -> "Task":
@@ -47,8 +47,7 @@ def choose_solver(asked: str, task: Task) -> str:
     """
     if task.proves_gap and not task.regularizer.has_objective:
         raise InputError(f"the {task.regularizer_name} regularizer minimises no objective, so it has no gap for tol")
-    is_named = asked in SOLVERS and not isinstance(asked, Unnamed)
-    candidates = [asked] if is_named else _by_preference(task, prefers_osga=asked != "auto")
+    candidates = [asked] if asked in SOLVERS else _by_preference(task, prefers_osga=asked != "auto")
     for name in candidates:
         if task.obstacle(name) is None:
             return name
@@ -60,14 +59,15 @@ def choose_solver(asked: str, task: Task) -> str:
 def _by_preference(task: Task, prefers_osga: bool) -> list[str]:
     """Return the solvers that share a form with the task's regularizer, the most suitable first."""
 
+    # Dual variables close a gap far sooner than OSGA's lower model does, and gradients need them. Under the caller's
+    # operator, the stopping rule needs them too, and only a splitting gives a separable penalty its exact zeros.
+    is_separable = Form.SEPARABLE in task.regularizer.forms
+    needs_duals = task.proves_gap or task.differentiable or (task.blur is None and (is_separable or not task.has_limit))
+
     def merits(name: str) -> tuple[bool, ...]:
         solver = solver_type(name)
-        return (
-            task.regularizer.best_form in solver.forms,
-            prefers_osga and not task.differentiable and name == "osga",
-            # Dual variables close a gap far sooner than OSGA's lower model does, and gradients need them.
-            solver.has_duals and (task.proves_gap or task.differentiable),
-        )
+        is_default = prefers_osga and not task.differentiable and name == "osga"
+        return task.regularizer.best_form in solver.forms, is_default, solver.has_duals and needs_duals
 
     names = [name for name in SOLVERS if solver_type(name).forms & task.regularizer.forms]
     return sorted(names, key=merits, reverse=True)  # The sort is stable, so the table's order settles ties.

@@ -20,7 +20,7 @@ _LOSS_SIGMA = {LossKind.L2: 0.3, LossKind.L1: 10.0, LossKind.POISSON: 3.0}
 
 
 class _PrimalDual(Solver):
-    forms = frozenset({Form.TOTAL_VARIATION})
+    forms, needs_blur = frozenset({Form.TOTAL_VARIATION}), True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -9,22 +9,24 @@ from osga_torch import Status
 from osga_torch.status import asks_to_stop
 from restoration import progress
 from restoration.solvers.base import Solver
-from restoration.solvers.stopping import StoppingRule
+from restoration.solvers.stopping import stopping_rule
 
-_ITERATIONS_TO_SETTLE, _ITERATIONS_TO_PROVE = 1000, 5000
+_ITERATIONS_TO_PROVE = 5000  # The iteration limit if only `tol` is given.
 
 
 @dataclass
 class Run:
-    """A solver at work. Its history is the best objective at the start and after each iteration."""
+    """The state of a solve. `history` holds the best objective at the start and after each iteration."""
 
     solver: Solver
     status: Status = Status.RUNNING
     history: list[float] = field(default_factory=list)
-    proven: float = float("-inf")
+    proven: float = float("-inf")  # The best lower bound so far.
 
     def prove(self, thorough: bool) -> float:
-        self.proven = min(max(self.proven, self.solver.lower_bound(thorough)), self.solver.best_value)
+        """Ask the solver for a lower bound, and return the best one so far."""
+        if self.solver.problem.can_prove:
+            self.proven = min(max(self.proven, self.solver.lower_bound(thorough)), self.solver.best_value)
         return self.proven
 
 
@@ -35,17 +37,20 @@ def solve(
     tol: float | None = None,
     watch: Callable[[Run], bool | None] | None = None,
     stage: str | None = None,
+    differentiable: bool = False,
 ) -> Run:
-    """Iterate to `max_iter`, or to a proven gap `tol`; with neither, until the mean change is not visible.
+    """Run a solver up to iteration `max_iter` or to the proven relative gap `tol`; with neither, by its stopping rule.
 
-    If it is a `stage` of its own, it reports its progress under that name.
+    `watch` is called after each iteration, and may return True to stop. If `stage` is given, progress is reported under
+    that name. A solver that has run before goes on from where it was. `differentiable` selects the stricter
+    stopping rule that gradients need.
     """
     if solver.length is not None:
         max_iter = solver.length if max_iter is None else min(max_iter, solver.length)
     budget = max_iter = solver.usual_iterations if max_iter is None else max_iter
-    settled = StoppingRule(solver, solver.visible) if max_iter is None and tol is None else None
+    rule = stopping_rule(solver, differentiable) if max_iter is None and tol is None else None
     if max_iter is None:
-        max_iter = _ITERATIONS_TO_SETTLE if tol is None else _ITERATIONS_TO_PROVE
+        max_iter = _ITERATIONS_TO_PROVE if rule is None else rule.most_iterations
     run, next_proof = Run(solver, history=[solver.start_value]), 10
     while run.status == Status.RUNNING:
         if solver.exhausted:
@@ -61,7 +66,7 @@ def solve(
         if stage is not None:
             progress.advance(stage, solver.n_iter, budget)
         proof_due = tol is not None and solver.n_iter >= min(next_proof, max_iter)
-        check_due = settled is not None and solver.n_iter >= settled.next_check
+        check_due = rule is not None and solver.n_iter >= rule.next_check
         if proof_due or check_due or watch is not None or solver.n_iter == max_iter:
             solver.catch_up()
         run.history.append(solver.best_value)
@@ -69,8 +74,8 @@ def solve(
             next_proof += max(10, solver.n_iter // 20)
             if solver.best_value - run.prove(True) <= tol * abs(solver.best_value):
                 run.status = Status.CONVERGED
-        if settled is not None and check_due and settled():
-            run.status = Status.SETTLED
+        if rule is not None and check_due:
+            run.status = rule.check(run.prove)
         if watch is not None and asks_to_stop(watch(run)) and run.status == Status.RUNNING:
             run.status = Status.CALLBACK
     return run

@@ -19,7 +19,7 @@ def _next_momentum(t: float) -> float:
 
 
 class Mfista(Solver):
-    forms, only_loss = frozenset({Form.TOTAL_VARIATION}), "l2"
+    forms, only_loss, needs_blur = frozenset({Form.TOTAL_VARIATION}), "l2", True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -54,7 +54,7 @@ def test_optima_and_bounds_agree_with_cvxpy(operator, phase, lam, loss, bounds):
     options = {"x0": x0, "loss": loss, "bounds": bounds}
     proven, rough = (
         reconstruct(y, operator, lam, tol=1e-4, **options),
-        reconstruct(y, operator, lam, max_iter=600, **options),
+        reconstruct(y, operator, lam, max_iter=600, solver="osga", **options),
     )
     assert proven.status == "converged" and proven.objective == pytest.approx(best, rel=1.1e-4)
     assert max(proven.lower_bound, rough.lower_bound) <= best * (1 + 1e-6) and rough.objective < 1.03 * best
@@ -83,7 +83,8 @@ def test_an_object_gives_the_shape_and_a_batch_is_not_coupled():
         (lambda x: x[1:], r"shape \(7, 9\)"),
         (lambda x: RAYS @ x, "fails on an x of shape"),
         (lambda x: x.detach(), "give its adjoint"),
-        (RAYS, "must be a linear function"),
+        ("blur", "must be a linear function"),
+        (RAYS, "50 rows"),
     ],
 )
 def test_a_bad_operator_is_named(operator, cause):

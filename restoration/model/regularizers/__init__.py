@@ -1,4 +1,4 @@
-"""The table of regularizers. Nothing heavy may be imported here: `osga --help` loads it."""
+"""The table of regularizers. Nothing heavy may be imported here, because `osga --help` loads this module."""
 
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -9,6 +9,8 @@ if TYPE_CHECKING:
 REGULARIZERS = {
     "itv": "variation:Isotropic",
     "atv": "variation:Anisotropic",
+    "tgv": "generalized_variation:GeneralizedVariation",
+    "wavelet": "wavelet:Wavelet",
     "l1": "norms:Absolute",
     "l2": "norms:Square",
     "roughness": "roughness:Roughness",
@@ -17,4 +19,5 @@ REGULARIZERS = {
 
 
 def regularizer_type(name: str) -> "type[Regularizer]":
+    """Import and return the class of the regularizer with this name."""
     return resolve_name(f"{__name__}.{REGULARIZERS[name]}")

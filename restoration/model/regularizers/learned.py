@@ -1,4 +1,4 @@
-"""The learned prior. It has no value and no slope, so only its own solver takes it."""
+"""The learned prior. It has neither a value nor a gradient, so only solvers that apply its network can take it."""
 
 from torch import Tensor
 
@@ -6,11 +6,10 @@ from restoration.model.regularizers.base import Form, Regularizer
 
 
 class Learned(Regularizer):
-    """λ multiplies the noise level that the network is told."""
+    """Stands for the trained network. Here λ multiplies the noise level that the network is given, so 1 is usual."""
 
     forms, best_form = frozenset({Form.NETWORK}), Form.NETWORK
-    usual_solver = "unrolled"
-    has_objective = False
+    has_objective, takes_complex = False, True
 
     @staticmethod
     def weight_per_variance(channels: int) -> float:

@@ -7,10 +7,11 @@ from restoration.model.regularizers.base import Form, Regularizer
 
 
 class Roughness(Regularizer):
+    """The squared gradient of the square root of a non-negative image."""
+
     forms, best_form = frozenset({Form.MULTIPLICATIVE, Form.SUBGRADIENT}), Form.MULTIPLICATIVE
-    usual_solver = "multiplicative"
     needs_light = True
-    noise_power = 0.5  # From benchmarks/fluorescence.py's scenes, at 50 to 3,000 photons.
+    noise_power = 0.5  # Measured on the scenes of benchmarks/fluorescence.py, at 50 to 3,000 photons.
 
     def __init__(self, lam: float, weights: tuple[float, ...], kernels: ImageKernels, like: Tensor) -> None:
         super().__init__(lam, weights, kernels, like)
@@ -21,5 +22,5 @@ class Roughness(Regularizer):
         return 0.03
 
     def evaluate(self, x: Tensor, smoothing: float, slope: Tensor | None) -> Tensor:
-        # The slope is infinite at 0. It is the root that is smoothed, so the lift goes as the square.
+        # The gradient is infinite at 0, so x is lifted slightly. The lift is quadratic, because √x is smoothed.
         return self.kernels.roughness(x, self.weights, self.lam, smoothing**2 / self._peak, slope)

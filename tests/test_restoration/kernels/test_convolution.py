@@ -7,7 +7,7 @@ from scipy import signal
 
 from restoration.kernels import cpu, plain
 from restoration.kernels.interface import LINEAR, RECTIFIED, Activation
-from restoration.learned.judge import Judge
+from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.network import Prior
 from restoration.learned.weights import trained
 
@@ -37,7 +37,7 @@ def test_the_fused_networks_agree_with_the_plain_ones(channels):
     x, z = torch.rand(2, 1, channels, 40, 56, generator=torch.Generator().manual_seed(0))
 
     def outputs(backend):
-        prior, judge = (trained(kind, x.device, backend) for kind in (Prior, Judge))
-        return prior(x, z, prior.stage(1, *torch.tensor([[0.01], [0.2], [channels == 3]]))), *judge(x, z)
+        prior, fusion = (trained(kind, x.device, backend) for kind in (Prior, FusionNetwork))
+        return prior(x, z, prior.stage(1, *torch.tensor([[0.01], [0.2], [channels == 3]]))), *fusion(x, z)
 
     torch.testing.assert_close(outputs("numba"), outputs("torch"), atol=1e-3, rtol=0)
