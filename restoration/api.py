@@ -44,7 +44,7 @@ def deblur(
     offset: str | float | None = Options.offset,
     region: Any = Options.region,
     amount: float = Options.amount,
-    noise_reduction: Any = Options.noise_reduction,
+    noise_reduction: Any = Options.noise_reduction[0],
     kind: str = Options.kind,
     resolution: float | str = Options.resolution,
     differentiable: bool = False,

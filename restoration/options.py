@@ -37,7 +37,7 @@ class Options:
     offset: str | float | None = None
     region: Any = None
     amount: float = 1.0
-    noise_reduction: Any = 1.0
+    noise_reduction: Any = (1.0, 1.0)  # For luminance and for colour.
     kind: str = "auto"
     resolution: float | str = "auto"
 

@@ -44,7 +44,6 @@ class Request(Options):
 
     psf: Psf | ChannelPsfs | Unknown
     region: Region | None = None  # Anything that `Region.of` takes is converted.
-    noise_reduction: tuple[float, float] = (Options.noise_reduction,) * 2  # One number is converted to a pair.
     differentiable: bool = False
     lams: tuple[Any, ...] = ()  # One for each image of the batch, in the place of `lam`.
     subject: Subject = Subject()
