@@ -25,7 +25,7 @@ class Kind(Enum):
     """The families of hypotheses that scoring and selection treat differently."""
 
     DEFOCUS = auto()  # One round kernel.
-    LINEAR_MOTION = auto()  # One straight line.
+    PARAMETRIC = auto()  # One kernel of a motion with few parameters, such as a straight line.
     SHAKE = auto()  # One kernel of any shape, which may be refined.
     VARYING = auto()  # A PSF field for the whole frame.
     MOVING_OBJECT = auto()  # A PSF field for one object, with a step that protects the background.

@@ -136,7 +136,7 @@ def _suits_crop(evidence: Evidence, plan: Plan, place: int) -> bool:
 
 def _shows_everywhere(evidence: Evidence, hypothesis: Hypothesis) -> bool:
     """Return whether a motion is plain in the spectrum of a small picture, and shows in that of each quarter too."""
-    if hypothesis.kind not in (Kind.SHAKE, Kind.LINEAR_MOTION) or not evidence.budget.compares_whole:
+    if hypothesis.kind not in (Kind.SHAKE, Kind.PARAMETRIC) or not evidence.budget.compares_whole:
         return False
     if with_support(evidence, hypothesis).support <= CONVINCING_SUPPORT:
         return False

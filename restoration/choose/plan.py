@@ -110,10 +110,6 @@ class Plan:
         return replace(self, psf=psf, steps=steps).with_method(sigma=self.method.sigma / factor)
 
     # Former names. They go once nothing uses them.
-    @property
-    def rivals(self) -> "tuple[Plan, ...] | None":
-        return None if self.action is Action.SOLVE else self.components
-
     def model(self, request: Any, like: Tensor) -> Any:
         from restoration.choose.problems import build_model
 

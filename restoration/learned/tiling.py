@@ -14,7 +14,6 @@ from restoration.learned.network import SIDE_MULTIPLE, Prior, Stage
 _LONGEST_SIDE = 448
 _HALO = 16  # The network reaches 31 pixels, but what lies beyond this moves no output by a visible amount.
 FUSION_HALO = 64  # Pixels of context around a tile for the fusion network.
-JUDGE_HALO = FUSION_HALO  # A former name. It goes once nothing imports it.
 
 
 def _spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[tuple[slice, slice, slice]]:

@@ -18,7 +18,7 @@ from restoration.blind.fitting.kernel_shape import estimated_psf
 from restoration.blind.fitting.pyramid import long_kernel_from_spot, medium_kernel, text_kernel
 from restoration.choose.settle import make_plan
 from restoration.formats.picture import Origin
-from restoration.formats.safety.atomic import atomic_file
+from restoration.formats.safety.atomic import Output, atomic_file
 from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.weights import trained
 from restoration.pipeline.image import restore_image
@@ -172,5 +172,5 @@ def make_case(scenes: Scenes, number: int, folder: Path) -> None:
 
 
 def _save(path: Path, pictures: list[np.ndarray]) -> None:
-    with atomic_file(path) as file:
+    with atomic_file(Output(path, may_replace=True)) as file:
         np.save(file, np.array(pictures, np.float16))

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "restoration"
 # Each part may import only those before it. Blind deblurring uses the lower half of `choose`, and the recipes use it.
 ORDER = (
-    "errors options progress result formats arrays kernels psf learned model solvers steps request"
+    "errors options progress result formats arrays noise kernels psf learned model solvers steps request"
     " choose.sensor choose.plan choose.problems choose.shared"
     " blind.constants blind.budget blind.records blind.messages blind.evidence blind.fitting blind.selection"
     " blind.settings blind.fusion blind.trials blind.estimators blind.scoring blind.search blind.planning blind"

@@ -43,4 +43,4 @@ def find_only_line(image: Tensor, can_clip: bool, backend: str) -> Hypothesis | 
 def _hypothesis(length: float, degrees: float, reduction: int) -> Hypothesis:
     description = f"straight motion blur of {reduction * length:g} pixels at {degrees:g}°"
     psf = estimated_psf(motion(length, degrees))
-    return Hypothesis(psf, Kind.LINEAR_MOTION, description, motion=(reduction * length, degrees))
+    return Hypothesis(psf, Kind.PARAMETRIC, description, motion=(reduction * length, degrees))

@@ -118,7 +118,7 @@ def _from_version_1(settled: _Json, job: Job) -> list[Plan]:
             psf=given if isinstance(given, Psf) else no_blur(2) if found is None else make_psf(motion(*found)),
             bounds=tuple(bounds),
             sensor=Sensor(request.noise),
-            method=Method(request.regularizer, str(request.solver), lam),
+            method=Method(request.regularizer, request.known_solver or "admm", lam),
             steps=(resolve_name(STEPS["impulses"])(),) * request.drops_impulses,
             motion=found,
         )
