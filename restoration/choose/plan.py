@@ -108,9 +108,3 @@ class Plan:
         """Return the plan for the image at 1/factor of its size, where white noise is weaker by that factor."""
         steps, psf = tuple(step.reduced(factor) for step in self.steps), self.psf.enlarged(1 / factor)
         return replace(self, psf=psf, steps=steps).with_method(sigma=self.method.sigma / factor)
-
-    # Former names. They go once nothing uses them.
-    def model(self, request: Any, like: Tensor) -> Any:
-        from restoration.choose.problems import build_model
-
-        return build_model(self, request, like)

@@ -1,7 +1,6 @@
 """Restores one image by its plan: it copies the image, solves one problem, or fuses the results of several."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,12 +20,11 @@ from restoration.kernels import select_backend
 from restoration.learned.fusion_network import Assessment
 from restoration.model.problem import Problem
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import Callback, Restoration
 from restoration.solvers import obstacle, solver_type
 from restoration.solvers.loop import Run, solve
 from restoration.steps.base import AppliedSteps
 
-Callback = Callable[[Restoration], bool | None]
 _TRY_ADMM = 'The gap is not yet within tol; solver="admm" proves small gaps much sooner.'
 _LEAST_SHORTFALL = 0.02  # Fraction of white. A smaller deficit at the upper bound is not worth a warning.
 
@@ -138,7 +136,14 @@ def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callbac
 
     watch = None if callback is None else lambda run: callback(result(run))
     solver = solver_type(plan.method.solver)(problem)
-    run = solve(solver, hints.stop_at or request.max_iter, request.tol, watch, stage="restoring")
+    run = solve(
+        solver,
+        hints.stop_at or request.max_iter,
+        request.tol,
+        watch,
+        stage="restoring",
+        differentiable=request.differentiable,
+    )
     if hints.stop_at and run.status == Status.MAX_ITER:
         run.status = Status.SETTLED
     run.prove(thorough=math.isinf(model.box.upper - model.box.lower))

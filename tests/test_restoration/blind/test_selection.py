@@ -76,6 +76,7 @@ def test_the_estimator_in_the_manual_works_once_it_has_a_row(monkeypatch):
     manual, names = (Path(__file__).parents[3] / "docs" / "architecture.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
     monkeypatch.setattr(search, "ESTIMATORS", (*ESTIMATORS, (Round.SHORT_MOTION, SimpleNamespace(**names))))
-    result = restore(y := shot(photo(256), np.pad([[0.5, *[0] * 11, 0.5]], ((6, 6), (0, 0)))))
-    assert "Removed a double image 12 pixels" in result.message
+    dwell = np.diff(np.arcsin((np.arange(-6.5, 7) / 6).clip(-1, 1))) / np.pi
+    result = restore(y := shot(photo(256), np.pad([dwell], ((6, 6), (0, 0)))))
+    assert "Removed a vibration of 12 pixels" in result.message
     assert psnr(result.image, photo(256)) > psnr(y, photo(256)) + 5

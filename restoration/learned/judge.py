@@ -1,5 +1,0 @@
-"""A former name. It goes once nothing imports it."""
-
-from restoration.learned.fusion_network import FusionNetwork
-
-Judge = FusionNetwork
