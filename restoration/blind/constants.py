@@ -1,6 +1,6 @@
 """The constants that several parts of blind deblurring share."""
 
-# Rules about how much of the picture shows something use these five fractions, and no finer distinctions.
+# Rules about how much of the picture's area shows something use these five fractions. They serve for nothing else.
 FEW = 0.03  # Fraction. More than the networks' stray errors cover.
 SOME = 0.15  # Fraction. A part that a viewer would notice.
 MUCH = 0.35  # Fraction. Enough that one kernel may explain the whole picture.

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from restoration.blind.budget import LONG_BLUR
-from restoration.blind.constants import COLLAPSED, FEW, MUCH, SAME_KERNEL, SOME
+from restoration.blind.constants import COLLAPSED, FEW, MUCH, SAME_KERNEL
 from restoration.blind.fitting.kernel_shape import similarity
 from restoration.blind.records import Facts, Hypothesis, Kind, Screened, Tuned, Usage
 from restoration.choose.plan import Plan
@@ -18,6 +18,9 @@ FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
 CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
 CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
 _CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
+_FREE_SHAPE = 0.85  # Fraction of its support that a free kernel is credited with. The rest may be the scene's own.
+_COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
+_SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it loses this much.
 _FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
 _EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
 _CONFIRMED_BIAS = 2.0  # Logit. The network sees only a neighbourhood, so it underrates a kernel known to be right.
@@ -42,7 +45,7 @@ def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
 def _plausibility(one: Screened) -> float:
     """Return a rank that puts defocus first. A free shape owes some of its support to the scene, so it counts less."""
     kind = one.hypothesis.kind
-    return math.inf if kind is Kind.DEFOCUS else one.support * (1 - SOME if kind is Kind.SHAKE else 1)
+    return math.inf if kind is Kind.DEFOCUS else one.support * (_FREE_SHAPE if kind is Kind.SHAKE else 1)
 
 
 def is_long(one: Screened) -> bool:
@@ -115,8 +118,7 @@ def after_refinement(leader: Screened, start: Screened, refined: Screened) -> Sc
         return leader
     if leader.full_size is None or refined.full_size is None:
         return refined
-    # Refinement nearly always helps, so it replaces its own start unless it loses a lot.
-    margin = -2 * CLEAR_GAIN if start is leader else CLOSE_CALL
+    margin = -_SPOILT if start is leader else CLOSE_CALL
     return refined if refined.full_size.gain > leader.full_size.gain + margin else leader
 
 
@@ -205,9 +207,6 @@ def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
 
 
 def overrules(unscored: Hypothesis, tuned: Sequence[Tuned], facts: Facts) -> bool:
-    """Return whether a hypothesis that the network cannot score is to be used: no plan of a like length gains clearly.
-
-    A much shorter kernel may gain by undoing the lens's own softness, and leave the shake.
-    """
-    alike = (one for one in accepted(tuned, facts) if one.plan.psf.length >= SOME * unscored.psf.length)
+    """Return whether to use a hypothesis that cannot be scored: only if no plan of a like length gains clearly."""
+    alike = (one for one in accepted(tuned, facts) if one.plan.psf.length >= _COMPARABLE * unscored.psf.length)
     return all(one.gain < CLEAR_GAIN for one in alike)

@@ -11,6 +11,8 @@ from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.learned.blur_classifier import DISK_RADII, DISKS, GAUSSIAN_SIGMAS, GAUSSIANS
 from restoration.psf.shapes import Array, disk, gaussian
 
+_WORTH_A_TRIAL = 0.15  # Fraction of the probability of defocus. A shape with less is not tried, to save time.
+
 
 def applies(evidence: Evidence) -> bool:
     """Return whether the blur map shows unwanted defocus over much of the frame."""
@@ -21,7 +23,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return a disk, a Gaussian or both, as far as the blur map finds them likely."""
     assert evidence.spectrum is not None
     probabilities = evidence.map.classified[evidence.map.is_defocus & (evidence.map.known > SOME)].mean(0)
-    least = SOME * (probabilities[DISKS].sum() + probabilities[GAUSSIANS].sum())
+    least = _WORTH_A_TRIAL * (probabilities[DISKS].sum() + probabilities[GAUSSIANS].sum())
     found = []
     if probabilities[DISKS].sum() > least:
         radius = fit_disk(evidence.spectrum, evidence.map_scale * _typical_size(probabilities, DISKS, DISK_RADII))

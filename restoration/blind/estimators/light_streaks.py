@@ -12,7 +12,7 @@ from torch import Tensor
 
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
-from restoration.blind.constants import KERNEL_ERROR, SOME
+from restoration.blind.constants import KERNEL_ERROR
 from restoration.blind.evidence.grey import luma, resized
 from restoration.blind.evidence.scene import DARK, Evidence
 from restoration.blind.fitting.kernel_shape import cleaned, estimated_psf, extent, squared, thinned, touching
@@ -28,6 +28,7 @@ _MAX_STREAKS = 96  # Count. Every pair of streaks is correlated, so this bounds 
 _MIN_MATCHES = 3  # Count. Two marks are often alike by chance.
 _MATCH = 0.8  # Correlation above which two streaks count as the same shape.
 _MIN_BREADTH = 1.8  # σ in pixels across a path. A straight streak, which is only as wide as its light, has less.
+_NEARLY_WHOLE = 0.9  # Fraction of the matching streaks' median length. A shorter one has lost a faint end.
 _MIN_BEND = 0.3  # Ratio of the σ across a path to that along it. A path with less is nearly straight.
 
 
@@ -121,7 +122,7 @@ def streak_kernel(image: Tensor) -> Array | None:
         return None
     # A large or bright light draws too wide a streak, so only the thinnest are averaged.
     length = np.median([normalised(lights[index]).length for index in alike])
-    whole = [index for index in alike if normalised(lights[index]).length >= (1 - SOME) * length]
+    whole = [index for index in alike if normalised(lights[index]).length >= _NEARLY_WHOLE * length]
     thinnest = sorted(whole, key=lambda index: -np.square(lights[index]).sum())[: max(len(alike) // 4, 1)]
     total = sum(np.roll(lights[index], np.add(divmod(shifts[index], side), side // 6), (0, 1)) for index in thinnest)
     room = side // 2, side // 2 + 1 - side % 2  # This leaves room to centre the path, and an odd side.

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
-from restoration.blind.constants import MOST
 from restoration.blind.evidence.grey import encoded_grey
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.evidence.spectrum import spectrum_of
@@ -13,6 +12,8 @@ from restoration.blind.fitting.spectral import fit_line
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.errors import warn
 from restoration.psf.shapes import motion
+
+_STRAIGHT = 0.7  # Fraction of a free kernel's support. A line with less is only one part of a curved shake.
 
 
 def applies(evidence: Evidence) -> bool:
@@ -34,7 +35,7 @@ def find_only_line(image: Tensor, can_clip: bool, backend: str) -> Hypothesis | 
         warn("no straight motion blur was found, so the image is only denoised; give the PSF if you know it")
         return None
     shakes = long_kernel_from_spot(grey, backend).at_full_size(grey, backend), short_kernel(grey, backend)
-    if spectrum.support(motion(*line)) < MOST * max(map(spectrum.support, shakes)):
+    if spectrum.support(motion(*line)) < _STRAIGHT * max(map(spectrum.support, shakes)):
         warn("no straight motion blur was found: the blur is a curved shake, which --psf auto finds")
         return None
     return _hypothesis(*line, reduction=1)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from restoration.blind import selection
-from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
+from restoration.blind.budget import reduction_to
 from restoration.blind.constants import SLIGHT_BLUR, SOME
 from restoration.blind.evidence.blur_classes import field_of_classes, pooled_with_similar
 from restoration.blind.evidence.blur_map import LIKELY, BlurMap
@@ -15,6 +15,7 @@ from restoration.psf.field import Field
 from restoration.psf.shapes import Array
 from restoration.steps.still import Still
 
+_MAX_PIXELS = 2000**2  # Pixels. An outline needs finer cells than an overview has, and this still bounds the time.
 _WINDOW_CORE = 3  # σ in cells. This middle of a window decides the classifier's answer.
 _MOTION_SMOOTHING = 1.2  # σ in nodes. One object's motion is alike over this distance.
 _MIN_PROBABILITY = 2e-3  # Probability that is added to every motion, so that one node cannot rule a motion out.
@@ -24,7 +25,7 @@ def applies(evidence: Evidence) -> bool:
     """Return whether both networks find a motion, and neither finds it all over the frame."""
     blurs = evidence.map
     is_detected = (blurs.is_motion & (blurs.certainty > LIKELY)).any()
-    if not is_detected or blurs.area(blurs.is_motion) > 1 - SOME or evidence.is_shaken:
+    if not is_detected or blurs.area(~blurs.is_motion) < SOME or evidence.is_shaken:
         return False
     return evidence.has_clear_blur or evidence.segmentation.motion_share > SOME
 
@@ -33,8 +34,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the object's motion as a field over the whole frame, with the step that protects the background."""
     if selection.is_confirmed(scores.tuned, evidence.facts) or any(one.shows_everywhere for one in scores.tuned):
         return []
-    # An outline needs finer cells than an overview has.
-    cells = evidence.segment(reduction_to(evidence.image[0].numel(), 3 * OVERVIEW_PIXELS))
+    cells = evidence.segment(reduction_to(evidence.image[0].numel(), _MAX_PIXELS))
     moving = cells.smoothed(cells.motion(SLIGHT_BLUR))
     weights = _stretched(ndimage.gaussian_filter(moving * cells.structure, _WINDOW_CORE), evidence.map.winners.shape)
     field, agreement = _smooth_motion(evidence.map, weights**2 + 1e-6, evidence.map_scale)

@@ -24,9 +24,11 @@ MIN_VOTE = 0.02  # Probability. Every class gets this vote, so that one dissenti
 _FRAME_VOTE = 0.3  # Weight of the whole frame's vote, against 1 for the eight neighbours: blur is often uniform.
 _SHARP_VOTE = 0.25  # Weight of a vote for "sharp". It counts less, because a blank window looks sharp under any blur.
 _NODE_SPACING = 56  # Pixels, at least. Closer windows would overlap so far that they add nothing.
+_MIN_SIDE = 110  # Pixels. A smaller picture leaves too much of a window empty, so none is reduced below this.
 _MAX_NODES = 260  # Count. It bounds the classifier's time on a large picture.
 _PREVIEW_NODES = 48  # Count. So few suffice to see whether a large picture is worth mapping at a finer scale.
 FADE = 12  # Pixels. An edge of the data fades out over this distance, so that it does not pass for sharp detail.
+_SIZE_ERROR = 2  # Pixels. The classifier reads a diameter to about this accuracy.
 _SAME_SIZE = 1.5  # Ratio. Defocus whose size varies by less than this over the frame counts as one kernel.
 
 
@@ -103,8 +105,8 @@ class BlurMap:
         """Return whether defocus of much the same size covers the frame."""
         if self.coverage(self.is_defocus) < NEARLY_ALL:
             return False
-        short, long = np.quantile(self.lengths[self.is_defocus & (self.known > TINY)], (SOME, 1 - SOME))
-        return bool(long < _SAME_SIZE * short + 2)  # A diameter is read to within a pixel on each side.
+        short, long = np.quantile(self.lengths[self.is_defocus & (self.known > TINY)], (0.15, 0.85))
+        return bool(long < _SAME_SIZE * short + _SIZE_ERROR)
 
 
 def map_blur(plane: Tensor, known: Tensor) -> BlurMap:
@@ -115,7 +117,7 @@ def map_blur(plane: Tensor, known: Tensor) -> BlurMap:
     """
     first = reduction_to(plane.numel(), OVERVIEW_PIXELS)
     best = classify_windows(plane, known, first)
-    while min(best.plane.shape) / 2 >= MOST * WINDOW:
+    while min(best.plane.shape) / 2 >= _MIN_SIDE:
         is_often_too_long = best.area(best.too_long) > SOME
         if not (is_often_too_long or best.is_inconclusive):
             break

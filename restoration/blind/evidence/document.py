@@ -6,12 +6,14 @@ from torch import Tensor
 from restoration.arrays.crops import informative_crop
 from restoration.arrays.missing import fill_missing
 from restoration.blind.budget import MIN_SIDE, TEXTURE_SIDE
-from restoration.blind.constants import MUCH, SOME
+from restoration.blind.constants import SOME
 from restoration.blind.evidence.grey import STANDARD_RANGE
 from restoration.choose.shared.camera import PHOTO_WHITE
 
 _SMOOTHING = 2  # σ in pixels. It removes noise but leaves lines of text.
 _PAPER_WINDOW = 0.2  # Fraction of the shorter side. The paper's tone is read over a window wider than any letter.
+_MAX_SHADING = 0.4  # Fraction of the darkest ink. A ground that varies more is a scene and not paper.
+_BARE = 0.15  # Fraction of the darkest ink. A pixel that is this close to the paper's tone has no ink on it.
 _MAX_COLOUR = 0.05  # Fraction of the brightness. Tinted paper and ink vary less than this in colour.
 
 
@@ -29,7 +31,7 @@ def text_layer(image: Tensor, plane: Tensor) -> Tensor | None:
     smooth, side = ndimage.gaussian_filter(plane.cpu().numpy(), _SMOOTHING), int(_PAPER_WINDOW * min(plane.shape))
     paper = ndimage.uniform_filter(ndimage.grey_closing(smooth, side), side)
     darkest, shading = np.quantile(paper - smooth, 0.998), np.ptp(np.quantile(paper, (0.05, 0.95)))
-    if not shading < MUCH * darkest or np.mean(paper - smooth < SOME * darkest) < SOME:
+    if not shading < _MAX_SHADING * darkest or np.mean(paper - smooth < _BARE * darkest) < SOME:
         return None
     text = plane.new_tensor(paper) - plane
     return text * (STANDARD_RANGE / max(float(np.quantile(text.cpu().numpy(), 0.998)), darkest))

@@ -14,6 +14,7 @@ _BANDS = (0.5, 0.75), (1.2, 1.92)  # σ in pixels. A fine and a coarser band, ea
 _BLOCK = 16  # Pixels. Each band's energy is averaged over blocks of this side, which is less than a small subject's.
 _BLANK = 1e-4  # Fraction of white. A block with less fine detail is clipped or filled in, so it shows no noise.
 _IN_FOCUS = 0.31  # Fine over coarser amplitude. Of 85 generated photos, it told nine in ten portraits from defocus.
+_MIN_AREA = 0.1  # Fraction of the blocks. Defocused photos seldom have more that pass this test by chance.
 _GRAIN = 0.01  # Fraction of white. A camera's grain can pass for fine detail, but is fainter than this.
 
 
@@ -35,7 +36,7 @@ def has_focused_part(plane: Tensor, must_exceed_grain: bool = False) -> bool:
     is_focused = (detail > _IN_FOCUS**2 * (coarse + floor + one_level**2)) & (fine <= 2 * coarse)
     if must_exceed_grain:
         return bool(np.mean(is_focused & (detail > _GRAIN**2)) > FEW)
-    return bool(np.mean(is_focused) > 0.1)
+    return bool(np.mean(is_focused) > _MIN_AREA)
 
 
 def _sample_tiles(grey: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.arrays.noise import estimate_sigma, quietest_sigma
-from restoration.blind.constants import NEARLY_ALL
 from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
 from restoration.model.problem import value_range
@@ -17,6 +16,8 @@ from restoration.request import Request
 SIGNIFICANT = 4  # Standard deviations. Noise alone seldom moves a pixel this far.
 _MIN_SIGMA = 2e-3  # Grey levels. Rounding to 8 bits and a kernel's own errors leave about this much in any photo.
 _MIN_STRUCTURE = 1.5  # Ratio of variances. Block means that vary no more than this over white noise's show no scene.
+_HALVED_NOISE = 0.8  # Ratio of the level at half size to that at full size. White noise has 0.5, and texture about 1.
+_GRAIN = 1.6  # Ratio of the grain to its level at half size. It is 2 for white noise, but some of that level is scene.
 _VISIBLE_NOISE = 0.02  # Fraction of the value range. Weaker noise is not worth changing a sharp photo for.
 
 
@@ -39,13 +40,12 @@ def is_only_noise(plane: Tensor) -> bool:
 def is_visibly_noisy(image: Tensor) -> bool:
     """Return whether an image has enough noise to be worth denoising.
 
-    Fine texture can pass for noise. But at half size white noise is half as strong, while texture keeps nearly all of
-    its strength.
+    Fine texture can pass for noise. But noise is weaker at half size, and texture is not.
     """
     sigma = noise_sigma(image)
     if min(image.shape[2:]) < 2 or sigma <= _VISIBLE_NOISE * value_range(image):
         return False
-    return noise_sigma(functional.avg_pool2d(image, 2)) < NEARLY_ALL * sigma
+    return noise_sigma(functional.avg_pool2d(image, 2)) < _HALVED_NOISE * sigma
 
 
 def with_trial_noise(image: Tensor, plan: Plan, request: Request) -> Plan:
@@ -61,6 +61,5 @@ def with_coarse_noise(image: Tensor, plan: Plan) -> Plan:
     """
     if not plan.is_learned or plan.sensor.noise != "gaussian":
         return plan
-    # Halving the size halves white noise, but not all of what remains is noise.
-    coarse = 2 * NEARLY_ALL * estimate_sigma(functional.avg_pool2d(image, 2))
+    coarse = _GRAIN * estimate_sigma(functional.avg_pool2d(image, 2))
     return plan.with_method(sigma=max(plan.method.sigma, coarse))

@@ -7,7 +7,7 @@ from torch import Tensor
 from restoration import progress
 from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
 from restoration.blind.budget import PROBE_SIDE
-from restoration.blind.constants import COLLAPSED, MOST
+from restoration.blind.constants import COLLAPSED
 from restoration.blind.evidence.document import is_document
 from restoration.blind.evidence.grey import linear_grey
 from restoration.blind.evidence.noise import with_trial_noise
@@ -19,6 +19,7 @@ from restoration.psf.kernel import normalised
 from restoration.request import Request
 
 _SRGB_EXPONENTS = (2.1, 2.5)  # Exponents. A file that states a power in this range almost always means sRGB.
+_ON_DOCUMENT = 0.7  # Ratio of errors. Thin strokes bias the test towards linear values, so a document must reach this.
 _IF_LIKELY = 1.15  # Ratio of errors. The test is biased against linear values, so where they are likely they get this.
 _MIN_CLIPPED = 1e-3  # Fraction of the pixels. With this many clipped, the photo has highlights, as real exposures do.
 
@@ -60,8 +61,7 @@ def with_transfer(screened: Tensor, plan: Plan, request: Request, is_shake: bool
     clipped = 0 if plan.sensor.white is None else (screened >= plan.sensor.white).count_nonzero()
     has_highlights = clipped > _MIN_CLIPPED * screened.numel()
     plain_error = _hold_out_error(screened, plan, request)
-    # On a document a wrong transfer function costs far more than a missing one, and thin strokes bias the test to it.
-    if MOST * plain_error < error < _IF_LIKELY * plain_error and is_document(screened):
+    if _ON_DOCUMENT * plain_error < error < _IF_LIKELY * plain_error and is_document(screened):
         return plan
     if has_highlights or request.subject.is_from_camera:
         plain_error *= _IF_LIKELY
