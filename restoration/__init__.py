@@ -42,7 +42,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Names load on first use, so that `osga --help` need not import torch."""
+    """Import a public name on first use, so that `osga --help` need not import torch."""
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"restoration.{module}"), name)

@@ -1,4 +1,4 @@
-"""`restore`, `deblur`, `denoise` and `inpaint`."""
+"""The public functions for arrays: `restore`, `deblur`, `denoise` and `inpaint`."""
 
 from dataclasses import replace
 from typing import Any
@@ -49,47 +49,47 @@ def deblur(
     resolution: float | str = Options.resolution,
     differentiable: bool = False,
 ) -> Restoration:
-    """Minimise loss(psf * x − y) + lam·regularizer(x) over a box.
+    """Deconvolve an image by minimising loss(psf * x, y) + lam·regularizer(x) over a box.
 
     Args:
-        y: a tensor, NumPy array or Dask array. uint8 and uint16 are divided by their maximum.
-        psf: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520"; "auto" finds a photo's
-            blur. Its rank is the number of spatial axes, which are the last ones; the others, `channel_axis` aside, are
-            a batch.
-        lam: the regularizer's weight, or "auto". Like `psf`, it may be a list with one for each image.
-        noise: "gaussian", "salt-pepper", "poisson" or "auto"; picks the best model for it.
-        loss: "l2", "l1" or "poisson", to ask for exactly that plain model instead.
-        regularizer: "itv", "atv", "l1", "l2", "roughness", "learned" or "auto".
-        boundary: "unknown", "periodic" or "reflect".
-        mask: true where a pixel is missing.
-        bounds: "auto", None, or (lb, ub), where either may be None.
+        y: the image, as a tensor, a NumPy array or a Dask array. uint8 and uint16 are divided by their maximum.
+        psf: the point spread function: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520".
+            "auto" estimates it from the image. Its rank is the number of spatial axes, which are the last axes of y.
+            The other axes, apart from `channel_axis`, form a batch.
+        lam: the regularizer's weight λ, or "auto". Like `psf`, it may be a list with one entry for each image.
+        noise: "gaussian", "salt-pepper", "poisson" or "auto". The model that suits this noise best is used.
+        loss: "l2", "l1" or "poisson". If it is given, exactly that loss is used, whatever the noise.
+        regularizer: "itv" or "atv" (total variation), "tgv", "wavelet", "l1", "l2", "roughness", "learned" or "auto".
+        boundary: what lies beyond the frame: "unknown", "periodic" or "reflect".
+        mask: an array that is true where a pixel is missing.
+        bounds: the range of the result: "auto", None, or (lb, ub), where either may be None.
         channel_axis: the colour axis. A last axis of length 3 or 4 is taken for one.
-        spacing: the voxel's size along each spatial axis; in µm for a PSF from optics.
-        solver: "osga", "admm", "mfista", "psga", "psga2", "drpd1", "drpd2", "osga-paper", "multiplicative",
-            "richardson-lucy", "unrolled" or "auto". Unless one is named, "roughness" and "learned" get their own.
-        max_iter: alone, runs this many iterations.
-        tol: stop once objective − lower_bound ≤ tol·|objective| is proven.
-            With neither, it stops when more work would not show in the picture.
-        backend: "auto", "torch", "numba" or "triton".
-        callback: gets the result so far after each iteration, and may return True to stop.
-            In a batch it gets one image at a time.
-        gamma: None if the blur acts on the values as stored; if it acts on linear light, their curve: "srgb", "pq",
-            "hlg" or a power; "auto".
+        spacing: the voxel's size along each spatial axis. For a PSF from optics it must be in µm.
+        solver: "osga", "admm", "primal-dual", "multiplicative", another name from the reference, or "auto" for the
+            fastest. "default" is "osga", except that "tgv", "wavelet", "roughness" and "learned" get their own.
+        max_iter: the most iterations. Without `tol`, exactly this many are run.
+        tol: stop once objective − lower_bound ≤ tol·|objective| is proven. With neither `max_iter` nor `tol`, the
+            solver stops once the picture no longer changes visibly.
+        backend: the kernels to use: "auto", "torch", "numba" or "triton".
+        callback: gets the result so far after each iteration, and may return True to stop. In a batch it gets one
+            image at a time.
+        gamma: None if the blur acts on the values as they are encoded. If it acts on linear light, this is their
+            transfer function: "srgb", "pq", "hlg", a power, or "auto".
         offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
-        region: (top, left, height, width), or a boolean mask. The blur is found there alone, the change fades in
-            inside its border, and every pixel outside keeps its value.
-        amount: from 0, the input, to 1. With this or a region, no objective is reported.
+        region: the part that is to change, as (top, left, height, width) or as a boolean mask. The blur is estimated
+            there alone, the change fades in inside its border, and every pixel outside keeps its value.
+        amount: how much of the change to apply, from 0 to 1. With this or a region, no objective is reported.
         noise_reduction: how much of a photo's noise the learned denoiser removes, as one number or as (luminance,
             colour). 0 keeps the grain, 1 removes the noise, and up to 2 smooths more.
         kind: what the image is: "photo", "microscopy", "astronomy" or "auto". The last two kinds are measurements,
             which are never given a camera shake or a learned network.
         resolution: the full width at half maximum, in pixels, that a point has in the result. 0 deconvolves fully,
             and "auto" is 0 except for star fields.
-        differentiable: the image then carries gradients to y, λ, the PSF and the bounds. Unless told otherwise, it
-            takes the fastest solver, and tol=1e-6.
+        differentiable: if true, the image carries gradients to y, λ, the PSF and the bounds, and a PSF array is used
+            exactly as given. By default the fastest solver is then run, until it has proven a gap of 1e-6.
 
     Returns:
-        The picture, with its objective, a proven lower bound, and all that was chosen.
+        A `Restoration`: the image, with its objective, a proven lower bound, and all that was chosen.
 
     Example:
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
@@ -167,6 +167,7 @@ def deblur(
 
 
 def _is_volume(y: Any, channel_axis: int | None) -> bool:
+    """Return whether y has exactly one axis besides its rows, columns and channels."""
     return len(Layout.of(tuple(y.shape), 2, channel_axis).batch_axes) == 1
 
 
@@ -182,16 +183,18 @@ def _fitted(psf: Psf | Optics | Unknown, given: Any, spacing: Any, planes: int, 
 
 
 def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
-    """The best picture, with nothing to tune: `deblur` with `noise`, `regularizer`, `gamma` and `solver` all "auto".
+    """Return the best picture, with nothing to tune.
+
+    This is `deblur` with `noise`, `regularizer`, `gamma` and `solver` all set to "auto".
 
     Args:
         y: a photo, a stack, or a batch of either.
-        psf: as for `deblur`. A photo's can be found; a stack's must be given.
-        options: those of `deblur`. One that is given always wins.
+        psf: the point spread function, as for `deblur`. "auto" estimates it.
+        options: any options of `deblur`. An option that is given always wins over the automatic choice.
 
     Returns:
-        As `deblur` does; `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen, and
-        `changed` and `confidence` what the judge made of a photo.
+        A `Restoration`. Its `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen. For a photo,
+        `changed` and `confidence` say whether and where the deblurred result was trusted.
 
     Example:
         >>> restore(np.zeros((64, 64))).psf
@@ -203,14 +206,17 @@ def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
 def denoise(
     y: Any, lam: float | str = "auto", *, spatial_dims: int = 2, solver: str = "auto", **options: Any
 ) -> Restoration:
-    """`deblur` without a blur. Pass `spatial_dims=3` for a volume, or 1 for a signal."""
+    """Remove noise from an image. This is `deblur` without a blur, and it takes the same options.
+
+    `spatial_dims` is 2 for images, 3 for volumes and 1 for signals. The spatial axes are the last ones.
+    """
     if spatial_dims not in (1, 2, 3):
         raise InputError(f"spatial_dims must be 1, 2 or 3, not {spatial_dims!r}")
     return deblur(y, no_blur(1 if len(np.shape(y)) == 1 else spatial_dims), lam, solver=solver, **options)
 
 
 def inpaint(y: Any, mask: Any, lam: float | str = "auto", **options: Any) -> Restoration:
-    """Fill in the pixels where `mask` is true. The options are those of `denoise`."""
+    """Fill in the pixels where `mask` is true, and denoise the others. The options are those of `denoise`."""
     if mask is None:
         raise InputError("inpaint needs a mask that is true where a pixel is missing")
     return denoise(y, lam, mask=mask, **options)

@@ -1,4 +1,4 @@
-"""The arguments of `deblur`, checked once, before any work."""
+"""The arguments of `deblur` as one record, which is checked once, before any work is done."""
 
 import math
 import numbers
@@ -16,7 +16,7 @@ from restoration.options import DEFAULT_SOLVER, Options, is_auto
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.solvers import SOLVERS, solver_type
 
-# Below this, float32's rounding is larger than the gap to be proven.
+# Below this `tol`, the rounding errors of float32 are larger than the gap that is to be proven.
 _FLOAT32_TOL = 1e-4
 _STEEPEST_CURVE = 4
 _MOST_NOISE_REDUCTION = 2
@@ -25,17 +25,17 @@ _WIDEST_RESOLUTION = 100  # Pixels.
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """What an image's type and its file say of it."""
+    """The facts that an image's data type and its file give about it."""
 
     origin: Origin = Origin.UNKNOWN
-    full_scale: int = 1  # What the stored numbers were divided by.
-    box: tuple[float, float] | None = None  # That its values lie in, if no look at them is needed.
-    has_open_top: bool = False  # The output's type holds values above the input's white.
-    gamma: float | str | None = None  # The file's own curve: a power, which is 1 for linear light, or a name.
-    is_from_camera: bool = False  # Its file has a camera's tags, so its blur is unlikely to be simulated.
-    time_axis: int | None = None  # Of a time-lapse whose frames are to share their settings.
-    is_sky: bool = False  # Its format is the astronomers'.
-    is_mosaic: bool = False  # Its file declares a Bayer pattern.
+    full_scale: int = 1  # The number by which the encoded integers were divided.
+    box: tuple[float, float] | None = None  # The range of its values, if that is known without reading them.
+    has_open_top: bool = False  # Whether the output's type can hold values above the input's white.
+    gamma: float | str | None = None  # The file's transfer function: a name, or a power (1 for linear values).
+    is_from_camera: bool = False  # Whether its file has a camera's tags, so that its blur is unlikely to be simulated.
+    time_axis: int | None = None  # The axis of a time-lapse whose frames are to share their settings.
+    is_sky: bool = False  # Whether its file format is an astronomical one.
+    is_mosaic: bool = False  # Whether its file declares a Bayer pattern.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Request(Options):
     psf: Psf | ChannelPsfs | Unknown
     region: Region | None = None  # Anything that `Region.of` takes is converted.
     differentiable: bool = False
-    lams: tuple[Any, ...] = ()  # One for each image of the batch, in the place of `lam`.
+    lams: tuple[Any, ...] = ()  # One λ for each image of the batch. If there are any, they replace `lam`.
     subject: Subject = Subject()
 
     def __post_init__(self) -> None:
@@ -109,33 +109,41 @@ class Request(Options):
             raise InputError(f"offset must be None, 'auto' or a finite number, not {self.offset!r}")
 
     def about(self, **facts: Any) -> "Request":
-        """With these fields of its subject."""
+        """Return the request with these fields of its `subject` changed."""
         return replace(self, subject=replace(self.subject, **facts))
 
     def for_image(self, index: int) -> "Request":
-        """That of one image of the batch."""
+        """Return the request for one image of the batch, with that image's own λ and PSF."""
         own = replace(self, lam=self.lams[index], lams=()) if self.lams else self
         return replace(own, psf=self.psf.of_image(index)) if isinstance(self.psf, ChannelPsfs) else own
 
     @property
     def rank(self) -> int:
+        """The number of spatial axes."""
         return self.psf.rank
 
     @property
     def finds_psf(self) -> bool:
+        """Whether the PSF is to be estimated from the image."""
         return isinstance(self.psf, Unknown)
 
     @property
     def finds_lam(self) -> bool:
+        """Whether λ is to be chosen from the image."""
         return is_auto(self.lam) and not self.is_unregularized
 
     @property
     def runs_until_settled(self) -> bool:
+        """Whether the solver stops once the picture no longer changes visibly."""
         return self.max_iter is None and self.tol is None and not self.differentiable
 
     @property
     def states_model(self) -> bool:
-        """Else part of it is left to us, and faults of the input are mended rather than modelled as stated."""
+        """Whether the caller has stated the whole model, as with `deblur`.
+
+        A stated model takes the pixels as they are. Otherwise, as with `restore`, part of the model is chosen from the
+        data, and faults of the input are detected and corrected.
+        """
         return is_auto(self.kind) and not any(map(is_auto, (self.noise, self.regularizer, self.gamma)))
 
     @property
@@ -164,27 +172,29 @@ class Request(Options):
 
     @property
     def counts_photons(self) -> bool:
-        """The poisson loss is asked for."""
+        """Whether the Poisson loss is asked for."""
         return LOSSES[self.loss or NOISES.get(self.noise, "l2")].counts_photons
 
     @property
     def drops_impulses(self) -> bool:
+        """Whether salt-and-pepper pixels are to be detected and left out of the fit."""
         return self.noise == "salt-pepper" and self.loss is None
 
     @property
     def known_bounds(self) -> tuple[float, float] | None:
-        """None if they have to be read off the pixels."""
+        """The bounds that were given or that follow from the data type, or None if the pixels must tell."""
         return self.subject.box if self.box is None else (float(self.box.lower), float(self.box.upper))
 
     @property
     def needs_float64(self) -> bool:
+        """Whether the gap that is to be proven is too small for float32."""
         if self.tol is None:
             return self.differentiable and self.max_iter is None
         return 0 < self.tol < _FLOAT32_TOL
 
     @property
     def box(self) -> Box | None:
-        """None if it is to be chosen from the data."""
+        """The bounds that the caller gave, or None if they are to be chosen from the data."""
         if is_auto(self.bounds):
             return None
         try:
@@ -200,7 +210,7 @@ class Request(Options):
 
     @property
     def weights(self) -> tuple[float, ...]:
-        """What the differences along each axis are multiplied by: 1 for the finest."""
+        """The factor on the finite differences along each spatial axis. It is 1 for the finest spacing."""
         if self.spacing is None:
             return (1.0,) * self.rank
         steps = checked_spacing(self.spacing, self.rank)
@@ -208,10 +218,11 @@ class Request(Options):
 
 
 def checked_spacing(spacing: Any, *ranks: int) -> list[float]:
+    """Return the voxel's size as floats. Raises `InputError` unless their number is one of `ranks`."""
     steps = list(spacing) if hasattr(spacing, "__len__") else []
     if len(steps) not in ranks or not all(_is_size(step) and step > 0 for step in steps):
         count = " or ".join(map(str, ranks))
-        raise InputError(f"spacing must be {count} positive numbers, one a spatial axis, not {spacing!r}")
+        raise InputError(f"spacing must be {count} positive numbers, one for each axis, not {spacing!r}")
     return [float(step) for step in steps]
 
 
@@ -227,6 +238,7 @@ def _checked_noise_reduction(given: Any) -> tuple[float, float]:
 
 
 def _is_size(value: Any) -> bool:
+    """Return whether this is a finite number that is not negative."""
     try:
         return not isinstance(value, str) and 0 <= float(value) < math.inf
     except (TypeError, ValueError, RuntimeError):

@@ -1,4 +1,4 @@
-"""What a restoration returns."""
+"""The result that every restoration returns."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,33 +10,39 @@ from osga_torch import Status
 
 @dataclass(frozen=True)
 class Restoration:
-    """For a batch, the objective, bound and history are sums, and what was estimated is a list by image."""
+    """A restored image, with its objective, a proven lower bound, and all that was chosen on the way.
 
-    image: Any  # Of the input's kind, shape and device, in floating point.
-    objective: float  # The true, unsmoothed f; NaN for the learned prior, which has none.
-    lower_bound: float  # Proven not to exceed the minimum; −∞ when nothing is proven.
+    For a batch, the objective, the bound and the history are sums, and whatever was estimated is a list with one entry
+    for each image.
+    """
+
+    image: Any  # It has the input's kind of array, shape and device, and is in floating point.
+    objective: float  # The unsmoothed objective at the image. It is NaN for the learned prior, which has none.
+    lower_bound: float  # It is proven not to exceed the minimum, and is −∞ if nothing is proven.
     lam: Any
     bounds: tuple[float, float]
-    motion: Any  # With psf="motion:auto": (length, degrees), or None if no such blur was found.
+    motion: Any  # With psf="motion:auto", (length in pixels, angle in degrees), or None if no such blur was found.
     n_iter: int
     status: Status
     solver: str
     backend: str
     history: list[float] = dataclasses.field(repr=False)  # The best objective at the start and after each iteration.
-    advice: str = dataclasses.field(default="", repr=False)
-    psf: Any = dataclasses.field(default=None, repr=False)  # An array of the input's kind; [[1]] for no blur.
+    advice: str = dataclasses.field(default="", repr=False)  # The last sentences of `message`.
+    psf: Any = dataclasses.field(default=None, repr=False)  # An array of the input's kind. It is [[1]] for no blur.
     noise: Any = "gaussian"
     regularizer: Any = "itv"
     gamma: Any = None
     kind: Any = None  # "photo", "microscopy" or "astronomy"; None for a stated model.
-    findings: str = dataclasses.field(default="", repr=False)  # What was read off the picture, in sentences.
-    field: Any = dataclasses.field(default=None, repr=False)  # A `PsfField` if the blur varies; `psf` is its centre's.
-    changed: Any = True  # False: the image is the input, and the message says why.
-    # (height, width), from 0 to 1: how far the result was trusted there. None for a measurement or a stated model.
+    findings: str = dataclasses.field(default="", repr=False)  # Sentences that say what was found in the image.
+    # If the blur varies over the frame, this is its `PsfField`, and `psf` is the PSF at the centre.
+    field: Any = dataclasses.field(default=None, repr=False)
+    changed: Any = True  # If false, the image is the input, and the message says why.
+    # For a photo, a (height, width) map from 0 to 1 of how far the deblurred result was trusted. Otherwise None.
     confidence: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def message(self) -> str:
+        """Sentences for the user that say what was found, what was done, and why the solver stopped."""
         has_run = self.n_iter > 0 or not self.findings or self.status != Status.SETTLED
         return f"{self.findings} {self.status.message * has_run} {self.advice}".strip()
 

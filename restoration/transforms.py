@@ -22,6 +22,8 @@ __all__ = ["AddNoise", "Blur", "Restore"]
 
 
 class _ImageTransform(v2.Transform):
+    """Applies `_change` to images and videos, as floating-point tensors, and passes everything else on."""
+
     def _change(self, image: Tensor, channel_axis: int | None) -> Tensor:
         raise NotImplementedError
 
@@ -36,6 +38,8 @@ class _ImageTransform(v2.Transform):
 
 
 class Blur(_ImageTransform):
+    """Convolves images with a PSF, which is given as for `deblur`. Gradients reach the image and a PSF tensor."""
+
     def __init__(self, psf: Any, boundary: str = "reflect") -> None:
         super().__init__()
         self.psf, self.boundary = psf if getattr(psf, "requires_grad", False) else make_psf(psf), boundary
@@ -45,9 +49,10 @@ class Blur(_ImageTransform):
 
 
 class AddNoise(_ImageTransform):
-    """Draws from torch's global generator, which a DataLoader seeds apart in each worker.
+    """Adds noise that is drawn from torch's global generator, which a DataLoader seeds apart in each worker.
 
-    `level` is σ for `gaussian`, the share of pixels hit for `salt-pepper`, the photons at 1 for `poisson`.
+    `level` is the standard deviation for "gaussian", the share of pixels that are hit for "salt-pepper", and the number
+    of photons at the value 1 for "poisson".
     """
 
     def __init__(self, noise: str = "gaussian", level: float = 0.01) -> None:
@@ -61,7 +66,7 @@ class AddNoise(_ImageTransform):
 
 
 class Restore(_ImageTransform):
-    """`deblur` with these arguments; with no PSF it denoises."""
+    """Applies `deblur` with these arguments. Without a PSF it denoises."""
 
     def __init__(self, psf: Any = None, lam: float | str = "auto", **options: Any) -> None:
         super().__init__()

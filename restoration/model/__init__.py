@@ -1,1 +1,1 @@
-"""What is minimised: operators, losses, regularizers, and the problem that joins them."""
+"""The objective that is minimised: operators, losses, regularizers, and the problem that joins them."""

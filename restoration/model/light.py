@@ -1,4 +1,7 @@
-"""The curves between stored values and linear light. They go on past white, and are linear near and below 0."""
+"""Transfer functions between encoded values and linear light.
+
+They extend past white, and are linear near and below 0.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -7,20 +10,29 @@ from torch import Tensor
 
 from restoration.formats.colour import hdr
 
-_DARKEST = 0.1  # Of white. A curve is so flat below this that its slope would overrate the darkest pixels.
+# Slopes are taken no lower than at this share of white. Below it, a transfer function is so flat that its slope would
+# give the darkest pixels too much weight.
+_DARKEST = 0.1
 
 
 class Curve(Protocol):
-    def to_light(self, stored: Tensor) -> Tensor: ...
+    """A transfer function, applied to each value of a tensor."""
 
-    def to_stored(self, light: Tensor) -> Tensor: ...
+    def to_light(self, stored: Tensor) -> Tensor:
+        """Return the linear values for encoded ones."""
+
+    def to_stored(self, light: Tensor) -> Tensor:
+        """Return the encoded values for linear ones."""
 
     def slope(self, stored: Tensor) -> Tensor:
-        """Of `to_light`, but never as flat as that is in the deepest shadows."""
+        """Return the derivative of `to_light`, kept away from zero in the deepest shadows."""
 
 
 class _Power(NamedTuple):
-    """In shares of `white`, a stored v is the light ((v + lift) / (1 + lift))^power, or v / toe below the knee."""
+    """A power law with a linear toe, such as sRGB.
+
+    In shares of `white`, an encoded v stands for ((v + lift) / (1 + lift))^power, or for v / toe below the knee.
+    """
 
     power: float
     lift: float
@@ -47,11 +59,11 @@ class _Power(NamedTuple):
 
 
 def _power_(base: Tensor, exponent: float) -> Tensor:
-    return torch.log(base, out=base).mul_(exponent).exp_()  # Three times as fast as torch's pow.
+    return torch.log(base, out=base).mul_(exponent).exp_()  # This is three times as fast as torch's pow.
 
 
 class _HighRange(NamedTuple):
-    """Diffuse white is the light 1, and the highlights go far beyond."""
+    """An HDR transfer function, PQ or HLG. Diffuse white has the linear value 1, and highlights go far beyond."""
 
     transfer: hdr.Transfer
 
@@ -71,7 +83,7 @@ _POWER_KNEE = 0.02
 
 
 def light_curve(gamma: str | float | None, white: float = 1.0) -> Curve | None:
-    """None where the blur acts on the values as they are stored."""
+    """Return the transfer function for the option `gamma`, or None if the blur acts on the encoded values."""
     if gamma is None or gamma == 1:
         return None
     if isinstance(gamma, str):

@@ -15,6 +15,8 @@ Margins = list[tuple[int, int]]
 
 
 class Identity:
+    """The operator of an image with no blur."""
+
     def forward(self, x: Tensor, out: Tensor) -> None:
         out.copy_(x)
 
@@ -23,7 +25,7 @@ class Identity:
 
 @dataclass
 class Dense:
-    """A matrix acting on the flattened image."""
+    """A matrix that acts on the flattened image."""
 
     matrix: Tensor
 
@@ -35,7 +37,7 @@ class Dense:
 
 
 class _DirectConvolution:
-    """out[i] = Σₖ psf[k]·x[i + origin − k] for a separable PSF."""
+    """Computes out[i] = Σₖ psf[k]·x[i + origin − k] for a separable PSF, in two 1-D passes."""
 
     def __init__(self, taps: tuple[Array, Array], origin: Shape, wrap: bool, kernels: ImageKernels, like: Tensor):
         column, row = (like.new_tensor(values) for values in taps)
@@ -51,7 +53,7 @@ class _DirectConvolution:
 
 
 class _FourierConvolution:
-    """out[i] = Σₖ psf[k]·x[(i + origin − k) mod grid], with x padded by zeros to the grid."""
+    """Computes out[i] = Σₖ psf[k]·x[(i + origin − k) mod grid] by FFT, with x padded by zeros to the grid."""
 
     def __init__(self, weights: Array, origin: Shape, grid: Shape, kernels: ImageKernels, like: Tensor):
         self._fourier = kernels.fourier(grid, like)
@@ -70,7 +72,7 @@ class _Extended:
     def __init__(self, inner: Operator, margins: Margins, mode: str, like: Tensor):
         self._inner, self._margins = inner, margins
         self._scene = like.new_zeros(len(like), *extended_shape(like.shape[1:], margins))
-        self._borders = []  # The axis, a slab's start along it, and the indices that the slab repeats.
+        self._borders = []  # Each entry holds an axis, a border's first index along it, and the indices that it copies.
         for axis, (before, after) in enumerate(margins, 1):
             size = like.shape[axis]
             source = torch.as_tensor(np.pad(np.arange(size), (before, after), mode) + before, device=like.device)  # type: ignore[call-overload]
@@ -94,22 +96,25 @@ class _Extended:
 
 
 def extended_shape(shape: Shape, margins: Margins) -> Shape:
+    """Return a (depth, height, width) shape with the margins added."""
     return tuple(size + before + after for size, (before, after) in zip(shape, margins, strict=True))
 
 
 def interior(scene: Tensor, margins: Margins) -> Tensor:
+    """Return a view of the scene without its margins."""
     for axis, (before, after) in enumerate(margins, 1):
         scene = scene.narrow(axis, before, scene.shape[axis] - before - after)
     return scene
 
 
 def pad_edges(image: Tensor, margins: Margins) -> Tensor:
+    """Return a copy of the image whose edge values are repeated over the margins."""
     widths = [width for pair in reversed(margins) for width in pair]
     return torch.nn.functional.pad(image, widths, mode="replicate") if any(widths) else image.clone()
 
 
 def on_grid(weights: Array, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
-    """The weights wrapped round a periodic grid, with index `origin` at zero."""
+    """Return a PSF's weights wrapped round a periodic grid, with their index `origin` at zero."""
     axes = [(np.arange(size) - start) % period for size, start, period in zip(weights.shape, origin, grid, strict=True)]
     places = torch.as_tensor(np.ravel_multi_index(np.ix_(*axes), grid).ravel(), device=like.device)
     kernel = like.new_zeros(grid)
@@ -118,11 +123,12 @@ def on_grid(weights: Array, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
 
 
 def fast_grid(shape: Shape) -> Shape:
+    """Return the smallest grid that holds this shape and has fast FFT lengths."""
     return tuple(fast_length(size) for size in shape)
 
 
 def direct_taps(psf: Psf, kernels: ImageKernels) -> tuple[Array, Array] | None:
-    """Those of two 1-D passes, if the blur runs so; None if it takes an FFT."""
+    """Return the taps of two 1-D passes if that is the fastest way to apply the PSF, or None if an FFT is."""
     taps = psf.separated()
     return taps if taps is not None and kernels.prefers_direct(sum(map(len, taps))) else None
 
@@ -136,7 +142,7 @@ def _convolution(psf: Psf, origin: Shape, wrap: bool, grid: Shape, kernels: Imag
 
 
 def circular_convolution(psf: Psf, origin: Shape, kernels: ImageKernels, like: Tensor) -> Operator:
-    """Convolution that wraps round images shaped as `like`, with the PSF's index `origin` at zero."""
+    """Return the periodic convolution of images shaped as `like`, with the PSF's index `origin` at zero."""
     shape = tuple(like.shape[1:])
     if shape == fast_grid(shape) or direct_taps(psf, kernels) is not None:
         return _convolution(psf, origin, True, shape, kernels, like)
@@ -146,17 +152,18 @@ def circular_convolution(psf: Psf, origin: Shape, kernels: ImageKernels, like: T
 
 
 def valid_origin(psf: Psf) -> Shape:
+    """Return the PSF index that a valid convolution puts at zero, which is the last along each axis."""
     return tuple(size - 1 for size in psf.weights.shape)
 
 
 def valid_convolution(psf: Psf, kernels: ImageKernels, like: Tensor) -> Operator:
-    """From a scene that is larger by the PSF's reach to the part of its blur that is shaped as `like`."""
+    """Return the blur from a scene that is larger by the PSF's reach to an image shaped as `like`."""
     grid = fast_grid(extended_shape(like.shape[1:], psf.margins))
     return _convolution(psf, valid_origin(psf), False, grid, kernels, like)
 
 
 def blur_operator(psf: Psf, boundary: str, kernels: ImageKernels, like: Tensor) -> Operator:
-    """The blur that gives images shaped as `like`."""
+    """Return the blur, under this boundary condition, that gives images shaped as `like`."""
     if isinstance(psf, Field):
         return _varying_blur(psf, boundary, kernels, like)
     if boundary == "periodic":
@@ -167,7 +174,7 @@ def blur_operator(psf: Psf, boundary: str, kernels: ImageKernels, like: Tensor) 
 
 def _varying_blur(field: Field, boundary: str, kernels: ImageKernels, like: Tensor) -> Operator:
     shape, margins = like.shape[1:], field.margins
-    if boundary == "periodic":  # What wraps round takes its own PSF along.
+    if boundary == "periodic":  # A pixel that wraps round keeps the PSF of the place that it comes from.
         places = [np.pad(one, margin, "wrap") for one, margin in zip(field.places(shape), margins, strict=True)]
         return _Extended(kernels.varying_blur(field.nodes, places, like), margins, "wrap", like)
     valid = kernels.varying_blur(field.nodes, field.places(shape, margins), like)

@@ -15,7 +15,7 @@ from restoration.model.operators import Dense
 from restoration.model.problem import Problem
 from restoration.model.regularizers.norms import Absolute, Square
 
-# The loss and the regularizer.
+# The paper's name for each objective, with its loss and its regularizer.
 OBJECTIVES = {
     "L22L22R": (LossKind.L2, LossKind.L2),
     "L22L1R": (LossKind.L2, LossKind.L1),
@@ -23,12 +23,15 @@ OBJECTIVES = {
     "L1L1R": (LossKind.L1, LossKind.L1),
 }
 LOWER, UPPER = 0.05, 0.95
-_LAST_NODE = 1490  # The paper's generator loses the columns beyond, whose weights underflow.
-_RANK = 64  # The singular values have fallen to rounding by here.
+_LAST_NODE = 1490  # The paper's generator loses the columns beyond this node, because their weights underflow.
+_RANK = 64  # The matrix's singular values have fallen to rounding by this rank.
 
 
 def gauss_laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, and the logarithms of the weights 1 / Σₖ Lₖ(t)², rescaled as the recurrence goes."""
+    """Return the n nodes of Gauss–Laguerre quadrature, and the logarithms of their weights.
+
+    A weight is 1 / Σₖ Lₖ(t)². The recurrence for the polynomials is rescaled as it goes, so that it cannot overflow.
+    """
     nodes = eigvalsh_tridiagonal(2.0 * np.arange(n) + 1, np.arange(1.0, n))
     previous, current, log_sum = np.zeros(n), np.ones(n), np.zeros(n)
     for k in range(n - 1):
@@ -39,7 +42,7 @@ def gauss_laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def laplace_system(n: int, shift: float) -> tuple[Tensor, Tensor]:
-    """The matrix, and the transform of exp(−t/2) with `shift` added."""
+    """Return the n×n matrix of the Laplace transform, and the transform of exp(−t/2) with `shift` added."""
     nodes, log_weights = gauss_laguerre(n)
     s, kept = 10 * np.arange(1, n + 1) / n, nodes <= _LAST_NODE
     exponents = np.outer(1 - s, nodes[kept]) + log_weights[kept]
@@ -49,6 +52,7 @@ def laplace_system(n: int, shift: float) -> tuple[Tensor, Tensor]:
 
 
 def laplace_problem(matrix: Tensor, target: Tensor, objective: str, backend_name: str = "torch") -> Problem:
+    """Return the problem for one of `OBJECTIVES`, with λ = 1 and the paper's box and start."""
     loss, penalty = OBJECTIVES[objective]
     backend, start = select_backend(backend_name, matrix), target.clamp(LOWER, UPPER).view(1, 1, 1, -1)
     regularizer = (Square if penalty == LossKind.L2 else Absolute)(1.0, (), backend.image, start)
@@ -56,9 +60,9 @@ def laplace_problem(matrix: Tensor, target: Tensor, objective: str, backend_name
 
 
 def bracket_optimum(matrix: Tensor, target: Tensor, objective: str, tol: float) -> tuple[float, float]:
-    """A proven lower and upper bound on the minimum, about `tol` apart.
+    """Return a proven lower and upper bound on the minimum, whose relative distance is about `tol`.
 
-    Ever less smoothed problems are solved on a low-rank copy of the matrix; both bounds use the matrix itself.
+    Ever less smoothed problems are solved on a low-rank copy of the matrix. Both bounds use the matrix itself.
     """
     loss, penalty = OBJECTIVES[objective]
     problem = laplace_problem(matrix, target, objective)

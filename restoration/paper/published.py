@@ -1,7 +1,7 @@
 """The figures printed in the paper's Tables 1–4."""
 
 LAPLACE_SOLVERS = ("PSGA-1", "PSGA-2", "OSGA-1", "OSGA-2")
-# By objective and size: each solver's best f, and its seconds.
+# For each objective and size, this holds each solver's best f and then each solver's seconds.
 LAPLACE = {
     ("L22L22R", 2000): ((81.8427, 77.1302, 77.1285, 77.1285), (0.74, 0.75, 4.15, 3.08)),
     ("L22L22R", 5000): ((475.61, 426.46, 426.40, 426.45), (3.67, 3.58, 14.09, 7.57)),
@@ -13,7 +13,8 @@ LAPLACE = {
     ("L1L1R", 5000): ((697.28, 745.36, 694.11, 696.87), (3.68, 3.57, 14.46, 7.46)),
 }
 
-Table = dict[float, tuple[tuple[float, ...], ...]]  # By λ: each solver's PSNR, its best f, and its seconds.
+# For each λ, a table holds each solver's PSNR, then its best f, and then its seconds.
+Table = dict[float, tuple[tuple[float, ...], ...]]
 
 BARBARA_SOLVERS = ("PSGA", "MFISTA", "ADMM", "OSGA")
 BARBARA: Table = {

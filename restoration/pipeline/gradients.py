@@ -50,8 +50,6 @@ def restore_with_gradients(
     """Restore every image in y, and return a result whose image has the derivatives of the minimiser."""
     _check(y, leaves)
     images = layout.split(as_tracked(y)) if needs_gradients(y, *leaves) else None
-    if request.max_iter is None and request.tol is None:
-        request = replace(request, tol=1e-6)
     stride = request.psf.stride if isinstance(request.psf, ChannelPsfs) else 1
     pictures: list[Tensor] = []
 

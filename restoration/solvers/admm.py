@@ -1,7 +1,12 @@
-"""ADMM with the splittings z = ∇x, w = x in the box, and v = Ax unless the loss is a plain periodic `l2`.
+"""The alternating direction method of multipliers (ADMM), for a blur with total variation.
 
-Each iteration is one fused pass a splitting, and one FFT solve of (ρ_v·AᵀA + ρ_z·∇ᵀ∇ + ρ_w)·x = Σ ρ·Kᵀ(z − u).
-A splitting keeps one array, u + (1 − relaxation)·z, from which the next Kx gives back both z and u.
+It splits off z = ∇x, w = x within the box, and v = Ax unless the loss is a periodic `l2` with no missing pixels. Each
+iteration is one fused pass for each splitting, and one FFT solve of
+
+    (ρ_v·AᵀA + ρ_z·∇ᵀ∇ + ρ_w)·x = Σ ρ·Kᵀ(z − u),
+
+where K is a splitting's operator, ρ its penalty and u its scaled dual variable. Each splitting stores only one array, u
++ (1 − relaxation)·z, from which the next Kx gives back both z and u.
 """
 
 import math
@@ -22,12 +27,14 @@ from restoration.solvers.duality import dual_bound
 from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.grid import PeriodicGrid
 
-# Over-relaxation makes early iterates swing, and speeds the late ones, so it rises from the first to the second.
+# Over-relaxation makes early iterates oscillate but speeds up late ones, so it rises from the first value to the
+# second.
 _RELAXATION, _RELAXATION_DELAY = (1.2, 1.9), 4
-_SCORE_EVERY = 10  # The iteration does not need the objective, which costs half as much again.
-# Penalties for an image whose range is 1, measured over nine problems of different kinds (docs/method.md).
+_SCORE_EVERY = 10  # Iterations between evaluations of the objective, each of which costs half an iteration.
+# The splitting penalties for an image whose range is 1, measured on nine problems of different kinds.
 _VARIATION_PER_LAM, _BOX_PER_VARIATION = 15.0, 0.06
-# Late on, weakly observed pixels settle best under soft penalties and the rest under stiff ones, so they take turns.
+# Late in a run, weakly observed pixels converge best under low penalties and the others under high ones, so the
+# penalties cycle through these factors.
 _TURNS, _TURN_LENGTH, _TAKING_TURNS = (0.05, 1.0, 2.0, 1.0), 64, range(256, 8192)
 _MOST_BOX_PRESSURE = 0.3
 _LOSS_PENALTY = {LossKind.L2: 1.5, LossKind.L1: 20.0, LossKind.POISSON: 4.0}
@@ -45,6 +52,8 @@ def _relaxation(n_iter: int) -> float:
 
 
 class Admm(Solver):
+    """The fastest solver for total variation. It needs a blur that the FFT diagonalises."""
+
     forms, needs_blur, has_duals = frozenset({Form.TOTAL_VARIATION}), True, True
 
     @staticmethod
@@ -58,7 +67,7 @@ class Admm(Solver):
         super().__init__(problem)
         assert problem.model is not None
         grid = self._grid = PeriodicGrid(problem)
-        # For `l2`, a first iteration with z = 0 is such a filter already.
+        # For `l2`, a first iteration with z = 0 is itself the Tikhonov filter that other losses start from.
         self._starts_flat = problem.loss == LossKind.L2 and not problem.keep_start
         if problem.loss != LossKind.L2 and (guess := filtered_start(problem, grid)) is not None:
             self.consider(guess)
@@ -70,7 +79,8 @@ class Admm(Solver):
         self._splits_loss = problem.loss != LossKind.L2 or missing > 0 or problem.observed.shape != self._x.shape
         self._unscored, self._seen, self._box_boost = False, max(1 - missing, 0.1), 1.0
         self._blur: Operator | None = None
-        self._data_term: Tensor | None = None  # Aᵀ of the data or of their flux, unless the FFT solve works it out.
+        # Aᵀ applied to the data, or to the loss's flux. It is None if the FFT solve computes it.
+        self._data_term: Tensor | None = None
         if self._splits_loss:
             self._prepare_loss(problem.model.psf)
         else:
@@ -80,6 +90,7 @@ class Admm(Solver):
         self._penalties = self._adopt(self._scheduled_penalties())
 
     def _prepare_loss(self, psf: Psf) -> None:
+        """Allocate the splitting v = Ax. Grid points outside the observation count as missing."""
         problem, grid, kernels = self.problem, self._grid, self.problem.backend.image
         self._observed = torch.full_like(self._x, math.nan)
         crop(self._observed, problem.observed.shape[1:]).copy_(problem.observed)
@@ -87,15 +98,16 @@ class Admm(Solver):
         if psf.is_blur and direct_taps(psf, kernels) is None and grid.shape == fast_grid(grid.shape):
             grid.fourier.filter(self._x, grid.blur, self._predicted)
             return
-        # This blur is quicker on its own than within the FFT solve.
+        # This blur is faster on its own than as part of the FFT solve.
         self._blur = circular_convolution(psf, grid.origin, kernels, self._x)
         self._data_term = torch.empty_like(self._x)
         self._blur.forward(self._x, self._predicted)
 
     def _scheduled_penalties(self) -> _Penalties:
-        """They change only a finite number of times, so ADMM still converges.
+        """Return the splitting penalties for this iteration.
 
-        Stiffer penalties bring the objective down sooner, and softer ones then let the duals catch up.
+        High penalties bring the objective down sooner, and low ones then let the dual variables catch up. They change
+        only a finite number of times, so ADMM still converges.
         """
         problem = self.problem
         stage = min((self.n_iter // 8).bit_length(), 7)
@@ -106,7 +118,8 @@ class Admm(Solver):
         else:
             loss /= problem.scale
         variation = max(variation, 1e-6 * loss)
-        if self.n_iter in _TAKING_TURNS and problem.loss != LossKind.L1:  # With `l1` every change sets it back.
+        # With the `l1` loss, every change of the penalties costs more than it gains.
+        if self.n_iter in _TAKING_TURNS and problem.loss != LossKind.L1:
             turn = _TURNS[self.n_iter // _TURN_LENGTH % len(_TURNS)]
             loss, variation = turn * loss, turn * variation
         return _Penalties(
@@ -116,13 +129,14 @@ class Admm(Solver):
         )
 
     def _box_pressure(self) -> float:
-        """The box's scaled dual over the spread of the image. Where the box shapes the solution, it grows large."""
+        """Return the size of the box's scaled dual relative to the image's. It is large if the box binds much."""
         stride = self._x.numel() // 4096 | 1
         s = self._box_state.view(-1)[::stride].add(self._x.view(-1)[::stride], alpha=self._gain)
         z = self.problem.box.clip_(s.clone())
         return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
 
     def _adopt(self, penalties: _Penalties) -> _Penalties:
+        """Recompute the inverse of the x-update's matrix for these penalties, and return them."""
         diagonal = (penalties.loss * self._grid.blur_power).add_(self._grid.laplacian, alpha=penalties.variation)
         self._inverse.copy_(diagonal.add_(penalties.box).reciprocal_())
         return penalties
@@ -132,12 +146,12 @@ class Admm(Solver):
         return _relaxation(self.n_iter)
 
     def _split_loss(self, predicted: Tensor, state: Tensor, blend: Blend) -> None:
-        """In place, from Ax to the flux."""
+        """Take the splitting step for the loss, which overwrites Ax in `predicted` with the flux."""
         problem, step = self.problem, 1 / self._penalties.loss
         problem.backend.image.split_loss(predicted, state, self._observed, problem.loss, step, blend)
 
     def _solve(self) -> None:
-        """For x; and for Ax, if the loss is split."""
+        """Solve the x-update, and compute Ax too if the loss is split."""
         grid = self._grid
         if self._splits_loss and self._blur is None:
             grid.fourier.solve(self._right_side, self._predicted, grid.blur, self._inverse, self._x)
@@ -184,7 +198,7 @@ class Admm(Solver):
                 self.best, self._candidate, self.best_value = self._candidate, self.best, value
 
     def reweight(self, lam: float) -> None:
-        """Go on with another λ. The dual of TV scales with it, and the others are kept."""
+        """Continue with another λ. The dual variable of TV is scaled with it, and the others are kept."""
         ratio, self.problem = lam / self.problem.variation.lam, self.problem.with_lam(lam)
         self._penalties = self._adopt(self._penalties._replace(variation=self._penalties.variation * ratio))
         self.best_value = math.inf

@@ -9,7 +9,7 @@ from restoration.solvers import SOLVERS, solver_type
 
 
 class Task(NamedTuple):
-    """All that the choice of a solver depends on."""
+    """Describes a problem as far as the choice of its solver depends on it."""
 
     regularizer: type[Regularizer]
     regularizer_name: str  # For messages.

@@ -1,6 +1,6 @@
-"""Boţ and Hendrich's two Douglas–Rachford primal-dual methods, for the box plus loss(Ax) + λ·TV(x).
+"""Boţ and Hendrich's two Douglas–Rachford primal–dual methods, for loss(Ax) + λ·TV(x) over a box.
 
-The dual variable is a pair: one part for the loss, and one for TV.
+The dual variable is a pair, with one part for the loss and one for TV. L stands for the operator of either part.
 """
 
 import torch
@@ -14,12 +14,14 @@ from restoration.solvers.base import Solver
 from restoration.solvers.duality import dual_bound
 
 Dual = tuple[Tensor, Tensor]
-# The source's parameters are unknown; these measured best over several images and blurs.
+# The source's parameters are not known. These did best over several images and blurs.
 _RELAXATION, _VARIATION_SIGMA = 1.7, 10.0
 _LOSS_SIGMA = {LossKind.L2: 0.3, LossKind.L1: 10.0, LossKind.POISSON: 3.0}
 
 
 class _PrimalDual(Solver):
+    """The step sizes and the elementary steps that both methods share."""
+
     forms, needs_blur = frozenset({Form.TOTAL_VARIATION}), True
 
     def __init__(self, problem: Problem) -> None:
@@ -32,20 +34,21 @@ class _PrimalDual(Solver):
         )
         loss_sigma = _LOSS_SIGMA[problem.loss] / (1 if problem.loss == LossKind.L2 else scale)
         self._sigmas = loss_sigma, max(_VARIATION_SIGMA * variation.lam / scale, 1e-6 * loss_sigma)
-        # τ·Σσ‖L‖² < 1; the first method halves both steps, which makes its limit 4.
+        # The steps satisfy τ·Σσ‖L‖² < 1. The first method's limit is 4, because it halves both steps.
         self._tau = 0.99 / (loss_sigma * problem.square_norm() + self._sigmas[1] * variation.differences.square_norm)
 
     def _descend(self, x: Tensor, v: Dual) -> Tensor:
-        """x − τ·ΣLᵀv."""
+        """Return x − τ·ΣLᵀv."""
         weights = self.problem.variation.differences.weights
         return x.sub(add_gradient_adjoint(v[1], weights, self.problem.back_project(v[0])), alpha=self._tau)
 
     def _ascend(self, v: Dual, x: Tensor) -> Dual:
-        """v + σ·Lx."""
+        """Return v + σ·Lx."""
         field = gradient(x, self.problem.variation.differences.weights)
         return v[0].add(self.problem.predict(x), alpha=self._sigmas[0]), v[1].add(field, alpha=self._sigmas[1])
 
     def _prox_conjugates(self, v: Dual, sigma: float) -> Dual:
+        """Return the proximal points of both conjugates, and keep them for the lower bound."""
         problem, s = self.problem, v[0] / sigma
         loss_part = sigma * (s - prox_loss(s, problem.observed, problem.loss, 1 / sigma))
         self._feasible = (loss_part, project(v[1], problem.variation.lam, problem.variation.differences.isotropic))
@@ -56,7 +59,7 @@ class _PrimalDual(Solver):
 
 
 class Drpd1(_PrimalDual):
-    """Two applications of every operator and its adjoint an iteration."""
+    """The first method, which applies every operator and its adjoint twice in an iteration."""
 
     def step(self) -> None:
         p = self.problem.box.clip_(self._descend(self._x, self._v))
@@ -71,7 +74,7 @@ class Drpd1(_PrimalDual):
 
 
 class Drpd2(_PrimalDual):
-    """One application of each an iteration."""
+    """The second method, which applies every operator and its adjoint once in an iteration."""
 
     def step(self) -> None:
         p = self.problem.box.clip_(self._descend(self._x, self._v))

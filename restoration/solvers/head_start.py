@@ -1,4 +1,4 @@
-"""A few ADMM iterations do what costs OSGA a hundred. OSGA goes on from there, and proves the bound."""
+"""A start for OSGA from a few ADMM iterations, which do the work of a hundred of its own."""
 
 import math
 
@@ -11,13 +11,14 @@ from restoration.model.regularizers.variation import Variation
 from restoration.solvers.admm import Admm
 from restoration.solvers.loop import solve
 
-# The unseen border settles last, so the iterations go by its share of the image: its width over the image's side.
+# The scene outside the frame converges last, so the number of iterations is proportional to the PSF's width divided by
+# the image's side, within these limits.
 _PER_BORDER, _FEWEST, _MOST = 1200, 12, 48
-_SMALL = 10**6  # Pixels. Such an image and its tiles all get the most, and so agree.
+_SMALL = 10**6  # An image of fewer pixels gets the most iterations, so that it agrees with its tiles.
 
 
 def head_start(problem: Problem) -> Tensor | None:
-    """None unless it is a plain deblurring with the `l2` loss."""
+    """Return the start, or None unless the problem is a 2-D deblurring with TV, the `l2` loss and no missing pixels."""
     model = problem.model
     if model is None or problem.keep_start or problem.loss != LossKind.L2 or Admm.obstacle(model):
         return None

@@ -1,4 +1,4 @@
-"""The one loop that runs any solver."""
+"""The one loop that runs any solver, and decides when it stops."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

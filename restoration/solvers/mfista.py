@@ -1,4 +1,4 @@
-"""Beck and Teboulle's monotone FISTA, whose prox is TV denoising in the box, solved on its dual."""
+"""Beck and Teboulle's monotone FISTA. Its proximal step is TV denoising within the box, which is solved on its dual."""
 
 import math
 
@@ -19,6 +19,8 @@ def _next_momentum(t: float) -> float:
 
 
 class Mfista(Solver):
+    """Accelerated proximal gradient descent whose objective never rises, for the `l2` loss with total variation."""
+
     forms, only_loss, needs_blur = frozenset({Form.TOTAL_VARIATION}), "l2", True
 
     def __init__(self, problem: Problem) -> None:
@@ -31,7 +33,7 @@ class Mfista(Solver):
         return self.problem.predict(x).sub_(self.problem.observed).nan_to_num_(0.0)
 
     def _denoise(self, noisy: Tensor) -> Tensor:
-        """Fast gradient projection on the dual, warm-started from the last call."""
+        """Return the proximal point by fast gradient projection on the dual, warm-started from the last call."""
         variation, box = self.problem.variation, self.problem.box
         weights, isotropic = variation.differences
         radius, step = variation.lam / self._lipschitz, 1 / variation.differences.square_norm

@@ -1,4 +1,4 @@
-"""Steps scaled by x itself, for the poisson loss: with Good's roughness and momentum, or plain Richardson–Lucy."""
+"""Multiplicative updates for the Poisson loss: Richardson–Lucy, and its accelerated form with Good's roughness."""
 
 import math
 
@@ -10,15 +10,19 @@ from restoration.model.problem import Model, Problem
 from restoration.model.regularizers.base import Form
 from restoration.solvers.base import Solver
 
-_DARKEST = 1e-9  # Of the image's range. A voxel at 0 could never rise again.
-_BARELY_SEEN = 1e-4  # Added above and below the line, it stills voxels whose light the FFT's rounding would swamp.
+_DARKEST = 1e-9  # The lowest value of a voxel, as a share of the image's range. A voxel at 0 could never rise again.
+# This is added to the update's numerator and denominator. It holds still those voxels whose light is so faint in the
+# frame that the FFT's rounding would swamp it.
+_BARELY_SEEN = 1e-4
 _LUCY_ITERATIONS = 50
-_HEADLONG, _WATCH_EVERY = 60, 15  # From so many steps of momentum on, the objective is watched.
+_HEADLONG, _WATCH_EVERY = 60, 15  # After this many steps with momentum, the objective is checked at this interval.
 
 
 class Multiplicative(Solver):
+    """Minimises the Poisson loss with Good's roughness. `plain_roughness.multiply` gives the update."""
+
     forms, only_loss, needs_blur = frozenset({Form.MULTIPLICATIVE}), "poisson", True
-    visible = 0.013  # It goes on sharpening peaks long after the picture has stopped improving.
+    visible = 0.013  # This solver goes on sharpening peaks long after the picture has stopped improving.
 
     @staticmethod
     def obstacle(model: Model) -> str | None:
@@ -31,7 +35,8 @@ class Multiplicative(Solver):
         self._counts, self._ratio = problem.observed.nan_to_num(0.0), torch.empty_like(problem.observed)
         self._seen = problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)).add_(_BARELY_SEEN)
         if problem.model is not None and problem.model.outside_credit:
-            # A glow on the lower bound cannot be drawn in. Credit for it would push faint spots out instead.
+            # A background that rests on the lower bound cannot be drawn into the frame, so it earns no credit. Credit
+            # for it would push faint spots out instead.
             above_glow = max(1 - float(self._box.lower) / (problem.observed.nanmean().item() or 1), 0)
             self._seen *= 1 - above_glow * problem.model.outside_credit * (1 - self._seen / self._seen.max())
         self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
@@ -40,7 +45,10 @@ class Multiplicative(Solver):
         self._overshoot = problem.model.overshoot if problem.model else 0.0
 
     def _from_flat(self) -> Tensor:
-        """One step from a flat scene. Started from the image itself, it would keep the noise that the blur hides."""
+        """Return the result of one update from a flat scene.
+
+        A start from the image itself would keep the noise at those frequencies that the blur suppresses.
+        """
         return self.problem.back_project(self._counts).add_(self.problem.start, alpha=_BARELY_SEEN).div_(self._seen)
 
     def _momentum(self) -> float:
@@ -59,7 +67,10 @@ class Multiplicative(Solver):
             self._restart_if_rising()
 
     def _restart_if_rising(self) -> None:
-        """With momentum near 1, voxels that are barely seen begin to swing, and would grow without end."""
+        """Drop the momentum if the objective has risen.
+
+        With momentum near 1, voxels that are barely seen begin to oscillate, and would grow without limit.
+        """
         before, self._watched = self._watched, self.problem.value(self._x)
         if self._watched > before:
             self._z.copy_(self._x)
@@ -71,12 +82,12 @@ class Multiplicative(Solver):
             self.best_value = self.problem.value(self.problem.box.clip_(self.best.copy_(self._x)))
 
     def reweight(self, lam: float) -> None:
-        """Go on with another λ."""
+        """Continue with another λ."""
         self.problem, self.best_value, self._watched = self.problem.with_lam(lam), math.inf, math.inf
 
 
 class RichardsonLucy(Multiplicative):
-    """As Richardson (1972) and Lucy (1974) have it. Only stopping early keeps its noise down."""
+    """The plain method of Richardson (1972) and Lucy (1974). Only stopping early limits its noise."""
 
     forms, is_unregularized = frozenset(), True
     usual_iterations = _LUCY_ITERATIONS

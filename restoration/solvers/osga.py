@@ -1,4 +1,4 @@
-"""OSGA on a restoration problem: as the paper has it, and tuned for images."""
+"""The optimal subgradient algorithm (OSGA) on a restoration problem, both as published and tuned for images."""
 
 import torch
 from torch import Tensor
@@ -10,15 +10,16 @@ from restoration.solvers.base import Solver
 from restoration.solvers.filtered_start import filtered_start
 from restoration.solvers.head_start import head_start
 
-# For an image whose range is 1; docs/method.md says what they were chosen on.
+# These hold for an image whose range is 1. docs/image-models.md says how they were chosen.
 _Q0_PER_PIXEL = 5.6e-4
-_SMOOTHING, _SMOOTHING_DELAY = 0.07, 3.5  # Huber's width at iteration k is the first over k plus the second.
-_ALPHA_FLOOR, _ALPHA_DELAY = 0.2, 10  # Likewise, the shortest step.
-_NEAR_Q0, _NEAR_AGE = 0.005, 100  # From a start near the optimum: Q0's share, and the iterations that it stands for.
+_SMOOTHING, _SMOOTHING_DELAY = 0.07, 3.5  # Huber's width at iteration k is _SMOOTHING / (k + _SMOOTHING_DELAY).
+_ALPHA_FLOOR, _ALPHA_DELAY = 0.2, 10  # The shortest step at iteration k is _ALPHA_FLOOR / (k + _ALPHA_DELAY).
+# A start near the optimum multiplies Q0 by the first number, and counts as the second's iterations.
+_NEAR_Q0, _NEAR_AGE = 0.005, 100
 
 
 class PaperOsga(Solver):
-    """The paper's method, parameters and start. It is also the recurrence's oracle."""
+    """OSGA with the paper's parameters and start. This object is also the oracle that the recurrence calls."""
 
     forms = frozenset({Form.SUBGRADIENT})
 
@@ -54,10 +55,10 @@ class PaperOsga(Solver):
 
 
 class Osga(PaperOsga):
-    """Starts from a linear filter, smooths the kinks ever less, and evaluates one point an iteration.
+    """OSGA that starts from a linear filter, smooths the kinks ever less, and evaluates one point in an iteration.
 
-    A smoothed slope still gives a linear function below the true f, so the lower model stays true.
-    docs/method.md gives the reason for each choice.
+    A smoothed gradient still gives a linear function below the true objective, so the lower bound remains a proof.
+    docs/image-models.md gives the reason for each choice.
     """
 
     def _prepare(self, subproblem: str) -> Settings:

@@ -32,7 +32,11 @@ class PlugAndPlay(Solver):
 
     forms, only_loss = frozenset({Form.NETWORK}), "l2"
     length = _ITERATIONS
-    obstacle = staticmethod(Unrolled.obstacle)
+
+    @staticmethod
+    def obstacle(model: Model) -> str | None:
+        is_linear = model.curve is None and model.white is None
+        return Unrolled.obstacle(model) if is_linear else "a transfer function or saturated pixels"
 
     def __init__(self, problem: Problem) -> None:
         own = problem.regularizer

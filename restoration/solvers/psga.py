@@ -10,7 +10,10 @@ from restoration.solvers.base import Solver
 
 
 class Psga(Solver):
-    """PSGA-1: x ← clip(x − s·g) with s = 5 / (√k·‖g‖), times the image's range if that is not [0, 1]."""
+    """PSGA-1, which takes x ← clip(x − s·g) with s = 5 / (√k·‖g‖).
+
+    If the box is wider than 1, s is multiplied by the image's range.
+    """
 
     forms = frozenset({Form.SUBGRADIENT})
 
@@ -30,7 +33,7 @@ class Psga(Solver):
 
 
 class Psga2(Psga):
-    """PSGA-2: s = 0.1 / √k."""
+    """PSGA-2, which takes the step length s = 0.1 / √k."""
 
     def _first_step(self) -> float:
         return 0.1

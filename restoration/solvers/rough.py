@@ -1,4 +1,4 @@
-"""Rough TV solutions, for starts and trials."""
+"""Chooses the solver for a rough total-variation solution, such as a start or a trial."""
 
 from restoration.model.problem import Problem
 from restoration.solvers.admm import Admm
@@ -9,6 +9,6 @@ _OSGA_PER_ADMM = 3
 
 
 def quickest_solver(problem: Problem) -> tuple[Solver, int]:
-    """And how many of its iterations do about what one of ADMM's does."""
+    """Return the fastest solver for the problem, and how many of its iterations match one of ADMM's."""
     assert problem.model is not None
     return (Osga(problem), _OSGA_PER_ADMM) if Admm.obstacle(problem.model) else (Admm(problem), 1)

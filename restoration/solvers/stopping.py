@@ -22,7 +22,7 @@ _SAMPLES = 1 << 14  # About so many values stand for the whole image.
 # height does not depend on the units.
 _SMALL_GAP = 1e-3  # A proven gap below this ends the run at once.
 _TINY_GAP = 1e-6  # The gap that is proven before a minimiser is differentiated.
-_FAIR_GAP, _SLOW = 1e-2, 5e-3  # A gap below the first ends it if the later half of the run gained less than the second.
+_FAIR_GAP, _SLOW = 1e-2, 1e-3  # A gap below the first ends it if the later half of the run gained less than the second.
 _STUCK = 1e-4  # If the later half of the run gained less than this, it ends without a proof.
 _LEAST_STUCK = 200  # No run counts as stuck before this many applications of the operator.
 _MOST_WORK = 5000  # Applications of the operator.

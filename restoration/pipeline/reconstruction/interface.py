@@ -58,7 +58,8 @@ def reconstruct(
             dense or sparse matrix of torch, NumPy or SciPy, which acts on x flattened. Without `A_adjoint`, autograd
             supplies the adjoint. Linearity and the adjoint are checked.
         lam: the regularizer's weight λ; a map of it that broadcasts to x; or "auto", which chooses it by
-            cross-validation. With `batch_dims` it may also hold one entry for each problem.
+            cross-validation. With `batch_dims` it may also hold one entry for each problem. For "learned" it scales
+            the assumed noise level, and "auto" is 1.
         x0: a start, which also gives the shape and type of x. Without it, they are those of `A_adjoint(y)`, or of y.
         regularizer: "itv", "atv", "tgv", "wavelet", "l1", "l2", "roughness" or "learned"; a convex function of x that
             returns a scalar; or an object with a method `prox(x, weight)`, such as a deepinv prior.
