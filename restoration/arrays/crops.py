@@ -70,8 +70,3 @@ def informative_window(image: Tensor, psf_shape: Sequence[int], pixels: int = CR
 def informative_crop(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Tensor:
     """Return the most informative crop of a (channels, depth, height, width) image."""
     return image[:, *informative_window(image, psf_shape, pixels)].contiguous()
-
-
-# Former names. They go once nothing imports them.
-most_telling, telling_window, telling_crop = most_informative, informative_window, informative_crop
-JUDGED_PIXELS = ANALYSIS_PIXELS

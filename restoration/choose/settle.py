@@ -1,6 +1,8 @@
-"""The one way in, for whole images, tiles and Dask arrays alike; and the one place that asks which kind an input is."""
+"""Making the `Plan` for an image: the one entry point for whole images, tiles and Dask arrays alike.
 
-from collections.abc import Callable
+This is also the only place that asks which kind of image an input is.
+"""
+
 from dataclasses import replace
 
 import torch
@@ -8,61 +10,69 @@ from torch import Tensor
 
 from restoration.arrays.crops import Window, most_informative
 from restoration.arrays.missing import holds_no_data
-from restoration.arrays.noise import quantiles
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
+from restoration.choose.measurement.recognition import recognise
+from restoration.choose.measurement.unknown_psf import with_estimated_psf
 from restoration.choose.photo import recipe as photo
 from restoration.choose.plan import Plan
+from restoration.choose.shared.camera import first_plan, with_resolution
 from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
 from restoration.kernels.interface import Shape
 from restoration.psf.field import Field
-from restoration.psf.kernel import LeftAlone, Psf, left_alone
+from restoration.psf.kernel import LeftAlone, Psf, Unknown, left_alone
 from restoration.request import Request
-
-_DARK_FIELD = 0.12  # Half of the pixels of a star field or a fluorescence image are within this share of the range.
 
 
 @torch.no_grad()
 def make_plan(image: Tensor, request: Request) -> Plan:
-    sample = Sample([image], request, is_whole=True)
-    return _recipe(sample, request)(sample, request)
+    """Return the plan for a whole (channels, depth, height, width) image, with every open choice estimated from it."""
+    return _plan(Sample([image], request, is_whole=True), request)
 
 
 @torch.no_grad()
 def make_plan_from_crops(crops: list[Tensor], windows: list[Window], shape: Shape, request: Request) -> Plan:
-    """For an image of that (depth, height, width) that is too large to see whole. The request must know its bounds."""
+    """Return the plan for an image of that (depth, height, width), from the crops at those windows of it.
+
+    The crops cannot show the whole image's range, so the request must already hold its bounds.
+    """
     window, given = windows[most_informative(crops)], request.psf
     request = replace(request, psf=given.within(window, shape)) if isinstance(given, Psf) else request
-    sample = Sample(crops, request, is_whole=False)
-    plan = _recipe(sample, request)(sample, request).over(window, shape)
+    plan = _plan(Sample(crops, request, is_whole=False), request).over(window, shape)
     return replace(plan, psf=given) if isinstance(given, Field) else plan
 
 
-def _recipe(sample: Sample, request: Request) -> Callable[[Sample, Request], Plan]:
+def _plan(sample: Sample, request: Request) -> Plan:
     if isinstance(request.psf, LeftAlone):
-        return stated.plan_to_copy
+        return stated.plan_to_copy(sample, request)
     if all(map(holds_no_data, sample.parts)):
-        return _plan_for_no_data
+        plan = stated.plan_to_copy(sample, replace(request, psf=left_alone(request.rank)))
+        return replace(plan, findings=("An image that holds no data was left unchanged.",))
     if request.states_model:
-        return stated.plan
-    if request.subject.origin is Origin.INSTRUMENT or request.rank != 2:
-        return measurement.plan
-    return measurement.plan if request.subject.origin is Origin.UNKNOWN and _is_dark_field(sample) else photo.plan
+        return with_resolution(_plan_for_stated_model(sample, request), request)
+    kind, findings = recognise(sample, request)
+    if kind == "photo":
+        return with_resolution(replace(photo.plan(sample, request), kind=kind), request)
+    as_measurement = replace(request, kind=kind).about(origin=Origin.INSTRUMENT)
+    if request.subject.origin is Origin.CAMERA:  # That sample took black borders and hot pixels for part of the scene.
+        sample = Sample(sample.parts, as_measurement, sample.is_whole)
+    plan = measurement.plan(sample, as_measurement)
+    return replace(plan, findings=(*findings, *plan.findings))
 
 
-def _plan_for_no_data(sample: Sample, request: Request) -> Plan:
-    plan = stated.plan_to_copy(sample, replace(request, psf=left_alone(request.rank)))
-    return replace(plan, findings=("An image that holds no data was left unchanged.",))
-
-
-def _is_dark_field(sample: Sample) -> bool:
-    """Grey, mostly dark, and with photon noise."""
-    if len(sample.observed) > 1 or sample.photons is None:
-        return False
-    low, middle, high = quantiles(sample.clean_crop, 0.005, 0.5, 0.9995)
-    return middle - low < _DARK_FIELD * (high - low)
-
-
-# Former names. They go once nothing imports them.
-settle, settle_on_crops = make_plan, make_plan_from_crops
+def _plan_for_stated_model(sample: Sample, request: Request) -> Plan:
+    """Return the plan for `deblur`, which heeds the kind of image only for an unknown PSF and for the upper bound."""
+    finds_any_psf = request.psf in (Unknown.ANY, Unknown.VOLUME)
+    # Floating-point values have no white, so a measurement's result must not depend on whether they stay below 1.
+    may_cut_peaks = request.subject.full_scale == 1 and request.box is None and sample.bounds[1] == 1
+    may_cut_peaks &= not isinstance(request.psf, Psf) or request.psf.is_blur
+    if not (finds_any_psf or may_cut_peaks) or (kind := recognise(sample, request).kind) == "photo":
+        return stated.plan(sample, request)
+    if may_cut_peaks and request.rank > 1:
+        request = request.about(has_open_top=True)
+    if not finds_any_psf:
+        return stated.plan(sample, request)
+    found = with_estimated_psf(sample.clean_crop, replace(first_plan(sample, request, "gaussian"), kind=kind), request)
+    plan = stated.plan(sample, replace(request, psf=found.psf))
+    return replace(plan, findings=tuple(dict.fromkeys((*found.findings, *plan.findings))))

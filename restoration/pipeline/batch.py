@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from osga_torch import Status
 from restoration.arrays.crops import most_informative, spread_over
 from restoration.arrays.layout import Layout, as_float, like_input
 from restoration.arrays.missing import any_missing, holds_no_data
@@ -21,13 +20,10 @@ from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
 from restoration.pipeline.extent import plan_and_restore
-from restoration.pipeline.image import Callback
 from restoration.psf.field import PsfField
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import LEAST_FINISHED_FIRST, Callback, Restoration, combined  # noqa: F401
 from restoration.steps.padding import is_blank
-
-LEAST_FINISHED_FIRST = (Status.CALLBACK, Status.MAX_ITER, Status.STALLED, Status.SETTLED, Status.CONVERGED)
 
 
 def warn_of_broken(count: int) -> None:
@@ -109,7 +105,7 @@ def restore_array(
             plan, result = restore_one(image, request.for_image(index), watch if callback else None, shared.get(index))
             results.append(replace(result, image=image.copy_(result.image)))
             plans.append(plan.summary())
-        merged = _merge(results) if layout.batch_axes else results[0]
+        merged = combined(results) if layout.batch_axes else results[0]
         used = reported(plans, request, is_batch=bool(layout.batch_axes))
         used["findings"] = used["findings"] if layout.batch_axes else merged.findings
         confidence = _confidence(results, layout, y)
@@ -137,16 +133,3 @@ def _confidence(results: list[Restoration], layout: Layout, y: Any) -> Any:
         return None
     maps = torch.stack([result.confidence for result in results])
     return like_input(maps.view(*(layout.shape[axis] for axis in layout.batch_axes), *maps.shape[1:]), y)
-
-
-def _merge(results: list[Restoration]) -> Restoration:
-    """Return a batch's summary: the sums of the objectives and bounds, and the least finished status."""
-    n_iter = max(result.n_iter for result in results)
-    return replace(
-        min(results, key=lambda result: LEAST_FINISHED_FIRST.index(result.status)),
-        objective=sum(result.objective for result in results),
-        lower_bound=sum(result.lower_bound for result in results),
-        n_iter=n_iter,
-        changed=any(result.changed for result in results),
-        history=[sum(result.history[min(k, result.n_iter)] for result in results) for k in range(n_iter + 1)],
-    )

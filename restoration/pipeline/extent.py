@@ -11,10 +11,11 @@ from restoration.arrays.missing import holds_no_data
 from restoration.choose.plan import Plan
 from restoration.choose.settle import make_plan
 from restoration.kernels.interface import Shape
-from restoration.pipeline.image import Callback, as_it_was, restore_image
+from restoration.pipeline.image import copy_image, restore_image
 from restoration.psf.kernel import Psf
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import Callback, Restoration
+from restoration.steps.mosaic import Mosaic, on_colour_grid
 
 
 def plan_and_restore(
@@ -62,13 +63,15 @@ def restore_window(
     amount is 0 or the window holds no data.
     """
     if request.amount == 0:
-        return as_it_was(observed, request, plan.saying("Unchanged: the amount is 0."))
+        return copy_image(observed, request, plan.saying("Unchanged: the amount is 0."))
     inside = None if request.region is None else observed.new_tensor(request.region.shares(window, shape))
     masks = (step.unmeasured(observed) for step in plan.steps)
     unmeasured = next((mask for mask in masks if mask is not None), None)
     is_empty = holds_no_data(observed) or (unmeasured is not None and bool(unmeasured.all()))
     if is_empty or (inside is not None and not inside.any()):
-        return as_it_was(observed, request, plan)
+        return copy_image(observed, request, plan)
+    if Mosaic() in plan.steps:
+        plan = replace(plan, psf=on_colour_grid(plan.psf))
     if inside is None and unmeasured is None and request.amount == 1:
         return restore_image(observed, request, plan, callback)
 

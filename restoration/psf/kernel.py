@@ -72,7 +72,7 @@ class Psf:
         """Return the PSF for the picture enlarged by the factor `ratio`."""
         if ratio == 1:
             return self
-        resized = normalised(resample_psf(self.centred(), [1 / ratio] * 2))
+        resized = normalised(resample_psf(self.centred(), [1 / ratio] * self.rank))
         return replace(resized, error=self.error, is_estimated=self.is_estimated)
 
     def absolute(self) -> "Psf":
@@ -139,10 +139,11 @@ class Unknown(Enum):
     ANY = "auto"
     STARS = "stars"
     BEADS = "stars in a stack"
+    VOLUME = "auto in a stack"
 
     @property
     def rank(self) -> int:
-        return 3 if self is Unknown.BEADS else 2
+        return 3 if self in (Unknown.BEADS, Unknown.VOLUME) else 2
 
 
 @dataclass(frozen=True)

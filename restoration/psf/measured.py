@@ -122,7 +122,3 @@ def resample_psf(weights: Array, ratios: Sequence[float]) -> Array:
             at_edges = PchipInterpolator(old_edges, running, axis)(new_edges.clip(old_edges[0], old_edges[-1]))
             weights = np.diff(at_edges, axis=axis).clip(min(weights.min(), 0))
     return weights
-
-
-# Former names. They go once nothing imports them.
-resampled = resample_psf

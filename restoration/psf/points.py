@@ -59,7 +59,7 @@ def _noise(image: Array) -> float:
     return MAD_TO_SIGMA * float(np.nanmedian(details)) / 6**0.5 if np.isfinite(details).any() else np.inf
 
 
-def _peaks(image: Array, noise: float) -> tuple[np.ndarray, Array, Array]:
+def find_peaks(image: Array, noise: float) -> tuple[np.ndarray, Array, Array]:
     """Return the peaks' indices, heights above their surroundings, and widths down and across; the highest first."""
     across = (0,) * (image.ndim - 2)
     smooth = ndimage.gaussian_filter(image, 0.8)
@@ -132,7 +132,7 @@ def average_points(image: Array) -> AveragedPoints | None:
     """
     noise, is_missing = _noise(image), np.isnan(image)
     image = fill_missing(torch.from_numpy(image).reshape(1, -1, *image.shape[-2:])).numpy().reshape(image.shape)
-    places, heights, both_widths = _peaks(image, noise)
+    places, heights, both_widths = find_peaks(image, noise)
     widths = both_widths.mean(1)
     is_good = (heights > _USABLE * noise / 2) & (both_widths.min(1) > _THINNEST)
     is_good &= np.array([not _is_clipped(image, place) for place in places], bool)

@@ -50,10 +50,6 @@ class Step:
         """Return a mask of the pixels that were never measured, which the result must hold as they came, or None."""
         return None
 
-    def leaning(self, like: Tensor) -> Tensor | None:
-        """Return `logit_bias`, under its former name. It goes once nothing calls it."""
-        return self.logit_bias(like)
-
     def converted(self, values: Tensor) -> Tensor:
         """Return the values after a pointwise conversion, which is applied to the bounds as well as to the pixels."""
         return values
@@ -70,12 +66,6 @@ class AppliedSteps:
 
     def back(self, picture: Tensor, solution: Solution | None) -> Tensor:
         """Return the restored picture with the steps undone in reverse order."""
-        if solution is not None and not isinstance(solution, Solution):  # Former callers pass the problem itself.
-            solution = Solution(solution, solution.solution)
         for step, kept in reversed(self._taken):
             picture = step.after(picture, kept, solution)
         return picture
-
-
-# Former names. They go once nothing imports them.
-Passage = AppliedSteps

@@ -13,7 +13,8 @@ from torch.nn import functional
 from restoration.arrays.noise import MAD_TO_SIGMA, estimate_sigma
 from restoration.psf.kernel import Psf
 
-_SIGNIFICANT = 6.0  # An outlier stands at least this many σ above its neighbours.
+_SUSPECT = 6.0  # A pixel is examined if it stands this many σ above a neighbour.
+_SIGNIFICANT = 12.0  # An outlier stands this many local σ above its neighbours. Few photons give noise long tails.
 _LEAST_SPREAD = 0.3  # If a point lights its neighbours less than this, relative to its peak, it looks like an outlier.
 _ALLOWANCE = 0.4  # An outlier's neighbours have less than this share of the light that a point would give them.
 _MOST_SUSPECTS = 200_000  # This limits the memory that the pixels' neighbourhoods take.
@@ -33,7 +34,7 @@ def without_hot_pixels(image: Tensor, psf: Psf) -> Tensor:
     own, (around, scatter) = patches[:, _PIXEL_REACH, _PIXEL_REACH], _median_and_scatter(patches, sigma)
     beside = patches[:, 1:-1, 1:-1].flatten(1)[:, 1::2].nanmedian(1).values
     is_sharp = beside - around < _ALLOWANCE * spread * (own - around)
-    hot = suspects[is_sharp & (own - beside > 2 * _SIGNIFICANT * scatter) & (scatter > 0)]
+    hot = suspects[is_sharp & (own - beside > _SIGNIFICANT * scatter) & (scatter > 0)]
     if not len(hot):
         return image
     is_hot = _mask_of(hot, image)
@@ -100,7 +101,7 @@ def _suspects(image: Tensor, sigma: float, reach: int, offsets: list[tuple[int, 
     for down, right in offsets:
         for top, left in ((reach + down, reach + right), (reach - down, reach - right)):
             torch.fmin(lowest, padded[..., top : top + height, left : left + width], out=lowest)
-    suspects = (torch.sub(image, lowest, out=lowest) > _SIGNIFICANT * sigma).nonzero()
+    suspects = (torch.sub(image, lowest, out=lowest) > _SUSPECT * sigma).nonzero()
     patches = padded.unfold(2, 2 * reach + 1, 1).unfold(3, 2 * reach + 1, 1)
     if len(suspects) > _MOST_SUSPECTS:
         beside = torch.stack([_mean_of_pair(patches, offset)[*suspects.T] for offset in offsets])

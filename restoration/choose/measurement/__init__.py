@@ -1,1 +1,1 @@
-"""What is chosen for a stack, a sky or a scan. recipe.py has the order."""
+"""Parameter estimation for measurements, such as microscope stacks and sky images. recipe.py gives the order."""

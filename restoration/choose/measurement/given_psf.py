@@ -1,4 +1,4 @@
-"""A PSF that the user gave, made fit for the image. Every correction is told in a warning."""
+"""Fitting a PSF that the user gave to the image. Every correction is reported in a warning."""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +14,13 @@ from restoration.psf.measured import bead_offset, is_noisy, resample_psf, withou
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
 
-_SMALLEST_SLIDE, _LARGEST_BEAD = 48, 300  # Pixels across.
-_SAME_STEP = 0.02  # Voxel sizes that differ by less are the same but for rounding.
+_SMALLEST_SLIDE = 48  # An image with fewer pixels across holds a single bead.
+_LARGEST_BEAD = 300  # From this many pixels across, even a single bead is cut out of its image.
+_SAME_STEP = 0.02  # Voxel sizes that differ by less than this share are equal but for rounding.
 
 
 def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
-    """For a stack of so many planes: a field over its depth, where that matters."""
+    """Return the optics' PSF at that voxel size. If it changes over a stack of so many planes, it is a field."""
     if spacing is None:
         raise InputError("a PSF from optics needs the voxel's size in µm: give spacing (--spacing Z,Y,X, or Y,X)")
     psfs = optics.over_depth(checked_spacing(spacing, 2, 3), planes)
@@ -27,7 +28,7 @@ def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
 
 
 def _from_bead_slide(psf: Psf) -> tuple[Psf, str] | None:
-    """If it is a picture of several beads or stars, and not of one."""
+    """Return the mean PSF and a phrase that describes it, or None unless the array shows several beads or stars."""
     weights = psf.weights[0] if psf.rank == 2 else psf.weights
     if min(weights.shape[-2:], default=0) < _SMALLEST_SLIDE or psf.rank < 2 or not is_noisy(weights):
         return None
@@ -40,8 +41,11 @@ def _from_bead_slide(psf: Psf) -> tuple[Psf, str] | None:
 
 
 def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ()) -> Psf:
-    """`voxel` is the image's, in µm along each spatial axis."""
-    if isinstance(psf, Field):  # Its nodes' shifts are meant.
+    """Return a measured PSF without its background, centred if `centres_beads`, and resampled to the image's voxels.
+
+    `voxel` is the image's voxel size in µm along each spatial axis, with None where it is unknown.
+    """
+    if isinstance(psf, Field):  # A field's nodes may be off centre on purpose, to describe distortion.
         return psf
     done, own_steps = [], psf.voxel[-psf.rank :]
     if (averaged := _from_bead_slide(psf)) is not None:
@@ -76,6 +80,7 @@ def corrected(psf: Psf, centres_beads: bool, voxel: Sequence[float | None] = ())
 
 
 def _ratio(new: float | None, old: float | None) -> float:
+    """Return the ratio of two voxel sizes, or 1 if they are about equal or one is unknown."""
     return 1.0 if not new or not old or math.isclose(new, old, rel_tol=_SAME_STEP) else new / old
 
 

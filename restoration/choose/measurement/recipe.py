@@ -1,4 +1,4 @@
-"""The recipe for a measurement: the best estimate of the light. A learned prior can invent detail, so it has none."""
+"""Planning the restoration of a measurement. The aim is the best estimate of the light, so nothing learned is used."""
 
 from dataclasses import replace
 
@@ -7,81 +7,132 @@ from torch import Tensor
 
 from restoration.arrays.noise import estimate_sigma
 from restoration.choose.measurement import checks
-from restoration.choose.measurement.points import with_psf_from_points
-from restoration.choose.plan import Plan
+from restoration.choose.measurement.processed import as_if_raw, correlated_noise, with_earlier_sharpening_found
+from restoration.choose.measurement.stars import with_sky_found
+from restoration.choose.measurement.unknown_psf import with_estimated_psf
+from restoration.choose.plan import Action, Hints, Plan
 from restoration.choose.problems import model_values, screened_values
-from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top
+from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top, with_resolution
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
+from restoration.noise.model import NoiseModel
 from restoration.options import is_auto
-from restoration.psf.kernel import Unknown
+from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
 from restoration.steps.defects import Defects
+from restoration.steps.mosaic import Mosaic, on_colour_grid, on_mosaic_grid, shows_mosaic, split_colours
+from restoration.steps.residual import KeptFlux, KeptResidual
+from restoration.steps.sky import Sky
 
-_CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08  # Set on simulated stacks; the noise is as a share of the mean.
-_OVERSHOOT = 0.9  # It saves a quarter of the multiplicative steps.
-_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)  # By `share_beyond`. More would rob filaments of their own light.
-_NO_PSF = "This is a measurement, and it does not show its PSF, so it is not deblurred."
-_ADVICE = (
-    "Give its optics (--psf widefield:NA,NM, with --spacing in µm), a picture of beads (--psf FILE), or --psf stars."
-)
+# The credit for light outside the stack is this many times the noise relative to the mean, up to the second number.
+# Both were set on simulated stacks.
+_CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
+# As `share_beyond` goes through the first range, the credit goes through the second. More would dim filaments.
+_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
+_OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
+_FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
 def plan(sample: Sample, request: Request) -> Plan:
-    noise = noise_of(sample, request, shows_photons=sample.photons is not None)
-    plan = with_open_top(first_plan(sample, request, noise), request)
-    reads_faults = is_auto(request.noise)  # A noise that is given is taken to be all that there is.
-    plan = plan.with_step(Defects(hot_pixels=reads_faults))
-    screened = screened_values(plan, sample.observed, request)
-    if reads_faults:
-        plan = checks.with_stripes_found(screened, plan)
-        screened = screened_values(plan, sample.observed, request)
-    if request.finds_psf:
-        plan = _with_found_psf(screened, plan, request)
-    if reads_faults and (
-        with_tracks := checks.with_cosmic_rays_found(
-            screened, plan, request.subject.is_sky or request.psf is Unknown.STARS
-        )
-    ):
-        plan = with_tracks
-        screened = screened_values(plan, sample.observed, request)
-    checks.warn_if_undersampled(plan.psf)
-    checks.warn_if_thin(plan.psf, screened.shape[1])
-    if request.subject.full_scale > 1:
-        plan = with_clipping(plan, sample, request, white=1.0)
-    if reads_faults and request.box is None:
-        plan = checks.with_clipping_found(screened, plan, request.subject.full_scale)
-        plan = checks.with_smoothed_noise_found(screened, plan)
-        plan = checks.with_fading_found(screened, plan)
-        if request.gamma is None or is_auto(request.gamma):
-            plan = checks.with_sky_found(screened, plan, request.subject.is_sky)
-            plan = checks.with_backdrop_found(screened, plan)
-        screened = screened_values(plan, sample.observed, request)
-    liked = ("roughness", "itv") if noise == "poisson" else ("itv", "roughness")
-    rivals = [_with_outside_credit(screened, rival, request) for rival in methods(plan, request, screened, liked)]
-    plan = with_strength(screened, rivals, request, sample.is_whole, checks_model=True)
-    # Not in the search for λ, whose slack suits the plain pace; nor from its result, where few steps are left to save.
-    return plan.with_method(overshoot=_OVERSHOOT) if plan.hints.start is None else plan
+    """Return the plan for a measurement. `request.kind` must be "microscopy" or "astronomy"."""
+    is_plane = request.rank == 2 and len(sample.observed) == 1
+    if is_plane and (request.subject.is_mosaic or shows_mosaic(sample.clean_crop)):
+        return _plan_for_mosaic(sample, request)
+    return _plan(sample, request)
 
 
-def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
-    from restoration.choose.photo.found import with_one_psf  # SciPy is slow to import.
-
-    if request.psf in (Unknown.STARS, Unknown.BEADS) or (request.psf is Unknown.ANY and request.subject.is_sky):
-        plan = with_psf_from_points(screened, plan, request)
-    if plan.psf.is_blur:
-        return plan
-    guessed, _ = with_one_psf(screened, plan, request)
-    if request.psf is Unknown.MOTION:
-        return guessed
-    return (guessed if guessed.psf.is_blur else replace(guessed, findings=plan.findings).saying(_NO_PSF)).saying(
-        _ADVICE
+def _plan_for_mosaic(sample: Sample, request: Request) -> Plan:
+    """Return the plan for a Bayer mosaic, which is made for its colours at half the size but has its own PSF."""
+    given = request.psf
+    halved = replace(
+        request,
+        psf=on_colour_grid(given) if isinstance(given, Psf) else given,
+        resolution=request.resolution if is_auto(request.resolution) else float(request.resolution) / 2,
+    ).about(is_mosaic=True)
+    plan = _plan(Sample([*map(split_colours, sample.parts)], halved, sample.is_whole), halved)
+    plan = replace(
+        plan, psf=given if isinstance(given, Psf) else on_mosaic_grid(plan.psf), steps=(Mosaic(), *plan.steps)
+    )
+    return plan.saying(
+        "The image is a Bayer mosaic. Each colour was restored at half the size, and it is still a mosaic."
     )
 
 
+def _plan(sample: Sample, request: Request) -> Plan:
+    noise = noise_of(sample, request, shows_photons=sample.photons is not None)
+    plan = replace(with_open_top(first_plan(sample, request, noise), request), kind=request.kind)
+    finds_artefacts = is_auto(request.noise)  # If the user names the noise, the data are taken to have no other faults.
+    correlated = correlated_noise(sample.clean_crop) if finds_artefacts else None
+    # The camera's gain cannot be read from processed data, so it is not reported for them.
+    plan = replace(plan, findings=() if correlated else plan.findings).with_step(Defects(hot_pixels=finds_artefacts))
+
+    def screened() -> Tensor:
+        return screened_values(plan, sample.observed, request)
+
+    if finds_artefacts:
+        plan = checks.with_stripes_found(screened(), plan)
+    if request.finds_psf:
+        plan = _with_found_psf(screened(), plan, request)
+    else:
+        checks.warn_if_undersampled(plan.psf)
+        checks.warn_if_thin(plan.psf, sample.observed.shape[1])
+    if finds_artefacts:
+        plan = checks.with_cosmic_rays_found(screened(), plan)
+    if request.subject.full_scale > 1:
+        plan = with_clipping(plan, sample, request, white=1.0)
+    if finds_artefacts and request.box is None:
+        plan = _with_artefacts_found(screened(), plan, request)
+    return with_resolution(_with_method(screened(), plan, request, sample.is_whole, correlated), request)
+
+
+def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
+    if request.psf is Unknown.MOTION:
+        from restoration.blind.planning import with_linear_motion  # SciPy is slow to import.
+
+        return with_linear_motion(screened, plan, request)
+    if request.subject.is_mosaic:  # The colours lie half a pixel apart, so their mean would be wider than each.
+        screened = screened[int(screened.nanmean((1, 2, 3)).argmax()), None]
+    return with_estimated_psf(screened, plan, request)
+
+
+def _with_artefacts_found(screened: Tensor, plan: Plan, request: Request) -> Plan:
+    """Return the plan with allowance for clipping, bleaching and a background, where the data show them."""
+    plan = checks.with_clipping_found(screened, plan, request.subject.full_scale)
+    plan = checks.with_fading_found(screened, plan)
+    if request.gamma is not None and not is_auto(request.gamma):
+        return plan
+    plan = with_sky_found(screened, plan, None if is_auto(request.resolution) else float(request.resolution))
+    return checks.with_backdrop_found(screened, plan)
+
+
+def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool, correlated: NoiseModel | None) -> Plan:
+    """Return the plan with its regularizer, solver and λ. `correlated` is the noise of data that were processed."""
+    correlated = correlated if request.finds_lam else None
+    raw, has_stars = as_if_raw(screened, correlated), any(isinstance(step, Sky) for step in plan.steps)
+    if correlated and plan.psf.is_blur and not has_stars:
+        plan = with_earlier_sharpening_found(raw, plan, not request.finds_psf)
+    liked = ("roughness", "itv") if plan.sensor.noise == "poisson" else ("itv", "roughness")
+    candidates = [_with_outside_credit(raw, one, request) for one in methods(plan, request, raw, liked)]
+    plan = with_strength(raw, candidates, request, is_whole, checks_model=True)
+    if plan.action is Action.COPY:
+        return plan
+    if correlated:
+        plan = replace(plan, hints=Hints()).saying("The noise looks correlated, so λ was chosen cautiously.")
+    if request.finds_lam and plan.sensor.gamma is None and not has_stars:
+        if correlated and plan.psf.is_blur:
+            plan = plan.with_step(KeptResidual())
+        elif plan.sensor.noise == "poisson" and plan.psf.shape[0] == 1:  # A 3-D PSF has the credit instead.
+            plan = plan.with_step(KeptFlux(plan.sensor.offset, max(plan.psf.shape) // 2 + _FLUX_REACH))
+    # The search for λ is tuned for steps without overshoot, and after a warm start there are few steps left to save.
+    return plan.with_method(overshoot=_OVERSHOOT) if plan.hints.start is None else plan
+
+
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
-    """Where photons or planes are few, the plain minimum draws light from beyond the faces in, and so gains flux."""
+    """Return the plan with a bias towards light that lies outside the stack.
+
+    Where photons or planes are few, the plain minimum draws that light inside, and so the result gains flux.
+    """
     if not (request.finds_lam and request.runs_until_settled and plan.method.solver == "multiplicative"):
         return plan
     values = model_values(plan, screened, request)

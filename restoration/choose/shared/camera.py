@@ -11,8 +11,10 @@ from restoration.options import is_auto
 from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
 from restoration.steps.impulses import Impulses, has_impulses
+from restoration.steps.resolution import Resolution
+from restoration.steps.sky import Sky
 
-PHOTO_WHITE = 250 / 255  # Noise and JPEG pull clipped pixels a little below white.
+PHOTO_WHITE = 250 / 255  # A photo counts as clipped from here, since noise and JPEG pull white down a little.
 
 
 def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
@@ -52,6 +54,13 @@ def _dark_level(sample: Sample, request: Request, noise: str) -> tuple[float, tu
     offset = lowest if photons is None else max(photons.offset, min(lowest, 0.0))
     gain = "" if photons is None else f"a gain of about {photons.gain * unit:.3g} a photon and "
     return offset, (f"The camera has {gain}an offset of about {offset * unit:.3g}.",)
+
+
+def with_resolution(plan: Plan, request: Request) -> Plan:
+    """Return the plan with a final blur to the resolution that was asked for. The step for stars has its own."""
+    if is_auto(request.resolution) or not request.resolution or any(isinstance(step, Sky) for step in plan.steps):
+        return plan
+    return replace(plan, steps=(Resolution(float(request.resolution)), *plan.steps))
 
 
 def with_open_top(plan: Plan, request: Request) -> Plan:

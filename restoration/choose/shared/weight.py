@@ -14,17 +14,20 @@ from restoration import progress
 from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, informative_window
 from restoration.arrays.missing import any_missing, fill_missing, known_values
 from restoration.arrays.noise import estimate_sigma
+from restoration.choose.shared.whitening import with_white_noise
 from restoration.model.problem import Model, Problem, blur_problem, value_range
+from restoration.noise.estimation import estimate_noise
+from restoration.options import DEFAULT_SOLVER
 from restoration.request import Request
-from restoration.solvers import obstacle
+from restoration.solvers import obstacle, solver_type
 from restoration.solvers.admm import Admm
+from restoration.solvers.choice import Task, choose_solver
 from restoration.solvers.light_start import light_start
 from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30  # The share of the pixels that is held out, and the fewest that are of use.
-_GUARDED_SHARE = 0.3  # This share is held out when only the centre of each hidden block is scored.
 _MISFIT = 1.5  # A PSF does not fit if it predicts with this many times the error of interpolating the neighbours.
 _STEP = 2.5  # The ratio between the λ of neighbouring trials.
 _ITERATIONS = 16  # The number of iterations in each trial.
@@ -98,16 +101,6 @@ def _hide(crop: Tensor, side: int) -> Tensor:
     return squares.to(crop.device) & ~crop.isnan()
 
 
-def _guarded(crop: Tensor, guard: int) -> tuple[Tensor, Tensor]:
-    """Return masks of the pixels to score, and of the blocks of radius `guard` that are hidden round them."""
-    side = 2 * guard + 1
-    sides = [min(side, size - 1 | 1) if size > 1 else 1 for size in crop.shape[1:]]
-    draw = torch.rand(crop.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
-    centres = (draw < _GUARDED_SHARE / math.prod(sides)).to(crop)[None]
-    blocks = functional.max_pool3d(centres, sides, 1, [side // 2 for side in sides])
-    return (centres > 0) & ~crop.isnan(), (blocks > 0).expand_as(crop)
-
-
 def _local_mean(image: Tensor) -> Tensor:
     """Return the mean of the known pixels round each pixel, within its plane."""
     sums = torch.cat([image.nan_to_num(0.0), (~image.isnan()).to(image.dtype)])
@@ -121,12 +114,17 @@ class HoldOut:
     """A cross-validation problem: the image, or a crop of a large one, with some pixels hidden from the solver."""
 
     def __init__(
-        self, observed: Tensor, model: Model, pixels: int = CROP_PIXELS, by_deviance: bool = False, guard: int = 0
+        self,
+        observed: Tensor,
+        model: Model,
+        pixels: int = CROP_PIXELS,
+        by_deviance: bool = False,
+        whitens: bool = False,
     ) -> None:
         """Hide pixels of a crop of about `pixels` pixels.
 
-        With `by_deviance`, errors in photon counts are measured by a weighted Poisson deviance. Pixels within `guard`
-        of a scored pixel are hidden too, because their noise is correlated with its noise.
+        With `by_deviance`, errors in photon counts are measured by a weighted Poisson deviance. With `whitens`,
+        correlated noise is first made white, since cross-validation would take it for detail.
         """
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
         window = informative_window(observed, model.psf.shape, pixels)
@@ -137,11 +135,11 @@ class HoldOut:
             if self._is_whole
             else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
         )
+        self._gives_start = self._is_whole
+        if whitens and not (noise := estimate_noise(self._crop)).per_channel.is_white:
+            self._crop, self._gives_start = with_white_noise(self._crop, noise), False
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
-        unseen = self._hidden
-        if guard:
-            self._hidden, unseen = _guarded(self._crop, guard)
-        self._training = self._crop.masked_fill(unseen, math.nan)
+        self._training = self._crop.masked_fill(self._hidden, math.nan)
         self.hidden_count = int(self._hidden.sum())
         self._usable = self.hidden_count >= _FEWEST_HIDDEN
 
@@ -192,6 +190,7 @@ class HoldOut:
         problem = blur_problem(self._training, model, guess)
         kind = next((kind for name, kind in _CAN_REWEIGHT.items() if obstacle(name, model) is None), None)
         solver: Any = kind and kind(problem)
+        general = solver_type(choose_solver(DEFAULT_SOLVER, Task.of(model)))
         errors: dict[int, float] = {}
         solutions: dict[int, Tensor] = {}
 
@@ -199,7 +198,7 @@ class HoldOut:
             progress.advance("choosing λ", len(errors))
             lam = guess * _STEP**power
             if solver is None:
-                run = solve(Osga(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
+                run = solve(general(blur_problem(self._training, model, lam, start)), 4 * _ITERATIONS)
             else:
                 solver.reweight(lam)
                 run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
@@ -218,7 +217,7 @@ class HoldOut:
             power = _last_nearly_as_good(errors, best, slack)
         else:
             power = best + _vertex(errors, best)
-        start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._is_whole else None
+        start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._gives_start else None
         return Weight(guess * _STEP**power, errors[best], start, _STEP**power)
 
     def _search(self, is_multiplicative: bool) -> _Search:

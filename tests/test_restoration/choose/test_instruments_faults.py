@@ -75,7 +75,7 @@ def test_stars_keep_their_flux_and_have_no_rings(osga, way):
     x, distance = fits.getdata("a-restored.fits") - sky, ndimage.distance_transform_edt(scene == 0)
     fluxes = ndimage.uniform_filter(x, 17)[*places.T] * 17**2 / scene[*places.T]
     assert np.abs(fluxes - 1).max() < 0.05 and np.median(x[*places.T] / (y - sky)[*places.T]) > 2
-    assert x[distance > 14].std() <= (noise := (y - sky)[distance > 14].std())
+    assert x[distance > 14].std() == pytest.approx(noise := (y - sky)[distance > 14].std(), rel=1e-3)
     assert min(x[np.rint(distance) == radius].mean() for radius in range(2, 12)) > -noise / 2
 
 
@@ -105,7 +105,7 @@ def faulty(fault):
 
 
 @pytest.mark.parametrize(
-    "fault", ["clips", *(pytest.param(one, marks=pytest.mark.slow) for one in ("stripes", "bleaching", "smoothed"))]
+    "fault", ["clips", *(pytest.param(one, marks=pytest.mark.slow) for one in ("stripes", "bleaching", "correlated"))]
 )
 def test_a_fault_is_named_and_allowed_for(fault):
     y, truth = faulty(fault)
@@ -113,7 +113,7 @@ def test_a_fault_is_named_and_allowed_for(fault):
     assert fault in result.message and np.corrcoef(result.image.ravel(), truth.ravel())[0, 1] > 0.9
 
 
-def test_a_psf_that_is_too_wide_does_not_turn_the_stack_to_lace():
+def test_a_psf_that_is_too_wide_does_not_amplify_the_noise():
     with pytest.warns(RestorationWarning, match="does not fit the data"):
         x = restore(counted(TRUTH), ndimage.gaussian_filter(np.pad(BELL, 4), (1, 2, 2))).image
     assert np.corrcoef(x.ravel(), TRUTH.ravel())[0, 1] > 0.8

@@ -68,10 +68,11 @@ def test_stars_may_pass_white():
     sky, psf = np.full((96, 96), 400.0), bell((1.8, 1.8), (15, 15))
     sky[12::24, 12::24] += np.geomspace(3e3, 9e5, 16).reshape(4, 4)
     y = counted(sky, psf) / 65535
-    result = restore(y, psf)
+    result = restore(y, psf, resolution=0)
     assert y.max() < 1 < 8 < result.image.max() and result.regularizer != "learned"
     with pytest.warns(RestorationWarning, match="cut off"):
-        assert deblur(y, psf).image.max() == 1
+        assert deblur(np.rint(65535 * y).astype(np.uint16), psf).image.max() == 1
+    assert deblur(y, psf).image.max() > 2
 
 
 def test_tv_does_not_stop_early_in_a_dark_volume():

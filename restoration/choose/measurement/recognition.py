@@ -1,0 +1,131 @@
+"""Telling a measurement from a photo: by its file's metadata or, failing that, by its pixels.
+
+The two mistakes are not equally bad. A photo that is taken for a measurement only gains less, whereas a measurement
+that is taken for a photo can be given detail that was never there. So doubtful cases count as measurements.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from restoration.arrays.missing import fill_missing
+from restoration.choose.shared.sample import Sample
+from restoration.errors import InputError
+from restoration.formats.picture import Origin
+from restoration.options import is_auto
+from restoration.psf.kernel import Unknown
+from restoration.request import Request
+from restoration.steps.padding import without_padding
+
+_SMALLEST = 16  # An image with fewer pixels across shows nothing to go by.
+# In a dark field, the median lies within this share of the range from the darkest value. The second limit applies if no
+# photon noise confirms it.
+_DARK_FIELD, _BLACK_FIELD = 0.12, 0.06
+# Things that emit light are brighter than their surroundings, whereas a photo has about as much dark detail as bright.
+# These are the least ratios of the brightest detail to the darkest, for fluorescence with and without photon
+# noise to confirm it, and for stars.
+_EMISSION_WITH_PHOTONS, _EMISSION, _STARS = 1.2, 1.35, 3.0
+_DETAIL_SIGMAS = 1, 4  # Detail is the difference between Gaussian blurs of these widths, in pixels.
+_MOST_CLIPPED = 0.002  # A night photo's highlights clip in a larger share of its pixels than this.
+_FEW_PHOTONS = 20  # Hardly any photo has fewer photons than this in its brightest pixels.
+_FEWEST_STARS = 8  # A star field has at least this many isolated stars.
+_DISK_PIXELS = 128  # A planet's outline is examined in an image of about this many pixels across.
+_ROUND = 0.88  # A planet and the circle of the same area overlap by at least this share of their union.
+_LARGEST_DISK = 0.93  # A disk that spans more of the frame than this is a circular field of view.
+_SKY_LEVEL = 0.06  # Beyond two radii, and along the frame's edge, the sky stays below this share of a planet's light.
+
+
+class Recognition(NamedTuple):
+    """An image's kind, and a message for the user if that was inferred from the pixels alone."""
+
+    kind: str
+    findings: tuple[str, ...] = ()
+
+
+def recognise(sample: Sample, request: Request) -> Recognition:
+    """Return whether the image is a "photo", "microscopy" or "astronomy". Other instruments count as microscopy."""
+    subject = request.subject
+    if request.kind == "photo" and request.rank != 2:
+        raise InputError(
+            f"a photo has 2 spatial axes, but the PSF has {request.rank}; leave kind out, or give a 2-D PSF"
+        )
+    if not is_auto(request.kind):
+        return Recognition(request.kind)
+    if subject.is_sky:
+        return Recognition("astronomy")
+    if request.rank != 2 or (subject.origin is Origin.INSTRUMENT and request.psf is not Unknown.STARS):
+        return Recognition("microscopy")
+    if request.psf is Unknown.STARS:
+        return Recognition("astronomy")
+    if subject.is_from_camera or (guess := _from_pixels(sample)) is None:
+        return Recognition("photo")
+    kind, looks_like = guess
+    finding = f"The image looks like {looks_like}, so it was treated as a measurement; --kind photo overrides that."
+    return Recognition(kind, (finding,))
+
+
+def _from_pixels(sample: Sample) -> tuple[str, str] | None:
+    """Return the kind of a measurement and a phrase for what it shows, or None if the image looks like a photo."""
+    from scipy import ndimage  # SciPy is slow to import.
+
+    crop = sample.clean_crop
+    if min(crop.shape[2:]) < _SMALLEST:
+        return None
+    grey = crop.mean(0, keepdim=True)
+    is_known = ~without_padding(grey).isnan()[0, 0].cpu().numpy()
+    plane = fill_missing(without_padding(grey))[0, 0].cpu().numpy()
+    if not is_known.any():
+        return None
+    smooth = ndimage.gaussian_filter(plane, _DETAIL_SIGMAS[0])
+    darkest, median, brightest = np.quantile(smooth[is_known], (0.005, 0.5, 0.9995))
+    if not brightest > darkest:
+        return None
+    if _shows_planet(sample.observed):
+        return "astronomy", "a planet"
+    is_dark, is_black = (median - darkest < share * (brightest - darkest) for share in (_DARK_FIELD, _BLACK_FIELD))
+    is_monochrome = _is_monochrome(crop)
+    if not (is_monochrome or is_dark):
+        return None
+    dark_detail, bright_detail = np.quantile(
+        (smooth - ndimage.gaussian_filter(smooth, _DETAIL_SIGMAS[1]))[is_known], (0.002, 0.998)
+    )
+    if is_dark and bright_detail > _STARS * -dark_detail and _shows_stars(np.where(is_known, plane, np.nan)):
+        return "astronomy", "a field of stars or other point sources"
+    emits = bright_detail > (_EMISSION_WITH_PHOTONS if sample.photons else _EMISSION) * -dark_detail
+    is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
+    is_dim = sample.photons is not None and brightest - sample.photons.offset < _FEW_PHOTONS * sample.photons.gain
+    if is_monochrome and ((is_dark or emits or is_dim) if sample.photons else (is_black and emits and not is_clipped)):
+        return "microscopy", "a fluorescence micrograph"
+    return None
+
+
+def _is_monochrome(image: Tensor) -> bool:
+    """Return whether the image is grey, or has an empty channel, as one that was coloured by a lookup table has."""
+    channels = image.nan_to_num(0.0).flatten(1)
+    return bool((channels == channels[0]).all() or (channels.amax(1) == channels.amin(1)).any())
+
+
+def _shows_stars(plane: np.ndarray) -> bool:
+    """Return whether the plane holds many isolated points that are alike, and about as tall as they are wide."""
+    from restoration.psf.points import average_points  # SciPy is slow to import.
+
+    points = average_points(plane)
+    return points is not None and points.used >= _FEWEST_STARS and max(points.widths) < 1.5 * min(points.widths)
+
+
+def _shows_planet(image: Tensor) -> bool:
+    """Return whether the image is one bright, round disk on a black sky."""
+    stride = math.ceil(min(image.shape[2:]) / _DISK_PIXELS)
+    plane = fill_missing(image[:, :1, ::stride, ::stride]).mean(0)[0].cpu().numpy()
+    sky, top = np.quantile(plane, (0.05, 0.999))
+    disk = plane > sky + 0.3 * (top - sky)
+    if not _SMALLEST**2 <= disk.sum() <= math.pi / 4 * (_LARGEST_DISK * min(plane.shape)) ** 2:
+        return False
+    rows, columns = np.indices(plane.shape)
+    radii = np.hypot(rows - rows[disk].mean(), columns - columns[disk].mean()) / math.sqrt(disk.sum() / math.pi)
+    is_outside = radii > 2
+    is_outside[[0, -1]] = is_outside[:, [0, -1]] = True
+    is_round = (disk & (radii < 1)).sum() > _ROUND * (disk | (radii < 1)).sum()
+    return bool(is_round and np.quantile(plane[is_outside], 0.9) < sky + _SKY_LEVEL * (top - sky))
