@@ -59,7 +59,7 @@ def test_tiles_share_one_found_psf_and_a_resumed_job_keeps_it(osga, monkeypatch)
     assert record["version"] == 4 and likeness(record["settled"]["psfs"][0]["weights"][0], ELBOW) > 0.95
     assert record["settled"]["psfs"][0]["error"] > 0  # Or its tiles would get the stages for a given PSF.
     whole = restore(y).image
-    monkeypatch.setattr("restoration.choose.photo.found.with_rivals", None)
+    monkeypatch.setattr("restoration.blind.planning.plan_blind_deblurring", None)
     assert osga(*words)[0] == 0 and psnr(np.asarray(Image.open("a-restored.png")), whole) > 42
 
 

@@ -160,7 +160,7 @@ def test_the_page_from_a_drop_to_a_saved_file(osga, tmp_path):
             page.mouse.move(800, 640)
             page.mouse.up()
             page.press("#region", "Enter")
-            expect(page.locator("#findings")).to_be_visible()
+            expect(page.locator("#message")).to_contain_text("Removed")
             expect(page.locator("#after-tag")).to_be_visible()
 
             other_tab = browser.new_page()

@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+import dask
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -17,6 +19,7 @@ from restoration import InputError, RestorationWarning
 from restoration.errors import warn
 from restoration.formats import reading
 from restoration.formats.safety.isolation import isolated
+from restoration.jobs.workers import remote
 from restoration.jobs.workers.cluster import WorkerDied, task_runner
 
 
@@ -79,18 +82,10 @@ isolated(functools.partial(time.sleep, 1000))
     pytest.fail("the worker is still running")
 
 
-def fatal_for_two():
-    def work(item):
-        time.sleep(0.1)  # So that other tasks are waiting on the same worker.
-        return os._exit(1) if item == 2 else item
-
-    return work
-
-
 @pytest.mark.slow
 def test_local_workers_open_no_socket_and_a_fatal_task_fails_alone():
     with task_runner(1, None) as run:
-        results = dict(run(fatal_for_two(), range(5)))
+        results = dict(run(lambda item: os._exit(1) if item == 2 else item, range(5)))
         assert isinstance(results.pop(2), WorkerDied) and results == {0: 0, 1: 1, 3: 3, 4: 4}
         ((_, worker),) = run(lambda _: os.getpid(), [0])
         assert psutil.Process(worker).net_connections("all") == []
@@ -98,16 +93,40 @@ def test_local_workers_open_no_socket_and_a_fatal_task_fails_alone():
     assert not psutil.pid_exists(worker)
 
 
-@pytest.mark.slow
-def test_on_a_cluster_a_fatal_task_fails_alone():
-    import dask
-    import distributed
+def cut_off_by_item_2(item):
+    """To the scheduler, a worker whose connection breaks has died, along with all the tasks that wait on it."""
+    worker = distributed.get_worker()
+    time.sleep(0.2)
+    if item == 2:
+        worker.loop.add_callback(worker.batched_stream.comm.abort)
+        time.sleep(1)
+    return item
 
+
+@pytest.fixture
+def cluster():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
-        task_runner(None, cluster.scheduler_address) as run,
+        distributed.LocalCluster(
+            n_workers=3, threads_per_worker=1, processes=False, protocol="tcp", **loopback
+        ) as made,
     ):
-        results = dict(run(fatal_for_two(), range(5)))
-    assert isinstance(results.pop(2), WorkerDied) and results == {0: 0, 1: 1, 3: 3, 4: 4}
+        yield made
+
+
+@pytest.mark.slow
+def test_on_a_cluster_a_fatal_task_fails_alone(cluster):
+    with task_runner(None, cluster.scheduler_address) as run:
+        results = dict(run(cut_off_by_item_2, range(9)))
+    assert isinstance(results.pop(2), WorkerDied) and results == {item: item for item in range(9) if item != 2}
+
+
+@pytest.mark.slow
+def test_a_job_does_not_wait_for_ever_on_a_cluster_without_workers(cluster, monkeypatch):
+    monkeypatch.setattr(remote, "_MOST_SECONDS_WITHOUT_WORKERS", 1)
+    cluster.scale(0)
+    while cluster.scheduler.workers:
+        time.sleep(0.01)
+    with task_runner(None, cluster.scheduler_address) as run, pytest.raises(OSError, match="has had no worker"):
+        list(run(abs, [1]))
