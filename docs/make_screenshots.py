@@ -1,4 +1,4 @@
-"""The README's screenshots of the two front ends. It needs the extra `front`, Chromium, and a display for napari."""
+"""Make the README's screenshots of both front ends. This needs the extra `front`, Chromium, and a display."""
 
 import shutil
 import subprocess
@@ -22,6 +22,7 @@ _VOXEL = 0.25, 0.1, 0.1
 
 
 def page() -> None:
+    """Restore a shaken sample photo on the page, and save a screenshot as view.jpg."""
     from playwright.sync_api import sync_playwright
 
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
@@ -44,6 +45,7 @@ def page() -> None:
 
 
 def plugin() -> None:
+    """Preview a simulated widefield stack in napari, and save a screenshot as napari.jpg."""
     import napari
     from qtpy.QtWidgets import QApplication
 

@@ -81,6 +81,7 @@ def restore_file(
         path=inputs[0],
         output=_path(output) or default_output(inputs[0]),
         psf=load_psf(psf),
+        psf_files=tuple(psf_files(psf)),
         options=AUTOMATIC | options,
         mask=_path(mask),
         channel_axis=channel_axis,
@@ -92,12 +93,12 @@ def restore_file(
     )
     job.bare_request()  # This checks the options before any file is touched.
     with progress.ending_on_ctrl_c():
-        return as_json(_run(inputs, job, output is not None, psf_files(psf), Workers(workers, scheduler), extras))
+        return as_json(_run(inputs, job, output is not None, Workers(workers, scheduler), extras))
 
 
-def _run(inputs: list[Path], job: Job, has_output: bool, psfs: list[Path], workers: Workers, extras: Extras) -> Any:
+def _run(inputs: list[Path], job: Job, has_output: bool, workers: Workers, extras: Extras) -> Any:
     """Run the job as one image, as a file of several series, or as many files, whichever the inputs call for."""
-    shared_inputs = [*psfs, *filter(None, (job.mask, extras.reference))]
+    shared_inputs = [*job.psf_files, *filter(None, (job.mask, extras.reference))]
     is_one_file = len(inputs) == 1 and not is_plain_folder(inputs[0]) and not is_plain_folder(job.output)
     jobs = each_series(job) if is_one_file else []
     if len(jobs) == 1:

@@ -42,6 +42,7 @@ class Job:
     output: Path
     psf: PsfArgument
     options: dict[str, Any]  # The other arguments of `Request`.
+    psf_files: tuple[Path, ...] = ()  # The files that `psf` was read from.
     mask: Path | None = None
     channel_axis: int | None = None
     series: int | None = None
@@ -109,11 +110,14 @@ class Job:
         identity |= {"psf": psfs[0] if len(psfs) == 1 else psfs, "channel_axis": self.channel_axis, "tile": self.tile}
         identity |= {"input": digest(self.path), "mask": self.mask and digest(self.mask)}
         identity |= {name: one for name, one in (("series", self.series), ("dtype", self.dtype)) if one is not None}
+        if sampling := _psf_sampling(self.psf):
+            identity["psf_sampling"] = sampling
         return json.loads(json.dumps(identity, default=lambda number: number.tolist()))
 
     def former_identity(self, stored: Identity) -> Identity:
         """Return the identity in the terms of `stored`, which is from a version 1 ledger or a job up to version 3."""
         identity = self.identity(stamp)
+        identity.pop("psf_sampling", None)  # Those versions did not store it.
         solver = _FORMER_AUTOMATIC_SOLVER.get(identity["regularizer"], "auto")
         return (
             identity | {"solver": solver}
@@ -137,7 +141,14 @@ def _axis_of_frames(picture: Picture, layout: Layout, request: Request) -> int |
     return next((batch[letter] for letter in letters if letter in batch), None)
 
 
+def _psf_sampling(argument: PsfArgument) -> dict[str, Any]:
+    """Return what the PSFs' files say about the size of their pixels, which decides how they are resampled."""
+    voxels = {index: psf.voxel for index, psf in enumerate(argument.each) if isinstance(psf, Psf) and any(psf.voxel)}
+    return {name: value for name, value in (("voxel", voxels), ("sky", argument.samplings)) if value}
+
+
 def _psf_identity(psf: Psf | Optics | Unknown) -> str | None:
+    """Return the text that stands for one PSF: its spec, or a digest of its weights."""
     if isinstance(psf, Unknown):
         return None if psf is Unknown.MOTION else psf.value  # Records have stored motion:auto as null from the start.
     if isinstance(psf, LeftAlone):

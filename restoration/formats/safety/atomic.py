@@ -93,7 +93,11 @@ def staging_folder(parent: Path) -> Iterator[Path]:
             (folder / _NEW).mkdir()
             yield folder / _NEW
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        try:
+            shutil.rmtree(folder, ignore_errors=True)
+        except KeyboardInterrupt:  # Among small files, Ctrl-C often lands here.
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
 
 
 @contextlib.contextmanager

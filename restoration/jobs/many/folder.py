@@ -36,7 +36,8 @@ def restore_many(inputs: list[Path], template: Job, shared_inputs: list[Path], w
     make_folder(folder)
     check_output(folder / FOLDER_LEDGER, protected, force=True)
     ledger, by_output = Ledger(folder / FOLDER_LEDGER, files), {job.output.name: job for job in jobs}
-    memory_share = available_memory() / min(workers.count, len(jobs)) if workers.count else math.inf
+    workers = replace(workers, count=workers.count and min(workers.count, len(jobs)))
+    memory_share = available_memory() / workers.count if workers.count else math.inf
     summaries: dict[Path, Summary] = {}
 
     def report(job: Job, summary: Summary) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 
 from restoration.errors import InputError
 from restoration.formats.safety.outputs import real_path
+from restoration.formats.safety.permissions import limit_access
 from restoration.jobs.fingerprints import fingerprint, input_fingerprint
 from restoration.jobs.job import Job, differences
 from restoration.jobs.journal import Journal
@@ -37,12 +38,13 @@ class Ledger:
     """
 
     def __init__(self, path: Path, sources: Sequence[Path]) -> None:
-        """Read the ledger, if it exists. A new one will be no more open to other users than any of `sources`."""
+        """Read the ledger, if it exists. Only those who may read all of `sources` keep access to it."""
         self._journal, self._sources = Journal(path), sources
         self._fingerprint = functools.cache(input_fingerprint)
         self._by_output: dict[str, list[_Entry]] = {}
         self.tables: set[str] = set()  # The fingerprint of each summary table that this program wrote here.
-        lines = self._journal.read()
+        if lines := self._journal.read():
+            limit_access(path, sources, readers_may_write=True)
         self.version_1_summaries = ledger_v1.summaries(lines)
         for entry in lines:
             if entry.get("version") == LEDGER_VERSION:

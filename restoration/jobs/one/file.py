@@ -38,12 +38,12 @@ def restore_one(job: Job, protected: InputFiles, workers: Workers, extras: Extra
     else:
         sheet = None
         if extras.figure is not None:
-            shown = (*source.files, *(files_of(extras.reference) if extras.reference else ()))
+            shown = (*source.files, *job.psf_files, *(files_of(extras.reference) if extras.reference else ()))
             sheet = Sheet(Output(extras.figure, job.force, shown), printable(job.path.name))
             sheet.check(job.output, protected)
         summary, result = restore_whole(job, source, request, _truth(extras.reference, source), sheet)
     if extras.save_psf is not None:
-        with atomic(Output(extras.save_psf, job.force, source.files)) as staged:
+        with atomic(Output(extras.save_psf, job.force, source.files + job.psf_files)) as staged:
             save_psf(staged, result, source, request)
     return summary
 

@@ -10,9 +10,10 @@ from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
 
-# The peak memory of a solve, in copies of one image with the PSF's margin. docs/benchmarks.md has the measurements.
+# The peak memory of a solve, in copies of one image with the PSF's margin. Each leaves a little to spare.
 _LEAN_COPIES = 19  # OSGA, and the learned prior.
 _SPLITTING_COPIES = 36  # ADMM and the other solvers that keep a variable for each direction of the gradient.
+_DEPTH_COPIES = 6  # What the third direction of a stack adds to those.
 _TGV_COPIES = 45
 _HEAD_START_PLANES = 10  # The filters of the ADMM run that gives OSGA its start. The channels share them.
 _BATCH_COPIES = 4  # Copies of the whole array: the input, the result, and both as they are stored.
@@ -22,14 +23,14 @@ _USABLE_SHARE = 0.8
 def _copies(layout: Layout, request: Request) -> int:
     """Return the peak number of copies. Where the solver is still to be chosen, allow for the hungriest."""
     if request.regularizer == "tgv":
-        return _TGV_COPIES
+        return _TGV_COPIES * (2 if layout.rank == 3 else 1)  # A stack has twice as many second derivatives.
     solver = request.known_solver or "auto"
     if solver.startswith("osga"):
         has_head_start = solver == "osga" and request.runs_until_settled and layout.rank == 2
         return _LEAN_COPIES + has_head_start * (_HEAD_START_PLANES // layout.channels)
     is_photo = layout.rank == 2 and (request.subject.origin is Origin.CAMERA or request.kind == "photo")
     is_learned = request.regularizer == "learned" or (is_auto(request.regularizer) and is_photo)
-    return _LEAN_COPIES if is_learned else _SPLITTING_COPIES
+    return _LEAN_COPIES if is_learned else _SPLITTING_COPIES + _DEPTH_COPIES * (layout.rank == 3)
 
 
 def fits_in_memory(layout: Layout, request: Request, itemsize: int, device: str, share: float = math.inf) -> bool:

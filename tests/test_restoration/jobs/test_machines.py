@@ -52,7 +52,7 @@ def test_tiling_goes_by_the_cards_memory(monkeypatch, free, cached, fits):
 
 def test_a_stack_whose_solver_is_open_is_budgeted_for_admm(monkeypatch):
     layout, request = Layout.of((64, 512, 512), 3, None), Request(psf=make_psf(np.ones((3, 3, 3))), **AUTOMATIC)
-    for copies, fits in ((35, False), (60, True)):
+    for copies, fits in ((50, False), (70, True)):
         monkeypatch.setattr(memory, "available_memory", lambda copies=copies: copies * 4 * 64 * 512 * 512)
         assert memory.fits_in_memory(layout, request, 2, "cpu") == fits
 

@@ -122,6 +122,16 @@ def test_a_link_to_nowhere_counts_as_a_file(copy):
     assert "already exists" in copy("-o b.npy")[2] and Path("b.npy").is_symlink()
 
 
+def test_an_unwritable_folder_is_tried_once_and_refused_before_the_work(copy, monkeypatch):
+    def denied(*_):
+        tries.append(1)
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    tries = []
+    monkeypatch.setattr(Path, "mkdir", denied)
+    assert copy("-o b.npy") == (2, "", "error: cannot write b.npy: Permission denied\n") and len(tries) == 1
+
+
 def test_a_users_folder_is_not_taken_for_a_job_record(copy):
     Path("b.npy.unfinished").mkdir()
     for name in ("lock", "notes.txt"):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 from support import UNCHANGED, ome_set
 
@@ -82,6 +83,15 @@ def test_a_changed_companion_file_is_noticed(osga):
     assert osga("deblur", "z0.ome.tif", *UNCHANGED, "-o", "out")[0] == 0
     tifffile.imwrite("z1.ome.tif", planes[2], description=tifffile.tiffcomment("z1.ome.tif"), metadata=None)
     assert "other settings or input (input)" in osga("deblur", "z0.ome.tif", *UNCHANGED, "-o", "out")[2]
+
+
+def test_a_psf_whose_header_gives_another_sampling_is_another_setting(osga):
+    frame("in/a.npy")
+    fits.writeto("psf.fits", np.ones((4, 4)), fits.Header({"OVERSAMP": 2}))
+    command = ("deblur", "in", "--psf", "psf.fits", "--max-iter", 1, "--lam", 0, "-o", "out")
+    assert osga(*command)[0] == 0
+    fits.setval("psf.fits", "OVERSAMP", value=4)
+    assert "(psf_sampling)" in osga(*command)[2]
 
 
 def test_large_data_is_known_by_its_time_and_by_samples(run, monkeypatch):
