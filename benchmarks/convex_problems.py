@@ -9,6 +9,8 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+from osga_torch import Ball, Simplex
+
 _TORCH = SimpleNamespace(
     const=torch.from_numpy,
     sum=torch.sum,
@@ -30,7 +32,7 @@ _CVXPY = SimpleNamespace(const=cp.Constant, **{name: getattr(cp, name) for name 
 class ConvexProblem:
     name: str
     smooth: bool
-    formula: Callable[[Any, Any, Any], Any]  # Of the library, x, and the residual Ax − b.
+    formula: Callable[[Any, Any, Any], Any]  # Its arguments are the library, x, and the residual Ax − b.
     matrix: np.ndarray
     target: np.ndarray
     lb: float = -np.inf
@@ -46,6 +48,7 @@ class ConvexProblem:
         return torch.zeros(self.matrix.shape[1], dtype=torch.float64).clamp(self.lb, self.ub)
 
     def optimum(self) -> float:
+        """Return the minimum, by cvxpy."""
         x = cp.Variable(self.matrix.shape[1])
         box = ([x >= self.lb] if self.lb > -np.inf else []) + ([x <= self.ub] if self.ub < np.inf else [])
         cp.Problem(cp.Minimize(self._value(_CVXPY, x)), box).solve(
@@ -55,10 +58,11 @@ class ConvexProblem:
 
 
 def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
+    """Yield smooth and nonsmooth problems in a box, with a range of scales and condition numbers."""
     rng = np.random.default_rng(seed)
 
     def data(rows: int, columns: int, size: float = 1, spread: float = 0, condition: float = 0) -> tuple[Any, Any]:
-        """Solutions of about `size`; column norms span 10^spread, and singular values 10^condition."""
+        """Return A and b for an x of about `size`. Column norms span 10^spread, singular values 10^condition."""
         matrix = rng.standard_normal((rows, columns))
         if condition:
             left, _, right = np.linalg.svd(matrix, full_matrices=False)
@@ -114,3 +118,69 @@ def convex_problems(seed: int = 0) -> Iterator[ConvexProblem]:
     yield ConvexProblem("TV denoising", False, variation, np.eye(300), steps + 0.1 * rng.standard_normal(300), 0, 1)
     yield ConvexProblem("TV deconvolution", False, variation, blur, blurred, 0, 1)
     yield ConvexProblem("group lasso", False, groups, *data(100, 60), -1, 1)
+
+
+@dataclass
+class ConstrainedProblem:
+    """A sparse regression by least squares or least deviations, on a domain or under an l1 penalty."""
+
+    name: str
+    smooth: bool
+    matrix: np.ndarray
+    target: np.ndarray
+    domain: Simplex | Ball | None = None
+    l1: float = 0.0
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        """The keywords that pose the problem to `minimize`."""
+        return {"domain": self.domain, "l1": self.l1}
+
+    def __call__(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the loss without the penalty."""
+        residual = torch.from_numpy(self.matrix).to(x.dtype) @ x - torch.from_numpy(self.target).to(x.dtype)
+        return residual.square().sum() if self.smooth else residual.abs().sum()
+
+    def objective(self, x: Any) -> float:
+        """Return the loss with the penalty."""
+        point = torch.as_tensor(x)
+        return (self(point) + self.l1 * point.abs().sum()).item()
+
+    def violation(self, x: torch.Tensor) -> float:
+        """Return the distance by which x misses the domain's constraint."""
+        if isinstance(self.domain, Simplex):
+            return max(abs(x.sum().item() - 1), -x.min().item())
+        return 0.0 if self.domain is None else x.norm(self.domain.norm).item() - self.domain.radius
+
+    def optimum(self, tolerance: float = 1e-9) -> tuple[float, torch.Tensor]:
+        """Return the minimum and the minimiser, by cvxpy."""
+        x, constraints = cp.Variable(self.matrix.shape[1]), []
+        loss = (cp.sum_squares if self.smooth else cp.norm1)(self.matrix @ x - self.target)
+        if isinstance(self.domain, Simplex):
+            constraints = [x >= 0, cp.sum(x) == 1]
+        elif self.domain is not None:
+            constraints = [cp.norm(x, self.domain.norm) <= self.domain.radius]
+        problem = cp.Problem(cp.Minimize(loss + self.l1 * cp.norm1(x) if self.l1 else loss), constraints)
+        problem.solve(cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+        return self.objective(x.value), torch.from_numpy(x.value)
+
+
+def constrained_problems(size: int, seed: int = 0) -> list[ConstrainedProblem]:
+    """Return least squares and least deviations in `size` unknowns, on each domain and under an l1 penalty."""
+    rng = np.random.default_rng(seed)
+    matrix, truth = rng.standard_normal((2 * size, size)), rng.random(size) * (np.arange(size) % 3 == 0)
+    truth /= truth.sum()
+    target = matrix @ truth + 0.05 * rng.standard_normal(2 * size)
+    domains: dict[str, Simplex | Ball] = {
+        "simplex": Simplex(),
+        "l1 ball": Ball(0.7, 1),
+        "l2 ball": Ball(float(np.linalg.norm(truth)) / 2),
+    }
+    problems = []
+    for loss, smooth, slopes in (("least squares", True, 2 * target), ("least deviations", False, np.sign(target))):
+        problems += [
+            ConstrainedProblem(f"{loss}, {name}", smooth, matrix, target, one) for name, one in domains.items()
+        ]
+        weight = 0.15 * float(np.abs(slopes @ matrix).max())
+        problems.append(ConstrainedProblem(f"{loss}, l1 penalty", smooth, matrix, target, l1=weight))
+    return problems

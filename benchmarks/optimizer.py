@@ -12,7 +12,7 @@ import torch
 from scipy import optimize
 
 from benchmarks.convex_problems import ConvexProblem, convex_problems
-from benchmarks.random_problems import KINDS, SMOOTH, judge, random_problem
+from benchmarks.random_problems import KINDS, SMOOTH, check_claims, random_problem
 from benchmarks.report import seconds, show
 from osga_torch import OSGA, minimize
 
@@ -70,7 +70,7 @@ def claims(count: int = 1000) -> None:
     verdicts: dict[str, list[Any]] = {kind: [] for kind in KINDS}
     for seed in range(count):
         problem = random_problem(seed)
-        verdicts[problem.kind].append(judge(problem, 1500 if problem.kind in SMOOTH else 400)[:4])
+        verdicts[problem.kind].append(check_claims(problem, 1500 if problem.kind in SMOOTH else 400)[:4])
     rows = [[kind, len(found), *np.sum(found, axis=0).tolist()] for kind, found in verdicts.items()]
     show("Random problems", ["loss", "runs", "success", "false claims", "false bounds", "false warnings"], rows)
 

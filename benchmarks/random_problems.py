@@ -41,7 +41,7 @@ class RandomProblem:
     kind: str
     start: str
     dtype: torch.dtype
-    loss: Formula  # In the dtype of its argument.
+    loss: Formula  # It computes in the dtype of its argument.
     x0: Tensor
     solution: Tensor
     lb: Tensor
@@ -49,7 +49,7 @@ class RandomProblem:
     scale: float
 
     def rounding(self) -> float:
-        """How far the loss is off in its own dtype, at points within a few last digits of the solution."""
+        """Return how far the loss is off in its own dtype, at points within a few last digits of the solution."""
         generator, eps = torch.Generator().manual_seed(0), torch.finfo(self.dtype).eps
         best, errors = self.loss(self.solution).item(), []
         for _ in range(8):
@@ -60,6 +60,7 @@ class RandomProblem:
 
 
 def random_problem(seed: int) -> RandomProblem:
+    """Return a problem whose loss, start, dtype, size, units and bounds all follow from the seed."""
     rng = np.random.default_rng(seed)
     kind, start = list(KINDS)[seed % len(KINDS)], STARTS[seed // len(KINDS) % len(STARTS)]
     dtype = torch.float32 if rng.random() < 0.5 else torch.float64
@@ -92,26 +93,37 @@ def random_problem(seed: int) -> RandomProblem:
 
 
 class Verdict(NamedTuple):
+    """What a run claimed, and whether that was true."""
+
     success: bool
-    false_claim: bool  # `converged` or `success`, short of the optimum.
+    false_claim: bool  # The run claimed `converged` or `success` short of the optimum.
     false_bound: bool
     false_warning: bool
     result: Result
 
 
-def judge(problem: RandomProblem, max_eval: int = 1500) -> Verdict:
-    """A claim is false if the value is off by more than 1e-8 of the problem's scale and 100 times its rounding."""
+def check_claims(problem: RandomProblem, max_eval: int = 1500, batched: bool = False) -> Verdict:
+    """Solve the problem, alone or as a batch of one, and compare the claims with its known optimum.
+
+    A claim is false if the value is off by more than 1e-8 of the problem's scale plus 100 times its rounding.
+    """
+
+    def solve(start: Tensor) -> Result:
+        loss = (lambda x: problem.loss(x[0])[None]) if batched else problem.loss
+        start = start.view(1, -1) if batched else start
+        return minimize(loss, start, problem.lb, problem.ub, batch_dims=int(batched), max_eval=max_eval)
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = minimize(problem.loss, problem.x0, problem.lb, problem.ub, max_eval=max_eval)
+        result = solve(problem.x0)
         if problem.start == "warm":
-            result = minimize(problem.loss, result.x, problem.lb, problem.ub, max_eval=max_eval)
+            result = solve(result.x)
     best, rounding = problem.loss(problem.solution).item(), problem.rounding()
-    error = problem.loss(result.x.double()).item() - best
+    error = problem.loss(result.x.double().view(-1)).item() - best
     return Verdict(
-        success=result.success,
-        false_claim=result.success and error > 1e-8 * problem.scale + 100 * rounding,
-        false_bound=result.lower_bound > best + 4 * rounding,
+        success=bool(result.success),
+        false_claim=bool(result.success) and error > 1e-8 * problem.scale + 100 * rounding,
+        false_bound=float(result.lower_bound) > best + 4 * rounding,
         false_warning=any("not convex" in str(warning.message) for warning in caught),
         result=result,
     )

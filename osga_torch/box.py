@@ -10,22 +10,26 @@ Bound = float | Tensor
 
 
 class Box(NamedTuple):
-    """Bounds on a flat vector: two numbers, or two vectors of its length and dtype."""
+    """The bounds on a flat vector, as two numbers or as two vectors of its length and dtype."""
 
     lower: Bound
     upper: Bound
 
     def clip_(self, x: Tensor) -> Tensor:
+        """Move x into the box in place, and return it."""
         return x.clamp_(self.lower, self.upper)  # type: ignore[arg-type]
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The precision that arithmetic on `dtype` data is done in."""
+    """Return the dtype in which arithmetic on data of this dtype is done."""
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
-    """Check the bounds on `like`, and round them inwards to numbers that its dtype holds."""
+    """Return the box for the tensor `like`, with the bounds checked and rounded inwards to its dtype."""
+    low, high = -math.inf if lb is None else lb, math.inf if ub is None else ub
+    if _is_exact(low, like.dtype) and _is_exact(high, like.dtype) and low < high:
+        return Box(float(low), float(high))
     lower = _as_tensor(lb, "lb", -math.inf, like.shape)
     upper = _as_tensor(ub, "ub", math.inf, like.shape)
     if (lower > upper).any():
@@ -33,7 +37,7 @@ def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
     if (lower == math.inf).any() or (upper == -math.inf).any():
         raise ValueError("lb = +inf or ub = -inf leaves no finite point")
     inner_lower, inner_upper = _round_up(lower, like.dtype), -_round_up(-upper, like.dtype)
-    # lb = ub = 0.1 holds no float32 at all; the nearest one is what was meant.
+    # A box such as lb = ub = 0.1 holds no float32 at all, and the nearest one is what was meant.
     empty = inner_lower > inner_upper
     lower = torch.where(empty, lower.to(like.dtype), inner_lower)
     upper = torch.where(empty, lower, inner_upper)
@@ -43,8 +47,13 @@ def make_box(lb: Any, ub: Any, like: Tensor) -> Box:
     return Box(*(bound.to(like.device, dtype).expand(like.shape).flatten().contiguous() for bound in (lower, upper)))
 
 
+def _is_exact(bound: Any, dtype: torch.dtype) -> bool:
+    """Return whether the bound is a plain number that needs no rounding. This shortcut saves time on small problems."""
+    return type(bound) in (int, float) and (bound in (-math.inf, -1, 0, 1, math.inf) or dtype == torch.float64)
+
+
 def fill_open(bound: Any, infinity: float) -> Any:
-    """None means no bound, alone or anywhere in nested lists."""
+    """Return the bound with each None, alone or inside nested lists, replaced by the given infinity."""
     if isinstance(bound, list | tuple):
         return [fill_open(item, infinity) for item in bound]
     return infinity if bound is None else bound
@@ -75,5 +84,10 @@ def _round_up(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def has_float64(device: torch.device) -> bool:
-    """Apple's GPUs have none."""
+    """Return whether the device computes in float64. Apple's GPUs do not."""
     return device.type != "mps"
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Return the most precise real dtype that the device has."""
+    return torch.float64 if has_float64(device) else torch.float32

@@ -7,96 +7,52 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from osga_torch import implicit
+from osga_torch import sensitivity
 from osga_torch.black_box import BudgetSpent
-from osga_torch.box import make_box
-from osga_torch.distributed import in_process_group, is_sharded
-from osga_torch.parameters import Bounded, Parameters, check_parameter
+from osga_torch.elementwise import Number
+from osga_torch.modes import plain_torch
+from osga_torch.objective import Objective, make_variables
+from osga_torch.run import Run
 from osga_torch.status import Status, asks_to_stop
 
 _DEFAULT_MAX_ITER = 1000
-_STATIONARY = 1e-3  # At a smooth minimum, Newton's step is a smaller share of x than this.
 _CUT_GRAPH = (
     "the problem has tensors that need gradients, and the result carries none to them: pass differentiable=True, "
     "or call minimize under torch.no_grad()"
-)
-_NOT_SMOOTH = (
-    "the gradient is not zero at the result, which lies on a kink or short of the minimum; what is differentiated "
-    "is the minimum of the smooth piece of the loss at that point, which may be far from the truth"
 )
 
 
 @dataclass(frozen=True)
 class Result:
-    x: Tensor  # The best point found.
-    fun: float  # f(x).
-    lower_bound: float  # Proven not to exceed the minimum; −∞ when nothing is proven.
-    eta: float  # The paper's error factor: f(x) − f* ≤ η·Q(x*).
+    """The outcome of `minimize`.
+
+    With `batch_dims`, the fields `fun`, `lower_bound`, `eta` and `success`, and the entries of `history`, are tensors
+    of the batch's shape. Otherwise they are Python numbers and a bool.
+    """
+
+    x: Any  # The best point found, in the form of x0.
+    fun: Any  # The objective at x, with the l1 penalty.
+    lower_bound: Any  # It is proven not to exceed the minimum, and is −∞ when nothing is proven.
+    eta: Any  # The paper's error factor, for which f(x) − f* ≤ η·Q(x*).
     n_iter: int
-    n_eval: int
+    n_eval: int  # The number of calls of `fun` that the solve made.
     status: Status
-    history: list[float] = field(repr=False)  # The best f at the start and after each iteration.
-    success: bool = False  # The gap is proven, or x is first-order optimal to rounding.
-    message: str = field(default="", repr=False)  # Which of the two; or else why the run stopped.
-
-
-class _UserFunction(Parameters):
-    """`fun` as a function of one parameter. Autograd runs only at points whose subgradient is wanted."""
-
-    def __init__(self, fun: Callable[[Tensor], Any], jac: bool, argument: Bounded) -> None:
-        super().__init__([argument], is_sharded(argument.tensor) and in_process_group())
-        self._fun, self._jac, self._argument = fun, jac, argument.tensor
-        self._is_plain = not self.sharded and self._argument.dtype in (torch.float32, torch.float64)
-        self.closure = self._call
-
-    def write(self, x: Tensor) -> None:
-        self._point = x  # `fun` gets a copy anyway, so a plain argument need not be written first.
-        if not self._is_plain:
-            super().write(x)
-
-    def argument(self) -> Tensor:
-        """A copy of the point that was last written."""
-        return (self._point.view(self._argument.shape) if self._is_plain else self._argument).clone()
-
-    def _call(self) -> Any:
-        self._x = self.argument().requires_grad_(not self._jac)
-        self._output = self._fun(self._x)
-        if not self._jac:
-            return self._output
-        if not isinstance(self._output, tuple | list) or len(self._output) != 2:
-            raise TypeError("with jac=True, fun must return (value, subgradient)")
-        return self._output[0]
-
-    def uses_others(self) -> bool:
-        """Whether the last value depends on any tensor but x that needs gradients."""
-        waiting, seen = [getattr(self._output[0] if self._jac else self._output, "grad_fn", None)], {None}
-        while waiting:
-            if (node := waiting.pop()) not in seen:
-                seen.add(node)
-                if getattr(node, "variable", self._x) is not self._x:
-                    return True
-                waiting += [following for following, _ in node.next_functions]  # type: ignore[union-attr]
-        return False
-
-    def gradients(self) -> list[Tensor | None]:
-        if self._jac:
-            gradient = torch.as_tensor(self._output[1], dtype=self._x.dtype, device=self._x.device)
-            if gradient.shape != self._x.shape:
-                raise ValueError(f"the subgradient has shape {tuple(gradient.shape)}, but x has {tuple(self._x.shape)}")
-            return [gradient]
-        if not getattr(self._output, "requires_grad", False):
-            raise TypeError("fun's value has no gradient: compute it with torch operations, or pass jac=True")
-        return list(torch.autograd.grad(self._output, self._x, materialize_grads=True))
+    history: list[Any] = field(repr=False)  # The best objective at the start and after each iteration.
+    success: Any = False  # Whether the gap is proven, or x is first-order optimal to rounding.
+    message: str = field(default="", repr=False)  # It says which of the two holds, or else why the run stopped.
 
 
 def minimize(
-    fun: Callable[[Tensor], Any],
-    x0: Tensor,
+    fun: Callable[..., Any],
+    x0: Any,
     lb: Any = None,
     ub: Any = None,
     *,
+    domain: Any = None,
+    l1: Any = 0.0,
+    batch_dims: int = 0,
+    args: Any = (),
     max_iter: int | None = None,
     max_eval: int | None = None,
     tol: float | None = None,
@@ -105,110 +61,94 @@ def minimize(
     differentiable: bool = False,
     **options: Any,
 ) -> Result:
-    """Minimise the convex function `fun` over lb ≤ x ≤ ub, starting from x0 clipped to that box.
+    """Minimise fun(x, *args) + l1·‖x‖₁ over the points of `domain` with lb ≤ x ≤ ub, for a convex `fun`.
 
     Args:
-        fun: maps a tensor shaped as x0 to a scalar tensor; with `jac=True`, to (value, subgradient).
-        max_iter, max_eval: budgets. With neither, the limit is 1,000 iterations.
-        tol: stop once fun − lower_bound ≤ tol·|fun| is proven, or on a stall. None asks for about as much as
-            the dtype allows, and also stops at a point that is first-order optimal to rounding.
-            0 runs to the budget, unless the optimum is proven or no new point is left.
-        callback: gets the `Result` so far after each iteration, and may return True to stop.
-        differentiable: the result's `x` then carries gradients to the bounds, and to the tensors that `fun` uses.
-            `fun` must have second derivatives at the minimum.
-        options: those of `OSGA`.
+        fun: It returns a scalar tensor, or (value, subgradient) with `jac=True`. It sees only feasible points.
+        x0: The start, which is moved to the nearest feasible point. It is a tensor, or a dict or list of tensors.
+        lb, ub: None, numbers, or tensors that broadcast to x0. For a dict or list they may have its form, as may
+            `domain` and `l1`.
+        domain: None, a `Simplex` or a `Ball`.
+        l1: The weight of the penalty, as a number or a tensor that broadcasts to x0. Its zeros are exact.
+        batch_dims: The number of leading dimensions of x0 that index independent problems. `fun` then returns one
+            value for each.
+        args: Further arguments for `fun`. Anything but a tuple counts as one argument.
+        max_iter, max_eval: The budgets. With neither, the limit is 1,000 iterations.
+        tol: The run stops once fun − lower_bound ≤ tol·|fun| is proven, or when it stalls. None asks for about as
+            much as the dtype allows, and also stops at a point that is first-order optimal to rounding. 0 runs to the
+            budget, unless the optimum is proven or no new point is left.
+        callback: It gets the `Result` so far after each iteration, and may return True to stop.
+        differentiable: Whether the result's `x` carries gradients to the bounds, the domain's size, `l1`, `args` and
+            the tensors that `fun` uses. `fun` must have second derivatives at the minimum.
+        options: The other options of `OSGA`.
     """
-    is_tracked = torch.is_grad_enabled()
-    result, uses_others = _minimize(fun, x0, lb, ub, max_iter, max_eval, jac, callback, options | {"tol": tol})
-    if is_tracked and differentiable:
-        return replace(result, x=_with_gradients(result.x, fun, jac, lb, ub))
-    if is_tracked and (uses_others or any(getattr(bound, "requires_grad", False) for bound in (lb, ub))):
-        warnings.warn(_CUT_GRAPH, RuntimeWarning, stacklevel=2)
-    return result
-
-
-def _with_gradients(x: Tensor, fun: Callable[[Tensor], Any], jac: bool, lb: Any, ub: Any) -> Tensor:
-    pairs, unpaired = (torch.view_as_real, torch.view_as_complex) if x.is_complex() else (torch.clone, torch.clone)
-    slope = implicit.slope_of(lambda point: fun(unpaired(point)))
-
-    def gradient_at(point: Tensor) -> Tensor:
-        gradient = fun(unpaired(point))[1] if jac else None
-        if jac and not isinstance(gradient, Tensor):
-            raise TypeError("with differentiable=True, the subgradient must be computed by torch operations")
-        return slope(point) if gradient is None else pairs(gradient.to(x.dtype))
-
-    point = pairs(x)
-    lower, upper = (
-        torch.as_tensor(end).to(point).view(point.shape if torch.is_tensor(end) else ())
-        for end in make_box(lb, ub, point)
-    )
-    gradient = gradient_at(point).detach()
-    # A bound may be reached only in the limit, and where lb = ub the gradient tells which of them holds.
-    near = torch.finfo(point.dtype).eps ** 0.5 * point.abs().amax()
-    at_lower, at_upper = (point - lower <= near) & (gradient >= 0), (upper - point <= near) & (gradient < 0)
-    is_free = ~(at_lower | at_upper)
-    freedom = implicit.Freedom(lambda v: v * is_free, lambda v: v * is_free)
-    with warnings.catch_warnings(action="ignore"):
-        step = implicit.Linearisation(point, gradient_at).solve(freedom, gradient)[0]
-    if step.norm() > _STATIONARY * point.norm() or (not step.any() and (gradient * is_free).norm() > _STATIONARY):
-        warnings.warn(_NOT_SMOOTH, RuntimeWarning, stacklevel=3)
-    point = implicit.on_bounds(point, at_lower, lb, at_upper, ub)
-    return unpaired(implicit.with_gradients(point, gradient_at, freedom))
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def _minimize(
-    fun: Callable[[Tensor], Any],
-    x0: Tensor,
-    lb: Any,
-    ub: Any,
-    max_iter: int | None,
-    max_eval: int | None,
-    jac: bool,
-    callback: Callable[[Result], bool | None] | None,
-    options: dict[str, Any],
-) -> tuple[Result, bool]:
-    """And whether `fun` uses other tensors that need gradients."""
     if (max_iter is not None and max_iter < 0) or (max_eval is not None and max_eval < 1):
         raise ValueError("max_iter must be at least 0, and max_eval at least 1")
     if max_iter is None and max_eval is None:
         max_iter = _DEFAULT_MAX_ITER
-    x = (x0.detach() if isinstance(x0, Tensor) else torch.as_tensor(x0)).clone()
-    if not (x.is_floating_point() or x.is_complex()):
-        x = x.to(torch.get_default_dtype())
-    check_parameter(x)
-    function = _UserFunction(fun, jac, Bounded(x, lb, ub))
-    engine = function.engine(options, max_eval or math.inf)
-    engine.start(function)
-    uses_others = function.uses_others()
-    recurrence, history = engine.recurrence, [engine.recurrence.best_value]
+    args = args if isinstance(args, tuple) else (args,)
+    is_tracked = torch.is_grad_enabled()
+    with plain_torch() as modes:
+        variables = make_variables(x0, lb, ub, domain, l1, batch_dims)
+        objective = Objective(lambda x: modes.call(fun, x, *args), jac, x0, variables, batch_dims)
+        engine = objective.engine(options | {"tol": tol}, max_eval or math.inf)
+        engine.start(objective)
+        if is_tracked and not differentiable and _needs_gradients(objective):
+            warnings.warn(_CUT_GRAPH, RuntimeWarning, stacklevel=2)
+        result = _iterate(engine, objective, max_iter, max_eval, callback)
+        if is_tracked and differentiable:
+            tensors = sensitivity.with_gradients(objective, engine.recurrence.best, engine.recurrence.best_value)
+            result = replace(result, x=objective.structured(tensors))
+    return result
+
+
+def _needs_gradients(objective: Objective) -> bool:
+    """Return whether the constraints or the last value of `fun` depend on tensors that need gradients."""
+    given = [(one.lb, one.ub, one.l1, one.domain and one.domain.size) for one in objective.variables]
+    is_needed = any(getattr(value, "requires_grad", False) for values in given for value in values)
+    return is_needed or objective.uses_other_tensors()
+
+
+def _iterate(
+    engine: Run,
+    objective: Objective,
+    max_iter: int | None,
+    max_eval: int | None,
+    callback: Callable[[Result], bool | None] | None,
+) -> Result:
+    """Step a started engine until it stops, a budget is spent, or the callback asks to stop."""
+    recurrence = engine.recurrence
+
+    def public(number: Number) -> Any:
+        if not objective.has_rows:
+            return number
+        return number.view(objective.batch_shape).clone() if objective.batch_dims else number.item()
 
     def result(status: Status) -> Result:
-        function.write(recurrence.best)
         return Result(
-            x=function.argument(),
-            fun=recurrence.best_value,
-            lower_bound=engine.lower_bound,
-            eta=recurrence.eta,
+            x=objective.structured(objective.tensors(recurrence.best)),
+            fun=public(recurrence.best_value),
+            lower_bound=public(engine.lower_bound),
+            eta=public(recurrence.eta),
             n_iter=len(history) - 1,
             n_eval=engine.black_box.n_eval,
             status=status,
             history=history[:],
-            success=engine.success,
+            success=public(engine.success),
             message=engine.message(status),
         )
 
+    history = [public(recurrence.best_value)]
     while engine.status == Status.RUNNING:
         if engine.black_box.n_eval == max_eval:
-            return result(Status.MAX_EVAL), uses_others
+            return result(Status.MAX_EVAL)
         if max_iter is not None and engine.n_iter >= max_iter:
-            return result(Status.MAX_ITER), uses_others
+            return result(Status.MAX_ITER)
         try:
-            engine.step(function)
+            engine.step(objective)
         except BudgetSpent:
             engine.assess()
-        history.append(recurrence.best_value)
+        history.append(public(recurrence.best_value))
         if callback is not None and asks_to_stop(callback(result(engine.status))) and engine.status == Status.RUNNING:
-            return result(Status.CALLBACK), uses_others
-    return result(engine.status), uses_others
+            return result(Status.CALLBACK)
+    return result(engine.status)

@@ -1,7 +1,8 @@
-"""OSGA's subproblem: maximise E(x) = −(β + ⟨h, x − c⟩) / (Q0 + ½‖x − c‖²) over the box.
+"""OSGA's subproblem: maximise E(x) = −(β + ⟨h, x − c⟩) / (Q0 + ½‖x − c‖²) over the feasible set.
 
-The maximiser is x(t) = clip(c − t·h) with t = 1/e, so each method looks for the one number e, the maximum.
-They return 0 when the maximum is not positive, which is the case that proves the best point optimal.
+The maximiser is the feasible point nearest to c − h/e, where e is the maximum, so each method looks for that one
+number. A method returns 0 when the maximum is not positive, which proves the best point optimal. docs/method.md has
+the derivation, and adds the l1 penalty.
 """
 
 import math
@@ -13,54 +14,58 @@ import torch
 from torch import Tensor
 
 from osga_torch.box import make_box, working_dtype
+from osga_torch.elementwise import Number, any_of, hypot, is_positive, ratio, sqrt, where
 from osga_torch.kernels import choose_backend, vector_kernels
-from osga_torch.space import Space, Split
+from osga_torch.space import Space, Split, VectorSpace
 
 _MOST_PASSES = 200
 
 
 @dataclass
 class Subproblem:
-    """The subproblem for one slope h. It keeps its last pass, which often answers the next β as well."""
+    """The subproblem for one slope h. It keeps its last pass over the vectors, which often answers the next β too."""
 
-    space: Space
+    space: VectorSpace
     centre: Tensor
     h: Tensor
-    q0: float
+    q0: Number
     last: Split
     tolerance: float = 0.0
 
-    def split_at(self, t: float) -> Split:
+    def split_at(self, t: Number) -> Split:
+        """Make a pass at t, and remember it."""
         self.last = self.space.split(self.centre, self.h, t)
         return self.last
 
-    def piece_maximum(self, beta: float) -> float:
-        """The positive root of C·e² + B·e − S = 0 for the last split, in the form that does not cancel."""
+    def piece_maximum(self, beta: Number) -> Number:
+        """Return the positive root of C·e² + B·e − S = 0 for the last split, in the form that does not cancel."""
         s = -self.last.free_slope / (2 * self.last.t)
         b = beta + self.last.clipped_slope
         c = self.q0 + self.last.clipped_square / 2
-        root = math.hypot(b, 2 * math.sqrt(c) * math.sqrt(s))
-        return 2 * s / (b + root) if b > 0 else (root - b) / (2 * c)
+        root = hypot(b, 2 * sqrt(c) * sqrt(s))
+        return where(b > 0, ratio(2 * s, b + root), (root - b) / (2 * c))
 
 
-def _active_set(problem: Subproblem, beta: float) -> float:
-    """Solve for the current split into free and clipped coordinates, and repeat until it stands.
+def _active_set(problem: Subproblem, beta: Number) -> Number:
+    """Solve for the current split into a free and a clipped part, and repeat until the split stays the same.
 
-    Coordinates only become clipped as t grows, so the roots approach e from one side and need no bracket.
-    A root's error is at most quadratic in its distance from the split's t, hence the square root below.
+    The roots approach e from one side, so they need no bracket. The error of a root is at most quadratic in its
+    distance from the split's t, which is why the tolerance is the square root of the machine epsilon.
     """
     tolerance = max(problem.tolerance, math.sqrt(torch.finfo(problem.h.dtype).eps))
     e = problem.piece_maximum(beta)
     for _ in range(_MOST_PASSES):
-        if not 0 < e < math.inf or abs(e * problem.last.t - 1) <= tolerance:
+        pending = is_positive(e) & (abs(e * problem.last.t - 1) > tolerance)
+        if not any_of(pending):
             break
-        problem.split_at(1 / e)
+        problem.split_at(where(pending, 1 / e, problem.last.t))
         e = problem.piece_maximum(beta)
     return e
 
 
 def _breakpoints(problem: Subproblem, beta: float) -> float:
-    """The paper's BCSS: sort the t at which coordinates reach a bound, and maximise E between each two."""
+    """Sort the t at which coordinates reach a bound, and maximise E between each two. This is the paper's BCSS."""
+    assert isinstance(problem.space, Space)
     h, centre, box = problem.h, problem.centre, problem.space.box
     moving = h != 0
     reach = torch.where(h > 0, box.lower - centre, box.upper - centre)[moving].cpu().double()
@@ -80,14 +85,14 @@ def _breakpoints(problem: Subproblem, beta: float) -> float:
 
 
 def _root(problem: Subproblem, beta: float) -> float:
-    """The paper's OSGA-2: Brent's method on the increasing φ(e) = e·Q(x) + β + ⟨h, x − c⟩ at x = x(1/e)."""
+    """Find the root of the increasing φ(e) = min e·Q(x) + β + ⟨h, x − c⟩ by Brent's method, as in OSGA-2."""
     from scipy.optimize import brentq
 
     def phi(e: float) -> float:
         split = problem.split_at(1 / e)
         return e * (problem.q0 + split.half_square) + beta + split.slope
 
-    if beta + problem.space.lowest_slope(problem.centre, problem.h) >= 0:
+    if beta + problem.space.split(problem.centre, problem.h, math.inf).slope >= 0:
         return 0.0
     low = high = 1 / problem.last.t
     while phi(high) < 0:
@@ -99,11 +104,12 @@ def _root(problem: Subproblem, beta: float) -> float:
     return float(brentq(phi, low, high, xtol=1e-300, rtol=4 * torch.finfo(problem.h.dtype).eps, disp=False))
 
 
-Method = Callable[[Subproblem, float], float]
+Method = Callable[[Subproblem, Number], Number]
 _METHODS: dict[str, Method] = {"active-set": _active_set, "breakpoints": _breakpoints, "root": _root}
 
 
 def subproblem_method(name: str) -> Method:
+    """Return the method of that name."""
     if name not in _METHODS:
         raise ValueError(f"unknown subproblem method {name!r}; choose from {', '.join(_METHODS)}")
     return _METHODS[name]

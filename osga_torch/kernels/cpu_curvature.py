@@ -3,6 +3,7 @@
 Each reads the pairs once, a block at a time, and does all of its work on that block while it is in the cache.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from osga_torch.kernels.cpu import Array, clip, new_sums, pick
-from osga_torch.kernels.plain_curvature import LEAST_KEPT
+from osga_torch.kernels.plain_curvature import LEAST_KEPT, divide, solve_system
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, thread_count
+
+__all__ = ["absorb", "divide", "hold", "newton_step", "newton_weights", "secant"]
 
 _BLOCK = 512
 _wide = np.float64
@@ -36,7 +39,7 @@ def _add_rows(rows: Array, weights: Array, at: slice, line: Array) -> None:
 
 @helper
 def _add_products(row: Array, weights: Array, others: Array, at: slice, k: int, line: Array, sums: Array) -> None:
-    """sums[j] += Σ row·weights·others[j], from j = k on."""
+    """Add Σ row·weights·others[j] to sums[j], for each j from k on."""
     for i in range(len(row)):
         line[i] = row[i] * weights[i]
     for j in range(k, len(sums)):
@@ -135,13 +138,13 @@ def _absorb(
     part: Part, sums: Array, x: Array, g: Array, next_x: Array, next_g: Array, factors: tuple[float, float, float],
     s: Array, y: Array, diagonal: Array,
 ) -> None:  # fmt: skip
-    norm, stiffening, along_step = factors
+    norm, along_change, along_step = factors
     least, most = _wide(np.finfo(x.dtype).tiny), _wide(np.finfo(x.dtype).max)
     start, stop = share(part, len(x))
     total = 0.0
     for i in range(np.uintp(start), np.uintp(stop)):
         step, change, inverse = (next_x[i] - x[i]) * norm, (next_g[i] - g[i]) * norm, 1.0 / diagonal[i]
-        hessian = stiffening * inverse
+        hessian = along_change * inverse
         updated = hessian * (1 - step * step * inverse / along_step) + change * change
         scale = clip(1 / (updated if updated > LEAST_KEPT * hessian else LEAST_KEPT * hessian), least, most)
         s[i], y[i], diagonal[i] = step, change, scale
@@ -149,7 +152,8 @@ def _absorb(
     sums[part[0], 0] = total
 
 
-def _scratch() -> Array:
+def new_scratch() -> Array:
+    """Return the work rows of each thread."""
     return np.empty((thread_count(), 5, _BLOCK))
 
 
@@ -165,17 +169,24 @@ def newton_system(
     steps: Tensor, changes: Tensor, pairs: int, newest: int, diagonal: Tensor, free: Tensor, plain: Tensor
 ) -> Tensor:
     sums = np.zeros((part_count(plain.numel() * pairs // 2), 2 * pairs, 2 * pairs + 1))
-    _newton_system(len(sums), sums, steps, changes, newest, diagonal, free, plain, _scratch())
+    _newton_system(len(sums), sums, steps, changes, newest, diagonal, free, plain, new_scratch())
     return torch.from_numpy(_total(sums))
 
 
+def newton_weights(
+    steps: Tensor, changes: Tensor, pairs: int, newest: int, diagonal: Tensor, free: Tensor, plain: Tensor,
+    shared: Callable[[Tensor], Tensor],
+) -> Array:  # fmt: skip
+    return solve_system(shared(newton_system(steps, changes, pairs, newest, diagonal, free, plain)))
+
+
 def newton_step(
-    steps: Tensor, changes: Tensor, z: Tensor, x: Tensor, g: Tensor, diagonal: Tensor, resolution: float, box: Box,
+    steps: Tensor, changes: Tensor, z: Array, x: Tensor, g: Tensor, diagonal: Tensor, resolution: float, box: Box,
     free: Tensor, plain: Tensor, direction: Tensor,
 ) -> list[float]:  # fmt: skip
     sums = new_sums(part_count(g.numel()))
     _newton_step(
-        len(sums), sums, steps, changes, z, x, g, diagonal, resolution, *box, free, plain, direction, _scratch()
+        len(sums), sums, steps, changes, z, x, g, diagonal, resolution, *box, free, plain, direction, new_scratch()
     )
     return _total(sums)[:3].tolist()
 
@@ -187,9 +198,9 @@ def secant(x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, diagonal: Tenso
 
 
 def absorb(
-    x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, factors: tuple[float, float, float], s: Tensor, y: Tensor,
-    diagonal: Tensor,
+    x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, factors: tuple[float, float, float], steps: Tensor,
+    changes: Tensor, slot: int, diagonal: Tensor,
 ) -> float:  # fmt: skip
     sums = new_sums(part_count(x.numel()))
-    _absorb(len(sums), sums, x, g, next_x, next_g, factors, s, y, diagonal)
+    _absorb(len(sums), sums, x, g, next_x, next_g, factors, steps[slot], changes[slot], diagonal)
     return float(_total(sums)[0])

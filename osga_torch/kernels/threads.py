@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 
 from osga_torch.kernels.cache import cached
 
-# Which part of the work this is, how many there are, and the thread's own index into scratch arrays.
+# A part of the work is given by its index, the number of parts, and the thread's own index into scratch arrays.
 Part = tuple[int, int, int]
 
 _OPTIONS: dict[str, Any] = {
@@ -40,13 +40,13 @@ _ELEMENTS_PER_PART = 16384
 _MOST_PARTS = 64
 _OMP_PAUSE_SOFT = 1
 
-# Decorators for functions that only kernels call: compiled once, or into each caller.
+# These decorate functions that only kernels call. A subroutine is compiled once, and a helper into each caller.
 subroutine: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS)
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
 
 
 def _find_openmp() -> int:
-    """The address of GOMP_parallel in torch's OpenMP runtime, or 0."""
+    """Return the address of GOMP_parallel in torch's OpenMP runtime, or 0."""
     try:
         runtime = ctypes.CDLL(torch._C.__file__)
         address = ctypes.cast(runtime.GOMP_parallel, ctypes.c_void_p).value
@@ -67,18 +67,18 @@ def thread_count() -> int:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child inherits no threads."""
+    """Return this process's thread pool. A forked child needs its own, since it inherits no threads."""
     return ThreadPoolExecutor(_MOST_PARTS)
 
 
 def part_count(elements: int, most: int = _MOST_PARTS) -> int:
-    """How many parts to cut work into. It ignores the thread count, so that results do too."""
+    """Return how many parts to cut work into. The thread count plays no part, so results do not depend on it."""
     return max(1, min(elements // _ELEMENTS_PER_PART, most, _MOST_PARTS))
 
 
 @helper
 def share(part: Part, count: int) -> tuple[int, int]:
-    """The range of `count` items that falls to `part`."""
+    """Return the range of `count` items that falls to `part`."""
     index, parts, _ = part
     return count * index // parts, count * (index + 1) // parts
 
@@ -149,7 +149,10 @@ def _launcher(openmp: int, first: int, end: int, threads: int, parts: int, *argu
 
 
 def parallel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile `function(part, *arguments)`, and return `run(parts, *arguments)`, which takes tensors too."""
+    """Compile `function(part, *arguments)`, and return `run(parts, *arguments)`, which takes tensors too.
+
+    `run.body` is the compiled function itself, for other compiled code to call.
+    """
     # Numba cannot cache a closure over a kernel, so each kernel gets its own copy of the launcher,
     # filed under the kernel's name and source file: editing that file then invalidates the cache.
     name, source = f"launch_{function.__name__}", function.__code__.co_filename
@@ -166,4 +169,5 @@ def parallel(function: Callable[..., None]) -> Callable[..., None]:
         else:
             list(_pool(os.getpid()).map(lambda slot: launch(0, slot, slot + 1, slots, parts, *arrays), range(slots)))
 
+    run.body = scope["KERNEL"]  # type: ignore[attr-defined]
     return run

@@ -8,45 +8,63 @@ import math
 import torch
 
 from osga_torch.black_box import BlackBox
-from osga_torch.recurrence import Recurrence
+from osga_torch.searches import line_search
 from osga_torch.searches.curvature import Curvature, Secant, default_history
+from osga_torch.searches.line_search import CLEAR_OF_ROUNDING, FLATTER, MOST_TRIALS, SMOOTH
+from osga_torch.searches.stationarity import NEARBY, is_news, is_refined
 from osga_torch.state import Stateful
 
-_SUFFICIENT_DECREASE, _FLATTER = 1e-4, 0.9
-_MOST_OVERSHOOT = 0.8  # Of the first slope: on a parabola, a step that ends less steeply than this has gone down.
-_MOST_TRIALS = 12
-_PLUNGE = 0.6
-_CLEAR_OF_ROUNDING = 30
-SMOOTH = 0.03  # The roughness below which f counts as quadratic.
-_OUTGROWN = 1e10  # Unless it is, curvature from where steps gained this many times more is forgotten.
-_SHORTEST_WINDOW, _LONGEST_WINDOW, _STEPS_PER_WINDOW_STEP = 2, 20, 10
+_PLUNGE = 0.6  # A step that takes a positive f below this share of itself is lengthened.
+_OUTGROWN = 1e10  # Unless f is smooth, curvature from where steps gained this many times more is forgotten.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _STEPS_PER_WINDOW_STEP = 2, 20, 10  # How many recent gains must be negligible.
 
 
 class QuasiNewton(Stateful):
-    """Each `advance` makes one evaluation, so that a line search can pause between steps."""
+    """A quasi-Newton search that makes one evaluation at a time, so that a line search can pause between steps."""
 
     saved = (
         *("curvature", "x", "g", "value", "direction", "t", "low", "high", "trials", "reach", "roughness"),
-        *("gains", "promise", "largest_gain"),
+        *("gains", "promise", "largest_gain", "refining", "least_promise", "least_promise_at"),
+        *("worst_condition", "worst_condition_at"),
     )
 
-    def __init__(self, recurrence: Recurrence, black_box: BlackBox, history_size: int | None, size: int) -> None:
-        self._recurrence, self._black_box, self._space = recurrence, black_box, recurrence.space
-        self.curvature = Curvature(self._space, recurrence.best, history_size or default_history(size))
-        self.x, self.g, self.direction = (torch.zeros_like(recurrence.best) for _ in range(3))
+    def __init__(self, black_box: BlackBox, history_size: int | None, size: int) -> None:
+        self._recurrence, self._black_box, self._space = black_box.recurrence, black_box, black_box.space
+        self.curvature = Curvature(self._space, self._recurrence.best, history_size or default_history(size))
+        self.x, self.g, self.direction = (torch.zeros_like(self._recurrence.best) for _ in range(3))
         self._trial, self._trial_g = torch.empty_like(self.x), torch.empty_like(self.x)
         self.value = math.inf
-        self.t, self.low, self.high, self.trials = 1.0, 0.0, math.inf, 0
+        self.t, self.low, self.high, self.trials = 1.0, 0.0, math.inf, 0  # The step length, within its bracket.
         self.reach = 1.0  # Until some curvature is known, the first trial aims this share of |f| lower.
         self.roughness = 0.0  # How far recent steps were from quadratic: 0 if f is, up to ½ across a kink.
-        self.gains: list[float] = []  # Of the last steps.
+        self.gains: list[float] = []  # The decreases that the last steps made.
         self.promise = math.inf  # The decrease that the model saw in the last direction.
-        self.largest_gain = 0.0  # Since the curvature was last forgotten.
-        self.gained = 0.0  # Since the portfolio last cleared it.
+        self.largest_gain = 0.0  # The largest decrease since the curvature was last forgotten.
+        self.gained = 0.0  # The decrease since the portfolio last cleared this.
         self.looks_done = False  # Whether the last `advance` found nothing left but rounding.
+        self.refining = False  # Whether the search goes on past negligible gains, to expose nearly flat directions.
+        self.least_promise, self.least_promise_at = math.inf, 0  # The record while refining, and its request count.
+        self.worst_condition, self.worst_condition_at = 1.0, 0.0  # The largest estimate, and the value at the time.
         black_box.looks_smooth = lambda: self.roughness < SMOOTH
 
+    def condition(self) -> float:
+        """Return the largest condition number that steps near the present point have shown."""
+        nearby = NEARBY * abs(self.value)
+        condition = self.curvature.condition(nearby)
+        if condition > self.worst_condition or self.worst_condition_at - self.value > nearby:
+            self.worst_condition, self.worst_condition_at = condition, self.value
+        return self.worst_condition
+
+    def is_refined(self) -> bool:
+        """Return whether the gradient has become as small as refining can make it."""
+        box = self._black_box
+        if is_news(self.promise, self.least_promise):
+            self.least_promise, self.least_promise_at = self.promise, box.n_request
+        waited = box.n_request - self.least_promise_at
+        return is_refined(self.promise, self.value, box.start_value, box.precision, waited, box.n_request)
+
     def move_to_best(self) -> None:
+        """Continue from the best point, if it is better by more than rounding."""
         best, gradient = self._recurrence.best, self._black_box.best_gradient
         behind = self.value - self._recurrence.best_value
         if behind > self._black_box.rounding and math.isfinite(self._space.dot(gradient, gradient)):
@@ -59,67 +77,66 @@ class QuasiNewton(Stateful):
     def _aim(self) -> bool:
         """Set the direction, and return whether it goes down."""
         self.t, self.low, self.high = 1.0, 0.0, math.inf
-        if self.roughness > SMOOTH and self.gains and self.largest_gain > _OUTGROWN * max(self.gains[-3:]):
+        is_rough = self.roughness > SMOOTH and not self.refining
+        if is_rough and self.gains and self.largest_gain > _OUTGROWN * max(self.gains[-3:]):
+            self.condition()  # The estimate outlasts the pairs.
             self.curvature.count, self.largest_gain, self.reach = 0, 0.0, 1.0
         if self.curvature.count == 0 and 0 < (square := self._space.dot(self.g, self.g)) < math.inf:
             limits = torch.finfo(self.x.dtype)
             self.curvature.diagonal.fill_(
                 min(max(self.reach * (abs(self.value) or 1) / square, limits.tiny), limits.max)
             )
-        slope, self.promise = self.curvature.aim(self.x, self.g, self._black_box.resolution, self.direction)
+        resolution = self._black_box.function.spacing if self.refining else self._black_box.resolution
+        slope, self.promise = self.curvature.aim(self.x, self.g, resolution, self.direction)
         window = min(_SHORTEST_WINDOW + self.curvature.count // _STEPS_PER_WINDOW_STEP, _LONGEST_WINDOW)
         recent = self.gains[-window:] if len(self.gains) >= window else [math.inf]
-        negligible = self._black_box.negligible
-        self.looks_done = self.promise + sum(recent) <= negligible or self.promise == 0
+        if self.refining:
+            self.looks_done = self.is_refined()
+        else:
+            self.looks_done = self.promise + sum(recent) <= self._black_box.negligible or self.promise == 0
         return -math.inf < slope < 0
 
     def advance(self) -> bool:
-        """Returns False when there is nowhere to go."""
+        """Make one evaluation. Return False if there is nowhere to go."""
         self.looks_done = False
         if self.trials == 0 and not self._aim():
             self.looks_done = True
             return False
         x, g, box = self._trial, self._trial_g, self._black_box
-        self._space.box.clip_(torch.add(self.x, self.direction, alpha=self.t, out=x))
+        self._space.advance(x, self.x, self.t, self.direction)
         value, support = box.cut(x, g)
         self._recurrence.offer(x, value)
         self.trials += 1
         usable = not math.isnan(support)
         secant = self.curvature.measure(self.x, self.g, x, g if usable else self.g)
-        if secant.along_step == 0:  # Too short to change x.
+        if secant.along_step == 0:  # The step was too short to change x.
             self._lengthen()
         elif usable:
-            self._judge(value, secant)
+            self._accept_or_retry(value, secant)
         else:
             self._shorten(0.25)
-        if self.trials < _MOST_TRIALS:
+        if self.trials < MOST_TRIALS:
             return True
         # The search failed; what it saw of the curvature shortens the next direction.
         self.trials, self.reach = 0, self.reach * 1e-3
-        self.looks_done = self.promise <= _CLEAR_OF_ROUNDING * box.rounding or not usable
+        self.looks_done = self.promise <= CLEAR_OF_ROUNDING * box.rounding or not usable
         if usable:
             self.curvature.learn(self.x, self.g, x, g, secant)
         self.move_to_best()
         return usable
 
-    def _judge(self, value: float, secant: Secant) -> None:
-        slope, end_slope, rise = secant.slope, secant.slope + secant.curvature, value - self.value
-        rounding = self._black_box.rounding
-        is_clear = max(abs(slope), abs(end_slope)) > _CLEAR_OF_ROUNDING * rounding
-        bend = rise - slope if is_clear else secant.curvature / 2
-        if is_clear and secant.curvature > 0:
-            self.roughness += (min(abs(bend / secant.curvature - 0.5), 0.5) - self.roughness) / 10
-        if is_clear:
-            went_down = rise <= _SUFFICIENT_DECREASE * slope or (end_slope < 0 and self._black_box.convex)
-        else:
-            went_down = end_slope <= _MOST_OVERSHOOT * -slope and rise <= 2 * rounding
+    def _accept_or_retry(self, value: float, secant: Secant) -> None:
+        """Take the trial point if it meets the weak Wolfe conditions, and otherwise choose the next step length."""
+        slope, curvature, box = secant.slope, secant.curvature, self._black_box
+        end_slope = slope + curvature
+        went_down, bend, self.roughness = line_search.review(
+            slope, curvature, value - self.value, box.rounding, box.convex, self.roughness
+        )
         # On an exponential, each Newton step would only halve f, however far it has to fall.
         plunges = self.roughness > SMOOTH and end_slope < 0 < value < _PLUNGE * self.value
         if not went_down:
-            lowest = -slope / (2 * bend) if bend > 0 else 0.25
-            is_parabola = abs(2 * bend - secant.curvature) < 0.01 * secant.curvature
-            self._shorten(min(max(lowest, 1e-12 if is_parabola else 0.05), 0.5))
-        elif (end_slope < _FLATTER * slope or plunges) and self.trials < _MOST_TRIALS:
+            self._shorten(line_search.shortening(slope, curvature, bend))
+        elif (end_slope < FLATTER * slope or plunges) and self.trials < MOST_TRIALS:
             self._lengthen()
         else:
             gain = max(-slope - bend, 0.0)

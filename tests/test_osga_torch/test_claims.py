@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import optimize
 
-from benchmarks.random_problems import KINDS, SMOOTH, judge, random_problem
+from benchmarks.random_problems import KINDS, SMOOTH, check_claims, random_problem
 from osga_torch import OSGA, minimize
 
 pytestmark = pytest.mark.filterwarnings("error:OSGA's lower model")
@@ -24,14 +24,14 @@ def least_squares(seed, noise=1.0):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_sample_of_random_problems(kind):
     problems = [random_problem(10_000 + list(KINDS).index(kind) + 10 * k) for k in range(9 if kind in SMOOTH else 3)]
-    verdicts = [judge(problem, 1500 if kind in SMOOTH else 300) for problem in problems]
+    verdicts = [check_claims(problem, 1500 if kind in SMOOTH else 300) for problem in problems]
     assert not any(verdict.false_claim or verdict.false_bound or verdict.false_warning for verdict in verdicts)
     assert kind not in SMOOTH or all(verdict.success for verdict in verdicts)
 
 
 @pytest.mark.parametrize("seed", [608, 1448, 2849, 3469, 3658, 4419, 5709, 10249])
 def test_a_point_beside_a_kink_is_not_called_optimal(seed):
-    assert not judge(random_problem(seed), 400).false_claim
+    assert not check_claims(random_problem(seed), 400).false_claim
 
 
 @pytest.mark.parametrize("history_size", [0, None])
@@ -100,3 +100,31 @@ def test_the_optimizer_takes_tol():
         value = optimizer.step(lambda: (value := loss(x), value.backward())[0]).item()
     assert optimizer.success and optimizer.status == "converged" and "proves" in optimizer.message
     assert 1e-3 * value < value - optimizer.lower_bound <= 0.1 * value
+
+
+def nearly_flat(kind, dtype):
+    """Return a regression that has a direction of almost no curvature, along which the loss still falls far."""
+    rng, is_single = np.random.default_rng(5), dtype == torch.float32
+    if kind == "decays":
+        matrix = np.exp(-np.outer(np.linspace(0, 3, 60), np.linspace(0.2, 4, 8 if is_single else 14)))
+        return matrix, np.sin(np.linspace(0, 14, 60)) + 0.05 * rng.normal(size=60)
+    matrix, difference = rng.normal(size=(30, 8)), rng.normal(size=30)
+    matrix[:, 0] = matrix[:, 1] + (1e-4 if is_single else 1e-8) * difference
+    return matrix, difference + rng.normal(size=30)
+
+
+@pytest.mark.parametrize("batch_dims", [0, 1])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", ["decays", "twin columns"])
+def test_a_nearly_flat_direction_gives_no_false_success(kind, dtype, batch_dims):
+    matrix, target = (torch.tensor(part).to(dtype) for part in nearly_flat(kind, dtype))
+
+    def loss(x):
+        return (x @ matrix.T - target).square().sum(-1)
+
+    best = loss(torch.as_tensor(np.linalg.lstsq(matrix.double(), target.double(), rcond=1e-15)[0]).to(dtype))
+    x = torch.zeros((1,) * batch_dims + matrix.shape[1:], dtype=dtype)
+    for _ in range(2):  # A warm start has seen nothing of the curvature.
+        result = minimize(loss, x, batch_dims=batch_dims, max_eval=300)
+        assert not result.success or result.fun <= 1.01 * best
+        x = result.x

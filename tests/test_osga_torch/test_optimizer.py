@@ -131,7 +131,7 @@ def test_the_papers_method_keeps_six_vectors():
     x = torch.zeros(1001, requires_grad=True)
     optimizer = OSGA([x], 0, 1, history_size=0)
     run(optimizer, lambda: (x - 0.3).abs().sum(), 3)
-    engine = optimizer._run[1]
+    engine = optimizer._solve.engine
     held = [value for part in (engine, engine.recurrence, engine.black_box) for value in vars(part).values()]
     assert sum(isinstance(value, torch.Tensor) for value in held) == 6
 

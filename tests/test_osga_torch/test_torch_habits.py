@@ -64,7 +64,7 @@ def test_distributed_checkpoint_resumes_bit_for_bit(tmp_path):
 
 def test_keys_that_do_nothing_and_schedulers_are_named():
     x = torch.zeros(2, requires_grad=True)
-    for key in ("lr", "weight_decay", "Bounds", "lbs"):
+    for key in ("lr", "momentum"):
         with pytest.warns(UserWarning, match=f"ignores the group key '{key}'"):
             OSGA([{"params": [x], key: 1}])
     with pytest.raises(TypeError, match="no learning rate"):
