@@ -32,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 class _PrintVersion(argparse.Action):
     """Print the installed version and exit. Unlike argparse's own action, it looks the version up only when asked."""
 
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:
         from importlib.metadata import version
 
         print(f"osga {version('osga-torch')}")

@@ -27,7 +27,7 @@ class _QuietHandler(WSGIRequestHandler):
 
     timeout = 60
 
-    def log(self, *_: Any) -> None:  # type: ignore[override]
+    def log(self, *_: Any) -> None:
         pass
 
 
@@ -55,7 +55,7 @@ def _open_browser(address: str, private_folder: Path) -> None:
 def serve(path: Path | None, port: int, opens_browser: bool) -> None:
     """Serve the page, with this photo if one is given, until Ctrl-C or a signal to end."""
     with tempfile.TemporaryDirectory(prefix="osga-view-") as folder, warnings_as_notes():
-        tabs = Tabs(Path(folder), path and Photo.open(path, str(path)))
+        tabs = Tabs(Path(folder), None if path is None else Photo.open(path, str(path)))
         server, address = listen(port, tabs)
         if threading.current_thread() is threading.main_thread():
             for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):

@@ -22,8 +22,10 @@ class Tabs:
     def session(self, tab: str) -> Session:
         """Return the session of this tab, which is made if the tab is new."""
         with self._lock:
-            if tab not in self._open:
-                self._open[tab] = self._closed.pop(tab, None) or Session(self.folder, self._first_photo)
+            if tab in self._closed:
+                self._open[tab] = self._closed.pop(tab)
+            elif tab not in self._open:
+                self._open[tab] = Session(self.folder, self._first_photo)
             return self._open[tab]
 
     def close(self, tab: str) -> None:

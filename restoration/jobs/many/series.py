@@ -18,7 +18,8 @@ def restore_series(jobs: list[Job], output: Path, protected: InputFiles, workers
 
     Until every series has been saved or refused as bad input, a ledger beside `output` lets a rerun continue.
     """
-    ledger, rows = Ledger(output.with_name(f".{output.name}.osga-series.jsonl"), [jobs[0].path]), []
+    ledger = Ledger(output.with_name(f".{output.name}.osga-series.jsonl"), [jobs[0].path])
+    rows: list[Summary] = []
     for job in jobs:
         progress.advance("series", len(rows), len(jobs))
         try:

@@ -14,7 +14,7 @@ from torch import Tensor
 from osga_torch import Status
 from restoration import progress
 from restoration.arrays.crops import Window, spread_over
-from restoration.arrays.layout import Layout
+from restoration.arrays.layout import Layout, as_float
 from restoration.arrays.missing import holds_no_data
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Plan
@@ -38,10 +38,10 @@ from restoration.jobs.tiled.record import JobRecord, job_record
 from restoration.jobs.tiled.stored_plans import from_record, to_record
 from restoration.jobs.workers.devices import worker_device
 from restoration.jobs.workers.tasks import TaskRunner, WorkerDied
-from restoration.pipeline.batch import LEAST_FINISHED_FIRST, warn_of_broken
+from restoration.pipeline.batch import warn_of_broken
 from restoration.psf.kernel import no_blur
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import LEAST_FINISHED_FIRST, Restoration
 
 
 @functools.lru_cache(maxsize=1)
@@ -94,7 +94,9 @@ class _Tasks:
         number, tile, request, plan = item
         source, pixels, observed = self._observe(tile.window)
         restored, result = tiles.restore_window(observed, source.layout, tile.window, request, plan)
-        core = restored[tile.core_in_window]
+        core, given = restored[tile.core_in_window], pixels[tile.core_in_window]
+        peak = peak_of(core)
+        core = np.where(np.isnan(core), as_float(given).numpy(), core)  # Masked pixels that were not filled stay.
         place = tuple(
             slice(None) if axis == "S" and source.picture.has_alpha else part
             for axis, part in zip(source.picture.axes, tile.core, strict=True)
@@ -102,7 +104,7 @@ class _Tasks:
         store = stored_array(self._store, "r+")
         depth = Depth(store.dtype, self._scale)
         store[place] = depth.quantize(source.completed(core, tile.core, depth))
-        broken = int((~np.isfinite(pixels[tile.core_in_window])).sum())
+        broken = int((~np.isfinite(given)).sum())
         return {
             "tile": number,
             "n_iter": result.n_iter,
@@ -110,7 +112,7 @@ class _Tasks:
             "backend": result.backend,
             "broken": broken,
             "changed": result.changed,
-            "peak": peak_of(core),
+            "peak": peak,
         }
 
 

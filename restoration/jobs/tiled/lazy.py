@@ -29,7 +29,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
     """Return a result whose image is a Dask array, without computing. What the data decide is a `dask.delayed`."""
     tiles.check_tileable(request)
     request, halos = with_type(request, y.dtype), tiles.halos(layout, [request.psf])
-    values = y.map_blocks(_as_float, dtype=_as_float(np.empty(0, y.dtype)).dtype)
+    values = unmasked = y.map_blocks(_as_float, dtype=_as_float(np.empty(0, y.dtype)).dtype)
     if mask is not None:
         values = da.where(layout.fit_mask(da.asarray(mask)) != 0, values.dtype.type(math.nan), values)
     chunks = []
@@ -51,6 +51,9 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         )
         restored[index] = trim_internal(solved, depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
+    image = da.block(blocks.tolist())
+    if mask is not None:  # Masked pixels that were not filled, such as those outside a region, keep their values.
+        image = da.where(da.isnan(image), unmasked.rechunk(image.chunks), image)
 
     used = dask.delayed(functools.partial(reported, request=request, is_batch=bool(layout.batch_axes)))(plans)
 
@@ -60,7 +63,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
 
     given_field = request.psf.public() if isinstance(request.psf, Field) else None
     return Restoration(
-        image=da.block(blocks.tolist()),
+        image=image,
         objective=math.nan,
         lower_bound=-math.inf,
         lam=used["lam"] if is_auto(request.lam) else float(request.lam),

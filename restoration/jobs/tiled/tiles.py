@@ -31,6 +31,7 @@ _LONGEST_UNKNOWN = {
     Unknown.ANY: (1, 150, 150),
     Unknown.STARS: (1, 41, 41),
     Unknown.BEADS: (41, 65, 65),
+    Unknown.VOLUME: (41, 65, 65),
 }
 _MAPPED_PIXELS = 2**24  # A photo up to this size is seen whole once, so that a blur that varies can be found.
 _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.

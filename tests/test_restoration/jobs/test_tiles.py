@@ -99,6 +99,17 @@ def test_tiles_restore_an_island_of_data_that_the_usual_crops_miss(osga, monkeyp
     assert psnr(np.load("sea-restored.npy")[48:, 48:], TRUTH[:48, :48]) > psnr(Y[:48, :48], TRUTH[:48, :48]) + 3
 
 
+def test_masked_pixels_outside_the_region_keep_their_values_in_tiles(osga):
+    y, mask = Y[:40, :40], np.eye(40, dtype=np.uint8)
+    np.save("a.npy", y)
+    np.save("mask.npy", mask)
+    flags = "--psf disk:1 --mask mask.npy --region 0,0,9,9 --lam 0.01 --max-iter 2 --tile 20"
+    assert osga("deblur", "a.npy", *flags.split())[0] == 0
+    lazy = deblur(da.from_array(y, 20), "disk:1", 0.01, mask=mask, region=(0, 0, 9, 9), max_iter=2).image
+    for image in (np.load("a-restored.npy"), lazy.compute(scheduler="synchronous")):
+        assert np.array_equal(image[9:], y[9:])
+
+
 @pytest.fixture
 def undisturbed(osga):
     tifffile.imwrite("in.tif", PIXELS)
