@@ -1,4 +1,4 @@
-"""Simulated fluorescence stacks, with light from beyond their faces; and `restore` against Richardson–Lucy on them."""
+"""Comparing `restore` with Richardson–Lucy on simulated fluorescence stacks that also get light from outside."""
 
 import itertools
 from typing import Any
@@ -52,7 +52,7 @@ def _scene(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.nd
 
 
 def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 88, 88), seed: int = 0) -> Case:
-    """In counts, with `photons` at the brightest voxel of the blurred stack."""
+    """Return a simulated stack in photon counts, with `photons` at the brightest voxel of the blurred stack."""
     rng, psf = np.random.default_rng(seed), optical_psf(optics)
     scene = _scene(kind, tuple(np.add(shape, psf.shape) - 1), rng)
     blurred = signal.fftconvolve(scene, psf.astype(np.float32), "valid").clip(0)
@@ -62,7 +62,7 @@ def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 
 
 
 def peak_psnr(image: np.ndarray, truth: np.ndarray) -> float:
-    """Against the truth's own peak, as suits counts."""
+    """Return the PSNR in dB relative to the truth's own peak, which suits photon counts."""
     return float(10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2)))
 
 

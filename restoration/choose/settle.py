@@ -13,7 +13,7 @@ from restoration.arrays.missing import holds_no_data
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
 from restoration.choose.measurement.recognition import recognise
-from restoration.choose.measurement.unknown_psf import with_estimated_psf
+from restoration.choose.measurement.unknown_psf import chosen_mode, with_estimated_psf
 from restoration.choose.photo import recipe as photo
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import first_plan, with_resolution
@@ -21,7 +21,7 @@ from restoration.choose.shared.sample import Sample
 from restoration.formats.picture import Origin
 from restoration.kernels.interface import Shape
 from restoration.psf.field import Field
-from restoration.psf.kernel import LeftAlone, Psf, Unknown, left_alone
+from restoration.psf.kernel import LeftAlone, Psf, Unknown, WidefieldOrConfocal, left_alone
 from restoration.request import Request
 
 
@@ -49,6 +49,10 @@ def _plan(sample: Sample, request: Request) -> Plan:
     if all(map(holds_no_data, sample.parts)):
         plan = stated.plan_to_copy(sample, replace(request, psf=left_alone(request.rank)))
         return replace(plan, findings=("An image that holds no data was left unchanged.",))
+    if isinstance(request.psf, WidefieldOrConfocal):
+        psf, finding = chosen_mode(sample.clean_crop, request.psf)
+        request = replace(request, psf=psf)
+        return _plan(Sample(sample.parts, request, sample.is_whole), request).saying(finding)
     if request.states_model:
         return with_resolution(_plan_for_stated_model(sample, request), request)
     kind, findings = recognise(sample, request)
@@ -73,6 +77,7 @@ def _plan_for_stated_model(sample: Sample, request: Request) -> Plan:
         request = request.about(has_open_top=True)
     if not finds_any_psf:
         return stated.plan(sample, request)
-    found = with_estimated_psf(sample.clean_crop, replace(first_plan(sample, request, "gaussian"), kind=kind), request)
+    bare = first_plan(sample, request, "poisson" if sample.photons else "gaussian")
+    found = with_estimated_psf(sample.clean_crop, replace(bare, kind=kind, findings=()), request)
     plan = stated.plan(sample, replace(request, psf=found.psf))
     return replace(plan, findings=tuple(dict.fromkeys((*found.findings, *plan.findings))))

@@ -1,1 +1,1 @@
-"""Samples, simulated damage, scores and figures."""
+"""Tools for experiments: sample images, simulated blur and noise, quality metrics and figures."""

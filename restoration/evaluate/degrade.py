@@ -22,7 +22,7 @@ from restoration.psf.kernel import Psf
 def blur(
     image: Any, psf: Any, boundary: str = "reflect", backend: str = "auto", channel_axis: int | None = None
 ) -> Any:
-    """A blurred copy of the same shape. To keep that shape, `unknown` takes the scene to be reflected."""
+    """Return a blurred copy of the same shape. To keep that shape, the `unknown` boundary reflects the image."""
     check_choice("boundary", boundary, BOUNDARIES)
     given, psf, values = psf, make_psf(psf), as_tracked(image)
     layout = Layout.of(tuple(values.shape), psf.rank, channel_axis)
@@ -35,6 +35,7 @@ def blur(
 
 
 def blur_in_layout(values: Tensor, layout: Layout, psf: Psf, boundary: str, backend: str = "auto") -> Tensor:
+    """Return the values blurred along the layout's spatial axes. Gradients flow to the values."""
     planes = layout.split(values).flatten(0, 1)
     rule = "periodic" if boundary == "periodic" else "reflect"
     operator = blur_operator(psf, rule, select_backend(backend, values).image, planes.detach())
@@ -47,10 +48,14 @@ def blur_in_layout(values: Tensor, layout: Layout, psf: Psf, boundary: str, back
 
 
 def add_noise(image: Tensor, kind: str, level: float, generator: torch.Generator | None = None) -> Tensor:
-    """`level` is σ for `gaussian`, the share of pixels hit for `salt-pepper`, the photons at 1 for `poisson`."""
+    """Return the image with simulated noise.
+
+    `level` is σ for `gaussian`, the share of pixels that are hit for `salt-pepper`, and the number of photons at the
+    value 1 for `poisson`.
+    """
     check_choice("noise", kind, NOISES)
     check_level(kind, level)
-    # Drawn on the CPU, so that a seed means the same on every device.
+    # Random numbers are drawn on the CPU, so that a seed gives the same noise on every device.
     if kind == "poisson":
         if needs_gradients(image):
             warn("photon noise has no gradient, even with differentiable=True; detach the image, or add gaussian noise")
@@ -62,6 +67,7 @@ def add_noise(image: Tensor, kind: str, level: float, generator: torch.Generator
 
 
 def check_level(kind: str, level: float) -> None:
+    """Raise `InputError` unless the level makes sense for that kind of noise."""
     if not 0 <= level < math.inf or (kind == "salt-pepper" and level > 1) or (kind == "poisson" and level == 0):
         allowed = {"gaussian": "at least 0", "salt-pepper": "from 0 to 1", "poisson": "positive"}[kind]
         raise InputError(f"the level of {kind} noise must be {allowed}, not {level}")

@@ -1,4 +1,4 @@
-"""Drawing the figure in a helper process, which imports Matplotlib while the main one imports torch."""
+"""Drawing the figure in a second process, which imports Matplotlib while the main one imports torch."""
 
 import contextlib
 import importlib
@@ -15,14 +15,15 @@ FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 def _draw(arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # A file name in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph")  # A file's name may use letters that the font lacks.
         importlib.import_module("restoration.evaluate.plots").save_figure(*arguments, **options)
 
 
 def _serve(connection: Any, parent_end: Any) -> None:
-    parent_end.close()  # So that the helper ends when its parent does.
+    """Draw the one figure that the parent asks for, and send back None or the exception."""
+    parent_end.close()  # Closing this copy lets the process end when its parent does.
     with contextlib.suppress(EOFError, KeyboardInterrupt, BrokenPipeError):
-        # A first figure loads the fonts.
+        # Drawing a throwaway figure loads the fonts ahead of time.
         plots = importlib.import_module("restoration.evaluate.plots")
         _draw((Path(os.devnull), "png", "-", {}, [plots.Chart("-", {"": [0, 1]})]), {})
         request = connection.recv()
@@ -36,29 +37,29 @@ class Drawer(contextlib.AbstractContextManager["Drawer"]):
     """Draws one figure: `start` takes the arguments of `plots.save_figure`, and `finish` waits for it."""
 
     def __init__(self, ahead: bool) -> None:
-        self._helper = None
+        self._process = None
         if ahead and sys.platform == "linux" and "torch" not in sys.modules:
-            self._connection, helper_end = multiprocessing.Pipe()
-            self._helper = multiprocessing.get_context("fork").Process(
-                target=_serve, args=(helper_end, self._connection)
+            self._connection, child_end = multiprocessing.Pipe()
+            self._process = multiprocessing.get_context("fork").Process(
+                target=_serve, args=(child_end, self._connection)
             )
-            self._helper.start()
-            helper_end.close()
+            self._process.start()
+            child_end.close()
 
     def start(self, *arguments: Any, **options: Any) -> None:
-        if self._helper is None:
+        if self._process is None:
             _draw(arguments, options)
         else:
             self._connection.send((arguments, options))
 
     def finish(self) -> None:
-        if self._helper is not None and (error := self._connection.recv()) is not None:
+        if self._process is not None and (error := self._connection.recv()) is not None:
             raise error
 
     def __exit__(self, *_: object) -> None:
-        if self._helper is not None:
-            self._helper.kill()
-            self._helper.join()
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
 
 
 _STARTED_AHEAD: list[Drawer] = []
@@ -66,7 +67,7 @@ _STARTED_AHEAD: list[Drawer] = []
 
 @contextlib.contextmanager
 def starting_ahead(wanted: bool) -> Iterator[None]:
-    """Start the helper now, for the one figure that is drawn inside this block."""
+    """Start the drawing process now, for the one figure that is drawn inside this block."""
     with Drawer(ahead=wanted) as drawer:
         _STARTED_AHEAD.append(drawer)
         try:
@@ -76,4 +77,5 @@ def starting_ahead(wanted: bool) -> Iterator[None]:
 
 
 def take_drawer() -> Drawer:
+    """Return the drawer that was started ahead, or else one that draws in this process."""
     return _STARTED_AHEAD.pop() if _STARTED_AHEAD else Drawer(ahead=False)

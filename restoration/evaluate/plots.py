@@ -1,4 +1,4 @@
-"""Figures. This module imports no torch, so that a helper process can load it while the main one works."""
+"""Drawing figures. This module imports no torch, so that a second process can load it quickly."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ from restoration.formats.safety.atomic import checked_file
 
 class Chart(NamedTuple):
     title: str
-    curves: Mapping[str, Sequence[float]]  # By iteration; a lone curve needs no label.
+    curves: Mapping[str, Sequence[float]]  # Each has one value for each iteration. A single curve needs no label.
     log: bool = False
 
 
@@ -43,14 +43,14 @@ def save_figure(
     columns: int = 3,
     limits: tuple[float, float] = (0, 1),
 ) -> None:
-    """Rows of titled images, then rows of charts. Titles are plain text, never mathtext."""
+    """Save rows of titled images above rows of charts. Titles are plain text, never mathtext."""
     chart_columns = min(len(charts), 2)
     image_rows, chart_rows = -(-len(images) // columns), -(-len(charts) // 2)
     width, height = max(4.0 * columns * bool(images), 10.0), 4.2 * image_rows + 3.4 * chart_rows + 0.5
     figure = Figure(figsize=(width, height), dpi=100)
     FigureCanvasAgg(figure)
     figure.suptitle(title, y=1 - 0.12 / height, parse_math=False)
-    # Fixed places: a layout engine would draw the whole figure twice.
+    # The panels have fixed places, because a layout engine would draw the whole figure twice.
     for index, (name, image) in enumerate(images.items()):
         row, column = divmod(index, columns)
         axes = figure.add_axes(

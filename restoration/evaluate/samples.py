@@ -1,4 +1,4 @@
-"""Clean images by name, for experiments. All are on disk once the package is installed."""
+"""Clean sample images for experiments, by name. All are on disk once the package is installed."""
 
 import importlib.util
 from pathlib import Path
@@ -22,7 +22,7 @@ NAMES = ("barbara", "ridges", *sorted(_IN_SCIKIT_IMAGE))
 
 
 def ridges(size: int = 256) -> np.ndarray:
-    """A synthetic whorl with ridges about seven pixels apart, which stands in for a fingerprint."""
+    """Return a synthetic whorl with ridges about seven pixels apart, which stands in for a fingerprint."""
     down, across = np.mgrid[:size, :size] - size / 2
     rng = np.random.default_rng(0)
     phase = 2 * np.pi * np.hypot(1.1 * across + 6 * np.sin(down / 35), 0.85 * down + 5 * np.cos(across / 28)) / 7
@@ -32,7 +32,7 @@ def ridges(size: int = 256) -> np.ndarray:
 
 
 def load_sample(name: str) -> Picture:
-    """A named image, or else a file."""
+    """Return the sample image with that name, or else the picture in the file of that name."""
     if name == "ridges":
         return Picture(ridges(), "YX")
     if name == "barbara":

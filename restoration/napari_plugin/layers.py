@@ -1,4 +1,4 @@
-"""Between napari's layers and `restore_file`. Nothing here needs a window."""
+"""Passing napari's layers to `restore_file` and back. Nothing here needs a window."""
 
 import contextlib
 import tempfile
@@ -17,15 +17,16 @@ from restoration.jobs.files import restore_file
 from restoration.jobs.inputs.own_optics import own_optics
 from restoration.psf.optics import Optics
 
-PREVIEW_SIDE = 96
+PREVIEW_SIDE = 96  # The preview is this many pixels across.
 
 
 def pixels_of(layer: Any) -> Any:
+    """Return the layer's array, at its finest scale."""
     return layer.data[0] if layer.multiscale else layer.data
 
 
 def file_of(layer: Any) -> Picture | None:
-    """The header of the file that the layer came from, if the layer is all of it."""
+    """Return the header of the file that the layer came from, or None unless the layer is the whole of that file."""
     with contextlib.suppress(InputError, TypeError), warnings.catch_warnings(action="ignore"):
         if (picture := open_picture(Path(layer.source.path), 0)).shape == tuple(pixels_of(layer).shape):
             return picture
@@ -33,6 +34,7 @@ def file_of(layer: Any) -> Picture | None:
 
 
 def axes_of(layer: Any, picture: Picture | None) -> str:
+    """Return one letter for each axis: from the file, from the layer's labels, or else the usual order."""
     if picture is not None and "Q" not in picture.axes:
         return picture.axes
     labels = "".join(label[:1].upper() for label in layer.axis_labels)
@@ -41,14 +43,16 @@ def axes_of(layer: Any, picture: Picture | None) -> str:
 
 
 def recorded_optics(picture: Picture | None) -> list[Optics | None]:
-    """One for each channel, with None for one that is to be copied; or none at all."""
+    """Return each channel's optics, with None for a channel that is to be copied; or [] if the file lacks them."""
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-        return [one if isinstance(one, Optics) else None for one in own_optics(picture)] if picture else []
+        psfs = own_optics(picture) if picture else []
+        if any(isinstance(one, Optics) for one in psfs):
+            return [one if isinstance(one, Optics) else None for one in psfs]
     return []
 
 
 def preview_window(shape: tuple[int, ...], axes: str, place: np.ndarray) -> tuple[slice, ...]:
-    """A small column round that place: every plane and channel, at one time."""
+    """Return a small window round that index, with every plane and channel at one time point."""
     window = []
     for size, axis, at in zip(shape, axes, [*place.round().astype(int).tolist(), 0], strict=False):
         side = min(PREVIEW_SIDE if axis in "YX" else 1 if axis == "T" else size, size)
@@ -58,13 +62,18 @@ def preview_window(shape: tuple[int, ...], axes: str, place: np.ndarray) -> tupl
 
 
 class Outcome(NamedTuple):
+    """A restored array, with what the user should be told about it."""
+
     pixels: np.ndarray
     message: str
     warnings: list[str]
 
 
 def restored(pixels: Any, axes: str, psf: Any, voxel: dict[str, float], watcher: progress.Watcher) -> Outcome:
-    """Through a file, since that is how `restore_file` learns which axes are channels and which is time."""
+    """Restore the pixels, whose voxel size is given in µm by axis, with 0 for unknown.
+
+    They go through a temporary file, because that is how `restore_file` learns which axes are channels and time.
+    """
     if len(axes) != len(pixels.shape) or len(set(axes)) < len(axes) or not {"Y", "X"} <= set(axes) <= set("TCZYXS"):
         raise InputError(
             f"the axes must be {len(pixels.shape)} different letters of TCZYX, or S for colour; not {axes}"

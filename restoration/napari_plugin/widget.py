@@ -1,4 +1,4 @@
-"""The widget. It gathers the arguments, runs a worker, and adds the result as a layer."""
+"""The napari widget, which gathers the arguments, runs a worker thread, and adds the result as a layer."""
 
 from typing import Any
 
@@ -13,9 +13,10 @@ from napari.qt.threading import create_worker  # noqa: E402
 from napari.utils import notifications  # noqa: E402
 from qtpy.QtCore import Qt, QTimer  # noqa: E402
 
-from restoration.napari_plugin import layers  # noqa: E402
+from restoration.napari_plugin import layers, placement  # noqa: E402
 
 _FROM_FILE, _FROM_LAYER, _FROM_POINTS = "the file's optics", "a layer", "beads in the image"
+_FROM_SPECTRUM = "the image's spectrum"
 _MODES = ("widefield", "confocal", "two-photon", "light-sheet")
 _POLL_MS = 150
 
@@ -25,20 +26,26 @@ def _number(label: str, most: float, step: float, tooltip: str) -> Any:
 
 
 class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
+    """A form for restoring an image layer, with a preview, a progress bar and a button to cancel."""
+
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:  # type: ignore[name-defined]
         self._viewer, self._recorded = viewer, []  # type: ignore[var-annotated]
         self._watcher: progress.Watcher | None = None
         self.image = widgets.ComboBox(label="Image", choices=self._images)
-        self.axes = widgets.LineEdit(label="Axes", tooltip="One letter an axis: T, C, Z, Y, X")
+        self.axes = widgets.LineEdit(label="Axes", tooltip="One letter for each axis, from T, C, Z, Y and X")
         self.source = widgets.ComboBox(label="PSF from", choices=self._sources)
         self.psf = widgets.ComboBox(label="PSF layer", choices=self._images)
         self.aperture = _number("NA", 2, 0.01, "The objective's numerical aperture")
-        self.wavelengths = widgets.LineEdit(label="Wavelength, nm", tooltip="The emission's; one, or one a channel")
-        self.immersion = _number("Immersion index", 2, 0.001, "0 takes the usual one for the NA")
+        self.wavelengths = widgets.LineEdit(
+            label="Wavelength, nm", tooltip="The emission wavelength: one for all channels, or one for each"
+        )
+        self.immersion = _number(
+            "Immersion index", 2, 0.001, "The immersion's refractive index; 0 takes the usual one for the NA"
+        )
         self.more = widgets.LineEdit(label="More optics", tooltip="Such as sample=1.33, depth=5, pinhole=1, sheet=3")
-        self.across = _number("Pixel, µm", 1e4, 0.0001, "A pixel's side")
-        self.step = _number("Z step, µm", 1e4, 0.0001, "From one plane to the next")
-        self.preview = widgets.PushButton(text="Preview", tooltip="A small region, at the middle of the view")
+        self.across = _number("Pixel, µm", 1e4, 0.0001, "The width of a pixel in the sample")
+        self.step = _number("Z step, µm", 1e4, 0.0001, "The distance between neighbouring planes")
+        self.preview = widgets.PushButton(text="Preview", tooltip="Restore a small region at the middle of the view")
         self.run, self.cancel = widgets.PushButton(text="Restore"), widgets.PushButton(text="Cancel", enabled=False)
         self.bar, self.said = widgets.ProgressBar(label="Progress"), widgets.Label()
         self.said.native.setTextFormat(Qt.TextFormat.PlainText)
@@ -66,13 +73,14 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, napari.layers.Image)]
 
     def _sources(self, _: Any) -> list[str]:
-        return [*[_FROM_FILE] * bool(self._recorded), *_MODES, _FROM_LAYER, _FROM_POINTS]
+        return [*[_FROM_FILE] * bool(self._recorded), *_MODES, _FROM_LAYER, _FROM_POINTS, _FROM_SPECTRUM]
 
     def _fill_in(self) -> None:
+        """Fill in the axes, voxel size and optics from the chosen layer and its file."""
         if (layer := self.image.value) is not None:
             picture = layers.file_of(layer)
             self.axes.value, self._recorded = layers.axes_of(layer, picture), layers.recorded_optics(picture)
-            voxel = {axis: step for axis, step in zip(self.axes.value, layer.scale, strict=False) if step != 1}
+            voxel = placement.voxel_of(layer, self.axes.value)
             voxel |= picture.voxel if picture is not None and picture.is_calibrated else {}
             self.across.value, self.step.value = voxel.get("X", 0), voxel.get("Z", 0)
         self.source.reset_choices()
@@ -87,12 +95,15 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
             field.visible, field.enabled = self.source.value in (_FROM_FILE, *_MODES), self.source.value in _MODES
 
     def _psf(self) -> Any:
+        """Return the `psf` argument that the form describes."""
         if self.source.value == _FROM_LAYER:
             if self.psf.value is self.image.value:
                 raise InputError("the PSF layer is the image itself; choose another")
             return np.asarray(layers.pixels_of(self.psf.value))
         if self.source.value == _FROM_POINTS:
             return "stars"
+        if self.source.value == _FROM_SPECTRUM:
+            return "auto"
         if self.source.value == _FROM_FILE:
             return ["none" if optics is None else optics.spec for optics in self._recorded]
         if not (self.aperture.value and self.wavelengths.value.strip() and self.across.value):
@@ -111,6 +122,7 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
             return
         window = layers.preview_window(pixels.shape, axes, self._place(layer)) if is_preview else ()
         voxel = {"Z": self.step.value, "Y": self.across.value, "X": self.across.value}
+        corner = [part.start for part in window[: layer.ndim]] or [0] * layer.ndim
         watcher = self._watcher = progress.Watcher()
 
         def work() -> layers.Outcome | None:
@@ -120,11 +132,14 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
                 return None
 
         self._set_running(True)
-        ends = {"returned": lambda outcome: self._finish(outcome, layer, window), "errored": self._fail}
+        ends = {
+            "returned": lambda outcome: self._finish(outcome, layer, is_preview, axes, voxel, corner),
+            "errored": self._fail,
+        }
         create_worker(work, _connect=ends, _ignore_errors=True)
 
     def _place(self, layer: Any) -> np.ndarray:
-        """The middle of the view, in the layer's own indices."""
+        """Return the middle of the view, in the layer's own indices."""
         world, shown = list(self._viewer.dims.point), self._viewer.dims.displayed
         for axis, at in zip(shown, self._viewer.camera.center[-len(shown) :], strict=True):
             world[axis] = at
@@ -154,20 +169,27 @@ class RestoreWidget(widgets.Container):  # type: ignore[name-defined]
         self.said.value = str(error)
         notifications.show_error(str(error))
 
-    def _finish(self, outcome: layers.Outcome | None, layer: Any, window: tuple[slice, ...]) -> None:
+    def _finish(
+        self,
+        outcome: layers.Outcome | None,
+        layer: Any,
+        is_preview: bool,
+        axes: str,
+        voxel: dict[str, float],
+        corner: list[int],
+    ) -> None:
+        """Report the outcome, and add it as a layer that looks like the input and lies over it from `corner` on."""
         self._set_running(False)
         self.said.value = "Cancelled." if outcome is None else outcome.message
         if outcome is None:
             return
         for text in outcome.warnings:
             notifications.show_warning(text)
-        name = f"{layer.name} {'preview' if window else 'restored'}"
-        if window and name in self._viewer.layers:
+        name = f"{layer.name} {'preview' if is_preview else 'restored'}"
+        if is_preview and name in self._viewer.layers:
             self._viewer.layers.remove(name)
-        like = {key: getattr(layer, key) for key in ("scale", "rotate", "shear", "affine", "rgb", "blending", "units")}
+        like = {key: getattr(layer, key) for key in ("rgb", "blending", "axis_labels")}
         like |= {} if layer.rgb else {"colormap": layer.colormap, "gamma": layer.gamma}
         low, high = np.quantile(outcome.pixels, (0, 0.9995))  # A few restored peaks would darken all the rest.
         like |= {"contrast_limits": (low, high)} if high > low and not layer.rgb else {}
-        corner = [part.start for part in window[: layer.ndim]] or np.zeros(layer.ndim)
-        moved = layer.rotate @ (layer.scale * np.asarray(corner))
-        self._viewer.add_image(outcome.pixels, name=name, translate=layer.translate + moved, **like)
+        self._viewer.add_image(outcome.pixels, name=name, **like, **placement.placement(layer, axes, voxel, corner))

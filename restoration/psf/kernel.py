@@ -99,6 +99,13 @@ class Psf:
         return (column, row) if np.abs(np.outer(column, row) - plane).sum() <= 1e-12 else None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WidefieldOrConfocal(Psf):
+    """The widefield PSF of a microscope whose mode is unknown, together with the confocal one for the same optics."""
+
+    confocal: Psf
+
+
 class LeftAlone(Psf):
     """The PSF of a channel that is to be copied unchanged."""
 

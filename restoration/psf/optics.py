@@ -36,6 +36,7 @@ class Optics:
     depth: float = 0.0  # The first plane's depth under the cover glass.
     pinhole: float = 1.0  # The pinhole's diameter in Airy units.
     sheet: float | None = None  # The light sheet's full width at half maximum.
+    may_be_confocal: bool = False  # The file does not name the mode, so the image is to decide.
 
     @property
     def spec(self) -> str:
@@ -123,7 +124,7 @@ class Optics:
 def make_optics(mode: str, aperture: float, nanometres: float, index: float | None = None, **more: float) -> Optics:
     """Return checked optics, with the usual immersion for the NA if none is given. Bad values raise `ValueError`."""
     index = index or next(usual for largest, usual in _USUAL_INDEX if aperture <= largest)
-    optics = Optics(mode, aperture, nanometres, index, **more)
+    optics = Optics(mode, aperture, nanometres, index, **more)  # type: ignore[arg-type]
     rules = {
         f"the immersion's index ({index:g}) must be from 1 to 2, and above the NA ({aperture:g})": 1 <= index <= 2
         and aperture < index,

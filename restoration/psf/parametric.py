@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage, optimize, stats
 
 from restoration.psf.optics import confocal, widefield
 from restoration.psf.points import widths_at
@@ -29,6 +29,8 @@ _WIENER_LEVELS = 0.1, 0.01  # The noise-to-signal ratios of the Wiener filters t
 # The PSF is cut off at this many FWHM along (z, y, x). The spectrum says little of its haze further out.
 _REACHES = 6, 14, 14
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in pixels, leaves nothing to gain.
+_WIDEST = 12.0  # A larger FWHM is more likely the smoothness of the scene than a blur.
+_POINT_SLOPE, _POINT_SKEWNESS = 0.7, 0.7  # A scene with a smaller α is made of points, so its values are this skewed.
 _LEAST_EVIDENCE = 10  # Blur must raise the log likelihood by this much.
 _TABLE_STEP = 0.25  # A family's transfer function is tabulated from samples this many FWHM apart.
 _TABLE_SIDE = 256  # Those samples are padded to this many before their Fourier transform.
@@ -50,6 +52,7 @@ class FittedPsf(NamedTuple):
 
     family: Family
     widths: tuple[float, ...]  # The FWHM in voxels along (z, y, x) or (y, x).
+    slope: float  # The scene's α.
     cost: float  # The negative log likelihood.
 
     def weights(self) -> Array:
@@ -81,8 +84,10 @@ def _seeing(steps: Sequence[float]) -> Array:
     return np.asarray((1 + (2 ** (1 / _SEEING_POWER) - 1) * (2 * np.hypot(*np.ix_(*offsets))) ** 2) ** -_SEEING_POWER)
 
 
-MICROSCOPES = tuple(Family(mode, functools.partial(_microscope, mode), 4) for mode in _OPTICS)
-TELESCOPES = (Family("Moffat", _seeing, 3),)
+WIDEFIELD = Family("widefield", functools.partial(_microscope, "widefield"), 4)
+COMPACT = Family("compact", functools.partial(_microscope, "confocal"), 4)  # It is close to a Gaussian.
+SEEING = Family("Moffat", _seeing, 3)
+MICROSCOPES = WIDEFIELD, COMPACT
 
 
 @functools.cache
@@ -134,7 +139,15 @@ def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = Tru
     best = min(fits, key=lambda fit: fit.fun)
     lateral, axial = np.exp(best.x[:2]).tolist()
     lateral = max(lateral**2 - _SCENE_WIDTH**2, (_LEAST_SHARE * lateral) ** 2) ** 0.5
-    return FittedPsf(family, (_AXIAL_MARGIN * axial, lateral, lateral)[-rank:], best.fun * counts.sum())
+    return FittedPsf(family, (_AXIAL_MARGIN * axial, lateral, lateral)[-rank:], best.x[2], best.fun * counts.sum())
+
+
+def _periodogram(stack: Array) -> Periodogram | None:
+    """Return the periodogram of a (depth, height, width) array, or None if the array is too small or too plain."""
+    if min(stack.shape[1:]) < _FEWEST_PIXELS or not (spread := np.ptp(stack)) > 0:
+        return None
+    periodogram = Periodogram.of(stack / spread)
+    return periodogram if (periodogram.power > 0).all() else None
 
 
 def fit_psf(stack: Array, families: Sequence[Family]) -> FittedPsf | None:
@@ -142,17 +155,16 @@ def fit_psf(stack: Array, families: Sequence[Family]) -> FittedPsf | None:
 
     The PSF is 2-D for a single plane, and also for a stack that is too thin to show how light spreads between planes.
     """
-    if min(stack.shape[1:]) < _FEWEST_PIXELS or not (spread := np.ptp(stack)) > 0:
-        return None
     middle = stack[len(stack) // 2, None]
-    periodogram = Periodogram.of((stack if len(stack) >= _FEWEST_PLANES else middle) / spread)
-    if not (periodogram.power > 0).all():
+    if (periodogram := _periodogram(stack if len(stack) >= _FEWEST_PLANES else middle)) is None:
         return None
     best = min((_fit_family(periodogram, family) for family in families), key=lambda fit: fit.cost)
     if len(best.widths) == 3 and best.widths[0] > len(stack) / 2:
         return fit_psf(middle, families)
     is_significant = best.cost < _fit_family(periodogram, best.family, is_blurred=False).cost - _LEAST_EVIDENCE
-    return best if is_significant and best.widths[-1] >= _NARROWEST else None
+    # A smooth random field, such as terrain, has the spectrum of blurred points, but not their bright tail.
+    is_smooth_scene = best.slope < _POINT_SLOPE and stats.skew(stack, None) < _POINT_SKEWNESS
+    return best if is_significant and not is_smooth_scene and _NARROWEST <= best.widths[-1] <= _WIDEST else None
 
 
 def shows_wiener_filter(plane: Array) -> bool:
@@ -160,9 +172,8 @@ def shows_wiener_filter(plane: Array) -> bool:
 
     Deconvolution leaves a spectrum that stays high up to the optics' limit, and then falls off a cliff.
     """
-    if min(plane.shape) < _FEWEST_PIXELS or not (spread := np.ptp(plane)) > 0:
+    if (periodogram := _periodogram(plane[None])) is None:
         return False
-    periodogram = Periodogram.of(plane[None] / spread)
-    plain = min(_fit_family(periodogram, family).cost for family in (*MICROSCOPES, *TELESCOPES))
-    filtered = min(_fit_family(periodogram, MICROSCOPES[0], wiener=level).cost for level in _WIENER_LEVELS)
+    plain = min(_fit_family(periodogram, family).cost for family in (*MICROSCOPES, SEEING))
+    filtered = min(_fit_family(periodogram, WIDEFIELD, wiener=level).cost for level in _WIENER_LEVELS)
     return filtered < plain - _LEAST_EVIDENCE

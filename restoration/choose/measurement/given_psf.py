@@ -9,7 +9,7 @@ import numpy as np
 
 from restoration.errors import InputError, warn
 from restoration.psf.field import Field, PsfField, as_field
-from restoration.psf.kernel import Psf, normalised
+from restoration.psf.kernel import Psf, WidefieldOrConfocal, normalised
 from restoration.psf.measured import bead_offset, is_noisy, resample_psf, without_background, without_noise
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
@@ -23,6 +23,10 @@ def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
     """Return the optics' PSF at that voxel size. If it changes over a stack of so many planes, it is a field."""
     if spacing is None:
         raise InputError("a PSF from optics needs the voxel's size in µm: give spacing (--spacing Z,Y,X, or Y,X)")
+    if optics.may_be_confocal:
+        known = replace(optics, may_be_confocal=False)
+        widefield, confocal = (sampled(one, spacing, planes) for one in (known, replace(known, mode="confocal")))
+        return WidefieldOrConfocal(widefield.weights, widefield.centre, widefield.rank, confocal=confocal)
     psfs = optics.over_depth(checked_spacing(spacing, 2, 3), planes)
     return normalised(psfs[0]) if len(psfs) == 1 else as_field(PsfField(np.array(psfs)[:, None, None]))
 

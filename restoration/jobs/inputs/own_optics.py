@@ -1,10 +1,12 @@
 """Each channel's PSF, from the optics that the image's own file records."""
 
+from dataclasses import replace
+
 from restoration import progress
 from restoration.errors import InputError, warn
 from restoration.formats.picture import Channel, Picture
 from restoration.jobs.inputs.source import has_depth
-from restoration.psf.kernel import Psf, left_alone
+from restoration.psf.kernel import Psf, Unknown, left_alone
 from restoration.psf.optics import Optics, make_optics
 
 _VOXEL = "the voxel's size"
@@ -29,21 +31,23 @@ def missing_optics(picture: Picture) -> list[str]:
     return [name for name, value in known.items() if not value]
 
 
-def own_optics(picture: Picture) -> list[Optics | Psf]:
-    """Return each channel's PSF, or raise `InputError` if the file does not record enough of the optics."""
+def own_optics(picture: Picture) -> list[Optics | Psf | Unknown]:
+    """Return each channel's PSF, or one that is to be estimated if the file does not record enough of the optics."""
     if picture.is_deconvolved:
         warn(
             "the file's header says that it is deconvolved already, so it is copied; give --psf to deconvolve it again"
         )
         return [left_alone()]
     if set(missing := missing_optics(picture)) - {_VOXEL}:
-        spacing = " and --spacing Z,Y,X in µm" * (_VOXEL in missing)
-        raise InputError(
-            f"a stack's PSF comes from its metadata, and this file lacks {' and '.join(missing)}; "
-            f"pass --psf widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX]{spacing}, or --psf FILE"
-        )
+        say = progress.listener().say
+        if picture.size("Z") > 1:
+            say(f"The file lacks {' and '.join(missing)}, so the PSF is estimated from the data.")
+            return [Unknown.VOLUME]
+        # Deconvolving a movie along its time axis would distort it, whereas a stack only gains less plane by plane.
+        say("The file does not say that its pages are a stack, so they are frames unless --spacing Z,Y,X is given.")
+        return [Unknown.ANY]
     psfs = [_of_channel(number, channel, picture) for number, channel in enumerate(picture.channels)]
-    specs = (psf.spec if isinstance(psf, Optics) else "none" for psf in psfs)
+    specs = (psf.spec + " (or confocal)" * psf.may_be_confocal if isinstance(psf, Optics) else "none" for psf in psfs)
     progress.listener().say(f"The file's own optics give the PSF: {' '.join(specs)}")
     return psfs
 
@@ -55,14 +59,13 @@ def _of_channel(number: int, channel: Channel, picture: Picture) -> Optics | Psf
         kind = "is bright-field" if mode == "bright-field" else "has no emission wavelength"
         warn(f"channel {number} {kind}, so it is copied as it is; to restore it, give --psf for each channel")
         return left_alone()
-    if mode is None:
-        warn("the file does not say whether the microscope is confocal, so it is taken for a widefield one")
     if mode == "light-sheet":
         raise InputError(
             "the file does not say how thick its light sheet is; pass --psf light-sheet:NA,NM,INDEX,sheet=µm"
         )
     more = {"pinhole": round(channel.pinhole, 2)} if mode == "confocal" and channel.pinhole else {}
     try:
-        return make_optics(mode or "widefield", microscope.aperture or 0, wavelength, microscope.index, **more)
+        optics = make_optics(mode or "widefield", microscope.aperture or 0, wavelength, microscope.index, **more)
     except ValueError as error:
         raise InputError(f"the file's optics make no sense: {error}; pass --psf") from None
+    return replace(optics, may_be_confocal=mode is None)

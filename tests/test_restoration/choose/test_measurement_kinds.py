@@ -102,11 +102,30 @@ def test_a_stacks_psf_is_fitted_with_its_type(optics):
     ]
     fit = parametric.fit_psf(photons(fibres((24, 72, 72), 30), psf, 500), parametric.MICROSCOPES)
     true_widths = parametric.widths_at(psf, tuple(size // 2 for size in psf.shape))
-    assert fit.family.name == optics.mode and fit.widths == pytest.approx(true_widths, rel=0.25)
+    assert (fit.family is parametric.WIDEFIELD) == (optics.mode == "widefield")
+    assert fit.widths == pytest.approx(true_widths, rel=0.25)
 
 
-def test_noise_alone_shows_no_psf():
-    assert parametric.fit_psf(np.random.default_rng(0).normal(size=(1, 64, 64)), parametric.MICROSCOPES) is None
+@pytest.mark.slow
+@pytest.mark.parametrize("optics", [widefield(1.2, 520), confocal(1.2, 520)])
+def test_a_stacks_file_may_lack_its_mode_or_all_its_optics(osga, optics):
+    truth, psf = fibres((20, 64, 64), 20), optics.weights((0.3, 0.1, 0.1))
+    voxel = {"axes": "ZYX", "PhysicalSizeZ": 0.3, "PhysicalSizeY": 0.1, "PhysicalSizeX": 0.1}
+    y = photons(truth, psf, 900)
+    tifffile.imwrite("a.ome.tif", y, metadata=voxel | {"Channel": {"EmissionWavelength": 520}})
+    fitted = restore_file("a.ome.tif", "fitted.tif")
+    assert "was fitted" in fitted["message"]
+    assert 1 - correlation(tifffile.imread("fitted.tif"), truth) < 0.7 * (1 - correlation(y, truth))
+    lens = '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.2"/></Instrument><Image'
+    tifffile.tiffcomment("a.ome.tif", tifffile.tiffcomment("a.ome.tif").replace("<Image", lens).encode())
+    assert f"a {optics.mode} PSF was used" in restore_file("a.ome.tif", lam=0, max_iter=0)["message"]
+
+
+@pytest.mark.parametrize("smoothness", [0, 2.5, 7])
+def test_noise_and_smooth_terrain_show_no_psf(smoothness):
+    noise, terrain = np.random.default_rng(0).normal(size=(2, 128, 128))
+    y = noise + 300 * ndimage.gaussian_filter(terrain, smoothness)
+    assert parametric.fit_psf(y[None], [parametric.COMPACT, parametric.SEEING]) is None
 
 
 @pytest.mark.filterwarnings("ignore:the image was processed")

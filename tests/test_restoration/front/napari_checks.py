@@ -5,9 +5,12 @@ import time
 import napari
 import numpy as np
 import tifffile
+from napari.layers import Image
 from napari.utils.notifications import notification_manager
 from qtpy.QtWidgets import QApplication
 from scenes import BELL, beads, counted, peak_psnr
+
+from restoration.napari_plugin.placement import placement, voxel_of
 
 
 def finished(widget):
@@ -54,4 +57,17 @@ assert any("background" in note.message for note in notification_manager.records
 widget.axes.value = "ZYX"
 widget.run.clicked.emit(True)
 assert "5 different letters" in finished(widget)
+
+# A flipped and sheared layer in nm.
+viewer.layers.clear()
+plain = counted(truth)
+skewed = viewer.add_image(plain, scale=(1000, -65, 65), units="nm", shear=(0.5, 0.3, 0.4), translate=(5, 60, 700))
+assert (widget.image.value, widget.across.value, widget.step.value) == (skewed, 0.065, 1)
+assert voxel_of(Image(plain, scale=(1, 0.1, 0.1)), "ZYX")["Z"] == 1 and not voxel_of(Image(plain), "ZYX")
+
+# Results lie over their layers from any corner, and have a voxel size even if only the file gave one.
+for layer, size in (skewed, 0.065), (Image(plain, translate=(1, 2, 3), rotate=20), 0.08):
+    placed = Image(plain, **placement(layer, "ZYX", {"Z": 0.3, "Y": 0.08, "X": 0.08}, [2, 7, 16]))
+    assert np.allclose(placed.data_to_world((1, 3, 5)), layer.data_to_world((3, 10, 21)))
+    assert np.isclose(voxel_of(placed, "ZYX")["X"], size)
 viewer.close()

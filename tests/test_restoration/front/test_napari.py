@@ -17,7 +17,7 @@ def test_the_widget_in_napari(tmp_path):
     if "CI" not in os.environ and not shutil.which("xvfb-run"):
         pytest.skip("needs Xvfb")
     homes = {f"XDG_{kind}_HOME": str(tmp_path) for kind in ("CONFIG", "CACHE")}
-    settings = os.environ | homes | {"PYTHONPATH": str(HERE.parents[1])}
+    settings = os.environ | homes | {"PYTHONPATH": os.pathsep.join(map(str, HERE.parents[1:3]))}
     words = ["xvfb-run", "-a", sys.executable, HERE / "napari_checks.py"]
     done = subprocess.run(words, cwd=tmp_path, env=settings, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
