@@ -22,7 +22,7 @@ from restoration.kernels import select_backend
 from restoration.pipeline.extent import plan_and_restore
 from restoration.psf.field import PsfField
 from restoration.request import Request
-from restoration.result import LEAST_FINISHED_FIRST, Callback, Restoration, combined  # noqa: F401
+from restoration.result import Callback, Restoration, combined
 from restoration.steps.padding import is_blank
 
 

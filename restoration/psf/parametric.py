@@ -30,7 +30,7 @@ _WIENER_LEVELS = 0.1, 0.01  # The noise-to-signal ratios of the Wiener filters t
 _REACHES = 6, 14, 14
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in pixels, leaves nothing to gain.
 _WIDEST = 12.0  # A larger FWHM is more likely the smoothness of the scene than a blur.
-_POINT_SLOPE, _POINT_SKEWNESS = 0.7, 0.7  # A scene with a smaller α is made of points, so its values are this skewed.
+_GAUSSIAN_SKEWNESS, _GAUSSIAN_KURTOSIS = 0.25, 0.7  # Normally distributed detail stays below both.
 _LEAST_EVIDENCE = 10  # Blur must raise the log likelihood by this much.
 _TABLE_STEP = 0.25  # A family's transfer function is tabulated from samples this many FWHM apart.
 _TABLE_SIDE = 256  # Those samples are padded to this many before their Fourier transform.
@@ -52,7 +52,6 @@ class FittedPsf(NamedTuple):
 
     family: Family
     widths: tuple[float, ...]  # The FWHM in voxels along (z, y, x) or (y, x).
-    slope: float  # The scene's α.
     cost: float  # The negative log likelihood.
 
     def weights(self) -> Array:
@@ -139,7 +138,7 @@ def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = Tru
     best = min(fits, key=lambda fit: fit.fun)
     lateral, axial = np.exp(best.x[:2]).tolist()
     lateral = max(lateral**2 - _SCENE_WIDTH**2, (_LEAST_SHARE * lateral) ** 2) ** 0.5
-    return FittedPsf(family, (_AXIAL_MARGIN * axial, lateral, lateral)[-rank:], best.x[2], best.fun * counts.sum())
+    return FittedPsf(family, (_AXIAL_MARGIN * axial, lateral, lateral)[-rank:], best.fun * counts.sum())
 
 
 def _periodogram(stack: Array) -> Periodogram | None:
@@ -162,9 +161,19 @@ def fit_psf(stack: Array, families: Sequence[Family]) -> FittedPsf | None:
     if len(best.widths) == 3 and best.widths[0] > len(stack) / 2:
         return fit_psf(middle, families)
     is_significant = best.cost < _fit_family(periodogram, best.family, is_blurred=False).cost - _LEAST_EVIDENCE
-    # A smooth random field, such as terrain, has the spectrum of blurred points, but not their bright tail.
-    is_smooth_scene = best.slope < _POINT_SLOPE and stats.skew(stack, None) < _POINT_SKEWNESS
-    return best if is_significant and not is_smooth_scene and _NARROWEST <= best.widths[-1] <= _WIDEST else None
+    is_plausible = _NARROWEST <= best.widths[-1] <= _WIDEST and not _is_gaussian_field(stack, best.widths[-1])
+    return best if is_significant and is_plausible else None
+
+
+def _is_gaussian_field(stack: Array, width: float) -> bool:
+    """Return whether the detail at that scale, in pixels, is normally distributed.
+
+    Smooth terrain is like that, and has the same spectrum as a blurred scene. Spots, filaments and edges are not.
+    """
+    detail = np.subtract(*(ndimage.gaussian_filter(stack, (0, sigma, sigma)) for sigma in (width / 3, width)))
+    return bool(
+        abs(stats.skew(detail, None)) < _GAUSSIAN_SKEWNESS and stats.kurtosis(detail, None) < _GAUSSIAN_KURTOSIS
+    )
 
 
 def shows_wiener_filter(plane: Array) -> bool:

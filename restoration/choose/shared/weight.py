@@ -38,6 +38,8 @@ _HAZE_SIDE = 9  # Residuals that are smooth over this many pixels count as haze,
 # Both were set on simulated stacks.
 _SLACK_PER_NORM, _MOST_SLACK = 0.19, 0.025
 _ROBUST_WEIGHT = 0.5  # The first λ for the `l1` loss, relative to the PSF's 2-norm. It is near the paper's value.
+# A PSF with a smaller 2-norm than this removes fine texture, which could otherwise not be told from correlated noise.
+_HIDES_TEXTURE = 0.3
 _QUIETEST = 5e-4  # Noise is taken to be at least this share of the image's range.
 
 
@@ -136,6 +138,7 @@ class HoldOut:
             else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
         )
         self._gives_start = self._is_whole
+        whitens &= bool(np.linalg.norm(model.psf.weights) < _HIDES_TEXTURE)
         if whitens and not (noise := estimate_noise(self._crop)).per_channel.is_white:
             self._crop, self._gives_start = with_white_noise(self._crop, noise), False
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)

@@ -8,6 +8,7 @@ import tifffile
 import torch
 from scenes import ELBOW, bell, photo, shot, to_light, with_lamps
 from scipy import ndimage, signal
+from skimage import data
 
 from restoration import InputError, RestorationWarning, deblur, restore, restore_file
 from restoration.choose.measurement.recognition import recognise
@@ -150,6 +151,16 @@ def test_a_psf_that_is_too_wide_for_processed_data_is_narrowed():
         x = restore(y, bell((4, 4), (25, 25)), kind="microscopy").image
     truth = ndimage.shift(fibres(), 0.5, order=1, mode="grid-wrap")
     assert correlation(x, truth) > correlation(y, truth)
+
+
+def test_correlated_noise_raises_a_stated_models_lam_and_sharp_texture_does_not():
+    noise, psf = np.random.default_rng(0).normal(0, 0.02, (160, 160)), bell((2, 2), (13, 13))
+    blurred = ndimage.convolve(photo(), psf)
+    white, smoothed = (deblur(blurred + one, psf, max_iter=0).lam for one in (noise, ndimage.uniform_filter(noise, 2)))
+    assert white / 5 < smoothed < 2 * white
+    grass = data.grass()[:160, :160] / 255
+    y = ndimage.uniform_filter1d(grass, 5) + noise / 10
+    assert np.std(deblur(y, np.ones((1, 5))).image - grass) < 0.4 * np.std(y - grass)
 
 
 def test_a_dim_movie_keeps_its_brightness(osga):
