@@ -54,8 +54,9 @@ def deblur(
     Args:
         y: the image, as a tensor, a NumPy array or a Dask array. uint8 and uint16 are divided by their maximum.
         psf: the point spread function: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520".
-            "auto" estimates it from the image. Its rank is the number of spatial axes, which are the last axes of y.
-            The other axes, apart from `channel_axis`, form a batch.
+            Its rank is the number of spatial axes, which are the last axes of y. The other axes, apart from
+            `channel_axis`, form a batch. "auto" estimates a photo's blur, or fits a symmetric PSF to a measurement; for
+            a stack, it needs a `spacing` with three numbers.
         lam: the regularizer's weight λ, or "auto". Like `psf`, it may be a list with one entry for each image.
         noise: "gaussian", "salt-pepper", "poisson" or "auto". The model that suits this noise best is used.
         loss: "l2", "l1" or "poisson". If it is given, exactly that loss is used, whatever the noise.
@@ -104,14 +105,10 @@ def deblur(
     listed, lams = listed_psfs(psf, tuple(y.shape), channel_axis), listed_lams(lam)
     given = listed or [psf]
     psfs = [parse_psf(one) for one in given]
-    if any(isinstance(one, Unknown) for one in psfs) and (
-        listed or (np.size(spacing) == 3 and psfs[0] is not Unknown.STARS)
-    ):
-        raise InputError(
-            "each PSF in a list must be given; to have each found, pass psf='auto' alone"
-            if listed
-            else "a stack's PSF cannot be found from its voxels; give one, such as widefield:NA,NM"
-        )
+    if listed and any(isinstance(one, Unknown) for one in psfs):
+        raise InputError("each PSF in a list must be given; to have each estimated, pass psf='auto' alone")
+    if psfs[0] is Unknown.MOTION and np.size(spacing) == 3:
+        raise InputError("motion:auto is for single planes; for a stack, use psf='auto' or give its PSF")
     request = Request(
         psf=no_blur(2),
         lam="auto" if lams is not None else detached(lam),
@@ -135,6 +132,8 @@ def deblur(
     )
     if psfs[0] is Unknown.STARS and (np.size(spacing) == 3 or (spacing is None and _is_volume(y, channel_axis))):
         psfs = [Unknown.BEADS]
+    if psfs[0] is Unknown.ANY and np.size(spacing) == 3:
+        psfs = [Unknown.VOLUME]
     planes = Layout.of(tuple(y.shape), 3, channel_axis).volume[0] if np.size(spacing) == 3 and y.ndim > 2 else 1
     ready = [_fitted(parsed, one, spacing, planes, request) for parsed, one in zip(psfs, given, strict=True)]
     ready = in_one_rank(

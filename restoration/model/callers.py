@@ -25,7 +25,7 @@ class LinearMap(NamedTuple):
 def as_row(parts: Sequence[Tensor]) -> Tensor:
     """Return measurement tensors as one real (1, 1, 1, n) image. A complex number takes two adjacent entries."""
     rows = [(torch.view_as_real(part.resolve_conj()) if part.is_complex() else part).reshape(-1) for part in parts]
-    return (rows[0] if len(rows) == 1 else torch.cat(rows)).reshape(1, 1, 1, -1)
+    return (rows[0] if len(rows) == 1 else torch.cat(rows)).reshape(1, 1, 1, -1).contiguous()
 
 
 def noise_like(like: Tensor, seed: int = 0) -> Tensor:

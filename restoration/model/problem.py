@@ -88,7 +88,7 @@ class Problem:
         """Scratch space for `cut`, so that an iteration allocates no image."""
         return torch.empty_like(self.observed)
 
-    def with_lam(self, lam: float) -> "Problem":
+    def with_lam(self, lam: float | Tensor) -> "Problem":
         """Return the same problem with another λ."""
         return replace(self, regularizer=self.regularizer.with_lam(lam))
 

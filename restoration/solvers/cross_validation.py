@@ -45,6 +45,8 @@ def cross_validated_lam(problem: Problem, solver: type[Solver]) -> float:
         return solutions
 
     first = starts = attempt(0, starts)
+    if errors[0] == 0:  # An empty image is predicted perfectly at any λ.
+        return guess
     for power in range(-1, -1 - _MOST_STEPS, -1):
         least, starts = min(errors.values()), attempt(power, starts)
         if least < (1 - _CLEARLY_BETTER) * errors[0] and errors[power] > (1 - _BETTER) * least:

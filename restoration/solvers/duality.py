@@ -29,10 +29,9 @@ def dual_bound(problem: Problem, q: Tensor, p: Tensor, near: Tensor, thorough: b
     """
     regularizer = _with_dual(problem)
     slope = regularizer.add_adjoint(p, problem.back_project(q))
-    bound = _evaluate(problem, q, regularizer.conjugate(p), slope, near)
+    bound = _evaluate(problem, q, p, slope, near)
     if thorough and (regularizer.lam > 0 or problem.model is None):
-        corrected = _cancel_slope(problem, q, p, slope, near)
-        bound = bound if corrected is None else max(bound, _evaluate(problem, *corrected, near))
+        bound = max(bound, _corrected_bound(problem, q, p, slope, near))
     return bound
 
 
@@ -62,8 +61,8 @@ def _loss_conjugate(problem: Problem, q: Tensor) -> tuple[float, float, float]:
     return conjugate, size, square
 
 
-def _evaluate(problem: Problem, q: Tensor, regularizer_conjugate: float, slope: Tensor, near: Tensor) -> float:
-    regularizer, space, zero = problem.regularizer, problem.space, torch.zeros_like(near).view(-1)
+def _evaluate(problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor) -> float:
+    regularizer, space, zero = _with_dual(problem), problem.space, torch.zeros_like(near).view(-1)
     slope, near = slope.view(-1), near.view(-1)
     conjugate, size, square = _loss_conjugate(problem, q)
     at_near, _, slope_size = space.chord(near, slope, zero, zero)
@@ -72,14 +71,12 @@ def _evaluate(problem: Problem, q: Tensor, regularizer_conjugate: float, slope: 
     largest_p = regularizer.lam * peak ** (regularizer.degree - 1)
     spread = problem.gain * math.sqrt(square * q.numel()) + 2 * sum(regularizer.weights) * largest_p * len(slope)
     rounding = torch.finfo(q.dtype).eps * (size + slope_size + spread * peak)
-    bound = at_near + space.lowest_slope(near, slope) - conjugate - regularizer_conjugate - rounding
+    bound = at_near + space.lowest_slope(near, slope) - conjugate - regularizer.conjugate(p) - rounding
     return -math.inf if math.isnan(bound) else bound
 
 
-def _cancel_slope(
-    problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor
-) -> tuple[Tensor, float, Tensor] | None:
-    """Return q, g*(p) and the slope for nearby dual variables whose slope points to no distant side of the box.
+def _corrected_bound(problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tensor) -> float:
+    """Return the bound from nearby dual variables whose slope points to no distant side of the box.
 
     The slightest slope towards an open side makes the plain bound −∞. A shift of q cancels the part of that slope
     which the regularizer cannot, a change of p cancels the rest, and shrinking both returns them to their domains.
@@ -88,14 +85,17 @@ def _cancel_slope(
     room = torch.where(slope > 0, near - box.lower, box.upper - near)
     excess = slope.where(room > _NEAR_BOUND * problem.scale, 0)
     if (shift := _cancelling_shift(problem, excess, q)) is None:
-        return None
+        return -math.inf
     q = q + shift
     p = regularizer.cancel(p, excess + problem.back_project(shift)) if regularizer.lam else p
     shrink = max(1.0, regularizer.overshoot(p))
     if problem.loss != LossKind.L2:
         unweighted = q if problem.weights is None else q / problem.weights
         shrink = max(shrink, (unweighted.abs() if problem.loss == LossKind.L1 else unweighted).max().item())
-    return q / shrink, regularizer.conjugate(p.div_(shrink) if regularizer.lam else p), (slope - excess) / shrink
+    q, p, slope = q.div_(shrink), p / shrink, (slope - excess).div_(shrink)
+    # Rounding leaves a trace of the cancelled slope. It is counted at `near`, which stands for the minimiser.
+    trace = regularizer.add_adjoint(p, problem.back_project(q)).sub_(slope)
+    return _evaluate(problem, q, p, slope, near) + total(trace.mul_(near)).item()
 
 
 def _cancelling_shift(problem: Problem, excess: Tensor, q: Tensor) -> Tensor | None:

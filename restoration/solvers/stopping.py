@@ -91,13 +91,15 @@ class SmallGap(StoppingRule):
         solver, value = self._solver, self._solver.best_value
         gain = self._values[max(n for n in self._values if n <= solver.n_iter // 2)] - value
         self._values[solver.n_iter] = value
-        height, gap = abs(value - self._floor), value - prove(True) - self._resolution
+        # No built-in regularizer is negative, so a perfect fit is a lower bound too.
+        bound = max(prove(True), self._floor if solver.problem.regularizer.is_known_convex else -math.inf)
+        height, gap = abs(value - self._floor), value - bound - self._resolution
         if gap <= _SMALL_GAP * height or (gap <= _FAIR_GAP * height and gain <= _SLOW * height):
             return Status.SETTLED
         # An iterate that is still far above the best point shows that the solver has not come to rest.
         unrest = max(gain, solver.latest_value - value if solver.latest_value is not None else 0)
         # While a bound may yet come, a run must be a hundred times stiller to be given up.
-        limit = (_STUCK / 100 if gap < height else _STUCK) * height + self._resolution
+        limit = (_STUCK / 100 if bound > self._floor else _STUCK) * height + self._resolution
         is_stuck = solver.n_iter * solver.work_per_iteration >= _LEAST_STUCK and unrest <= limit
         return Status.STALLED if is_stuck and math.isfinite(value) else Status.RUNNING
 

@@ -160,3 +160,9 @@ def test_an_ill_conditioned_fit_is_not_called_settled_early():
     least = ((powers @ exact - y).square().sum() + lam * exact.square().sum()) / 2
     result = reconstruct(y, powers, lam, regularizer="l2")
     assert result.lower_bound <= least and (result.status != "settled" or result.objective <= 1.01 * least)
+
+
+def test_rounding_gives_no_false_bound_for_a_perfect_fit():
+    matrix = torch.randn(30, 20)
+    result = reconstruct(matrix @ torch.randn(20), matrix, 0)
+    assert result.status == "settled" and result.lower_bound <= 1e-10

@@ -82,5 +82,5 @@ class Wavelet(TransformNorm):
 
     def cancel(self, p: Tensor, image: Tensor) -> Tensor:
         power = self._responses.abs().square().sum(0)
-        power[(..., *[0] * len(self.axes))] = math.inf  # No band responds to the mean.
+        power.view(-1)[0] = math.inf  # No band responds to the mean.
         return p - self._to_image(torch.fft.rfftn(image, dim=self.axes) / power * self._responses)

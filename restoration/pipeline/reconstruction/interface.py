@@ -9,6 +9,7 @@ from torch import Tensor
 
 from restoration.arrays.layout import detached
 from restoration.errors import InputError, check_choice, warn_of_cut_graph
+from restoration.model.losses import LOSSES
 from restoration.model.regularizers import REGULARIZERS, regularizer_type
 from restoration.model.regularizers.callers import callers_regularizer_type
 from restoration.options import is_auto
@@ -88,6 +89,9 @@ def reconstruct(
         torch.Size([8, 8])
     """
     check_choice("spatial_dims", str(spatial_dims), ("1", "2", "3"))
+    check_choice("loss", loss, LOSSES)
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function, not {callback!r}")
     if is_auto(bounds):
         raise InputError("reconstruct cannot choose bounds; pass None or (lb, ub)")
     if is_named := isinstance(regularizer, str):
@@ -169,6 +173,8 @@ def _lams(lam: Any, start: Tensor, windows: list[Window]) -> list[Any]:
         raise InputError("lam (λ) must be 'auto', or hold finite numbers that are not negative")
     if lam.numel() == 1 or lam.shape == batch:
         return list(lam.reshape(-1).expand(len(windows)))
+    if lam.shape[-1] not in (1, start.shape[-1]) and lam.shape == start.shape[-1 - lam.ndim : -1]:
+        lam = lam[..., None]  # One map serves all channels of an image whose channels come last.
     whole = broadcast(lam, start, "lam", "x")
     return [whole[window] for window in windows]
 

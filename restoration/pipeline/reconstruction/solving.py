@@ -83,7 +83,7 @@ def prepare(inputs: Inputs, settings: Settings) -> Prepared:
     """Check the operator, and return the problem with its start and its λ."""
     request, kind = settings.request, settings.regularizer_type
     operator, unknowns, x = _checked_operator(inputs, settings)
-    observed, weights, background = (row if row is None else row.contiguous() for row in inputs.data.rows(x.dtype))
+    observed, weights, background = inputs.data.rows(x.dtype)
     if weights is not None:  # A measurement with no weight counts as missing.
         observed, weights = observed.masked_fill(weights == 0, math.nan), weights.where(weights > 0, weights.max())
     if observed.isnan().all():
@@ -114,7 +114,7 @@ def prepare(inputs: Inputs, settings: Settings) -> Prepared:
 
 
 def _checked_operator(inputs: Inputs, settings: Settings) -> tuple[CallersOperator, Unknowns, Tensor]:
-    """Return the operator, the layout of x and the start. They use float64 if `tol` needs it and A allows it."""
+    """Return the operator, the layout of x and the start. They use float64 if a proof needs it and A allows it."""
 
     def build(start: Tensor, measured: list[Tensor]) -> tuple[CallersOperator, Unknowns, Tensor]:
         unknowns = Unknowns(start, settings.rank, settings.channel_axis)
@@ -124,12 +124,14 @@ def _checked_operator(inputs: Inputs, settings: Settings) -> tuple[CallersOperat
     def widened(values: Tensor) -> Tensor:
         return values.to(torch.promote_types(values.dtype, torch.float64))
 
-    start, measured = inputs.start, inputs.data.parts
+    request, start, measured = settings.request, inputs.start, inputs.data.parts
     as_given = build(start, measured)
     may_widen = (
         isinstance(settings.regularizer, str) and has_float64(start.device) and as_given[2].dtype != torch.float64
     )
-    if not (settings.request.needs_float64 and may_widen):
+    # In float32, the Poisson loss of many photons rounds away the gap that the stopping rule looks for.
+    needs_float64 = request.needs_float64 or (request.counts_photons and request.runs_until_settled)
+    if not (needs_float64 and may_widen):
         return as_given
     try:
         wide = build(widened(start), [*map(widened, measured)])
