@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from restoration.arrays.layout import Layout, detached, is_dask, needs_gradients
@@ -12,6 +11,7 @@ from restoration.arrays.lists import checked_stride, listed_lams, listed_psfs
 from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError, warn_of_cut_graph
 from restoration.formats.picture import Origin
+from restoration.model.autograd import full_precision
 from restoration.options import AUTOMATIC, Options
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.gradients import Leaves, restore_with_gradients
@@ -159,7 +159,7 @@ def deblur(
         if callback is not None:
             raise InputError("a callback cannot follow the tiles of a Dask array")
         return deblur_lazily(y, layout, request, mask)
-    with torch.autocast(y.device.type if isinstance(y, Tensor) else "cpu", enabled=False):
+    with full_precision():
         if differentiable:
             return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
         return restore_array(y, layout, request, mask, callback)

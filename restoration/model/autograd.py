@@ -1,15 +1,15 @@
 """Total variation and the blur, in forms that autograd can differentiate."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from osga_torch.box import working_dtype
+from osga_torch.modes import CallerModes, plain_torch
 from restoration.arrays.layout import Layout
 from restoration.errors import check_choice
 from restoration.kernels import select_backend
@@ -96,15 +96,12 @@ class Linear(torch.autograd.Function):
         return Linear.apply(upstream, *context.maps), None, None
 
 
-class SavableTensors(TorchFunctionMode):
-    """A context in which autograd can follow a function that uses tensors made under `torch.inference_mode`.
-
-    Autograd refuses to save such tensors, so each one that is passed to a torch function is replaced by a copy.
-    """
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs or {}))
-        return func(*args, **kwargs)
+@contextlib.contextmanager
+def full_precision() -> Iterator[CallerModes]:
+    """Switch off autocast and inference mode, but keep recording gradients if the caller does. Yields their modes."""
+    records_gradients = torch.is_grad_enabled()
+    with plain_torch() as modes, torch.set_grad_enabled(records_gradients):
+        yield modes
 
 
 def blurred_by(x: Tensor, psf: Tensor, margins: list[tuple[int, int]], boundary: str) -> Tensor:

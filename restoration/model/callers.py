@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from restoration.errors import InputError
-from restoration.model.autograd import SavableTensors
 from restoration.model.unknowns import Unknowns
 
 _WRONG = 1e-3  # A relative error above this is a mistake in the operator, and is refused.
@@ -87,7 +86,7 @@ class CallersOperator:
     def _autograd_adjoint(self, r: Tensor, like: Tensor) -> Callable[[Tensor], Tensor] | None:
         """Return the adjoint that autograd gives, or None if it cannot go through the operator, tried on r."""
         try:
-            with torch.enable_grad(), SavableTensors():
+            with torch.enable_grad():
                 point = torch.zeros_like(like, requires_grad=True)
                 predicted = self.predict(point)  # A linear map has the same graph at every point.
             torch.autograd.grad(predicted, point, r, retain_graph=True)

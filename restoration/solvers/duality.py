@@ -18,6 +18,7 @@ from restoration.model.regularizers.variation import Variation
 
 _NEAR_BOUND = 0.01  # Within this share of the image's range of a bound, a slope towards it costs the bound little.
 _MOST_STEPS = 40  # Conjugate-gradient iterations for the shift of q. Each applies A and Aᵀ once.
+_UNKNOWN_SUMS = 8  # The caller's operator may add long sums of both signs, and so round this much more than a blur.
 _ROUNDING = 10  # A slope of up to so many machine epsilons of the terms that it sums counts as cancelled.
 
 
@@ -69,7 +70,8 @@ def _evaluate(problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near: Tenso
     # Each entry of the slope is a rounded sum of about |q| times the operator's gain, and of a |p| for each neighbour.
     peak = max(abs(end.item()) for end in near.aminmax())
     largest_p = regularizer.lam * peak ** (regularizer.degree - 1)
-    spread = problem.gain * math.sqrt(square * q.numel()) + 2 * sum(regularizer.weights) * largest_p * len(slope)
+    gain = problem.gain * (_UNKNOWN_SUMS if problem.model is None else 1)
+    spread = gain * math.sqrt(square * q.numel()) + 2 * sum(regularizer.weights) * largest_p * len(slope)
     rounding = torch.finfo(q.dtype).eps * (size + slope_size + spread * peak)
     bound = at_near + space.lowest_slope(near, slope) - conjugate - regularizer.conjugate(p) - rounding
     return -math.inf if math.isnan(bound) else bound
@@ -93,9 +95,9 @@ def _corrected_bound(problem: Problem, q: Tensor, p: Tensor, slope: Tensor, near
         unweighted = q if problem.weights is None else q / problem.weights
         shrink = max(shrink, (unweighted.abs() if problem.loss == LossKind.L1 else unweighted).max().item())
     q, p, slope = q.div_(shrink), p / shrink, (slope - excess).div_(shrink)
-    # Rounding leaves a trace of the cancelled slope. It is counted at `near`, which stands for the minimiser.
-    trace = regularizer.add_adjoint(p, problem.back_project(q)).sub_(slope)
-    return _evaluate(problem, q, p, slope, near) + total(trace.mul_(near)).item()
+    # Rounding leaves a trace of the cancelled slope, which is allowed for over distances as large as x itself.
+    trace = regularizer.add_adjoint(p, problem.back_project(q)).sub_(slope).abs_()
+    return _evaluate(problem, q, p, slope, near) - total(trace.mul_(near.abs().add_(problem.scale))).item()
 
 
 def _cancelling_shift(problem: Problem, excess: Tensor, q: Tensor) -> Tensor | None:

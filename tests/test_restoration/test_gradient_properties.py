@@ -43,7 +43,7 @@ def random_problem(seed):
     return minimiser, given
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 12))])
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
 def test_gradients_agree_with_finite_differences(seed):
     """Each argument moves in a random direction, in proportion to its own size."""
     minimiser, given = random_problem(seed)
@@ -153,6 +153,7 @@ def test_a_gap_is_proven_for_many_images_without_bounds():
     assert reconstruct(torch.rand(30, 5, 5, dtype=F64), lambda x: gains * x, 0.05, tol=1e-3).status == "converged"
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_fit_is_not_called_settled_early():
     t = torch.linspace(0, 1, 40, dtype=F64)
     powers, y, lam = t[:, None] ** torch.arange(12), (11 * t).cos(), 1e-12
@@ -162,7 +163,9 @@ def test_an_ill_conditioned_fit_is_not_called_settled_early():
     assert result.lower_bound <= least and (result.status != "settled" or result.objective <= 1.01 * least)
 
 
-def test_rounding_gives_no_false_bound_for_a_perfect_fit():
-    matrix = torch.randn(30, 20)
-    result = reconstruct(matrix @ torch.randn(20), matrix, 0)
-    assert result.status == "settled" and result.lower_bound <= 1e-10
+@pytest.mark.parametrize("shape", [(30, 20), (200, 60), (20, 30)])
+def test_rounding_gives_no_false_bound_for_a_perfect_fit(shape):
+    matrix = torch.randn(shape)
+    y = matrix @ torch.randn(shape[1])
+    misfit = matrix.double() @ torch.linalg.pinv(matrix.double()) @ y.double() - y
+    assert reconstruct(y, matrix, 0, max_iter=300, tol=0).lower_bound <= misfit.square().sum() / 2

@@ -88,10 +88,10 @@ def assert_solved(result, best, within=0.01):
 @pytest.mark.parametrize(
     ("name", "lam", "options"),
     [
-        ("tgv", 0.5, {}),
+        pytest.param("tgv", 0.5, {}, marks=pytest.mark.slow),
         ("tgv", LAM_MAP, {"bounds": (0.3, 0.8), "weights": WEIGHTS}),
         ("wavelet", 1.0, {}),
-        ("wavelet", 2.0, {"loss": "l1", "bounds": (0, None)}),
+        ("wavelet", 2.0, {"bounds": (0.3, 0.8), "background": BACKGROUND}),
         ("itv", LAM_MAP, {"weights": WEIGHTS, "background": BACKGROUND}),
         ("itv", 0.1, {"loss": "poisson", "bounds": (0, None), "weights": WEIGHTS, "background": BACKGROUND}),
         ("itv", 4 * LAM_MAP, {"loss": "l1", "bounds": (0, 1), "weights": WEIGHTS, "background": -BACKGROUND}),
@@ -146,7 +146,11 @@ class Shrinkage:
 
 @pytest.mark.parametrize(
     ("name", "own", "bounds"),
-    [("itv", total_variation, (0.3, 0.8)), ("l1", Shrinkage(), None), ("l1", Shrinkage(), (0.1, 0.6))],
+    [
+        pytest.param("itv", total_variation, (0.3, 0.8), marks=pytest.mark.slow),
+        ("l1", Shrinkage(), None),
+        ("l1", Shrinkage(), (0.1, 0.6)),
+    ],
 )
 def test_a_regularizer_of_ones_own_reaches_the_optimum_and_claims_no_bound(name, own, bounds):
     result = reconstruct(Y, MATRIX, 1.0, x0=np.zeros(SHAPE), regularizer=own, bounds=bounds)
@@ -225,7 +229,8 @@ def test_the_automatic_lam_is_nearly_the_best(unit):
     assert score("auto") > max(score(lam * unit**2) for lam in (0.015, 0.03, 0.06)) - 0.7
 
 
-def test_the_learned_prior_beats_least_squares():
+@pytest.mark.slow
+def test_the_learned_prior_fills_gaps_and_removes_noise():
     truth, sampled = torch.tensor(blocks((32, 32))).float(), torch.rand(32, 32) < 0.6
     y = (truth + 0.03 * torch.randn_like(truth))[sampled]
     result = reconstruct(y, lambda x: x[sampled], "auto", x0=torch.zeros(32, 32), regularizer="learned")

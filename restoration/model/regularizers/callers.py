@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from osga_torch.modes import CallerModes
 from restoration.errors import InputError
 from restoration.kernels.interface import ImageKernels
-from restoration.model.autograd import SavableTensors
 from restoration.model.regularizers.base import Form, Regularizer
 from restoration.model.unknowns import Unknowns
 
@@ -33,16 +33,17 @@ class CallersRegularizer(Regularizer):
         like: Tensor,
         given: Any,
         unknowns: Unknowns,
+        modes: CallerModes,
     ) -> None:
         super().__init__(lam, weights, kernels, like)
-        self._given, self._unknowns = given, unknowns
+        self._given, self._unknowns, self._modes = given, unknowns, modes
 
     @staticmethod
     def weight_per_variance(channels: int) -> float:
         raise TypeError("nothing is known of the scale of the caller's regularizer")
 
     def _value(self, image: Tensor) -> Tensor:
-        value = self._given(self._unknowns.outward(image).clone())
+        value = self._modes.call(self._given, self._unknowns.outward(image).clone())
         if isinstance(value, int | float):
             return image.new_tensor(value)
         # A deepinv prior returns one value for each index of the first axis.
@@ -82,7 +83,7 @@ class CallersFunction(CallersRegularizer):
         return torch.rand(self.like.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(self.like)
 
     def _value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad(), SavableTensors():
+        with torch.enable_grad():
             point = x.detach().requires_grad_()
             value = self._value(point)
         gradient = torch.autograd.grad(value, point, allow_unused=True)[0] if value.requires_grad else None

@@ -14,7 +14,7 @@ from torch import Tensor
 from osga_torch import implicit
 from restoration.arrays.layout import needs_gradients
 from restoration.errors import InputError
-from restoration.model.autograd import Linear, SavableTensors
+from restoration.model.autograd import Linear
 from restoration.model.callers import noise_like
 from restoration.pipeline.reconstruction.solving import Inputs, Prepared, Settings, is_map, lam_image
 from restoration.solvers.base import Solver
@@ -27,10 +27,7 @@ _ROUNDING = 100  # Machine epsilons by which an unchanged operator may differ be
 
 def operator_needs_gradients(prepared: Prepared) -> bool:
     """Return whether the operator uses a tensor that autograd is following."""
-    if not torch.is_grad_enabled():
-        return False
-    with SavableTensors():
-        return prepared.operator.predict(prepared.problem.start).requires_grad
+    return torch.is_grad_enabled() and prepared.operator.predict(prepared.problem.start).requires_grad
 
 
 def inputs_need_gradients(inputs: Inputs, bounds: Any) -> bool:
@@ -59,10 +56,6 @@ def _recordable_operator(prepared: Prepared) -> tuple[Predict, Callable[[Tensor]
     with torch.no_grad():
         reference = problem.back_project(problem.predict(probe))
 
-    def natively(x: Tensor) -> Tensor:
-        with SavableTensors():
-            return prepared.operator.predict(x)
-
     def by_calls(x: Tensor) -> Tensor:
         return Linear.apply(x, problem.predict, problem.back_project)
 
@@ -70,8 +63,9 @@ def _recordable_operator(prepared: Prepared) -> tuple[Predict, Callable[[Tensor]
         record = implicit.Linearisation(probe, implicit.slope_of(lambda x: predict(x).square().sum() / 2))
         return record, record.hessian_times(probe)
 
+    predict: Predict = prepared.operator.predict
     try:
-        predict, (record, response) = natively, recorded(natively)
+        record, response = recorded(predict)
         is_recorded = _difference(response, reference) <= _SAME_OPERATOR
     except RuntimeError:
         is_recorded = False

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from restoration.arrays.layout import detached
 from restoration.errors import InputError, check_choice, warn_of_cut_graph
+from restoration.model.autograd import full_precision
+from restoration.model.callers import LinearMap
 from restoration.model.losses import LOSSES
 from restoration.model.regularizers import REGULARIZERS, regularizer_type
 from restoration.model.regularizers.callers import callers_regularizer_type
@@ -112,36 +114,42 @@ def reconstruct(
     name = regularizer if is_named else "given"
     task = Task(kind, name, loss, None, request.tol is not None, differentiable, max_iter is not None)
     request = replace(request, solver=choose_solver(solver, task))
-    tracks_gradients = torch.is_grad_enabled()
     # Autograd must be able to supply adjoints, and they must be exact, whatever mode the caller is in.
-    with torch.inference_mode(False), torch.set_grad_enabled(tracks_gradients):
+    with full_precision() as modes:
         data = Measurements.of(y, weights, background)
-        with torch.autocast(data.parts[0].device.type, enabled=False):
-            windows = batch_windows(data, batch_dims)
-            problems = _problems(data, operator, x0, lam, windows, channel_axis, is_real=request.bounds is not None)
-            free_axes = problems[0].start.ndim - batch_dims - (channel_axis is not None)
-            settings = Settings(request, regularizer, kind, min(int(spatial_dims), free_axes), channel_axis)
-            _check_model(settings, data, problems, batch_dims)
-            is_tensor = isinstance(y[0] if data.container else y, Tensor)
-            results = [_solved(one, settings, bounds, _watcher(callback, batch_dims, is_tensor)) for one in problems]
-            result = _joined(results, data.parts[0].shape[:batch_dims], lam) if batch_dims else results[0]
+        windows, is_real = batch_windows(data, batch_dims), request.bounds is not None
+        matrix = as_matrix(operator)
+        linear = function_map(operator, data, modes) if matrix is None else matrix
+        problems = _problems(data, linear, x0, lam, windows, channel_axis, is_real)
+        rank = min(int(spatial_dims), problems[0].start.ndim - batch_dims - (channel_axis is not None))
+        settings = Settings(request, regularizer, kind, rank, channel_axis, modes)
+        _check_model(settings, data, problems, batch_dims)
+        is_tensor = isinstance(y[0] if data.container else y, Tensor)
+        results = [_solved(one, settings, bounds, _watcher(callback, batch_dims, is_tensor)) for one in problems]
+        result = _joined(results, data.parts[0].shape[:batch_dims], lam) if batch_dims else results[0]
     return _in_callers_kind(result, is_tensor)
 
 
 def _problems(
-    data: Measurements, operator: Any, x0: Any, lam: Any, windows: list[Window], channel_axis: int | None, is_real: bool
+    data: Measurements,
+    operator: LinearMap | Tensor,
+    x0: Any,
+    lam: Any,
+    windows: list[Window],
+    channel_axis: int | None,
+    is_real: bool,
 ) -> list[Inputs]:
-    """Return each problem of the batch, or the only one."""
-    y, batch_dims, matrix = data.parts[0], len(windows[0]), as_matrix(operator)
-    if matrix is not None and data.container is not None:
+    """Return each problem of the batch, or the only one. The operator is a `LinearMap` or a matrix."""
+    y, batch_dims = data.parts[0], len(windows[0])
+    if isinstance(operator, Tensor) and data.container is not None:
         raise InputError("a matrix gives one tensor of measurements, but y is a list; stack it into one tensor")
     with torch.no_grad():
         if x0 is not None:
             start = as_tensor(x0, "x0").detach().to(y.device)
-        elif matrix is not None:
-            start = matrix_start(matrix, y, batch_dims, channel_axis)
+        elif isinstance(operator, Tensor):
+            start = matrix_start(operator, y, batch_dims, channel_axis)
         else:
-            start = function_start(function_map(operator, data), data, batch_dims)
+            start = function_start(operator, data, batch_dims)
         start = as_tensor(start.real if is_real and x0 is None else start, "x0")
         if not start.isfinite().all():
             raise InputError("x0 contains NaN or infinite values")
@@ -150,10 +158,10 @@ def _problems(
                 f"x0 has shape {tuple(start.shape)}, but needs values on at least one axis"
                 + f" after the batch's {tuple(y.shape[:batch_dims])}" * bool(batch_dims)
             )
-        if matrix is None:
-            maps = problem_maps(function_map(operator, data), start, data, windows)
+        if isinstance(operator, LinearMap):
+            maps = problem_maps(operator, start, data, windows)
         else:
-            maps = [matrix_map(matrix, start[windows[0]], y[windows[0]], channel_axis)] * len(windows)
+            maps = [matrix_map(operator, start[windows[0]], y[windows[0]], channel_axis)] * len(windows)
     return [
         Inputs(data.changed(itemgetter(window)), linear, start[window], own_lam)
         for window, linear, own_lam in zip(windows, maps, _lams(lam, start, windows), strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from osga_torch.modes import CallerModes
 from restoration.errors import InputError
 from restoration.model.callers import LinearMap
 from restoration.pipeline.reconstruction.measurements import Measurements, as_tensor, is_list_of_arrays
@@ -90,7 +91,7 @@ def matrix_map(matrix: Tensor, x: Tensor, y: Tensor, channel_axis: int | None) -
     return LinearMap(lambda v: [times(v, False, y.shape)], lambda parts: times(parts[0], True, x.shape))
 
 
-def function_map(operator: Any, data: Measurements) -> LinearMap:
+def function_map(operator: Any, data: Measurements, modes: CallerModes) -> LinearMap:
     """Return a function, or an object with `A` and perhaps `A_adjoint`, as a map to a list of measurements."""
     apply, given_adjoint = getattr(operator, "A", operator), getattr(operator, "A_adjoint", None)
     if not callable(apply):
@@ -99,7 +100,7 @@ def function_map(operator: Any, data: Measurements) -> LinearMap:
         )
 
     def forward(x: Tensor) -> list[Tensor]:
-        predicted = apply(x)
+        predicted = modes.call(apply, x)
         if data.container is None and is_list_of_arrays(predicted):
             raise InputError(
                 f"the operator gives a list of {len(predicted)} measurements, so y must be such a list too"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from osga_torch.box import has_float64, make_box
+from osga_torch.modes import CallerModes
 from restoration.errors import InputError
 from restoration.kernels import select_backend
 from restoration.kernels.interface import LossKind
@@ -39,6 +40,7 @@ class Settings(NamedTuple):
     regularizer_type: type[Regularizer]
     rank: int
     channel_axis: int | None
+    modes: CallerModes
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -89,7 +91,7 @@ def prepare(inputs: Inputs, settings: Settings) -> Prepared:
     if observed.isnan().all():
         raise InputError("every value of y is NaN, infinite or without weight, so there is nothing to fit")
     backend, box = select_backend("auto", x), make_box(*settings.bounds, x.new_empty(()))
-    extra = (settings.regularizer, unknowns) if issubclass(kind, CallersRegularizer) else ()
+    extra = (settings.regularizer, unknowns, settings.modes) if issubclass(kind, CallersRegularizer) else ()
 
     def regularizer(like: Tensor) -> Regularizer:
         return kind(1.0, (1.0,) * settings.rank, backend.image, like, *extra)

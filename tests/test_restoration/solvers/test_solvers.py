@@ -78,7 +78,7 @@ def test_coupled_colour_and_unequal_voxels(solver):
     colour, psf = [blocks((4, 5, 6), seed) for seed in range(2)], np.arange(1.0, 13).reshape(2, 2, 3) / 78
     best = cvxpy_optimum(colour, psf, 0.02, weights=(0.25, 1, 1))
     options = {"channel_axis": 0, "spacing": (2, 0.5, 0.5), "boundary": "periodic", "solver": solver, "max_iter": 400}
-    check(deblur(np.stack(colour), psf, 0.02, **options), best, 2e-3)
+    check(deblur(np.stack(colour), psf, 0.02, bounds=(0, 1), **options), best, 2e-3)
 
 
 def test_float32_bounds_are_true_and_a_fine_tol_is_still_proven():
@@ -104,5 +104,5 @@ def test_osga_short_of_tol_suggests_admm():
     ],
 )
 def test_an_unfit_solver_names_those_that_fit(options):
-    with pytest.raises(InputError, match="these can: osga"):
+    with pytest.raises(InputError, match=r"these can: (admm, )?osga"):
         deblur(Y, LOPSIDED, 0.02, **options)
