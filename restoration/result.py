@@ -43,8 +43,8 @@ class Restoration:
     @property
     def message(self) -> str:
         """Sentences for the user that say what was found, what was done, and why the solver stopped."""
-        has_run = self.n_iter > 0 or not self.findings or self.status != Status.SETTLED
-        return f"{self.findings} {self.status.message * has_run} {self.advice}".strip()
+        is_routine = bool(self.findings) and self.status == Status.SETTLED  # The findings say enough then.
+        return " ".join(filter(None, (self.findings, "" if is_routine else self.status.message, self.advice)))
 
 
 Callback = Callable[[Restoration], bool | None]
