@@ -72,7 +72,7 @@ class Tuned:
 
 
 class Scores(NamedTuple):
-    """All that has been scored so far. Estimators may start from it, and selection decides on it."""
+    """The scores so far. Estimators may start from them, and selection decides on them."""
 
     screened: tuple[Screened, ...] = ()
     winner: Hypothesis | None = None  # The best uniform hypothesis, once screening is over and if there is one.

@@ -7,7 +7,6 @@ import torch
 
 from restoration import progress
 from restoration.blind import selection
-from restoration.blind.budget import LONG_BLUR
 from restoration.blind.constants import SLIGHT_BLUR, SOME
 from restoration.blind.evidence.grey import encoded_grey, linear_grey
 from restoration.blind.evidence.noise import with_coarse_noise
@@ -24,6 +23,7 @@ from restoration.choose.plan import Hints, Plan
 from restoration.psf.kernel import normalised
 from restoration.steps.still import Spared
 
+_MAX_DOUBLINGS = 2  # Count. A kernel that needs a still stronger prior restores nothing.
 _TV_HANDICAP = 4.0  # dB. The network underrated TV's results by this much, on average over 17 generated documents.
 
 
@@ -102,14 +102,12 @@ def _best_transfer(evidence: Evidence, plan: Plan, hypothesis: Hypothesis) -> tu
 
 
 def _best_strength(evidence: Evidence, plan: Plan, gain: float) -> tuple[Plan, float]:
-    """Double the learned prior's noise level up to twice, while that clearly gains. A worse kernel needs more."""
+    """Double the learned prior's noise level while that clearly gains. A worse kernel needs more."""
     if not (plan.is_learned and evidence.request.finds_lam):
         return plan, gain
-    # The network would smooth the result of a short uniform kernel too much, unless that result does harm.
-    margin = CLEAR_GAIN if plan.psf.varies or plan.psf.length > LONG_BLUR or gain < 0 else 3 * CLEAR_GAIN
-    for _ in range(2):
+    for _ in range(_MAX_DOUBLINGS):
         stronger = plan.with_method(sigma=2 * plan.method.sigma)
-        if gain > CONCLUSIVE_GAIN or (stronger_gain := try_plan(evidence, stronger)) < gain + margin:
+        if gain > CONCLUSIVE_GAIN or (stronger_gain := try_plan(evidence, stronger)) < gain + CLEAR_GAIN:
             break
         plan, gain = stronger, stronger_gain
     return plan, gain

@@ -23,11 +23,11 @@ def screen_uniform(evidence: Evidence) -> Scores:
             if selection.is_screening_over(screened, evidence.facts):
                 break
     leader = selection.screening_leader(screened, evidence.facts)
-    if leader and (start := selection.to_refine(screened, evidence.facts)):
-        refined = scoring.with_support(evidence, camera_shake.refine(evidence, start.hypothesis))
+    if leader and selection.needs_refinement(leader, evidence.facts):
+        refined = scoring.with_support(evidence, camera_shake.refine(evidence, leader.hypothesis))
         if leader.full_size:
             refined = scoring.tried_at_full_size(evidence, refined)
-        leader = selection.after_refinement(leader, start, refined)
+        leader = selection.after_refinement(leader, refined)
     if fallback := selection.defocus_fallback(leader, screened, evidence.facts):
         return Scores(screened, fallback, is_fallback=True)
     if leader and selection.gains_over(leader, 0):

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from restoration.blind.budget import LONG_BLUR
-from restoration.blind.constants import COLLAPSED, FEW, MUCH, SAME_KERNEL
+from restoration.blind.constants import COLLAPSED, FEW, SAME_KERNEL
 from restoration.blind.fitting.kernel_shape import similarity
 from restoration.blind.records import Facts, Hypothesis, Kind, Screened, Tuned, Usage
 from restoration.choose.plan import Plan
@@ -18,11 +18,11 @@ FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
 CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
 CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
 _CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
-_FREE_SHAPE = 0.85  # Fraction of its support that a free kernel is credited with. The rest may be the scene's own.
 _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
 _SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it loses this much.
 _FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
 _EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
+_WORTH_ANOTHER = 0.3  # Fraction of the pixels. A further result that leads on fewer blurs more than it improves.
 _CONFIRMED_BIAS = 2.0  # Logit. The network sees only a neighbourhood, so it underrates a kernel known to be right.
 
 
@@ -43,9 +43,8 @@ def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
 
 
 def _plausibility(one: Screened) -> float:
-    """Return a rank that puts defocus first. A free shape owes some of its support to the scene, so it counts less."""
-    kind = one.hypothesis.kind
-    return math.inf if kind is Kind.DEFOCUS else one.support * (_FREE_SHAPE if kind is Kind.SHAKE else 1)
+    """Return a rank that puts defocus first, and orders the motions by their support."""
+    return math.inf if one.hypothesis.kind is Kind.DEFOCUS else one.support
 
 
 def is_long(one: Screened) -> bool:
@@ -94,32 +93,17 @@ def sufficient_gain(facts: Facts) -> float:
     return FAIR_GAIN if facts.budget.stops_early else CONCLUSIVE_GAIN
 
 
-def to_refine(screened: Sequence[Screened], facts: Facts) -> Screened | None:
-    """Return the hypothesis whose kernel is to be refined, if any.
+def needs_refinement(leader: Screened, facts: Facts) -> bool:
+    """Return whether the leader is a shake to be refined. A document's has its own prior, which refinement lacks."""
+    return leader.hypothesis.kind is Kind.SHAKE and not facts.is_document
 
-    A rough shake or a line may lose to a simpler blur, or to the photo, and yet be a good start. Documents have their
-    own prior, which refinement lacks.
-    """
-    leader = screening_leader(screened, facts)
-    if leader is None or facts.is_document:
-        return None
-    if leader.hypothesis.kind is Kind.SHAKE:
+
+def after_refinement(leader: Screened, refined: Screened) -> Screened:
+    """Return the refined kernel, unless it has collapsed or its trial is much worse than the leader's."""
+    if refined.hypothesis.psf.length < COLLAPSED * leader.hypothesis.psf.length:
         return leader
-    if facts.is_slight or leader.full_size is None or leader.full_size.gain > CONCLUSIVE_GAIN:
-        return None
-    pool = contenders(screened, facts)
-    gains = {one: one.full_size.gain for one in pool if one.full_size and one.hypothesis.kind is not Kind.DEFOCUS}
-    return max(gains, key=gains.__getitem__, default=None)
-
-
-def after_refinement(leader: Screened, start: Screened, refined: Screened) -> Screened:
-    """Return the refined kernel or the former leader, whichever is to go on."""
-    if refined.hypothesis.psf.length < COLLAPSED * start.hypothesis.psf.length:
-        return leader
-    if leader.full_size is None or refined.full_size is None:
-        return refined
-    margin = -_SPOILT if start is leader else CLOSE_CALL
-    return refined if refined.full_size.gain > leader.full_size.gain + margin else leader
+    is_spoilt = leader.full_size and refined.full_size and refined.full_size.gain <= leader.full_size.gain - _SPOILT
+    return leader if is_spoilt else refined
 
 
 def defocus_fallback(leader: Screened | None, screened: Sequence[Screened], facts: Facts) -> Hypothesis | None:
@@ -201,7 +185,7 @@ def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
     used = [index for index in ranked if usages[index].lead > FEW]
     # Where no result is clearly right, their mean beats each of them.
     keeps_all = facts.budget.compares_whole and max(one.mean_weight for one in usages) < 0.5
-    return [index for index in used if keeps_all or index == used[0] or usages[index].lead > MUCH][
+    return [index for index in used if keeps_all or index == used[0] or usages[index].lead > _WORTH_ANOTHER][
         : facts.budget.max_solves
     ]
 

@@ -25,8 +25,6 @@ from restoration.request import Request
 from restoration.solvers import solver_type
 from restoration.solvers.loop import solve
 
-_RELIABLE_LENGTH = 20  # Pixels. A longer kernel's errors ring further, so its error is scaled up in proportion.
-
 
 def deconvolve(image: Tensor, plan: Plan, request: Request) -> tuple[Tensor, int]:
     """Return the plan's result on a (channels, 1, height, width) image, and the number of iterations that it took."""
@@ -49,7 +47,7 @@ def try_kernel(evidence: Evidence, psf: Psf, reduction: int = 1) -> Trial:
     """
     progress.advance("trying blurs", 0)
     crop = trial_crop(evidence, reduction * max(psf.shape), reduction)[1]
-    plan = _untuned(evidence.plan, replace(psf, error=psf.error * max(psf.length / _RELIABLE_LENGTH, 1)))
+    plan = _untuned(evidence.plan, psf)
     if evidence.can_clip and (crop >= PHOTO_WHITE).any():
         plan = plan.with_sensor(white=PHOTO_WHITE)
     return _trial(evidence, crop, with_trial_noise(crop, plan, request_for_crops(evidence)))

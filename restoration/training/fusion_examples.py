@@ -15,7 +15,7 @@ from restoration.blind.evidence.blur_map import classify_windows
 from restoration.blind.evidence.document import is_black_on_white, text_layer
 from restoration.blind.evidence.grey import STANDARD_RANGE, GreyImage
 from restoration.blind.fitting.kernel_shape import estimated_psf
-from restoration.blind.fitting.pyramid import long_kernel_from_spot, medium_kernel, text_kernel
+from restoration.blind.fitting.pyramid import long_kernel_from_spot, text_kernel
 from restoration.choose.settle import make_plan
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import Output, atomic_file
@@ -78,10 +78,8 @@ def _by_search(rng: np.random.Generator, shot: Shot) -> np.ndarray:
     grey = GreyImage(STANDARD_RANGE * plane / (plane.max() - plane.min() + 1e-3), torch.ones_like(plane))
     if (text := text_layer(plane[None, None], plane)) is not None and rng.random() < 0.3:
         kernel = text_kernel(grey._replace(values=text), "auto")
-    elif rng.random() < 0.75:
-        kernel = long_kernel_from_spot(grey, "auto").at_full_size(grey, "auto")
     else:
-        kernel = medium_kernel(grey, "auto")
+        kernel = long_kernel_from_spot(grey, "auto").at_full_size(grey, "auto")
     return _aligned(_as_tuned(rng, shot.photo, estimated_psf(kernel)), shot.truth)
 
 

@@ -13,7 +13,6 @@ from restoration.blind.estimators import (
     local_map,
     long_shake,
     moving_object,
-    night_shake,
 )
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.records import Hypothesis, Scores
@@ -36,22 +35,21 @@ class Round(Enum):
     DEFOCUS = auto()
     SHORT_MOTION = auto()
     LONG_MOTION = auto()
-    SPECIAL_SCENE = auto()
+    DOCUMENT = auto()
     # These propose a PSF field. Each hypothesis is tuned at once, and competes with the best uniform one.
     VARYING = auto()
     # These propose a kernel that the fusion network cannot score. It is used only if no scored plan gains clearly.
     UNSCORED = auto()
 
 
-UNIFORM_ROUNDS = Round.DEFOCUS, Round.SHORT_MOTION, Round.LONG_MOTION, Round.SPECIAL_SCENE
+UNIFORM_ROUNDS = Round.DEFOCUS, Round.SHORT_MOTION, Round.LONG_MOTION, Round.DOCUMENT
 
 ESTIMATORS: tuple[tuple[Round, Estimator], ...] = (
     (Round.DEFOCUS, defocus),
     (Round.SHORT_MOTION, linear_motion),
     (Round.SHORT_MOTION, camera_shake),
     (Round.LONG_MOTION, long_shake),
-    (Round.SPECIAL_SCENE, document),
-    (Round.SPECIAL_SCENE, night_shake),
+    (Round.DOCUMENT, document),
     (Round.VARYING, camera_rotation),
     (Round.VARYING, local_map),
     (Round.VARYING, moving_object),

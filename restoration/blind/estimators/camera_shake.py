@@ -2,16 +2,13 @@
 
 from restoration.blind.evidence.blur_map import CERTAIN
 from restoration.blind.evidence.scene import Evidence
-from restoration.blind.fitting.kernel_shape import estimated_psf, extent, similarity, squared, thinned, without_echoes
+from restoration.blind.fitting.kernel_shape import estimated_psf, extent, squared, thinned, without_echoes
 from restoration.blind.fitting.pyramid import informative_part, short_kernel
 from restoration.blind.fitting.refinement import fitted_to_restoration, fitted_to_texture
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.blind.trials import restore_plane
 from restoration.learned.blur_classifier import REACH
 from restoration.psf.shapes import Array
-
-_MAX_PASSES = 3  # Passes of refinement. A kernel that still changes after these is not converging.
-_CONVERGED = 0.9  # Correlation with the kernel before a pass. Above it, a further pass changes little.
 
 
 def applies(evidence: Evidence) -> bool:
@@ -38,12 +35,8 @@ def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis:
         restored = restore_plane(evidence, part.values, estimated_psf(kernel))
         return fitted_to_restoration(kernel, part, restored, evidence.request.backend)
 
-    kernel = fitted_to_edges(start.psf.centred())
-    for _ in range(_MAX_PASSES):
-        before, kernel = kernel, fitted_to_edges(fitted_to_texture(thinned(kernel), evidence.grey))
-        if similarity(before, kernel) > _CONVERGED or extent(kernel) > REACH:  # A long kernel's passes are slow.
-            break
-    return _hypothesis(evidence, kernel)
+    kernel = fitted_to_texture(thinned(fitted_to_edges(start.psf.centred())), evidence.grey)
+    return _hypothesis(evidence, fitted_to_edges(kernel))
 
 
 def without_scene_echoes(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:

@@ -1,10 +1,7 @@
 """Camera shake of up to 150 pixels, or a quarter of the picture's side. It is searched at half size, which is cheap."""
 
-import numpy as np
-from scipy import ndimage
-
 from restoration.blind.budget import TEXTURE_SIDE
-from restoration.blind.constants import NEARLY_ALL, SAME_KERNEL
+from restoration.blind.constants import SAME_KERNEL
 from restoration.blind.estimators.camera_shake import shake_hypotheses
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import estimated_psf, extent, similarity
@@ -13,11 +10,6 @@ from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.blind.selection import half_size_merit
 from restoration.blind.trials import try_kernel
 from restoration.learned.blur_classifier import REACH
-from restoration.psf.kernel import normalised
-from restoration.psf.shapes import Array
-
-_SHORTEST_CLOUD = 50  # Pixels.
-_WIDEST_PATH = 9  # Pixels. True paths have been up to 7 wide, and no long kernel over 8 wide has been right.
 
 
 def applies(evidence: Evidence) -> bool:
@@ -31,7 +23,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     if evidence.map.is_surely_short and evidence.text is None and all(extent(one) <= REACH for one in shakes):
         return []
     kernel = _best_start(evidence).at_full_size(evidence.grey, evidence.request.backend)
-    return [] if is_cloud(kernel) else shake_hypotheses(evidence, kernel)
+    return shake_hypotheses(evidence, kernel)
 
 
 def _best_start(evidence: Evidence) -> HalfSizeKernel:
@@ -45,10 +37,3 @@ def _best_start(evidence: Evidence) -> HalfSizeKernel:
     return max(
         from_spot, from_arcs, key=lambda one: half_size_merit(*try_kernel(evidence, estimated_psf(one.kernel), 2))
     )
-
-
-def is_cloud(kernel: Array) -> bool:
-    """Return whether a kernel is long and far too wide for a hand's path. It then pictures the scene's own pattern."""
-    weights = np.sort(ndimage.gaussian_filter(np.pad(kernel, 4), 1), None)[::-1].cumsum()
-    length = normalised(kernel).length
-    return bool(length > _SHORTEST_CLOUD and np.searchsorted(weights, NEARLY_ALL * weights[-1]) > _WIDEST_PATH * length)

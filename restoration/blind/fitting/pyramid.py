@@ -55,11 +55,6 @@ def short_kernel(image: GreyImage, backend: str) -> Array:
     return _from_spot(0, informative_part(image), longest, _update_with_gaps, backend)
 
 
-def medium_kernel(image: GreyImage, backend: str) -> Array:
-    """Return the connected path that is found in a window of half the largest size."""
-    return _from_spot(0, image, _max_length(image) // 2, _update_by_edges, backend)
-
-
 def text_kernel(text: GreyImage, backend: str) -> Array:
     """Return the kernel that is found in a document's text layer, with the prior that ink is sparse."""
     part = informative_part(text)

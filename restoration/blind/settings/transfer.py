@@ -20,8 +20,7 @@ from restoration.request import Request
 
 _SRGB_EXPONENTS = (2.1, 2.5)  # Exponents. A file that states a power in this range almost always means sRGB.
 _ON_DOCUMENT = 0.7  # Ratio of errors. Thin strokes bias the test towards linear values, so a document must reach this.
-_IF_LIKELY = 1.15  # Ratio of errors. The test is biased against linear values, so where they are likely they get this.
-_MIN_CLIPPED = 1e-3  # Fraction of the pixels. With this many clipped, the photo has highlights, as real exposures do.
+_IF_LIKELY = 1.15  # Ratio of errors. The test is biased against linear values, so a camera's file is allowed this.
 
 
 def transfer_to_try(plan: Plan, request: Request) -> str | float | None:
@@ -58,17 +57,10 @@ def with_transfer(screened: Tensor, plan: Plan, request: Request, is_shake: bool
     linear = _refitted_in_linear(screened, plan.with_sensor(gamma=transfer), is_shake)
     error = _hold_out_error(screened, linear, request)
     progress.advance("testing the transfer function", 1, 2)
-    clipped = 0 if plan.sensor.white is None else (screened >= plan.sensor.white).count_nonzero()
-    has_highlights = clipped > _MIN_CLIPPED * screened.numel()
     plain_error = _hold_out_error(screened, plan, request)
     if _ON_DOCUMENT * plain_error < error < _IF_LIKELY * plain_error and is_document(screened):
         return plan
-    if has_highlights or request.subject.is_from_camera:
-        plain_error *= _IF_LIKELY
-    elif is_shake and error < plain_error:
-        # The improvement may come from fitting the kernel again, and not from the transfer function.
-        plain_error = min(plain_error, _hold_out_error(screened, replace(plan, psf=linear.psf), request))
-    return linear if error < plain_error else plan
+    return linear if error < (_IF_LIKELY if request.subject.is_from_camera else 1) * plain_error else plan
 
 
 def _refitted_in_linear(screened: Tensor, plan: Plan, is_shake: bool) -> Plan:

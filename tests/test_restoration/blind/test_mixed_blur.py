@@ -13,7 +13,6 @@ from skimage import data
 
 from restoration import psnr, restore
 from restoration.blind.estimators.light_streaks import streak_kernel
-from restoration.blind.estimators.long_shake import is_cloud
 from restoration.blind.evidence.scene import gather_evidence
 from restoration.blind.evidence.segmentation import segment_blur
 from restoration.blind.fitting.kernel_shape import without_echoes
@@ -63,12 +62,6 @@ def test_a_far_faint_island_is_an_echo_but_a_second_rest_is_not():
     assert likeness(without_echoes(psf), ELBOW) > 0.999 > likeness(psf, ELBOW)
     psf[30:33, 62] = 0.2
     assert without_echoes(psf) is psf
-
-
-def test_a_lattice_is_a_cloud_and_no_shake_is():
-    lattice = ndimage.gaussian_filter(np.pad(np.kron(np.ones((4, 4)), np.pad([[1.0]], 10)), 1), 2.5)
-    assert is_cloud(lattice)
-    assert not any(is_cloud(shake(np.random.default_rng(seed), 100, 151)) for seed in range(20))
 
 
 def test_light_streaks_show_the_shake_unless_they_are_straight():
