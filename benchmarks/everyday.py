@@ -1,4 +1,4 @@
-"""`restore` with nothing given, on generated shots of every kind; and on real pairs, and photos that need nothing."""
+"""Scores `restore` with no option on generated photos of every kind, on real pairs, and on photos that need nothing."""
 
 import itertools
 import warnings
@@ -33,7 +33,7 @@ def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
 
 
 def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
-    """PSNR and SSIM of the brightness, at the best shift: a blur is found only up to one."""
+    """Return the PSNR and SSIM of the brightness at the best shift, because a blur is found only up to a shift."""
     image, truth = (one @ (0.299, 0.587, 0.114) if one.ndim == 3 else one for one in (image, truth))
     shift = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)[0].clip(-_BORDER, _BORDER)
     inner = (slice(_BORDER, -_BORDER),) * 2
@@ -42,6 +42,7 @@ def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
 
 
 def gain(kind: str, number: int, side: int = _SIDE) -> float:
+    """Return the gain in dB on one seeded, generated photo."""
     rng = np.random.default_rng([_FIRST_SEED, list(KINDS).index(kind), number])
     shot = shoot(rng, kind, *(_scene(rng, side + 2 * MARGIN) for _ in range(2)))
     photo, *truths = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth, shot.noiseless))
@@ -52,6 +53,7 @@ def gain(kind: str, number: int, side: int = _SIDE) -> float:
 
 
 def generated(shots: int) -> None:
+    """Print the mean gain and the worst loss for each kind of generated photo."""
     gains = {kind: [gain(kind, number) for number in range(shots)] for kind in KINDS}
     gains["all"] = list(itertools.chain(*gains.values()))
     gains[f"long shake, at {2 * _SIDE} pixels"] = [gain("long shake", number, 2 * _SIDE) for number in range(shots)]
@@ -60,6 +62,7 @@ def generated(shots: int) -> None:
 
 
 def real(data: Path | None) -> None:
+    """Print the scores on the real pairs in the data folder, and how much its ordinary photos change."""
     rows: list[list[Any]] = []
     for path in sorted([*data.glob("pairs/*-blurred.png"), *data.glob("varying/*-blurred.png")]) if data else ():
         photo, truth = cases.read(path), cases.read(path.with_name(path.name.replace("blurred", "sharp")))

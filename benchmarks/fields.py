@@ -1,4 +1,4 @@
-"""What a PSF field costs, beside one PSF."""
+"""Measures the time and memory of a PSF field, relative to those of one PSF."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _SHAPE, _SIDE = (3000, 4000), 31
 
 
 def _cost(psf: Any, device: str) -> tuple[float, int]:
-    """The seconds of one application, as the mean of both ways; and the bytes, with the scene and its blur."""
+    """Return the mean seconds of one forward or adjoint blur, and the peak bytes, which include both images."""
 
     def build() -> tuple[Any, torch.Tensor, torch.Tensor]:
         y = torch.rand(1, 1, *_SHAPE, device=device)

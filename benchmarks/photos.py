@@ -1,4 +1,4 @@
-"""`restore` on photos: real captures, simulated lenses, sharp photos to leave alone, and the learned prior."""
+"""Scores `restore` on real camera shake, simulated lenses and sharp photos, and the learned prior against TV."""
 
 import itertools
 import warnings
@@ -26,7 +26,7 @@ def _grey(image: np.ndarray) -> np.ndarray:
 
 
 def _levin_score(image: np.ndarray, truth: np.ndarray) -> float:
-    """A blind result is known only up to a shift, so the best within 7 pixels counts, to a quarter of one."""
+    """Return the PSNR at the best shift within 7 pixels, to a quarter of a pixel. A blind result may be shifted."""
 
     def score(shift: Any) -> float:
         return psnr(ndimage.shift(_grey(image), shift, order=1, mode="nearest")[15:-15, 15:-15], truth[15:-15, 15:-15])
@@ -36,7 +36,7 @@ def _levin_score(image: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _kohler_score(image: np.ndarray, truth: np.ndarray) -> float:
-    """Of the brightness, with its shift and its gain matched to the truth's."""
+    """Return the PSNR of the brightness, with its shift and its gain matched to the truth's."""
     image, truth = _grey(image), _grey(truth)
     shift, *_ = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)
     image, truth = ndimage.shift(image, shift, order=1, mode="nearest")[50:-50, 50:-50], truth[50:-50, 50:-50]
@@ -44,7 +44,7 @@ def _kohler_score(image: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _shots(folder: Path) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
-    """Each file, its pixels as stored, and the truth."""
+    """Yield each blurred file, its pixels and its truth."""
     for path in sorted(folder.glob("*-blurred.png")):
         own = path.with_name(path.name.replace("blurred", "sharp"))
         of_scene = path.with_name(f"{path.name.split('-')[0]}-sharp.jpg")

@@ -18,4 +18,4 @@ class NoBlur(Enum):
 UNCHANGED = "Unchanged: {}"
 FILLED = "Only missing pixels were filled: {}"
 DENOISED = "Only denoised: {}"
-BACKGROUND_KEPT = "The out-of-focus background looks intentional, so it was left as it is."
+BACKGROUND_KEPT = "The out-of-focus background looks intentional, so its defocus was kept."

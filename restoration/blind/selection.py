@@ -185,9 +185,8 @@ def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
     used = [index for index in ranked if usages[index].lead > FEW]
     # Where no result is clearly right, their mean beats each of them.
     keeps_all = facts.budget.compares_whole and max(one.mean_weight for one in usages) < 0.5
-    return [index for index in used if keeps_all or index == used[0] or usages[index].lead > _WORTH_ANOTHER][
-        : facts.budget.max_solves
-    ]
+    kept = [index for index in used if keeps_all or index == used[0] or usages[index].lead > _WORTH_ANOTHER]
+    return kept[: facts.budget.max_solves]
 
 
 def overrules(unscored: Hypothesis, tuned: Sequence[Tuned], facts: Facts) -> bool:

@@ -1,1 +1,1 @@
-"""All that is read off the data. `settle` is the way in."""
+"""Makes every choice that depends on the data, and records it in a `Plan`. The entry point is `make_plan`."""

@@ -1,1 +1,1 @@
-"""From an array and a request to a result."""
+"""Turns an array and a request into a result, by making a plan and carrying it out."""

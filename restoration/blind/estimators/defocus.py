@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from restoration.blind.constants import MUCH, SOME
+from restoration.blind.constants import MUCH
 from restoration.blind.evidence.blur_classes import pooled_with_similar
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import estimated_psf
@@ -22,7 +22,8 @@ def applies(evidence: Evidence) -> bool:
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return a disk, a Gaussian or both, as far as the blur map finds them likely."""
     assert evidence.spectrum is not None
-    probabilities = evidence.map.classified[evidence.map.is_defocus & (evidence.map.known > SOME)].mean(0)
+    blurs = evidence.map
+    probabilities = np.average(blurs.classified[blurs.is_defocus], 0, blurs.known[blurs.is_defocus])
     least = _WORTH_A_TRIAL * (probabilities[DISKS].sum() + probabilities[GAUSSIANS].sum())
     found = []
     if probabilities[DISKS].sum() > least:

@@ -40,7 +40,7 @@ class BlurMap:
     plane: Tensor  # The (height, width) grey picture that it saw.
     classified: Array  # (rows, columns, classes): each window's probabilities, before the vote.
     too_long: Array  # Each window's probability of a blur that is longer than any class.
-    known: Array  # The fraction of each window's centre that is not missing.
+    known: Array  # How much of each window's centre is not missing, relative to the most complete window.
     structure: Array  # How much coarse detail each window's centre has.
     is_surely_short: bool = False  # Whether a coarser map found a motion within the classifier's reach in most nodes.
 
@@ -156,6 +156,7 @@ def classify_windows(plane: Tensor, known: Tensor, reduction: int, max_nodes: in
 
     centre = slice(WINDOW // 4, -WINDOW // 4)
     known_share = _gather(known, rows[:, centre], columns[:, centre]).mean((2, 3)).cpu().numpy().clip(TINY)
+    known_share /= known_share.max()  # Missing pixels that are scattered evenly make no node less reliable.
     coarse = functional.avg_pool2d(windows[..., centre, centre], 8)  # Blur and noise hardly change so coarse a view.
     detail = coarse.diff(dim=2).abs().mean((2, 3)) + coarse.diff(dim=3).abs().mean((2, 3))
     return BlurMap(reduction, plane, classified, too_long, known_share, detail.cpu().numpy() * known_share + TINY)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
 from restoration.blind.constants import SAME_KERNEL
-from restoration.blind.fitting.kernel_shape import SPECK, extent, scale_kernel, similarity, squared, touching
+from restoration.blind.fitting.kernel_shape import extent, scale_kernel, similarity, squared, touching
 from restoration.blind.fitting.refinement import GROWTH
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
@@ -22,6 +22,7 @@ _MAX_ROLL = 0.06  # Radians to either side. A hand-held camera seldom rotates fu
 _EVALUATIONS = 30  # Evaluations of the misfit in one fit. More would be wasted on a latent image that is to change.
 _RIDGE = 0.002  # Fraction of the gradients' energy, as a penalty on the kernels' norm. It keeps the fit well posed.
 _FAINT = 0.035  # Fraction of a typical pose's weight. Fainter poses are noise.
+_SPECK = 0.04  # Fraction of the largest island of poses. A smaller separate island is noise.
 _ROOM = 3  # Pixels that are left free around a path, for parts of it that are not yet found.
 
 
@@ -142,5 +143,5 @@ def _cleaned(weights: Array, faint: float = _FAINT) -> Array:
     labels, _ = ndimage.label(smooth > faint * (smooth**2).sum() / smooth.sum(), touching(3))
     masses = np.bincount(labels.ravel(), weights.ravel())
     masses[0] = 0
-    weights = np.where(masses[labels] >= 2 * SPECK * masses.max(), weights, 0)
+    weights = np.where(masses[labels] >= _SPECK * masses.max(), weights, 0)
     return weights / weights.sum()

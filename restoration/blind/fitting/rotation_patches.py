@@ -18,32 +18,32 @@ from restoration.blind.fitting.alternation import COLD_WEIGHTS, Alternation, gra
 from restoration.blind.fitting.poses import Poses
 from restoration.blind.fitting.pyramid import ROUNDS
 from restoration.blind.fitting.rotation_whole import CELLS
-from restoration.learned.blur_segmenter import CELL
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array, convolved
 
+_STEP = 8  # Pixels between the places that a patch may take. Its exact place does not matter.
 _REACH_GROWTH = 1.7  # Ratio from one ring of patches to the next. The poses so far still roughly predict the next.
-_EDGES = 0.02  # Fraction of a patch's pixels for each orientation. Only its strongest_edges edges are reliable.
+_EDGES = 0.02  # Fraction of a patch's pixels for each orientation. Only its strongest edges are reliable.
 
 
 def _detail(image: Tensor) -> Array:
     """Return, for each position of a patch on a coarse grid, its mean gradient along the axis on which that is less."""
-    small = luma(image[..., ::CELL, ::CELL])
-    gradients = functional.avg_pool2d(gradients_of(small).abs(), TRIAL_SIDE // CELL, 1)
+    small = luma(image[..., ::_STEP, ::_STEP])
+    gradients = functional.avg_pool2d(gradients_of(small).abs(), TRIAL_SIDE // _STEP, 1)
     return gradients.amin(0).cpu().numpy()
 
 
 def _corners(detail: Array, anchor: Array, reach: float) -> Array:
     """Return the corners of 3×3 patches spread around the anchor, each moved a little towards more detail."""
     spans = []
-    for middle, size in zip((anchor - TRIAL_SIDE / 2) / CELL, detail.shape, strict=True):
-        edges = np.linspace(max(middle - reach / CELL, 0), min(middle + reach / CELL, size), 6).astype(int)
+    for middle, size in zip((anchor - TRIAL_SIDE / 2) / _STEP, detail.shape, strict=True):
+        edges = np.linspace(max(middle - reach / _STEP, 0), min(middle + reach / _STEP, size), 6).astype(int)
         spans.append(edges.reshape(-1, 2))
     corners = []
     for (top, bottom), (left, right) in itertools.product(*spans):
         if (part := detail[top:bottom, left:right]).size:
             corners.append(np.add(np.unravel_index(part.argmax(), part.shape), (top, left)))
-    return CELL * np.array(corners)
+    return _STEP * np.array(corners)
 
 
 def _refitted(poses: Poses, patches: list[Alternation], places: Array, lam: float) -> Poses:

@@ -84,9 +84,8 @@ def _improved(poses: Poses, image: GreyImage, last_lam: float, backend: str) -> 
     patches, seen = _Patches(image, poses.side, backend), gradients_of(plane)
     edges = math.sqrt(plane.numel() * poses.side)
     for lam in np.geomspace(WARM_WEIGHTS[0], last_lam, ROUNDS + 1):
-        poses = _refitted(
-            poses, strongest_edges(patches.latent_gradients(poses, lam), round(edges)) * usable, seen, usable
-        )
+        sharp = strongest_edges(patches.latent_gradients(poses, lam), round(edges))
+        poses = _refitted(poses, sharp * usable, seen, usable)
         edges *= EDGE_GROWTH
     return poses
 

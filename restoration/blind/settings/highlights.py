@@ -1,5 +1,6 @@
-"""Checks whether a plan explains the light streaks of a night scene. An exact PSF does; one from a real shake seldom
-does.
+"""Checks whether a plan explains the light streaks of a night scene.
+
+An exact PSF does, but one that was estimated from a real shake seldom does.
 """
 
 import numpy as np

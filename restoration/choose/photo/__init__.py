@@ -1,1 +1,1 @@
-"""What is chosen for a photo. recipe.py has the order."""
+"""Makes the plan for a photo."""
