@@ -35,6 +35,7 @@ class Method(NamedTuple):
     contrast: float = 0.0  # For the networks: the range of those values.
     outside_credit: float = 0.0  # See `Model`.
     overshoot: float = 0.0  # See `Model`. A job that began without it must end without it, or its tiles would differ.
+    accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
     noise_reach: int = 0  # The distance in pixels over which the noise is correlated.
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
 
