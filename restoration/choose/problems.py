@@ -59,6 +59,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         backend=request.backend,
         outside_credit=method.outside_credit,
         overshoot=method.overshoot,
+        accuracy=method.accuracy,
         sigma=method.sigma,
         contrast=method.contrast,
         curve=term.curve,

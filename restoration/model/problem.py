@@ -40,6 +40,7 @@ class Model:
     backend: str = "auto"
     outside_credit: float = 0.0  # The share by which multiplicative steps favour voxels that are barely seen.
     overshoot: float = 0.0  # The second momentum of multiplicative steps, as a share of their first.
+    accuracy: float = 0.0  # If not 0, a solve without a budget must end within about this share of its limit.
     # Only the learned prior's solver reads the rest. For the other solvers, the pipeline has converted the data.
     sigma: float = 0.0  # The noise's standard deviation.
     contrast: float = 0.0  # The range of the whole image's values.

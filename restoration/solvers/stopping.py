@@ -16,6 +16,7 @@ _PLATEAU = 50  # Before this iteration, a solver that has found nothing better m
 _RANGE_PER_DEVIATION = 10  # A photo's range is at most about this many times its mean absolute deviation.
 _PATIENCE = 150  # After this iteration the test loosens, because a real stack's noise can keep a solver busy.
 _COSTLY = 10**6  # In an image with fewer values, an early check would save too little to be worth the risk.
+_SLOWEST_RATIO = 0.93  # Changes that still grow count as shrinking by this ratio, so that tiny ones end a run.
 _SAMPLES = 1 << 14  # About so many values stand for the whole image.
 
 # These are shares of the objective's height above a perfect fit. Unlike the Poisson objective itself, that
@@ -73,6 +74,35 @@ class VisibleChange(StoppingRule):
         negligible = solver.problem.loss == LossKind.L2 and decrease <= visible / 2 * solver.best_value
         may_be_starting = decrease <= 0 and solver.n_iter < _PLATEAU and not self._starts_near
         return Status.SETTLED if (change <= visible * spread or negligible) and not may_be_starting else Status.RUNNING
+
+
+class NearLimit(StoppingRule):
+    """Stops once the distance that is left to the solver's limit is below `accuracy`, in relative 2-norm.
+
+    Haze leaves a widefield stack so slowly that no single stretch of iterations changes much. So the changes between
+    checks are taken for a geometric series, whose remainder estimates that distance.
+    """
+
+    most_iterations = 1000
+
+    def __init__(self, solver: Solver, accuracy: float) -> None:
+        super().__init__(solver)
+        self._accuracy, self._change = accuracy, 0.0
+        self._picture: Tensor | None = None
+        self.next_check = _FIRST_CHECK // 3
+
+    def _status(self, prove: Callable[[bool], float]) -> Status:
+        solver = self._solver
+        picture, before, earlier = solver.problem.picture(solver.best).clone(), self._picture, self._change
+        self._picture = picture
+        if before is None:
+            return Status.RUNNING
+        size = (picture - max(float(solver.problem.box.lower), picture.min().item())).norm().item()
+        self._change = change = before.sub_(picture).norm().item() / (size or 1)
+        if solver.n_iter < _FIRST_CHECK:
+            return Status.RUNNING
+        ratio = min(change / earlier, _SLOWEST_RATIO) if earlier else _SLOWEST_RATIO
+        return Status.SETTLED if change * ratio / (1 - ratio) <= self._accuracy else Status.RUNNING
 
 
 class SmallGap(StoppingRule):
@@ -136,7 +166,8 @@ def stopping_rule(solver: Solver, differentiable: bool) -> StoppingRule:
     if differentiable:
         return TinyGap(solver)
     if solver.problem.model is not None:
-        return VisibleChange(solver)
+        accuracy = solver.problem.model.accuracy
+        return NearLimit(solver, accuracy) if accuracy else VisibleChange(solver)
     return SmallGap(solver) if solver.problem.regularizer.has_objective else FixedPoint(solver)
 
 

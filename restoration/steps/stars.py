@@ -43,7 +43,9 @@ class Stars(Sky):
         sharpened, is_saturated = self._sharpened_share(above_sky, values)
         above_sky = above_sky.where(is_saturated | ~is_missing, modelled)
         noise = max(estimate_sigma(above_sky), _SIGNIFICANT[0] * self.noise)  # The second holds for correlated noise.
-        sources, rest = _with_misfit_absorbed(light * sharpened, above_sky, sharpened, noise, solution)
+        # In an undersampled image the misfit is mostly a star's own peak, which must stay where it is.
+        absorbed = sharpened * (self.side > 2 * SIDE_PER_WIDTH)
+        sources, rest = _with_misfit_absorbed(light * sharpened, above_sky, absorbed, noise, solution)
         return (gaussian_blur(sources, self.resolution) + rest).add_(unevenness).add_(self.level)
 
     def _sharpened_share(self, above_sky: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,17 +64,17 @@ class Stars(Sky):
 
 
 def _with_misfit_absorbed(
-    sources: Tensor, above_sky: Tensor, sharpened: Tensor, noise: float, solution: Solution
+    sources: Tensor, above_sky: Tensor, share: Tensor, noise: float, solution: Solution
 ) -> tuple[Tensor, Tensor]:
     """Return the sources with the misfit under them added to their flux, and the light that is still unexplained.
 
     No PSF is exact, and its error would show as a ring beside a bright star. So wherever the sources' own light exceeds
-    the noise, the misfit is handed back to them by one Richardson–Lucy step, which conserves flux.
+    the noise, that `share` of the misfit is handed back to them by one Richardson–Lucy step, which conserves flux.
     """
     light = _blurred(sources, solution).clamp_(min=0)
     misfit = above_sky - light
     size = light.hypot(light.new_tensor(max(noise, torch.finfo(light.dtype).eps * solution.problem.scale)))
-    per_light = misfit / size * (light / size) * sharpened
+    per_light = misfit / size * (light / size) * share
     gains = solution.problem.picture(solution.problem.back_project(per_light.to(solution.x.dtype)))
     return sources + sources * gains.to(sources.dtype), misfit - per_light * light
 

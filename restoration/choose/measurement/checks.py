@@ -23,6 +23,7 @@ _LEAST_FADING = 0.65  # It is allowed for if the last plane has less than this s
 _EVEN_FADING = 0.9  # and if an exponential explains this share of the variance of the planes' brightness.
 _LEVEL = 0.15  # A glow is even if the darkest quarter of the stack varies by less than this share of it.
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in voxels, is undersampled.
+_WELL_SAMPLED = 2.0  # Below this FWHM in pixels, a star that is a little sharper than the PSF looks like a hot pixel.
 _MOST_TRACKS = 0.2  # Outside astronomy, cosmic rays make up at most this share of the bright pixels.
 _THIN = 0.6  # A stack is thin if more than this share of a point's light misses its planes.
 
@@ -52,12 +53,14 @@ def with_stripes_found(screened: Tensor, plan: Plan) -> Plan:
     return plan
 
 
-def with_cosmic_rays_found(screened: Tensor, plan: Plan) -> Plan:
-    """Return the plan with cosmic-ray tracks left out, if the image shows any.
+def with_outliers_found(screened: Tensor, plan: Plan, is_psf_certain: bool) -> Plan:
+    """Return the plan with cosmic-ray tracks left out if the image shows any.
 
     Outside astronomy, thin lines count as tracks only if they are a small part of what is bright. Otherwise they are
-    filaments, and the PSF is too wide.
+    filaments, and the PSF is too wide. Under a narrow PSF that is not certain, not even hot pixels are left out.
     """
+    if not is_psf_certain and min(psf_widths(plan.psf)[1:]) < _WELL_SAMPLED:
+        return _with_defects(plan, hot_pixels=False)
     if plan.psf.rank != 2:
         return plan
     part = informative_crop(screened, (1, 1, 1), 4 * ANALYSIS_PIXELS)
@@ -67,8 +70,12 @@ def with_cosmic_rays_found(screened: Tensor, plan: Plan) -> Plan:
     bright_count = (part >= quantiles(part[is_track], 0.1)[0]).sum()
     if plan.kind != "astronomy" and is_track.sum() > _MOST_TRACKS * bright_count:
         return plan
-    steps = tuple(replace(step, cosmic_rays=True) if isinstance(step, Defects) else step for step in plan.steps)
-    return replace(plan, steps=steps).saying("Cosmic rays and hot pixels were left out.")
+    return _with_defects(plan, cosmic_rays=True).saying("Cosmic rays and hot pixels were left out.")
+
+
+def _with_defects(plan: Plan, **settings: bool) -> Plan:
+    steps = (replace(step, **settings) if isinstance(step, Defects) else step for step in plan.steps)
+    return replace(plan, steps=tuple(steps))
 
 
 def with_fading_found(screened: Tensor, plan: Plan) -> Plan:

@@ -31,6 +31,7 @@ _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
 # As `share_beyond` goes through the first range, the credit goes through the second. More would dim filaments.
 _THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
 _OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
+_ACCURACY = 0.035  # A stack is solved until it is within this share of the solver's limit.
 _FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
@@ -78,7 +79,8 @@ def _plan(sample: Sample, request: Request) -> Plan:
         checks.warn_if_undersampled(plan.psf)
         checks.warn_if_thin(plan.psf, sample.observed.shape[1])
     if finds_artefacts:
-        plan = checks.with_cosmic_rays_found(screened(), plan)
+        is_psf_certain = not (request.finds_psf or request.subject.is_mosaic)
+        plan = checks.with_outliers_found(screened(), plan, is_psf_certain)
     if request.subject.full_scale > 1:
         plan = with_clipping(plan, sample, request, white=1.0)
     if finds_artefacts and request.box is None:
@@ -124,8 +126,9 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
             plan = plan.with_step(KeptResidual())
         elif plan.sensor.noise == "poisson" and plan.psf.shape[0] == 1:  # A 3-D PSF has the credit instead.
             plan = plan.with_step(KeptFlux(plan.sensor.offset, max(plan.psf.shape) // 2 + _FLUX_REACH))
-    # The search for λ is tuned for steps without overshoot, and after a warm start there are few steps left to save.
-    return plan.with_method(overshoot=_OVERSHOOT) if plan.hints.start is None else plan
+    # Neither is set before the search for λ, which is tuned for short runs without overshoot.
+    is_slow = plan.psf.shape[0] > 1 and plan.method.solver == "multiplicative"
+    return plan.with_method(overshoot=_OVERSHOOT, accuracy=_ACCURACY if is_slow else 0.0)
 
 
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:

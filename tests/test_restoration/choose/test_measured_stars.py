@@ -91,3 +91,10 @@ def test_a_colour_cube_shares_one_model(osga):
     )
     assert gains.min() > 1.5 and np.median(gains / gains[0], 1) == pytest.approx(1, abs=0.15)
     assert np.median(x, (1, 2)) == pytest.approx(skies.ravel(), rel=0.04)
+
+
+def test_undersampled_stars_are_not_taken_for_hot_pixels():
+    is_sharper = np.arange(36) % 4 == 0
+    y = exposed(starlight(FLUXES * is_sharper, 0.9) + starlight(FLUXES * ~is_sharper, 1.6) + 500)
+    x = restore(y, kind="astronomy").image
+    assert (aperture_sums(x - 500, 7) / aperture_sums(y - 500, 7))[FLUXES > 5e3] == pytest.approx(1, abs=0.05)
