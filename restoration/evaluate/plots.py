@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from restoration.formats.safety.atomic import checked_file
 
 
 class Chart(NamedTuple):
     title: str
-    curves: Mapping[str, Sequence[float]]  # Each has one value for each iteration. A single curve needs no label.
+    curves: Mapping[str, Sequence[float]]  # Each has a value, or NaN, for each iteration. A lone one needs no label.
     log: bool = False
 
 
@@ -23,9 +24,24 @@ def _draw_image(axes: Any, image: np.ndarray, limits: tuple[float, float]) -> No
     axes.set_axis_off()
 
 
+def _draw_scale_bar(axes: Any, width: int, micrometres: float) -> None:
+    """Draw a bar of a round length, up to a quarter of the `width` of an image whose pixels are that wide."""
+    longest = width * micrometres / 4
+    power = 10 ** np.floor(np.log10(longest))
+    length = max(factor * power for factor in (1, 2, 5) if factor * power <= longest * (1 + 1e-9))
+    label = (
+        f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm" if length >= 0.1 else f"{length * 1000:g} nm"
+    )
+    bar = AnchoredSizeBar(axes.transData, length / micrometres, label, "upper right", size_vertical=width / 150, sep=3)
+    bar.patch.set(alpha=0.7, linewidth=0)
+    axes.add_artist(bar)
+
+
 def _draw_chart(axes: Any, chart: Chart) -> None:
     for index, (label, values) in enumerate(chart.curves.items()):
-        axes.plot(values, label=label, linestyle=("-", "--", "-.", ":")[index % 4])
+        known = np.flatnonzero(~np.isnan(values))
+        style = {"linestyle": ("-", "--", "-.", ":")[index % 4], "marker": "." if 2 * len(known) < len(values) else ""}
+        axes.plot(known, np.take(values, known), label=label, **style)
     axes.set_xlabel("iteration")
     axes.grid(alpha=0.3)
     if chart.log:
@@ -42,8 +58,12 @@ def save_figure(
     charts: Sequence[tuple[Any, ...]] = (),
     columns: int = 3,
     limits: tuple[float, float] = (0, 1),
+    pixel_sizes: Mapping[str, float] | None = None,
 ) -> None:
-    """Save rows of titled images above rows of charts. Titles are plain text, never mathtext."""
+    """Save rows of titled images above rows of charts. Titles are plain text, never mathtext.
+
+    An image whose pixel size in µm is in `pixel_sizes` gets a scale bar.
+    """
     chart_columns = min(len(charts), 2)
     image_rows, chart_rows = -(-len(images) // columns), -(-len(charts) // 2)
     width, height = max(4.0 * columns * bool(images), 10.0), 4.2 * image_rows + 3.4 * chart_rows + 0.5
@@ -57,6 +77,8 @@ def save_figure(
             ((column + 0.02) / columns, 1 - (4.2 * row + 4.6) / height, 0.96 / columns, 3.8 / height)
         )
         _draw_image(axes, image, limits)
+        if pixel_sizes and name in pixel_sizes:
+            _draw_scale_bar(axes, image.shape[1], pixel_sizes[name])
         axes.set_title(name, fontsize=11, parse_math=False)
     for index, chart in enumerate(map(Chart._make, charts)):
         row, column = divmod(index, 2)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from restoration.arrays.layout import Layout
 from restoration.formats.picture import Origin, Picture
 from restoration.formats.reading import open_picture
@@ -64,6 +66,9 @@ class Job:
         picture = picture or open_picture(self.path, self.series)
         request, spacing = self.bare_request(), self.options.get("spacing")
         psfs = for_picture(self.psf, picture, self.channel_axis)
+        # Only the user can tell that unnamed pages are a stack.
+        if psfs[0] is Unknown.ANY and spacing is not None and np.size(spacing) == 3:
+            psfs = [Unknown.VOLUME]
         layout = picture_layout(picture, rank_of(psfs, picture, spacing), self.channel_axis, len(psfs) > 1)
         source, channels = Source.of(self.path, picture, layout, self.mask), channel_axis_of(picture, self.channel_axis)
         picture = source.picture

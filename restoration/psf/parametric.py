@@ -132,8 +132,9 @@ def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = Tru
 
     # The parameters are logarithms, except for α. In a plane, the two axial ones are fixed.
     widths, is_stack = np.log(_WIDTHS if is_blurred else (_WIDTHS[0],) * 2), rank == 3
-    bounds = [widths, widths * is_stack, (0, family.steepest), np.log(_STRETCHES) * is_stack, (-20, 20), (-5, 5)]
-    starts = [np.clip([width, width, 2, 0.5, 0, 0], *np.transpose(bounds)) for width in np.log(_FIRST_WIDTHS)]
+    stretches = np.log(_STRETCHES) * is_stack
+    bounds = np.array([widths, widths * is_stack, (0, family.steepest), stretches, (-20, 20), (-5, 5)])
+    starts = [np.clip([width, width, 2, 0.5, 0, 0], bounds[:, 0], bounds[:, 1]) for width in np.log(_FIRST_WIDTHS)]
     fits = (optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds) for start in np.unique(starts, axis=0))
     best = min(fits, key=lambda fit: fit.fun)
     lateral, axial = np.exp(best.x[:2]).tolist()

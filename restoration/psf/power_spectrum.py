@@ -40,7 +40,9 @@ class Periodogram(NamedTuple):
         )
         means = np.array([np.bincount(ring, plane[is_used]) for plane in power]) / counts
         multiplicity = np.where(2 * np.arange(len(power)) % depth == 0, 1, 2)
-        return cls(means, np.outer(multiplicity, counts), np.bincount(ring, radii[is_used]) / counts, axial)
+        return cls(
+            means, np.outer(multiplicity, counts).astype(float), np.bincount(ring, radii[is_used]) / counts, axial
+        )
 
     def as_observed(self, power: Array) -> Array:
         """Return what this periodogram would show for a true power on a finer axial grid, from frequency 0 to ½.

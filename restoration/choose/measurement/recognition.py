@@ -123,7 +123,7 @@ def _shows_planet(image: Tensor) -> bool:
     disk = plane > sky + 0.3 * (top - sky)
     if not _SMALLEST**2 <= disk.sum() <= math.pi / 4 * (_LARGEST_DISK * min(plane.shape)) ** 2:
         return False
-    rows, columns = np.indices(plane.shape)
+    rows, columns = np.meshgrid(*map(np.arange, plane.shape), indexing="ij")
     radii = np.hypot(rows - rows[disk].mean(), columns - columns[disk].mean()) / math.sqrt(disk.sum() / math.pi)
     is_outside = radii > 2
     is_outside[[0, -1]] = is_outside[:, [0, -1]] = True

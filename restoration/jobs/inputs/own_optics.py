@@ -49,7 +49,7 @@ def own_optics(picture: Picture) -> list[Optics | Psf | Unknown]:
     psfs = [_of_channel(number, channel, picture) for number, channel in enumerate(picture.channels)]
     specs = (psf.spec + " (or confocal)" * psf.may_be_confocal if isinstance(psf, Optics) else "none" for psf in psfs)
     progress.listener().say(f"The file's own optics give the PSF: {' '.join(specs)}")
-    return psfs
+    return [*psfs]
 
 
 def _of_channel(number: int, channel: Channel, picture: Picture) -> Optics | Psf:

@@ -72,7 +72,8 @@ def restore_whole(
         if sheet is not None:  # Another process draws it while the image is saved and scored.
             images = {} if truth is None else {"original": truth}
             images |= {"observed": shown.numpy(), "restored": restored}
-            sheet.start(stack.enter_context(atomic(sheet.output)), images, layout, request, result, gains)
+            pixel_size = source.voxel()[-1] if source.picture.is_calibrated else None
+            sheet.start(stack.enter_context(atomic(sheet.output)), images, layout, request, result, gains, pixel_size)
         with atomic(job.destination(source, summary)) as staged:
             write_whole(staged, job, source, request, result)
         if truth is not None:

@@ -43,8 +43,12 @@ class Sheet:
         request: Request,
         result: Restoration,
         gains: list[float],
+        pixel_size: float | None = None,
     ) -> None:
-        """Start drawing to `staged`; `drawer.finish` waits for the file. `gains` is the ISNR at each iteration."""
+        """Start drawing to `staged`; `drawer.finish` waits for the file.
+
+        `gains` is the ISNR at each iteration, and `pixel_size` a pixel's width in µm, for a scale bar.
+        """
         stretch = request.weights[-1] / request.weights[0] if layout.rank == 3 else None
         first = {name: layout.split(as_float(image))[0].numpy() for name, image in images.items()}
         plane, row = _brightest(first["restored"])
@@ -56,6 +60,8 @@ class Sheet:
             previews["observed"] = limits[0] + (previews["observed"] - limits[0]) * (
                 (limits[1] - limits[0]) / (top - limits[0])
             )
+        step = math.ceil(max(layout.volume[1:]) / _WIDEST_PREVIEW)
+        sizes = dict.fromkeys(previews, step * pixel_size) if pixel_size else {}
         psf, field = (one[0] if isinstance(one, list) else one for one in (result.psf, result.field))
         if field is not None:
             previews["PSF field (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * field_mosaic(field.psfs)
@@ -63,11 +69,18 @@ class Sheet:
             shown = np.sqrt(psf.clip(0) / psf.max()).reshape((1,) * (4 - psf.ndim) + psf.shape)
             preview = _preview(shown, shown.shape[1] // 2, shown.shape[2] // 2, stretch)
             previews["PSF (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * preview
-        charts = [("objective", {"": result.history}, False)] if math.isfinite(result.objective) else []
+        charts = [("objective", {"": _improvements(result.history)}, False)] if math.isfinite(result.objective) else []
         if gains:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
         title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
-        self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits)
+        self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits, sizes)
+
+
+def _improvements(history: list[float]) -> list[float]:
+    """Return the history with NaN wherever it repeats itself, as it does at iterations that were not scored."""
+    values = np.array(history)
+    values[1:-1][values[1:-1] == values[:-2]] = math.nan
+    return list(values.tolist())
 
 
 def field_mosaic(psfs: np.ndarray) -> np.ndarray:
@@ -87,8 +100,8 @@ def field_mosaic(psfs: np.ndarray) -> np.ndarray:
 
 def _brightest(image: np.ndarray) -> tuple[int, int]:
     """Return the index of the brightest plane, and of the brightest row in it."""
-    plane = int(image.sum((0, 2, 3)).argmax())
-    return plane, int(image[:, plane].sum((0, 2)).argmax())
+    plane = int(np.nansum(image, (0, 2, 3)).argmax())
+    return plane, int(np.nansum(image[:, plane], (0, 2)).argmax())
 
 
 def _preview(image: np.ndarray, plane: int, row: int, stretch: float | None) -> np.ndarray:

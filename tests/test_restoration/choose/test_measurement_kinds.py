@@ -1,6 +1,7 @@
 """Recognising a measurement, fitting its PSF, and keeping its brightness and colours."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -163,6 +164,15 @@ def test_correlated_noise_raises_a_stated_models_lam_and_sharp_texture_does_not(
     assert np.std(deblur(y, np.ones((1, 5))).image - grass) < 0.4 * np.std(y - grass)
 
 
+@pytest.mark.slow
+def test_a_settled_widefield_stack_is_near_the_solvers_limit():
+    psf = widefield(1.3, 520).weights((0.25, 0.1, 0.1))[22:-22, 46:-46, 46:-46]
+    y, options = photons(fibres((20, 64, 64), 20), psf, 4000), {"lam": 4e-4, "regularizer": "roughness"}
+    settled, limit = restore(y, psf, **options), restore(y, psf, max_iter=600, **options)
+    assert settled.status == "settled" and settled.n_iter < 300
+    assert np.linalg.norm(settled.image - limit.image) < 0.04 * np.linalg.norm(limit.image)
+
+
 def test_a_dim_movie_keeps_its_brightness(osga):
     frames = np.stack([30 * photons(fibres(), AIRY, 4, seed)[:80, :80] for seed in range(4)]).astype("u2")
     tifffile.imwrite("a.tif", frames, metadata=None, photometric="minisblack")
@@ -195,3 +205,17 @@ def test_only_a_bayer_pattern_counts_as_a_mosaic():
         ((1, 1),) * 2: False,
     }
     assert [shows_mosaic(y * torch.tensor(pattern).tile(72, 72)) for pattern in patterns] == list(patterns.values())
+
+
+def test_a_stacks_figure_has_a_scale_bar_and_unnamed_pages_can_be_a_stack(osga):
+    y = photons(fibres((8, 40, 48), 6), bell((1.5,) * 3, (7, 7, 7)), 300)
+    tifffile.imwrite(
+        "a.tif", y, imagej=True, resolution=(10, 10), metadata={"axes": "ZYX", "spacing": 0.2, "unit": "um"}
+    )
+    restore_file("a.tif", lam=0.01, max_iter=3, figure="a.svg")
+    assert Path("a.svg").read_text().count("<!-- 1 µm -->") == 2
+
+    tifffile.imwrite("pages.tif", y, metadata=None)
+    for spacing, rank in (None, 2), ((0.2, 0.1, 0.1), 3):
+        lam = restore_file("pages.tif", spacing=spacing, max_iter=0, force=True)["lam"]
+        assert np.ndim(lam) == 3 - rank

@@ -85,8 +85,8 @@ def test_a_stacks_psf_comes_from_its_own_metadata(osga):
     sizes = {f"PhysicalSize{axis}": step for axis, step in zip("ZYX", voxel, strict=True)}
     metadata = {"axes": "CZYX", "Channel": {"EmissionWavelength": [460, 610]}, **sizes}
     tifffile.imwrite("a.ome.tif", np.stack([y, y]), metadata=metadata)
-    status, _, message = osga("restore", "a.ome.tif")
-    assert status == 2 and "lacks the objective's NA;" in message and "--psf widefield:NA,NM" in message
+    status, said, _ = osga("restore", "a.ome.tif", "-o", "estimated.tif", *QUICK)
+    assert status == 0 and "lacks the objective's NA, so the PSF is estimated" in said
     objective = (
         '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.1" Immersion="Water"/></Instrument>'
     )
