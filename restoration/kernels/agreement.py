@@ -12,6 +12,7 @@ from restoration.kernels.interface import Differences, LossKind
 
 
 def check(kernels: Any, device: torch.device, dtype: torch.dtype, shape: tuple[int, ...] = (2, 3, 11, 19)) -> None:
+    """Run the loss and TV kernels on random images, and raise if they differ from the plain ones."""
     progress.advance("compiling and checking the GPU's kernels", 0)
     random = sampler(device, dtype)
     x, observed, slope = random(*shape), random(*shape), random(*shape)

@@ -1,4 +1,7 @@
-"""The losses and TV in Triton; cuFFT does the blur, and plain torch the rest. None makes the host wait."""
+"""The losses and total variation in Triton. cuFFT computes the blur, and plain torch the rest.
+
+No kernel makes the host wait for the GPU.
+"""
 
 from typing import Any
 
@@ -67,7 +70,7 @@ def loss_kernel(
 
 @triton.jit
 def _differences(x: tl.tensor, at: tl.tensor, inside: tl.tensor, shape: tl.tuple, weights: tl.tuple) -> Any:
-    """The weighted forward differences along depth, height and width, at a flat index into one channel."""
+    """Return the weighted forward differences along depth, height and width, at flat indices into one channel."""
     depth, height, width = shape
     here = tl.load(x + at, inside, 0)
     has_z, has_y = inside & (at // (height * width) < depth - 1), inside & (at // width % height < height - 1)
@@ -109,7 +112,10 @@ def variation_kernel(
     weight_z: tl.float64, weight_y: tl.float64, weight_x: tl.float64, lam: tl.float64, smoothing: tl.float64,
     isotropic: tl.tensor, has_slope: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each pixel gathers its slope from itself and the three pixels before it, so no two write one place."""
+    """Compute TV and its gradient.
+
+    Each pixel gathers its gradient from itself and from the three pixels before it, so no two write to one place.
+    """
     at, inside = block_indices(count, BLOCK)
     width = width.to(tl.int64)  # A plane may have more than 2³¹ pixels.
     shape, weights = (depth, height, width), (weight_z, weight_y, weight_x)

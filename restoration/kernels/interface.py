@@ -1,4 +1,4 @@
-"""What the image kernels take and give. Images are contiguous (channels, depth, height, width) tensors."""
+"""The interface of the image kernels. Images are contiguous (channels, depth, height, width) tensors."""
 
 import math
 from enum import IntEnum
@@ -9,33 +9,35 @@ from torch import Tensor
 
 from osga_torch.box import Box
 
-Shape = tuple[int, ...]  # Always (depth, height, width).
-TINY = 1e-18  # Its square is still a float32.
+Shape = tuple[int, ...]  # A shape is always (depth, height, width).
+TINY = 1e-18  # This guards divisions. Its square does not underflow in float32.
 
 
 class LossKind(IntEnum):
+    """The losses that the kernels compute."""
+
     L2 = 0
     L1 = 1
     POISSON = 2
 
 
 class Differences(NamedTuple):
-    """Which total variation: forward differences times `weights`, one for each of the last axes."""
+    """Describes a total variation: forward differences times `weights`, one for each of the last axes."""
 
     weights: tuple[float, ...]
     isotropic: bool
 
     @property
     def square_norm(self) -> float:
-        """A bound on ‖∇‖²."""
+        """An upper bound on ‖∇‖²."""
         return 4 * sum(weight**2 for weight in self.weights)
 
 
 class Blend(NamedTuple):
     """The coefficients of one splitting step for a term g(Kx).
 
-    With s = state + gain·Kx, z = prox(s) and u = s − z, the step stores state_z·z + state_u·u,
-    and passes on the flux flux_z·z + flux_u·u.
+    With s = state + gain·Kx, z = prox(s) and u = s − z, the step stores state_z·z + state_u·u as the new state. It
+    passes on flux_z·z + flux_u·u, called the flux, to which Kᵀ is then applied.
     """
 
     gain: float
@@ -46,32 +48,40 @@ class Blend(NamedTuple):
 
 
 class Fourier(Protocol):
-    """Circular convolution on one grid. Spectra are complex, in an order of the implementation's own."""
+    """Circular convolution on one grid. Spectra are complex, and each implementation has its own order for them."""
 
     def spectrum(self, kernel: Tensor) -> Tensor:
-        """The transform of a real (depth, height, width) array of the grid's shape."""
+        """Return the Fourier transform of a real (depth, height, width) array of the grid's shape."""
 
     def frequencies(self) -> list[Tensor]:
-        """Along depth, height and width, in cycles a pixel; they broadcast to a spectrum's shape."""
+        """Return the frequencies along depth, height and width, in cycles per pixel.
+
+        They broadcast to a spectrum's shape.
+        """
 
     def filter(self, x: Tensor, spectrum: Tensor, out: Tensor, conjugate: bool = False) -> None:
         """Pad x with zeros to the grid, multiply its transform by `spectrum`, and crop the result to `out`."""
 
     def solve(self, x: Tensor, y: Tensor, blur: Tensor, inverse: Tensor, out: Tensor) -> None:
-        """out = inverse·(x + blurᵀ·y), and y becomes blur·out: four transforms, where three filters take six.
+        """Compute out = inverse·(x + blurᵀ·y), and overwrite y with blur·out.
 
-        The images fill the grid, and x may be overwritten.
+        This takes four transforms, where three calls of `filter` take six. The images must fill the grid, and x may be
+        overwritten.
         """
 
 
 class Operator(Protocol):
-    def forward(self, x: Tensor, out: Tensor) -> None: ...
+    """A linear operator A with its exact adjoint."""
 
-    def adjoint(self, r: Tensor, out: Tensor) -> None: ...
+    def forward(self, x: Tensor, out: Tensor) -> None:
+        """Write Ax to `out`."""
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        """Write Aᵀr to `out`."""
 
 
 class Activation(NamedTuple):
-    """v becomes max(v, floor) / √(1 + taming·|v|)."""
+    """The activation function that maps v to max(v, floor) / √(1 + taming·|v|)."""
 
     floor: float = -math.inf
     taming: float = 0.0
@@ -81,14 +91,17 @@ LINEAR, RECTIFIED = Activation(), Activation(floor=0.0)
 
 
 class Convolution(Protocol):
-    """A network's layer: 3×3 taps over (batch, channels, height, width), with zeros outside."""
+    """A network's layer of 3×3 taps on (batch, channels, height, width) tensors, padded with zeros."""
 
     def __call__(self, x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
-        """base + activation(taps * x + bias). The bias is (outputs,), or has a row for each image."""
+        """Return base + activation(taps * x + bias). The bias is (outputs,), or has a row for each image."""
 
 
 class ImageKernels(Protocol):
-    """plain.py documents these. Sums come back as float64 tensors, so that a GPU is not kept waiting."""
+    """The functions that every backend has. plain.py defines what each one computes.
+
+    Sums are returned as float64 tensors, so that the host need not wait for a GPU.
+    """
 
     def fourier(self, grid: Shape, like: Tensor) -> Fourier: ...
 
@@ -136,7 +149,7 @@ class ImageKernels(Protocol):
 
 
 def radices(length: int) -> list[int] | None:
-    """The butterfly sizes whose product is `length`, or None if it has a prime factor above 5."""
+    """Return the FFT butterfly sizes whose product is `length`, or None if it has a prime factor above 5."""
     found = []
     for radix in (5, 3, 4, 2):
         while length % radix == 0:
@@ -146,7 +159,7 @@ def radices(length: int) -> list[int] | None:
 
 
 def fast_length(length: int) -> int:
-    """The shortest FFT length from `length` on that has `radices`."""
+    """Return the shortest FFT length of at least `length` that has no prime factor above 5."""
     while radices(length) is None:
         length += 1
     return length

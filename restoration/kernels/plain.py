@@ -49,19 +49,24 @@ class _TorchFourier:
 
 
 def fourier(grid: Shape, like: Tensor) -> Fourier:
+    """Return circular convolution on a grid, for images of the device and type of `like`."""
     return _TorchFourier(grid, like)
 
 
 def varying_blur(nodes: np.ndarray, places: list[np.ndarray], like: Tensor) -> Operator:
+    """Return the blur by a grid of PSFs. `NodeByNode` describes the arguments."""
     return NodeByNode(nodes, places, like, fourier)
 
 
 def activated(x: Tensor, activation: Activation) -> Tensor:
+    """Return x after the activation function."""
     floored = x if activation.floor == LINEAR.floor else torch.threshold(x, activation.floor, activation.floor)
     return floored * (1 + activation.taming * x.abs()).rsqrt() if activation.taming else floored
 
 
 def convolution(weight: Tensor) -> Convolution:
+    """Return a network's layer for (outputs, inputs, 3, 3) weights."""
+
     def convolve(x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
         out = torch.conv2d(x, weight, bias if bias.ndim == 1 else None, padding=1)
@@ -72,17 +77,20 @@ def convolution(weight: Tensor) -> Convolution:
 
 
 def crop(x: Tensor, shape: Shape) -> Tensor:
-    """The leading corner of the last three axes."""
+    """Return a view of the leading corner of the last three axes."""
     return x[..., : shape[0], : shape[1], : shape[2]]
 
 
 def prefers_direct(taps: int) -> bool:
-    """Whether two 1-D passes with this many taps in all beat an FFT pair."""
+    """Return whether two 1-D passes with this many taps in all are faster than a pair of FFTs."""
     return taps <= 2
 
 
 def separable(x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], wrap: bool, out: Tensor) -> None:
-    """out[i] = Σₖ taps[k]·x[i + origin − k] down the columns, then along the rows; outside, x wraps or is 0."""
+    """Compute out[i] = Σₖ taps[k]·x[i + origin − k] down the columns, and then along the rows.
+
+    Outside the image, x wraps round if `wrap` is true, and is 0 otherwise.
+    """
     for axis, taps, start in ((2, column, origin[0]), (3, row, origin[1])):
         size = x.shape[axis]
         index = torch.arange(start - len(taps) + 1, start + out.shape[axis], device=x.device)
@@ -96,10 +104,11 @@ def separable(x: Tensor, column: Tensor, row: Tensor, origin: tuple[int, int], w
 def loss(
     predicted: Tensor, observed: Tensor, kind: LossKind, smoothing: float, weights: Tensor | None = None
 ) -> Tensor:
-    """Overwrite `predicted` with the loss's slope, and return its value and support. NaN marks a missing pixel.
+    """Overwrite `predicted` with the loss's gradient, and return the loss's value and its support.
 
-    `l1` takes Huber's slope within `smoothing` of its kink; `poisson` follows its tangent below `smoothing`.
-    `weights` multiply each pixel's term. The fused kernels take none.
+    The support is the value, at this point, of the linear function with that gradient that lies below the loss. `l1`
+    takes Huber's gradient within `smoothing` of its kink, and `poisson` follows its tangent below `smoothing`. NaN in
+    `observed` marks a missing pixel. `weights` multiply each pixel's term; the fused kernels take none.
     """
 
     def weighted_(terms: Tensor) -> Tensor:
@@ -124,7 +133,10 @@ def loss(
 
 
 def gradient(x: Tensor, weights: tuple[float, ...]) -> Tensor:
-    """Weighted forward differences along the last axes, zero at the last index; stacked on a new first axis."""
+    """Return the weighted forward differences along the last axes, stacked on a new first axis.
+
+    The difference at the last index of an axis is zero.
+    """
     field = x.new_zeros(len(weights), *x.shape)
     for axis, weight in enumerate(weights, -len(weights)):
         field[axis].narrow(axis, 0, x.shape[axis] - 1).add_(x.diff(dim=axis), alpha=weight)
@@ -132,7 +144,7 @@ def gradient(x: Tensor, weights: tuple[float, ...]) -> Tensor:
 
 
 def add_gradient_adjoint(field: Tensor, weights: tuple[float, ...], out: Tensor) -> Tensor:
-    """out += ∇ᵀ field."""
+    """Add ∇ᵀ applied to `field` to `out`, and return `out`."""
     for axis, weight in enumerate(weights, -len(weights)):
         inner = out.shape[axis] - 1
         flux = field[axis].narrow(axis, 0, inner)
@@ -142,12 +154,12 @@ def add_gradient_adjoint(field: Tensor, weights: tuple[float, ...], out: Tensor)
 
 
 def magnitude(field: Tensor, isotropic: bool) -> Tensor:
-    """One norm a pixel over axes and channels, or each entry's absolute value."""
+    """Return one 2-norm for each pixel, over axes and channels, or else each entry's absolute value."""
     return field.square().sum((0, 1), keepdim=True).sqrt_() if isotropic else field.abs()
 
 
 def project(field: Tensor, radius: float, isotropic: bool) -> Tensor:
-    """The nearest field whose magnitude is at most `radius` everywhere."""
+    """Return the nearest field whose magnitude is at most `radius` everywhere."""
     return field * (radius / magnitude(field, isotropic).clamp_(min=max(radius, TINY)))
 
 
@@ -164,7 +176,7 @@ def total_variation(x: Tensor, differences: Differences, lam: float, smoothing: 
 
 
 def prox_loss(s: Tensor, observed: Tensor, kind: LossKind, step: float | Tensor) -> Tensor:
-    """The minimiser z of step·loss(z) + ½‖z − s‖²."""
+    """Return the minimiser z of step·loss(z) + ½‖z − s‖²."""
     if kind == LossKind.L2:
         z = (s + step * observed) / (1 + step)
     elif kind == LossKind.L1:
@@ -182,14 +194,14 @@ def _blend(z: Tensor, u: Tensor, blend: Blend, state: Tensor) -> Tensor:
 def split_loss(
     predicted: Tensor, state: Tensor, observed: Tensor, kind: LossKind, step: float | Tensor, blend: Blend
 ) -> None:
-    """A splitting step for the loss; its flux overwrites `predicted`."""
+    """Take a splitting step for the loss, as `Blend` describes. Its flux overwrites `predicted`."""
     s = state.add(predicted, alpha=blend.gain)
     z = prox_loss(s, observed, kind, step)
     predicted.copy_(_blend(z, s - z, blend, state))
 
 
 def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor | None, out: Tensor) -> None:
-    """A splitting step for the box; out = base + flux."""
+    """Take a splitting step for the box, as `Blend` describes, and write base + flux to `out`."""
     s = state.add(x, alpha=blend.gain)
     z = box.clip_(s.clone())
     torch.add(_blend(z, s - z, blend, state), 0 if base is None else base, out=out)
@@ -198,9 +210,10 @@ def split_box(x: Tensor, state: Tensor, box: Box, blend: Blend, base: Tensor | N
 def split_variation(
     x: Tensor, state: Tensor, differences: Differences, radius: float, scene: Shape, blend: Blend, out: Tensor
 ) -> None:
-    """A splitting step for radius·TV with periodic differences; out += ∇ᵀ flux.
+    """Take a splitting step for radius·TV with periodic differences, and add ∇ᵀ of its flux to `out`.
 
-    Only differences between two pixels of the leading corner `scene` are penalised, which is exactly its TV.
+    Only differences between two pixels of the leading corner `scene` are penalised, which gives exactly that corner's
+    TV.
     """
     axes = list(enumerate(differences.weights, -len(differences.weights)))
     s = state + torch.stack([(x.roll(-1, axis) - x) * (weight * blend.gain) for axis, weight in axes])

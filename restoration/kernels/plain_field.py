@@ -1,4 +1,7 @@
-"""A blur that varies, node by node: the definition, for any device and any number of axes."""
+"""A spatially varying blur, computed node by node. This is the definition, for any device and any number of axes.
+
+A node is a place where the PSF is given. Its tent is its weight, which falls linearly to 0 at the next nodes.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +14,13 @@ from restoration.kernels.interface import Fourier, Shape, fast_length
 
 
 class _Run(NamedTuple):
-    """Along one axis, a stretch of the scene over which one node's tent is not zero."""
+    """A stretch of the scene, along one axis, over which one node's tent is not zero."""
 
     node: int
     scene: slice
     tent: Tensor
-    length: int  # Of its blur.
-    blurred: slice  # The part of that which is seen.
+    length: int  # The least FFT length that its blur needs.
+    blurred: slice  # The part of its blur that lies within the image.
     seen: slice  # Where that part lies in the image.
 
 
@@ -27,18 +30,21 @@ def _runs(places: np.ndarray, reach: int, like: Tensor) -> Iterator[_Run]:
         for start, stop in np.flatnonzero(np.diff(np.pad(tent > 0, 1))).reshape(-1, 2).tolist():
             first, end = max(start - reach, 0), min(stop, len(places) - reach)
             blurred = slice(first - start + reach, end - start + reach)
-            # What wraps round may fall on the part of the blur that is not seen.
+            # The FFT may wrap round onto the part of the blur that lies outside the image.
             length = max(stop - start + reach - blurred.start, blurred.stop, stop - start)
             yield _Run(node, slice(start, stop), like.new_tensor(tent[start:stop]), length, blurred, slice(first, end))
 
 
 class NodeByNode:
-    """From a scene to the part of Σⱼ kⱼ ∗ (wⱼ·scene) that no pixel beyond the scene has a share in."""
+    """Computes Σⱼ kⱼ ∗ (wⱼ·scene) for PSFs kⱼ and tents wⱼ, at those pixels that depend on the scene alone."""
 
     def __init__(
         self, nodes: np.ndarray, places: Sequence[np.ndarray], like: Tensor, fourier: Callable[[Shape, Tensor], Fourier]
     ) -> None:
-        """`nodes` is (planes, rows, columns, d, h, w). `places` says where each pixel of the scene is, in nodes."""
+        """Prepare the blur for (planes, rows, columns, depth, height, width) PSFs.
+
+        `places` gives the position of each pixel of the scene along each axis, in units of the nodes' spacing.
+        """
         sizes, self._pieces = nodes.shape[3:], []
         transforms: dict[Shape, Fourier] = {}
         for runs in itertools.product(*(_runs(one, size - 1, like) for one, size in zip(places, sizes, strict=True))):

@@ -7,11 +7,11 @@ from osga_torch.box import Box
 from osga_torch.kernels.plain import total
 from restoration.kernels.interface import TINY
 
-LARGEST_RATIO = 2.0  # Of one iterate to the last, as far as momentum follows it.
+LARGEST_RATIO = 2.0  # The largest ratio between successive iterates that the momentum follows.
 
 
 def _neighbour_sum(root: Tensor, weights: tuple[float, ...]) -> Tensor:
-    """By the squared weights. Past an edge, a pixel is its own neighbour."""
+    """Return the sum of each pixel's neighbours, times the squared weights. Past an edge, it is its own neighbour."""
     summed = torch.zeros_like(root)
     for axis, weight in enumerate(weights, -len(weights)):
         inner = root.shape[axis] - 1
@@ -46,10 +46,11 @@ def multiply(
     momenta: tuple[float, float],
     x: Tensor,
 ) -> None:
-    """x becomes the step from z, √z·(√z·pull + λ·neighbours) / (seen + λ·Σweights²); `pull` becomes the next z.
+    """Take one multiplicative update from z, with momentum.
 
-    That is x times about (x / the old x) and (x / z), each to the power of one of the momenta, as Padé
-    approximates it. The second ratio is that of Kim and Fessler's optimized gradient method (2016).
+    x becomes √z·(√z·pull + λ·neighbours) / (seen + λ·Σweights²), and `pull` is overwritten with the next z. That is x
+    times Padé approximations of (x / the old x) and of (x / z), each to the power of one of the momenta. The second
+    ratio is that of Kim and Fessler's optimized gradient method (2016).
     """
     root = z.sqrt()
     step = root * (root * pull + lam * _neighbour_sum(root, weights)) / (seen + 2 * lam * sum(w**2 for w in weights))

@@ -13,20 +13,21 @@ from restoration.kernels.cpu.lanes import intrinsic
 
 @functools.cache
 def _compiled(function: Callable[..., None], *argument_types: Any) -> Any:
-    """Kept, since the code lives only as long as its dispatcher."""
+    """Return the compiled function. It is cached here because machine code lives only as long as its dispatcher."""
     dispatcher = cached(subroutine(function))
     dispatcher.compile(argument_types)
     return dispatcher
 
 
 def address_of(function: Callable[..., None], *argument_types: Any) -> int:
+    """Compile a function for these Numba types, and return the address of its machine code."""
     result = _compiled(function, *argument_types).overloads[argument_types]
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
 @intrinsic
 def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Nothing checks that the arguments have the types that `address_of` was given."""
+    """Call the function at an address. Nothing checks that the arguments have the types that it was compiled for."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kinds = tuple(arguments)

@@ -16,7 +16,7 @@ from restoration.kernels.cpu.addresses import address_of, call
 from restoration.kernels.cpu.lanes import WIDTH, load, store, times_i
 from restoration.kernels.interface import radices
 
-# For one length: the radices in order, the roots of unity as (cos, sin) rows, where each frequency lands, and the
+# A plan holds the radices in order, the roots of unity as (cos, sin) rows, each frequency's position, and the
 # addresses of the two transforms.
 Plan = tuple[Array, Array, Array, tuple[int, int]]
 
@@ -28,7 +28,8 @@ _NO, _YES = np.False_, np.True_  # Numba would compile a function again for each
 
 @helper
 def _turned(value: Any, roots: Array, power: int) -> Any:
-    row = np.uintp(power)  # Unsigned, so that no test for a negative index is compiled.
+    """Return the value multiplied by a twiddle factor, which is a power of the root of unity."""
+    row = np.uintp(power)  # The index is unsigned, so that no test for a negative one is compiled.
     return value * roots[row, 0] + times_i(value) * roots[row, 1]
 
 
@@ -45,7 +46,7 @@ def _write(line: Array, at: int, roots: Array, power: int, turn: bool, value: An
 
 @helper
 def _butterfly(line: Array, at: int, gap: int, radix: int, roots: Array, power: int, before: bool, after: bool) -> None:
-    """A DFT of `radix` points in place; point k is turned by root k·power, before or after."""
+    """Compute a DFT of `radix` points in place. Point k gets the twiddle factor k·power, before or after it."""
     a, b = load(line, at), _read(line, at + gap, roots, power, before)
     if radix == 2:
         store(line, at, a + b)
@@ -116,6 +117,7 @@ def _back(line: Array, stages: Array, roots: Array) -> None:
 
 @functools.lru_cache(maxsize=64)
 def fourier_plan(length: int, dtype: Any) -> Plan:
+    """Return the tables and the compiled code for transforms of one length and NumPy type."""
     stages, real = radices(length) or [], getattr(types, np.dtype(dtype).name)
     angles = -2 * np.pi * np.arange(length) / length
     roots = np.stack([np.cos(angles), np.sin(angles)], 1).astype(dtype)
@@ -125,11 +127,11 @@ def fourier_plan(length: int, dtype: Any) -> Plan:
 
 @helper
 def transform(line: Array, plan: Plan) -> None:
-    """The DFT in place, from natural to digit-reversed order. The line must be flat and contiguous."""
+    """Compute the DFT in place, from natural to digit-reversed order. The line must be flat and contiguous."""
     call(plan[3][0], (line, plan[0], plan[1]))
 
 
 @helper
 def transform_back(line: Array, plan: Plan) -> None:
-    """The same DFT from digit-reversed to natural order. On conjugated data it is the inverse."""
+    """Compute the same DFT from digit-reversed to natural order. On conjugated data it is the inverse."""
     call(plan[3][1], (line, plan[0], plan[1]))

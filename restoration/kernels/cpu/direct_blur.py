@@ -12,7 +12,7 @@ _STRIDE = 4 * WIDTH
 
 @helper
 def _weighted_sum(source: Array, starts: Array, taps: Array, count: int, out: Array) -> None:
-    """out[j] = Σ taps[k]·source[starts[k] + j] over the first `count` taps; `source` is flat."""
+    """Compute out[j] = Σ taps[k]·source[starts[k] + j] over the first `count` taps. `source` is flat."""
     size = len(out)
     if size < _STRIDE:
         for j in range(size):

@@ -1,8 +1,9 @@
-"""A blur that varies over a plane, block by block. plain_field.py defines it.
+"""A blur that varies over a plane, computed block by block. plain_field.py defines it.
 
-Within a cell, the blur is that of its four corners, each of the block times a ramp down and a ramp across. The ramp
-across commutes with the transform down the columns, and the corners' spectra add up before the way back. So a block
-costs two transforms down, four across and one of each back: twice what one PSF costs.
+Within a cell between four nodes, the blur is the sum of the four corners' blurs, each applied to the block times a
+vertical and a horizontal ramp. The horizontal ramp commutes with the column transform, and the corners' spectra are
+added before the inverse transform. A block therefore costs two column transforms, four row transforms and one inverse
+of each, which is twice the cost of a single PSF.
 """
 
 import math
@@ -21,8 +22,8 @@ from restoration.kernels.cpu.lane_fourier import LaneFourier, strip_from_bins, s
 from restoration.kernels.cpu.lanes import WIDTH, conjugate, load, store
 from restoration.kernels.interface import fast_length
 
-_CACHED_SIDE = 256  # A block's transforms stay in the cache up to about this.
-# For one axis: each block's start, length and first node; each pixel's share of that node and of the next; the plan.
+_CACHED_SIDE = 256  # A block's transforms stay in the cache up to about this many pixels a side.
+# An axis holds each block's start, length and first node; each pixel's weights for two nodes; and the FFT's plan.
 _Axis = tuple[Array, Array, Plan]
 
 
@@ -49,7 +50,7 @@ def _down(
 def _up(
     image: Array, top: int, left: int, rows: int, columns: int, ramp: Array, work: Array, line: Array, plan: Plan
 ) -> None:
-    """The way back, which adds to the window."""
+    """Transform the columns back, multiply each row by `ramp`, and add the result to the window of the image."""
     height, width = image.shape
     for column in range(0, min(columns, width - left), WIDTH):
         start, stop = max(-left - column, 0), min(WIDTH, columns - column, width - left - column)
@@ -72,7 +73,10 @@ def _clear(line: Array, start: int, stop: int) -> None:
 
 @helper
 def _spread(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array, line: Array, total: Array) -> None:
-    """From work[0] and work[1], the block times each ramp down, to the conjugate of its blur in work[0]."""
+    """Filter the rows of work[0] and work[1], which hold the block times each vertical ramp.
+
+    The conjugate of the block's blur is left in work[0].
+    """
     side = len(plan[2])
     for index in range(work.shape[1]):
         _clear(total, 0, side)
@@ -93,7 +97,7 @@ def _spread(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array,
 
 @helper
 def _gather(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array, line: Array, total: Array) -> None:
-    """The adjoint of `_spread`."""
+    """Apply the adjoint of `_spread`."""
     side = len(plan[2])
     for index in range(work.shape[1]):
         source = work[0, index]
@@ -116,7 +120,7 @@ def _gather(corners: Array, ramps: Array, columns: int, plan: Plan, work: Array,
 def _rows_of_blocks(
     part: Part, scene: Array, image: Array, is_adjoint: bool, chosen: Array, axes: Any, spectra: Array, scratch: Any
 ) -> None:
-    """Each thread takes whole rows of blocks from `chosen`, whose blurs must not overlap."""
+    """Blur the rows of blocks in `chosen`, whose blurs must not overlap. Each thread takes whole rows."""
     (tall, ramps_down, down), (wide, ramps_across, across), level = axes
     work, (line, total) = scratch[0][part[2]], (scratch[1][part[2], 0], scratch[1][part[2], 1])
     above, before = scene.shape[1] - image.shape[1], scene.shape[2] - image.shape[2]
@@ -141,7 +145,7 @@ def _rows_of_blocks(
 
 
 def _blocks(places: np.ndarray, count: int, reach: int, multiple: int, dtype: Any) -> _Axis:
-    """Cut the cells into blocks that fit the one length of transform that makes the least work."""
+    """Cut the cells along one axis into blocks, for the transform length that makes the least work."""
     nodes = np.minimum(places.astype(np.intp), max(count - 2, 0))
     edges = np.array([0, *np.flatnonzero(np.diff(nodes)) + 1, len(nodes)])
     longest = max(_CACHED_SIDE, 5 * reach)
@@ -158,8 +162,13 @@ def _blocks(places: np.ndarray, count: int, reach: int, multiple: int, dtype: An
 
 
 class FieldBlur:
+    """The `Operator` for a PSF field on a plane."""
+
     def __init__(self, nodes: np.ndarray, places: Sequence[np.ndarray], like: Tensor) -> None:
-        """`nodes` is (rows, columns, h, w). `places` says where each of the scene's rows and columns lies, in nodes."""
+        """Prepare the blur for (rows, columns, height, width) PSFs.
+
+        `places` gives the position of each of the scene's rows and columns, in units of the nodes' spacing.
+        """
         rows, columns, height, width = nodes.shape
         dtype = like.new_empty(0).numpy().dtype
         down = _blocks(places[0], rows, height - 1, 2, dtype)
@@ -171,7 +180,7 @@ class FieldBlur:
         for node in np.ndindex(rows, columns):
             kernel[0, :height, :width] = like.new_tensor(nodes[node] / math.prod(grid))
             self._spectra[node] = torch.view_as_real(fourier.spectrum(kernel)).flatten(1)
-        # Rows of blocks so many apart blur into different rows of the image.
+        # Rows of blocks that lie this far apart write to different rows of the image, and can run at once.
         starts, lengths, _ = down[0].T
         apart = int((np.searchsorted(starts, starts + lengths + height - 1) - np.arange(len(starts))).max())
         self._turns = [np.arange(first, len(starts), apart, dtype=np.intp) for first in range(apart)]

@@ -18,7 +18,10 @@ def _root(value: float, lift: float) -> float:
 
 @subroutine
 def _roots(volume: Array, d: int, i: int, squares: Array, lift: float, roots: Array, summed: Array) -> None:
-    """Of x + lift in one row: the roots, with one repeated at each end, and the weighted sums of their neighbours."""
+    """Compute the square roots of x + lift in one row, and the weighted sums of their neighbours' roots.
+
+    The first and the last root are repeated at the ends of `roots`.
+    """
     depth, height, width = volume.shape
     here, inner, right = volume[d, i], roots[1:], roots[2:]
     above, below = volume[d, max(i - 1, 0)], volume[d, min(i + 1, height - 1)]
@@ -90,7 +93,7 @@ def _multiply(
 
 
 def _prepare(image: Array, weights: tuple[float, ...]) -> tuple[Array, Array]:
-    """The squared weights along all three axes, and two rows of scratch for each thread."""
+    """Return the squared weights along all three axes, and two rows of scratch space for each thread."""
     squares = np.array((0.0, 0.0, *weights)[-3:], image.dtype) ** 2
     return squares, np.empty((thread_count(), 2, image.shape[3] + 32), image.dtype)
 

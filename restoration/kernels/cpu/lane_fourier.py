@@ -21,7 +21,7 @@ from restoration.kernels.cpu.lanes import HALF, WIDTH, conjugate, load, store, t
 from restoration.kernels.interface import Shape
 
 _SPECTRUM, _FILTER, _FILTER_CONJUGATE = range(3)
-_AHEAD = 24  # Rows. The processor does not foresee a walk down a column.
+_AHEAD = 24  # Rows to prefetch ahead, because the processor does not predict a walk down a column.
 
 
 @helper
@@ -32,7 +32,7 @@ def _bin_offset(work: Array, frequency: int, plane: int, column: int) -> int:
 
 @helper
 def _prefetch_bins(work: Array, frequency: int, plane: int, column: int) -> None:
-    """Eight frequencies share sixteen values, so each asks for two."""
+    """Prefetch this frequency's share of the bins. Eight frequencies share sixteen values, so each asks for two."""
     at = _bin_offset(work, frequency, plane, column + 2 * (frequency % HALF))
     lanes.prefetch(work, at)
     lanes.prefetch(work, at + WIDTH)
@@ -40,7 +40,7 @@ def _prefetch_bins(work: Array, frequency: int, plane: int, column: int) -> None
 
 @helper
 def strip_to_bins(line: Array, plan: Plan, work: Array, plane: int, column: int) -> None:
-    """Sixteen real columns are transformed as eight complex ones, and told apart by their symmetry."""
+    """Transform sixteen real columns as eight complex ones, and separate their spectra by symmetry."""
     places = plan[2]
     transform(line, plan)
     for k in range(len(places) // 2 + 1):
@@ -53,7 +53,7 @@ def strip_to_bins(line: Array, plan: Plan, work: Array, plane: int, column: int)
 
 @helper
 def strip_from_bins(line: Array, plan: Plan, work: Array, plane: int, column: int) -> None:
-    """The way back, from conjugates to conjugates."""
+    """Invert `strip_to_bins`. Both the bins and the result are conjugated."""
     places = plan[2]
     for k in range(len(places) // 2 + 1):
         at = _bin_offset(work, k, plane, column)
@@ -66,7 +66,7 @@ def strip_from_bins(line: Array, plan: Plan, work: Array, plane: int, column: in
 
 @helper
 def times(value: Any, gain: Any, sign: float) -> Any:
-    """`gain` is as torch keeps complex numbers. With the sign −1, it is conjugated."""
+    """Return value·gain, or value·conj(gain) if the sign is −1. `gain` is interleaved, as in torch."""
     return value * lanes.real_parts(gain) + times_i(value) * (lanes.imaginary_parts(gain) * sign)
 
 
@@ -91,7 +91,7 @@ def _columns_forward(part: Part, x: Array, work: Array, plan: Plan, scratch: Arr
 
 @helper
 def _filter_line(line: Array, plan: Plan, spectrum: Array, mode: int) -> None:
-    """Transform it into the spectrum; or multiply it by that, and return the conjugated inverse."""
+    """Transform a line, and either store it as the spectrum, or filter it and leave the conjugated inverse."""
     transform(line, plan)
     sign = line.dtype.type(-1 if mode == _FILTER_CONJUGATE else 1)
     for at in range(0, len(plan[2]) * WIDTH, WIDTH):
@@ -105,7 +105,7 @@ def _filter_line(line: Array, plan: Plan, spectrum: Array, mode: int) -> None:
 
 @parallel
 def _filter_rows(part: Part, work: Array, across: Plan, spectrum: Array, mode: int) -> None:
-    """Of one plane."""
+    """Filter the rows of a single plane."""
     start, stop = share(part, len(work))
     for index in range(start, stop):
         _filter_line(work[index, 0], across, spectrum[index], mode)
@@ -131,14 +131,17 @@ def _solve_rows(part: Part, x_work: Array, y_work: Array, across: Plan, blur: Ar
 def _filter_planes(
     part: Part, work: Array, plans: Any, spectrum: Array, mode: int, given: int, wanted: int, scratch: Array
 ) -> None:
-    """Along width and depth. So many planes are `given`, and the rest count as zeros; and so many are `wanted` back."""
+    """Filter a volume along its width and depth.
+
+    The first `given` planes hold data and the others count as zeros. The first `wanted` planes are transformed back.
+    """
     (across, through), line, depth = plans, scratch[part[2]], work.shape[1]
     start, stop = share(part, len(work))
     for index in range(start, stop):
         block = work[index]
         for plane in range(given):
             transform(block[plane], across)
-        # In place, a column's values would lie a power of two apart, and drive each other from the cache.
+        # A column is copied out, because in place its values lie a power of two apart and evict each other.
         for at in range(0, len(across[2]) * WIDTH, WIDTH):
             for plane in range(depth):
                 store(line, plane * WIDTH, load(block[plane], at) if plane < given else lanes.zeros(line))
@@ -170,7 +173,7 @@ def _columns_back(part: Part, work: Array, out: Array, plan: Plan, scale: float,
 
 
 class LaneFourier:
-    """The `Fourier` interface for grids whose sizes all have `radices`."""
+    """The `Fourier` interface for grids whose sizes have no prime factor above 5."""
 
     def __init__(self, grid: Shape, like: Tensor) -> None:
         depth, height, width = grid
@@ -197,7 +200,7 @@ class LaneFourier:
             _filter_planes(self._parts, self._work, plans, spectrum, mode, len(image), wanted, self._scratch)
 
     def spectrum(self, kernel: Tensor) -> Tensor:
-        """(blocks, width, depth, eight frequencies down)."""
+        """Return the spectrum, with the shape (blocks, width, depth, eight vertical frequencies)."""
         depth, _, width = self._grid
         values = self._work.new_empty(len(self._work), width, depth, WIDTH)
         self._forward(kernel.contiguous().numpy(), values.flatten(1), _SPECTRUM)

@@ -21,6 +21,8 @@ intrinsic: Any = extending.intrinsic  # Numba's own types keep the typing contex
 
 
 class Lanes(types.Type):
+    """The Numba type of a SIMD value."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
@@ -37,7 +39,7 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any
 
 
 def as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    """The value itself, or a number repeated in every lane."""
+    """Return a SIMD value unchanged, or a number repeated in every lane."""
     if isinstance(kind, Lanes):
         return value
     blank = ir.Constant(context.get_value_type(lanes), ir.Undefined)
@@ -64,7 +66,7 @@ _define_operator(operator.truediv, "fdiv")
 
 
 def _rearrangement(order: Sequence[int]) -> Any:
-    """A function that picks lanes by `order`, where WIDTH + i stands for lane i negated."""
+    """Return a function that picks lanes by `order`, where WIDTH + i stands for lane i negated."""
 
     @intrinsic
     def rearrange(_: Any, lanes: Any) -> Any:
@@ -140,7 +142,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """A hint that this place will soon be wanted. It may lie outside the array."""
+    """Tell the processor that this place will soon be read. It may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
@@ -153,12 +155,14 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def _across(builder: Any, first: Any) -> list[Any]:
-    """The addresses of one complex lane in each of eight consecutive values: a column of an 8×8 block."""
+    """Return the addresses of one complex lane in each of eight consecutive values: a column of an 8×8 block."""
     return [builder.gep(first, [_INDEX(lane % HALF * WIDTH + lane // HALF * HALF)]) for lane in range(WIDTH)]
 
 
 @intrinsic
 def load_across(_: Any, array: Any, index: Any) -> Any:
+    """Load a column of an 8×8 block of complex numbers."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
         for lane, address in enumerate(_across(builder, _address(context, builder, signature, values))):
@@ -170,6 +174,8 @@ def load_across(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store_across(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Store a column of an 8×8 block of complex numbers."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         for lane, address in enumerate(_across(builder, _address(context, builder, signature, values))):
             builder.store(builder.extract_element(values[2], _INDEX(lane)), address)

@@ -1,6 +1,6 @@
-"""Isotropic TV of one grey plane, the commonest case, in two loops a row where the general kernel takes seven.
+"""Isotropic TV of one grey plane, which is the commonest case. It takes two loops for a row, not the general seven.
 
-It takes the arguments of `_variation` in variation.py, and leaves the same carries.
+The kernel takes the arguments of `_variation` in variation.py, and leaves the same carries.
 """
 
 from typing import Any
@@ -13,7 +13,10 @@ from osga_torch.kernels.threads import Part, helper, parallel, share
 
 @helper
 def _add_divergence(across: Array, down: Array, above: Array, target: Array) -> None:
-    """`across[j]` is the flux into pixel j from its left. `above` moves on to hold this row's flux downwards."""
+    """Add one row's divergence to `target`, and replace `above` by this row's downward flux.
+
+    `across[j]` is the flux into pixel j from its left.
+    """
     leaving = across[1:]
     for j in range(len(target)):
         target[j] += across[j] - leaving[j] + above[j] - down[j]

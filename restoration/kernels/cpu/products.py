@@ -13,9 +13,10 @@ ROWS = 12
 
 @intrinsic
 def multiply_block(_: Any, data: Any, at: Any, to: Any, weights: Any, first: Any, inputs: Any) -> Any:
-    """data[to:] as (ROWS, WIDTH) = data[at:] as (ROWS, inputs) @ weights[first:] as (inputs, WIDTH).
+    """Multiply a (ROWS, inputs) block at data[at:] by (inputs, WIDTH) weights at weights[first:].
 
-    The left factor is stored in groups of WIDTH columns, (groups, ROWS, WIDTH), whose last overlaps the one before.
+    The (ROWS, WIDTH) result is written to data[to:]. The left factor is stored as (groups, ROWS, WIDTH), in groups of
+    WIDTH columns, and the last group overlaps the one before.
     """
     lanes = Lanes(data.dtype)
 

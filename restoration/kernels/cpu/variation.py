@@ -1,8 +1,8 @@
-"""Total variation on the CPU: its value and slope, and ADMM's step on it.
+"""Total variation on the CPU: its value, its gradient, and its splitting step.
 
-Each thread takes a band of rows, and works one row at a time in the cache. What a band's last row owes to the
-next band's first goes to a carry, which is added afterwards, so that no two threads write one pixel.
-A `member` numbers an (axis, channel) pair. Isotropic TV takes one norm over all members, anisotropic one each.
+Each thread takes a band of rows, and works on one row at a time within the cache. What a band's last row contributes to
+the next band's first is kept in a carry and added afterwards, so that no two threads write to one pixel. A `member` is
+the number of an (axis, channel) pair. Isotropic TV takes one norm over all members, and anisotropic TV one for each.
 """
 
 from typing import Any
@@ -23,7 +23,7 @@ _DEPTH, _HEIGHT, _WIDTH = range(3)
 
 @helper
 def _locate(member: int, x: Array, weights: Array) -> tuple[int, int, int]:
-    """A member's index into `weights`, its axis and its channel."""
+    """Return a member's index into `weights`, its axis and its channel."""
     index, channel = 0, member
     while channel >= len(x):
         index, channel = index + 1, channel - len(x)
@@ -32,7 +32,7 @@ def _locate(member: int, x: Array, weights: Array) -> tuple[int, int, int]:
 
 @numba.njit(inline="always")  # Without reference counts, only an inlined function may return a view.
 def _ahead(image: Array, axis: int, d: int, i: int) -> Array:
-    """The row one step on along `axis`, wrapping round. Along the width it is one pixel short."""
+    """Return the row one step further along `axis`, wrapping round. Along the width it is one pixel shorter."""
     if axis == _DEPTH:
         return image[d + 1 if d + 1 < image.shape[0] else 0, i]
     if axis == _HEIGHT:
@@ -42,7 +42,7 @@ def _ahead(image: Array, axis: int, d: int, i: int) -> Array:
 
 @helper
 def _penalised(scene: Shape, axis: int, d: int, i: int) -> int:
-    """How many of a row's differences join two pixels of the scene."""
+    """Return how many of a row's differences join two pixels of the scene."""
     inside = d + (axis == _DEPTH) < scene[0] and i + (axis == _HEIGHT) < scene[1]
     return scene[2] - (axis == _WIDTH) if inside else 0
 
@@ -120,7 +120,7 @@ def _variation(
 
 @helper
 def _advance(here: Array, ahead: Array, gain: Any, count: int, s: Array, norms: Array) -> None:
-    """s += gain·(periodic difference), and the squares of the first `count` entries join the norms."""
+    """Add gain times the periodic difference to s, and add the squares of its first `count` entries to the norms."""
     for j in range(count):
         s[j] += gain * (ahead[j] - here[j])
         norms[j] += s[j] * s[j]
@@ -130,7 +130,7 @@ def _advance(here: Array, ahead: Array, gain: Any, count: int, s: Array, norms: 
 
 @helper
 def _blend(s: Array, factors: Array, count: int, weight: Any, blend: Array, flux: Array, target: Array) -> None:
-    """Here u = factor·s and z = s − u; past `count` nothing is penalised, so the factor is 0."""
+    """Compute one row's new state and flux from u = factor·s and z = s − u. Past `count`, the factor is 0."""
     state_z, state_gap = blend[1], blend[2] - blend[1]
     flux_z, flux_gap = weight * blend[3], weight * (blend[4] - blend[3])
     for j in range(count):
@@ -194,7 +194,7 @@ def _add_carries(_: Part, carries: Array, out: Array) -> None:
 
 
 def _prepare(x: Array, differences: Differences) -> tuple[Array, int, Array, Array]:
-    """The weights, the members in a norm, a carry for each band, and two rows of scratch for each thread."""
+    """Return the weights, the members per norm, a carry for each band, and two scratch rows for each thread."""
     channels, depth, height, width = x.shape
     bands = part_count(x.size, height // _ROWS_PER_BAND)
     return (

@@ -1,7 +1,7 @@
 """3×3 convolutions over many channels by Winograd's F(4×4, 3×3) (Lavin and Gray, 2016).
 
-A tile of 6×6 pixels gives 4×4 results for 36 products a pair of channels, where the plain way takes 144. A few tiles
-at a time are transformed, multiplied and transformed back, so that nothing between leaves the cache.
+A tile of 6×6 pixels gives 4×4 results with 36 products for each pair of channels, where direct convolution takes 144. A
+few tiles at a time are transformed, multiplied and transformed back, so that no intermediate leaves the cache.
 """
 
 import math
@@ -50,7 +50,7 @@ def _to_pixels(source: Array, at: int, step: int, out: Array, to: int, gap: int)
 
 @helper
 def _corner(tile: int, size: Size) -> tuple[int, int, int]:
-    """The image, row and column of the tile's first result."""
+    """Return the image, row and column of the tile's first result."""
     down, across = (size[1] + _STEP - 1) // _STEP, (size[2] + _STEP - 1) // _STEP
     row = tile // across
     return row // down, row % down * _STEP, (tile - row * across) * _STEP
@@ -139,7 +139,7 @@ def _convolve(
         for tile in range(count):
             _read_tile(x, size, first + tile, terms, gap + tile * WIDTH, gap, spare)
         for term in range(_TERMS):  # Each product takes the place of the term before it.
-            # Meanwhile the memory fetches what is read and written next.
+            # Meanwhile, the tiles that are read and written next are prefetched.
             tile, turn = first + term // 3, term % 3
             if turn == 0:
                 _fetch_tile(x, (size[0], size[1], size[2], inputs), tile + _TILES)
@@ -153,15 +153,16 @@ def _convolve(
 
 
 class Winograd:
-    """The `Convolution` interface, in float32, for at least WIDTH channels in."""
+    """The `Convolution` interface in float32, for at least WIDTH input channels."""
 
     def __init__(self, weight: Tensor) -> None:
-        self._spare = max(WIDTH - len(weight), 0)  # Outputs that only fill the lanes.
+        self._spare = max(WIDTH - len(weight), 0)  # The number of unused outputs that are added to fill the lanes.
         taps = np.pad(weight.detach().numpy(), ((0, self._spare), (0, 0), (0, 0), (0, 0)))
         terms = np.einsum("ai,bj,ocij->abco", _TAPS_TO_TERMS, _TAPS_TO_TERMS, taps, optimize=True)
         starts = [min(group, len(taps) - WIDTH) for group in range(0, len(taps), WIDTH)]
         groups = np.stack([terms[..., start : start + WIDTH] for start in starts], 2)
-        self._weights = torch.from_numpy(groups.ravel()).clone()  # Torch aligns what it allocates.
+        # The copy is aligned in memory, as all that torch allocates is.
+        self._weights = torch.from_numpy(groups.ravel()).clone()
 
     def __call__(self, x: Tensor, bias: Tensor, activation: Activation = LINEAR, base: Tensor | None = None) -> Tensor:
         if self._spare and base is not None:
