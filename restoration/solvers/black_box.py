@@ -25,7 +25,8 @@ class BlackBox(Solver):
         # The optimizer works in units of the image's range, rounded to a power of two so that no digit changes.
         self._unit = 2.0 ** round(math.log2(problem.scale))
         self._x = (problem.start / self._unit).requires_grad_()
-        self._optimizer = OSGA([self._x], *(end / self._unit for end in problem.box), distributed=False)
+        lower, upper = (end / self._unit for end in problem.box)
+        self._optimizer = OSGA([self._x], lower, upper, distributed=False)
 
     def _closure(self) -> Tensor:
         with torch.no_grad():
