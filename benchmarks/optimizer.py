@@ -13,7 +13,7 @@ from scipy import optimize
 
 from benchmarks.convex_problems import ConvexProblem, convex_problems
 from benchmarks.random_problems import KINDS, SMOOTH, check_claims, random_problem
-from benchmarks.report import seconds, show
+from benchmarks.report import show
 from osga_torch import OSGA, minimize
 
 EVALUATIONS = 1000
@@ -21,7 +21,18 @@ _ADAM_RATES = (1.0, 1e-1, 1e-2, 1e-3)
 _FLOOR = 1e-9
 
 
+def cpu_times(works: list[Callable[[], Any]], repeats: int) -> list[float]:
+    """Return the least CPU time of each piece of work. They take turns, so that other load affects all alike."""
+    times = np.empty((repeats, len(works)))
+    for repeat, index in np.ndindex(times.shape):
+        begin = time.process_time()
+        works[index]()
+        times[repeat, index] = time.process_time() - begin
+    return times.min(0).tolist()
+
+
 def lbfgsb(problem: ConvexProblem) -> float:
+    """Return the least value that L-BFGS-B finds within the budget."""
     values: list[float] = []
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -42,6 +53,7 @@ def lbfgsb(problem: ConvexProblem) -> float:
 
 
 def adam(problem: ConvexProblem, rate: float) -> float:
+    """Return the least value that Adam, clamped to the box, finds within the budget."""
     x, best = problem.start().requires_grad_(), math.inf
     optimizer = torch.optim.Adam([x], lr=rate)
     for _ in range(EVALUATIONS):
@@ -55,6 +67,7 @@ def adam(problem: ConvexProblem, rate: float) -> float:
 
 
 def accuracy(seed: int = 0) -> None:
+    """Print each method's error δ = (f − f*)/(f(x0) − f*) within the budget."""
     rows = []
     for problem in convex_problems(seed):
         optimum, start = problem.optimum(), problem(problem.start()).item()
@@ -66,16 +79,19 @@ def accuracy(seed: int = 0) -> None:
     show("δ within 1,000 evaluations", ["problem", "kind", "used", "OSGA", "L-BFGS-B", "Adam", "OSGA / better"], rows)
 
 
-def claims(count: int = 1000) -> None:
+def claims(count: int = 1000, batched: bool = False) -> None:
+    """Print how often a run claims success, and how often a claim, a bound or a warning is false."""
     verdicts: dict[str, list[Any]] = {kind: [] for kind in KINDS}
     for seed in range(count):
         problem = random_problem(seed)
-        verdicts[problem.kind].append(check_claims(problem, 1500 if problem.kind in SMOOTH else 400)[:4])
+        verdicts[problem.kind].append(check_claims(problem, 1500 if problem.kind in SMOOTH else 400, batched)[:4])
     rows = [[kind, len(found), *np.sum(found, axis=0).tolist()] for kind, found in verdicts.items()]
     show("Random problems", ["loss", "runs", "success", "false claims", "false bounds", "false warnings"], rows)
 
 
 def _scipy(loss: Callable[[torch.Tensor], torch.Tensor], x0: torch.Tensor, lb: Any, ub: Any, **settings: Any) -> Any:
+    """Return L-BFGS-B's result on a torch loss, with gradients from autograd."""
+
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
         x = torch.from_numpy(point).requires_grad_()
         value = loss(x)
@@ -86,6 +102,7 @@ def _scipy(loss: Callable[[torch.Tensor], torch.Tensor], x0: torch.Tensor, lb: A
 
 
 def stopping(seeds: int = 3) -> None:
+    """Print the evaluations that each method makes before it stops by itself."""
     rows = []
     for problem in (one for seed in range(seeds) for one in convex_problems(seed) if one.smooth):
         ours = minimize(problem, problem.start(), problem.lb, problem.ub)
@@ -98,7 +115,7 @@ def stopping(seeds: int = 3) -> None:
 
 
 def _time_to_target(size: int) -> list[Any]:
-    """A smoothing problem in a box: cheap to evaluate, so that the optimizers' own work shows."""
+    """Return both times on a smoothing problem, which is so cheap to evaluate that the optimizers' own work shows."""
     generator = torch.Generator().manual_seed(0)
     target, weight = torch.rand(2, size, generator=generator, dtype=torch.float64)
     x0, target, weight = torch.full_like(target, 0.5), 3 * target - 1, 0.01 + weight**4
@@ -115,11 +132,37 @@ def _time_to_target(size: int) -> list[Any]:
 
     ours = functools.partial(minimize, loss, x0, 0, 1, f_target=level)
     theirs = functools.partial(_scipy, loss, x0, 0, 1, callback=stop, options={"ftol": 0, "gtol": 0})
-    times = [seconds(solve, 1 if size > 1e5 else 9) for solve in (ours, theirs)]
+    times = cpu_times([ours, theirs], 1 if size > 1e5 else 9)
     return [size, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]]
 
 
+def _small_regression(size: int, kind: str) -> list[Any]:
+    """Return the evaluations and times of both methods on one bounded regression, each run to its own stop."""
+    rng = np.random.default_rng(size)
+    matrix = torch.from_numpy(rng.standard_normal((2 * size, size)))
+    target = matrix @ torch.from_numpy(rng.uniform(-0.2, 1.2, size)) + torch.from_numpy(rng.normal(0, 0.3, 2 * size))
+    labels = (target + target.std() * torch.from_numpy(rng.standard_normal(2 * size))).sign()
+
+    def loss(x: torch.Tensor) -> torch.Tensor:
+        if kind == "logistic":
+            return torch.nn.functional.softplus(-labels * (matrix @ x)).sum() + x.square().sum() / 2
+        return (matrix @ x - target).square().sum()
+
+    arguments = loss, torch.zeros(size, dtype=torch.float64), 0, math.inf if kind == "non-negative" else 1
+    solvers: list[Callable[[], Any]] = [lambda: minimize(*arguments), lambda: _scipy(*arguments)]
+    (ours, theirs), times = [solve() for solve in solvers], cpu_times(solvers, 25 if size < 200 else 9)
+    return [kind, size, ours.success, ours.n_eval, theirs.nfev, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]]
+
+
+def small_problems() -> None:
+    """Print the time of small bounded regressions beside L-BFGS-B's."""
+    rows = [_small_regression(size, kind) for size in (20, 100, 500) for kind in ("non-negative", "box", "logistic")]
+    header = ["problem", "unknowns", "success", "evaluations", "L-BFGS-B's", "ms", "L-BFGS-B's", "ratio"]
+    show("Small bounded regressions", header, rows)
+
+
 def time_to_target() -> None:
+    """Print the time that each method needs to reach δ = 1e-6."""
     show(
         "Time to δ = 1e-6",
         ["unknowns", "OSGA, ms", "L-BFGS-B, ms", "ratio"],
@@ -134,7 +177,7 @@ def _numbers_in(state: Any) -> int:
 
 
 def step_cost(size: int = 10**7) -> None:
-    """The optimizer's own time: a step, less the time inside the closure."""
+    """Print the optimizer's own time, which is that of a step less the time inside the closure."""
     target, weight = torch.rand(size) * 1.4 - 0.2, torch.rand(size) ** 4
     rows: list[list[Any]] = []
     for name, steps, make in (

@@ -32,6 +32,7 @@ def exchange(condition: Condition, first: Tensor, second: Tensor) -> tuple[Tenso
 
 
 def is_finite(value: Number) -> Condition:
+    """Return whether the value is neither infinite nor NaN."""
     return abs(value) < math.inf
 
 
@@ -41,10 +42,12 @@ def is_positive(value: Number) -> Condition:
 
 
 def minimum(first: Number, second: Number) -> Number:
+    """Return the smaller value, or the first if either is NaN."""
     return where(second < first, second, first)
 
 
 def maximum(first: Number, second: Number) -> Number:
+    """Return the larger value, or the first if either is NaN."""
     return where(second > first, second, first)
 
 

@@ -102,14 +102,16 @@ class Objective(Parameters):
             return self.subgradients(self._subgradient, self._tensors)
         if not getattr(self._total, "requires_grad", False):
             raise TypeError("fun's value has no gradient: compute it with torch operations, or pass jac=True")
-        return torch.autograd.grad(self._total, self._tensors, materialize_grads=True)
+        return torch.autograd.grad(self._total, self._tensors, allow_unused=True)
 
     def gradient(self, out: Tensor) -> None:
         gradients = self.gradients()
         if self._is_view and (gradient := gradients[0]) is not None and not gradient.is_sparse:
             (out.view(gradient.shape) if self._needs_reshaping else out).copy_(gradient)
-        else:
+        elif any(gradient is not None for gradient in gradients):
             self.gather(gradients, out)
+        else:
+            out.zero_()
 
     def uses_other_tensors(self) -> bool:
         """Return whether the last value depends on any tensor but x that needs gradients."""

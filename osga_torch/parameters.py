@@ -41,6 +41,7 @@ class Parameters:
         self.has_rows = batch_dims > 0 or not all(variable.has_only_bounds for variable in variables)
         self._like = torch.empty(0, dtype=widest_dtype(device) if self.has_rows else self.loss_dtype, device=device)
         self._needs_rounding = any(dtype != self._like.dtype for dtype in dtypes)
+        self._is_alone = not (batch_dims or distributed)
         self._combine = sum_combiner(self.sharded, device) if distributed else None
 
     def engine(self, options: dict[str, Any], max_eval: float = math.inf) -> Run:
@@ -111,7 +112,9 @@ class Parameters:
 
     def _checked(self, loss: Any) -> Number:
         """Return the loss as a float, or as a tensor for a batch. Note its precision, and refuse a wrong shape."""
-        if not isinstance(loss, Tensor) and isinstance(loss, np.generic | np.ndarray):
+        if type(loss) is Tensor and loss.dtype == self.loss_dtype and self._is_alone and not loss.ndim:
+            return loss.item()  # This is the usual case, and on a small problem the checks below are felt.
+        if isinstance(loss, np.generic | np.ndarray):
             loss = torch.from_numpy(np.array(loss))
         is_real_tensor = isinstance(loss, Tensor) and loss.is_floating_point()
         if is_real_tensor and loss.dtype != self.loss_dtype:
@@ -133,9 +136,7 @@ class Parameters:
     def gather(self, gradients: Sequence[Tensor | None], out: Tensor) -> None:
         """Write one gradient for each parameter to the flat vector `out`. None stands for zeros."""
         if all(gradient is None for gradient in gradients):
-            raise RuntimeError(
-                "no parameter has a gradient: the loss must use them, and a closure must call backward()"
-            )
+            raise RuntimeError("no parameter has a gradient: the closure must call loss.backward()")
         for shard, piece, gradient in zip(self._shards, self.pieces(out), gradients, strict=True):
             if gradient is None:
                 piece.zero_()

@@ -113,10 +113,6 @@ class Space:
     def move(self, out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float) -> None:
         self.kernels.move(out, base, alpha, centre, h, t, self.box)
 
-    def advance(self, out: Tensor, x: Tensor, t: float, direction: Tensor) -> None:
-        """Write x + t·direction, clipped to the box, to `out`."""
-        self.kernels.move(out, out.zero_(), 1.0, x, direction, -t, self.box)
-
     def mix(
         self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float
     ) -> tuple[CutSums, Split]:

@@ -9,13 +9,16 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-# Each part's module in benchmarks/, and the functions that it runs with the options that they take.
+# For each part, this gives its module in benchmarks/, the functions to run, and the options that each takes.
 PARTS = {
     "fused": ("speed", {"fused": (), "floor": (), "convolutions": ()}),
     "peers": ("race", {"race": ("data", "plot")}),
     "growth": ("speed", {"growth": ()}),
     "command": ("speed", {"command": ()}),
     "optimizer": ("optimizer", {"accuracy": (), "stopping": (), "time_to_target": (), "step_cost": ()}),
+    "small": ("optimizer", {"small_problems": ()}),
+    "domains": ("optimizer_domains", {"domains": ()}),
+    "batches": ("optimizer_domains", {"batches": (), "batch_growth": ()}),
     "claims": ("optimizer", {"claims": ()}),
     "quality": ("quality", {"shake": ("data",), "models": ("data",), "motion_estimates": ()}),
     "sizes": ("real_sizes", {"commands": ()}),

@@ -28,7 +28,7 @@ class BatchedEngine(Run):
     def __init__(
         self, feasible: FeasibleSet, start: Tensor, options: dict[str, Any], max_eval: float, is_batch: bool
     ) -> None:
-        """With `is_batch`, a problem that is not finite at its start fails alone. Otherwise that is an error."""
+        """A problem that is not finite at its start fails alone if `is_batch` is set, and otherwise raises."""
         space, self._is_batch = BatchedSpace(feasible), is_batch
         stand_in = start.nan_to_num(0.0, math.inf, -math.inf).clamp_(feasible.lower, feasible.upper)
         super().__init__(space, feasible.nearest(start.where(start.isfinite(), stand_in)), options)

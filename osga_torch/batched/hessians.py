@@ -56,6 +56,10 @@ class Hessian(Stateful, ABC):
     def solve(self, face: Face, step: Tensor) -> Tensor:
         """Return (I + P·C)⁻¹·step for P = `face.tangent`. This turns a step in the metric into Newton's step."""
 
+    def times(self, step: Tensor) -> Tensor:
+        """Return H·step."""
+        return step / self.metric + self.couple(step)
+
 
 class DenseHessian(Hessian):
     """Holds the whole n × n matrix of each problem."""
@@ -74,8 +78,10 @@ class DenseHessian(Hessian):
         self.diagonal = metric.reciprocal().where(mask, self.diagonal)
 
     def learn(self, mask: Tensor, s: Tensor, y: Tensor) -> None:
-        product = self.diagonal * s + self.couple(s)
+        product = self.times(s)
         modelled, measured = row_sums(s * product), row_sums(s * y)
+        if (is_broken := mask & (modelled <= 0)).any():  # Rounding has made the model indefinite.
+            self.reset(is_broken, self.metric)
         removed, added = product * modelled.rsqrt(), y * measured.rsqrt()
         # BFGS is slow to correct a curvature that is too high, so the whole model shrinks a little with it.
         kept = (measured / modelled).clamp(max=1).pow(_SELF_SCALING)

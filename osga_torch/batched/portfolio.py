@@ -43,7 +43,8 @@ class BatchedPortfolio(Stateful):
     def run(self, target: float) -> None:
         """Run one burst. It ends early once every problem has reached the target value or looks done."""
         box, newton, momentum = self._black_box, self.quasi_newton, self.momentum
-        newton.refining = newton.refining & self.is_stationary
+        # A problem that is optimal and still running waits for a proof, which needs a smaller gradient.
+        newton.refining = (newton.refining & self.is_stationary) | self.is_optimal
         prefers_momentum = schedule.prefers_momentum(newton.roughness < SMOOTH, self.payoffs, self.idle)
         by_momentum = box.running & prefers_momentum & ~newton.refining
         by_newton, has_momentum = box.running & ~by_momentum, bool(by_momentum.any())
@@ -98,10 +99,9 @@ class BatchedPortfolio(Stateful):
         far = stationarity.far_gain(search.value, box.start_value, self._optimal_within())
         gain, gain_both_ways = tests.possible_gains(box, search)
         is_open = mask & (gain > far)
-        if (is_refined := is_open & was_refining).any():
-            nearer, g = box.space.feasible.nearest(stationarity.TOWARDS_ORIGIN * search.x), torch.empty_like(search.g)
-            search.learn(box.try_point(nearer, g, is_refined).support.isfinite(), nearer - search.x, g - search.g)
         condition, is_warm = tests.condition(search), stationarity.is_warm_start(search.value, box.start_value)
+        if (is_refined := is_open & was_refining).any():
+            condition = condition.maximum(tests.condition_along_x(box, search, is_refined))
         refines = is_open & ~was_refining & stationarity.needs_refining(gain_both_ways, far, condition, is_warm)
         search.refining = search.refining | refines
         search.least_promise = search.least_promise.masked_fill(refines, math.inf)

@@ -1,8 +1,7 @@
 """A proximal quasi-Newton search for each problem of a batch.
 
-A proximal gradient step picks a face of the feasible set. Newton's step on that face follows, and the two alternate,
-with held coordinates staying held, until they agree. The result is feasible and has exact zeros. A weak Wolfe line
-search then runs along the segment that leads to it.
+Each direction leads to a minimum of the quadratic model over the feasible set, which has exact zeros. A weak Wolfe line
+search runs along that segment, so every trial point is feasible.
 """
 
 import math
@@ -12,19 +11,18 @@ from torch import Tensor
 
 from osga_torch.batched.black_box import BatchedBlackBox
 from osga_torch.batched.hessians import choose_hessian
+from osga_torch.batched.model_minimum import Model
 from osga_torch.domains.block import row_sums
 from osga_torch.domains.face import Face
 from osga_torch.elementwise import is_finite, is_positive
 from osga_torch.recurrence import Cut
 from osga_torch.searches import line_search, stationarity
-from osga_torch.searches.curvature import CUT_THAT_MATTERS
 from osga_torch.searches.line_search import CLEAR_OF_ROUNDING, FLATTER, MOST_TRIALS, SMOOTH
 from osga_torch.state import Stateful
 
-_ROUNDS = 4  # The most Newton steps for one direction.
-_LENGTHEN = 4.0  # Steps grow by this factor while f shows no curvature along them.
+_LENGTHEN = 4.0  # Steps grow by this factor while f shows no curvature along them, or plunges.
 _LEAST_CURVATURE = 1e-6  # A change in the slope below this share of the slope counts as no curvature.
-_QUIET_STEPS, _STEPS_PER_QUIET_STEP, _MOST_QUIET_STEPS = 2, 20, 20  # How many gains in a row must be negligible.
+_QUIET_STEPS, _STEPS_PER_QUIET_STEP, _MOST_QUIET_STEPS = 2, 10, 20  # How many gains in a row must be negligible.
 
 
 class BatchedQuasiNewton(Stateful):
@@ -84,24 +82,10 @@ class BatchedQuasiNewton(Stateful):
         if mask.any():
             self.hessian.learn(mask, s, y)
 
-    def gradient_face(self) -> Face:
-        """Return the face on which a proximal gradient step from x ends."""
-        metric = self.hessian.metric
-        return self._feasible.face(torch.addcmul(self.x, metric, self.g, value=-1), metric)
-
-    def _newton_face(self, face: Face, mask: Tensor) -> Face:
-        """Return the face on which the model has its minimum, as far as a few Newton steps from this one find it."""
-        x, metric, feasible = self.x, self.hessian.metric, self._feasible
-        bounds, step = (feasible.lower, feasible.upper), torch.zeros_like(x)
-        for _ in range(_ROUNDS):
-            bounds = face.closure(*bounds)
-            step += self.hessian.solve(face, face.point - x - step)
-            face = feasible.face(x - metric * (self.g + self.hessian.couple(step)), metric, bounds)
-            cut_off = row_sums((face.point - x - step).square() / metric)
-            curvature = row_sums(step * (step / metric + self.hessian.couple(step)))
-            if not (mask & (cut_off > CUT_THAT_MATTERS**2 * curvature)).any():
-                break
-        return face
+    @property
+    def model(self) -> Model:
+        """The quadratic model at x."""
+        return Model(self._feasible, self.hessian, self.x, self.g)
 
     def _force(self, face: Face) -> Tensor:
         """Return the mean gradient of the domains' part of the Lagrangian between x and the face's point."""
@@ -115,18 +99,17 @@ class BatchedQuasiNewton(Stateful):
 
         Rounding moves points off a domain's boundary, where f is steep. That part of the change is taken out.
         """
-        step, l1 = end - self.x, self._feasible.l1
-        slope = row_sums(self.g * step if l1 is None else self.g * step + l1 * (end.abs() - self.x.abs()))
+        slope = self.model.slope(end)
         if self._feasible.blocks:
-            across = row_sums(force * step)
+            across = row_sums(force * (end - self.x))
             slope += across.where(across.abs() <= 4 * rounding, 0)
         return slope
 
     def _aim(self, mask: Tensor) -> None:
         """Start a new line search for these problems, and note those that have nothing left to gain."""
         box, rounding = self._black_box, self._black_box.rounding
-        plain = self.gradient_face()
-        newton = self._newton_face(plain, mask)
+        plain = self.model.gradient_face()
+        newton = self.model.minimum(plain, mask)
         target, force = newton.point, self._force(newton)
         slope = self._slope(target, force, rounding)
         if (mask & ~(descends := (slope < 0) & is_finite(slope))).any():
@@ -180,11 +163,12 @@ class BatchedQuasiNewton(Stateful):
 
         is_straight = curvature <= _LEAST_CURVATURE * -slope
         self.learn((accepted | (failed & usable)) & ~is_straight, s, y)
-        if (accepted & is_straight).any() or (failed & ~usable).any():
-            factors = torch.ones_like(x).masked_fill_(accepted & is_straight, _LENGTHEN)
+        plunges = line_search.plunges(slope + curvature, self.value, cut.value, self.roughness) & (self.t == 1)
+        if ((lengthens := accepted & (is_straight | plunges)) | (failed & ~usable)).any():
+            factors = torch.ones_like(x).masked_fill_(lengthens, _LENGTHEN)
             self.hessian.stretch(self.t.where(failed & ~usable, factors))
         gain = (-slope - bend).clamp_(min=0).where(accepted, 0)
-        is_quiet = gain <= box.negligible(self.roughness < SMOOTH)
+        is_quiet = 2 * gain <= box.negligible(self.roughness < SMOOTH)
         self.quiet = ((self.quiet + 1) * is_quiet).where(accepted, self.quiet)
         self.gained, self.steps = self.gained + gain, self.steps + (accepted | failed)
         self._move(accepted, x, g, cut.value)

@@ -21,7 +21,7 @@ def _random_like(x: Tensor, generator: torch.Generator) -> Tensor:
 
 def unsettled(box: BatchedBlackBox, search: BatchedQuasiNewton, mask: Tensor) -> Tensor:
     """Return a mask of the coordinates along which f may still fall by more than rounding, in these problems."""
-    feasible, x, g, face = box.space.feasible, search.x, search.g, search.gradient_face()
+    feasible, x, g, face = box.space.feasible, search.x, search.g, search.model.gradient_face()
     negligible, rounding = box.negligible(search.roughness < SMOOTH), box.rounding
     slopes, room = feasible.steepest_slopes(x, g, face.terms)
     can_fall = mask & (room * slopes.abs() > negligible / x.shape[1])
@@ -67,18 +67,27 @@ def _released(face: Face, x: Tensor, slopes: Tensor, moving: Tensor, metric: Ten
 
 def condition(search: BatchedQuasiNewton) -> Tensor:
     """Return an estimate of the condition number of the scaled model on the present face, by one inverse iteration."""
-    face, metric = search.gradient_face(), search.hessian.metric
+    face, metric = search.model.gradient_face(), search.hessian.metric
     gradient = _random_like(metric, torch.Generator().manual_seed(0)) * metric.rsqrt()
     step = search.hessian.solve(face, face.tangent(gradient))
     square, gain = row_sums(step.square() / metric), row_sums(step * gradient)
     return (square / gain).where(gain > 0, math.inf).where(square != 0, 1)
 
 
+def condition_along_x(box: BatchedBlackBox, search: BatchedQuasiNewton, mask: Tensor) -> Tensor:
+    """Return the condition number that a step along x shows. It is huge if x has grown along a flat direction."""
+    nearer, g = box.space.feasible.nearest(stationarity.TOWARDS_ORIGIN * search.x), torch.empty_like(search.g)
+    is_usable = box.try_point(nearer, g, mask).support.isfinite()
+    s, metric = nearer - search.x, search.hessian.metric
+    y = (g - search.g).where(is_usable & (s != 0), 0)
+    return stationarity.condition_of_step(*box.space.dots((s, y), (y, metric * y), (s, s / metric)))
+
+
 def possible_gains(box: BatchedBlackBox, search: BatchedQuasiNewton) -> tuple[Tensor, Tensor]:
     """Return the most that f could fall by its tangent at x, and the part of that from coordinates free both ways."""
     feasible, x = box.space.feasible, search.x
     gain = feasible.penalty(x) - box.space.split(x, search.g, math.inf).slope
-    slopes, _ = feasible.steepest_slopes(x, search.g, search.gradient_face().terms)
+    slopes, _ = feasible.steepest_slopes(x, search.g, search.model.gradient_face().terms)
     room = (x - feasible.lower).minimum(feasible.upper - x)
     if feasible.l1 is not None:  # The penalty rises along a flat direction of the loss once it has passed zero.
         room = room.minimum(x.abs()).where(feasible.l1 > 0, room)

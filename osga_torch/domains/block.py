@@ -56,6 +56,7 @@ class Block:
 
 
 def row_sums(values: Tensor) -> Tensor:
+    """Return the sums along the last dimension, which stays with length 1."""
     return values.sum(-1, keepdim=True)
 
 

@@ -26,8 +26,8 @@ class FeasibleSet:
         self.l1, self.blocks = l1, blocks
         self._feasible_within = max(4 * precision, 64 * torch.finfo(lower.dtype).eps)
         self._l1_or_zero = lower.new_zeros(()).expand_as(lower) if l1 is None else l1
-        self._sizes = [block.size(lower).detach().clone() for block in blocks]
-        for block, size in zip(blocks, self._sizes, strict=True):
+        self.sizes = [block.size(lower).detach().clone() for block in blocks]
+        for block, size in zip(blocks, self.sizes, strict=True):
             rows = block.data(self.lower, self.upper, self._l1_or_zero, size)
             narrowed = block.domain.narrow(rows, precision)
             rows.lower.copy_(narrowed.lower)
@@ -43,7 +43,7 @@ class FeasibleSet:
         """Return the proximal point after and before clipping, the Lagrangian's terms, and the multipliers."""
         l1 = self.l1 if penalised else None
         coefficients, multipliers = [None, l1, None], []
-        for block, size in zip(self.blocks, self._sizes, strict=True):
+        for block, size in zip(self.blocks, self.sizes, strict=True):
             rows = block.data(*bounds, self._l1_or_zero, size)
             rows = rows if penalised else rows._replace(l1=v.new_zeros(()))
             multipliers.append(block.domain.multiplier(block.rows(v), block.rows(metric), rows))
@@ -94,13 +94,13 @@ class FeasibleSet:
         if not self.blocks:
             return
         room = (x - self.lower).minimum(self.upper - x).minimum(x.abs())
-        for block, size in zip(self.blocks, self._sizes, strict=True):
+        for block, size in zip(self.blocks, self.sizes, strict=True):
             rows, freedom = block.rows(x), block.rows(room)
             normal = block.domain.terms.slope(rows)
             rows -= freedom * normal * quotient(_violation(block, rows, size), row_sums(freedom * normal.square()))
         x.clamp_(self.lower, self.upper)
         # The projection of a point so far away that its digits were lost is beyond repair, and is projected again.
-        for block, size in zip(self.blocks, self._sizes, strict=True):
+        for block, size in zip(self.blocks, self.sizes, strict=True):
             rows = block.rows(x)
             rounding = self._feasible_within * row_sums(block.domain.terms.slope(rows) * rows)
             if (is_lost := _violation(block, rows, size).abs() > rounding).any():
@@ -111,7 +111,7 @@ class FeasibleSet:
         l1 = self._l1_or_zero
         point = torch.zeros_like(h).clamp_(self.lower, self.upper)
         point = self.lower.where(h > l1, self.upper.where(h < -l1, point))
-        for block, size in zip(self.blocks, self._sizes, strict=True):
+        for block, size in zip(self.blocks, self.sizes, strict=True):
             rows = block.data(self.lower, self.upper, l1, size)
             block.rows(point).copy_(block.domain.lowest_point(block.rows(h), rows))
         return point

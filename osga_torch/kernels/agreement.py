@@ -12,13 +12,13 @@ from osga_torch.kernels import plain
 
 
 def sampler(device: torch.device, dtype: torch.dtype) -> Callable[..., Tensor]:
-    """Gives seeded values in [0, 1), and leaves the global generator alone."""
+    """Return a function that makes tensors of seeded values in [0, 1), and leaves the global generator alone."""
     generator = torch.Generator().manual_seed(0)
     return lambda *shape: torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
 
 def compare(kernels: Any, twins: Any, name: str, *arguments: Any) -> None:
-    """Both must return the same, and leave the same in their tensor arguments."""
+    """Assert that a kernel and its twin return the same result, and leave the same values in their arguments."""
     outcomes = []
     for module in (kernels, twins):
         own = [value.clone() if isinstance(value, Tensor) else value for value in arguments]
@@ -30,6 +30,7 @@ def compare(kernels: Any, twins: Any, name: str, *arguments: Any) -> None:
 
 
 def check(kernels: Any, device: torch.device, dtype: torch.dtype, size: int = 1500) -> None:
+    """Assert that all of a backend's vector kernels agree with their plain twins."""
     random = sampler(device, dtype)
     centre, x, h, g = random(size), random(size), random(size) - 0.3, random(size)
     h[::7] = 0

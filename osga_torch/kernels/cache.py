@@ -1,4 +1,4 @@
-"""Numba's cache of compiled kernels, as a convenience that can never fail a job."""
+"""Caches compiled Numba kernels on disk in such a way that a damaged or unwritable cache never fails a job."""
 
 import contextlib
 import pickle
@@ -10,6 +10,8 @@ _DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 
 
 class ForgivingCache(FunctionCache):
+    """A cache that empties itself when it cannot be read or written, so that the kernel is compiled again."""
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
@@ -29,6 +31,7 @@ class ForgivingCache(FunctionCache):
 
 
 def cached(dispatcher: Any) -> Any:
-    with contextlib.suppress(RuntimeError):  # No folder is writable: compile in every process.
+    """Give a Numba function a `ForgivingCache`, and return it."""
+    with contextlib.suppress(RuntimeError):  # If no folder is writable, every process compiles for itself.
         dispatcher._cache = ForgivingCache(dispatcher.py_func)
     return dispatcher

@@ -21,7 +21,7 @@ BLOCK = 1024
 
 
 def pick(bound: Any, i: int) -> Any:
-    """bound[i] for a vector of bounds; a single number stands for every coordinate."""
+    """Return bound[i] for a vector of bounds, or the bound itself if it is a single number."""
 
 
 @overload(pick, strict=False, jit_options={"_nrt": False, "forceinline": True})  # type: ignore[typeddict-unknown-key]
@@ -37,7 +37,7 @@ def clip(value: Any, lower: Any, upper: Any) -> Any:
 
 @helper
 def _split_block(centre: Array, h: Array, t: Any, lower: Any, upper: Any, first: int, sums: Array) -> None:
-    """`centre` and `h` are the block itself, which starts at index `first` of the bounds."""
+    """Add one block's part of `split` to the sums. The block `centre`, `h` starts at index `first` of the bounds."""
     real = h.dtype.type
     zero = free_slope = clipped_slope = clipped_square = real(0)
     for i in range(h.size):
@@ -137,7 +137,7 @@ def _checksum(part: Part, sums: Array, words: Array) -> None:
 
 
 def new_sums(parts: int) -> Array:
-    """A row of accumulators for each part, wide enough that no two threads share a cache line."""
+    """Return a row of accumulators for each part, wide enough that no two threads share a cache line."""
     return np.zeros((parts, 16))
 
 

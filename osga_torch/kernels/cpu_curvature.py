@@ -12,10 +12,10 @@ from torch import Tensor
 
 from osga_torch.box import Box
 from osga_torch.kernels.cpu import Array, clip, new_sums, pick
-from osga_torch.kernels.plain_curvature import LEAST_KEPT, divide, solve_system
+from osga_torch.kernels.plain_curvature import LEAST_KEPT, advance, divide, solve_system
 from osga_torch.kernels.threads import Part, helper, parallel, part_count, share, thread_count
 
-__all__ = ["absorb", "divide", "hold", "newton_step", "newton_weights", "secant"]
+__all__ = ["absorb", "advance", "divide", "hold", "newton_step", "newton_weights", "secant"]
 
 _BLOCK = 512
 _wide = np.float64

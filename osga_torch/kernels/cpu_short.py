@@ -15,7 +15,7 @@ from torch import Tensor
 from osga_torch.box import Box
 from osga_torch.kernels import cpu, cpu_curvature
 from osga_torch.kernels.cache import cached
-from osga_torch.kernels.cpu import Array
+from osga_torch.kernels.cpu import Array, clip, pick
 from osga_torch.kernels.plain_curvature import linear_solver
 
 _WHOLE = (0, 1, 0)  # The only part of the work.
@@ -44,6 +44,13 @@ def _run_split(sums: Array, centre: Array, h: Array, t: float, lower: Any, upper
 @_compiled
 def _run_move(out: Array, base: Array, alpha: float, centre: Array, h: Array, t: float, lower: Any, upper: Any) -> None:
     _move(_WHOLE, out, base, alpha, centre, h, t, lower, upper)
+
+
+@_compiled
+def _run_advance(out: Array, x: Array, t: float, direction: Array, lower: Any, upper: Any) -> None:
+    real = x.dtype.type
+    for i in range(len(x)):
+        out[i] = clip(x[i] + real(t) * direction[i], real(pick(lower, i)), real(pick(upper, i)))
 
 
 @_compiled
@@ -139,6 +146,9 @@ class ShortVectorKernels:
     def move(self, out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box) -> None:
         view = self._view
         _run_move(view(out), view(base), alpha, view(centre), view(h), t, *map(view, box))
+
+    def advance(self, out: Tensor, x: Tensor, t: float, direction: Tensor, box: Box) -> None:
+        _run_advance(self._view(out), self._view(x), t, *map(self._view, (direction, *box)))
 
     def mix(self, g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float, t: float, box: Box) -> Any:
         view = self._view

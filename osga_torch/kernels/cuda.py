@@ -2,7 +2,8 @@
 
 Each program writes its own row of partial sums, so results do not depend on the order in which they run.
 A pass that returns numbers makes the host wait once; `move` never does.
-No kernel is specialised on a size or a switch, so each compiles once a precision, and what is checked is what runs.
+No kernel is specialised on a size or a switch. Each therefore compiles once for each dtype, and the code that the
+agreement check runs is the code that is used.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ BLOCK = 1024
 
 
 def launch(kernel: Any, like: Tensor, count: int, *arguments: Any) -> None:
-    """One program for each BLOCK of `count` items, on the device of `like`."""
+    """Run one program for each BLOCK of `count` items, on the device of `like`."""
     if count:
         with torch.cuda.device_of(like):
             kernel[(triton.cdiv(count, BLOCK),)](*arguments, count, BLOCK=BLOCK)

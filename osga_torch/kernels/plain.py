@@ -12,7 +12,7 @@ HASH_FACTORS = (0x1E3779B1, 0x7FEB352D, 0x046CA68B)
 
 
 def total(terms: Tensor) -> Tensor:
-    """A sum accumulated in float64, which Apple's GPUs lack."""
+    """Return the sum, accumulated in float64. Apple's GPUs lack that dtype, so their terms go to the CPU."""
     return (terms.cpu() if terms.is_mps else terms).sum(dtype=torch.float64)
 
 
@@ -29,12 +29,12 @@ def _split(centre: Tensor, h: Tensor, t: float, box: Box) -> list[Tensor]:
 
 
 def split(centre: Tensor, h: Tensor, t: float, box: Box) -> list[float]:
-    """Σ h·d over the free coordinates, then Σ h·d and Σ d² over the clipped ones."""
+    """Return Σ h·d over the free coordinates, then Σ h·d and Σ d² over the clipped ones."""
     return torch.stack(_split(centre, h, t, box)).tolist()
 
 
 def move(out: Tensor, base: Tensor, alpha: float, centre: Tensor, h: Tensor, t: float, box: Box) -> None:
-    """out = base + α·(clip(c − t·h) − base), clipped against rounding. `out` may be `base`."""
+    """Write base + α·(clip(c − t·h) − base), clipped against rounding, to `out`, which may be `base`."""
     box.clip_(torch.lerp(base, box.clip_(_step(h, t).add_(centre)), alpha, out=out))
 
 
@@ -50,13 +50,13 @@ def mix(g: Tensor, h: Tensor, x: Tensor, centre: Tensor, alpha: float, mu: float
 
 
 def chord(x: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> list[float]:
-    """Both points' slopes along x − other, and Σ(|g| + |other_g|)·(|x| + |other|), which sizes their rounding."""
+    """Return both points' slopes along x − other, and Σ(|g| + |other_g|)·(|x| + |other|), the size of their terms."""
     step, magnitude = x - other, (g.abs() + other_g.abs()) * (x.abs() + other.abs())
     return torch.stack([total(g * step), total(other_g * step), total(magnitude)]).tolist()
 
 
 def checksum(x: Tensor) -> float:
-    """A hash of the bits of x and their places, in wrapping 32-bit arithmetic."""
+    """Return a hash of the bits of x and their places, in wrapping 32-bit arithmetic."""
     words = x.view(torch.int32)
     mixed = words ^ (torch.arange(len(words), device=x.device).int() * HASH_FACTORS[0])
     for factor in HASH_FACTORS[1:]:

@@ -91,6 +91,11 @@ def newton_step(
     return torch.stack([slope @ step, (slope * visible).abs().sum(), (slope * (cut - step)).abs().sum()]).tolist()
 
 
+def advance(out: Tensor, x: Tensor, t: float, direction: Tensor, box: Box) -> None:
+    """Write x + t·direction, clipped to the box, to `out`."""
+    box.clip_(torch.add(x, direction, alpha=t, out=out))
+
+
 def secant(x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, diagonal: Tensor) -> list[float]:
     """Return ⟨g, s⟩, ⟨s, y⟩, yᵀD·y and sᵀD⁻¹s, where s and y are the changes in x and g."""
     slope, s, y, scale = wide(g, next_x - x, next_g - g, diagonal)

@@ -14,6 +14,9 @@ from osga_torch.searches.momentum import Momentum
 from osga_torch.searches.quasi_newton import QuasiNewton
 from osga_torch.state import Stateful
 
+# On a small problem the recurrence's own work is felt, so a burst there is longer for as long as f looks smooth.
+_SMALL_PROBLEM, _LONGEST_BURST = 1000, 60
+
 
 class Portfolio(Stateful):
     """Gives each burst of evaluations to the search that has been paying, and tests the result for optimality."""
@@ -68,8 +71,7 @@ class Portfolio(Stateful):
         if -space.lowest_slope(search.x, search.g) <= far:
             return True
         if was_refining:
-            self._probe_towards_origin()
-            return stationarity.is_resolvable(search.condition(), box.precision)
+            return stationarity.is_resolvable(max(search.condition(), self._condition_along_x()), box.precision)
         room = (search.x - space.box.lower).minimum(space.box.upper - search.x)
         (gain_both_ways,) = space.reduce([room.mul_(search.g.abs()).nansum().item()])
         is_warm = stationarity.is_warm_start(search.value, box.start_value)
@@ -78,12 +80,13 @@ class Portfolio(Stateful):
         search.refining, search.least_promise, search.least_promise_at = True, math.inf, box.n_request
         return False
 
-    def _probe_towards_origin(self) -> None:
-        """Measure the curvature along x itself, which is tiny if x has grown large along a nearly flat direction."""
+    def _condition_along_x(self) -> float:
+        """Return the condition number that a step along x shows. It is huge if x has grown along a flat direction."""
         search, box = self.quasi_newton, self._black_box
         nearer, gradient = box.space.box.clip_(stationarity.TOWARDS_ORIGIN * search.x), torch.empty_like(search.g)
-        if not math.isnan(box.try_point(nearer, gradient).support):
-            search.curvature.learn(search.x, search.g, nearer, gradient)
+        if math.isnan(box.try_point(nearer, gradient).support):
+            return 1.0
+        return stationarity.condition_of_step(*search.curvature.measure(search.x, search.g, nearer, gradient)[1:])
 
     def _choose(self) -> int:
         """Return 0 for the quasi-Newton search, or 1 for the momentum search."""
@@ -101,8 +104,8 @@ class Portfolio(Stateful):
         if chosen == 0 or not schedule.can_catch_up(search.value - recurrence.best_value, payoff):
             search.move_to_best()
         before, quasi_newton.gained = search.value, 0.0
-        for _ in range(schedule.BURST):
-            if recurrence.best_value <= target:
+        for trial in range(_LONGEST_BURST if chosen == 0 and self._size <= _SMALL_PROBLEM else schedule.BURST):
+            if recurrence.best_value <= target or (trial >= schedule.BURST and quasi_newton.roughness >= SMOOTH):
                 break
             goes_on = search.advance()
             if (chosen == 0 and quasi_newton.looks_done and self._test_optimality()) or not goes_on:

@@ -43,7 +43,7 @@ class Curvature(Stateful):
     saved = ("steps", "changes", "count", "diagonal", "energies")
 
     def __init__(self, space: Space, like: Tensor, capacity: int) -> None:
-        self._space, self._kernels, self._capacity = space, curvature_kernels(space.kernels, like.device), capacity
+        self._space, self.kernels, self._capacity = space, curvature_kernels(space.kernels, like.device), capacity
         self.steps, self.changes = (like.new_zeros(capacity, len(like)) for _ in range(2))
         self.count = 0
         self.energies = [math.inf] * capacity  # Each pair's ⟨s, y⟩ before it was scaled to 1.
@@ -52,7 +52,7 @@ class Curvature(Stateful):
 
     def measure(self, x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor) -> Secant:
         """Return the sums over the step between two points."""
-        return Secant(*self._space.reduce(self._kernels.secant(x, g, next_x, next_g, self.diagonal)))
+        return Secant(*self._space.reduce(self.kernels.secant(x, g, next_x, next_g, self.diagonal)))
 
     def learn(self, x: Tensor, g: Tensor, next_x: Tensor, next_g: Tensor, secant: Secant | None = None) -> None:
         """Store the step between two points in place of the oldest pair, unless its curvature is not positive."""
@@ -63,9 +63,9 @@ class Curvature(Stateful):
         slot = self.count % self._capacity
         self.count, self.energies[slot] = self.count + 1, curvature
         pairs = self.steps, self.changes, slot
-        (excess,) = self._space.reduce([self._kernels.absorb(x, g, next_x, next_g, factors, *pairs, self.diagonal)])
+        (excess,) = self._space.reduce([self.kernels.absorb(x, g, next_x, next_g, factors, *pairs, self.diagonal)])
         if 0 < excess < math.inf:
-            self._kernels.divide(self.diagonal, excess)
+            self.kernels.divide(self.diagonal, excess)
 
     def loosen(self, overrated: Tensor, factor: float) -> None:
         """Lengthen the steps of the coordinates whose curvature was overrated."""
@@ -87,7 +87,7 @@ class Curvature(Stateful):
 
     def aim(self, x: Tensor, g: Tensor, resolution: float, direction: Tensor) -> Aim:
         """Write Newton's step to `direction`, holding at their bounds the coordinates that would pass them."""
-        space, kernels, diagonal, free, plain = self._space, self._kernels, self.diagonal, self._free, self._plain
+        space, kernels, diagonal, free, plain = self._space, self.kernels, self.diagonal, self._free, self._plain
         pairs, newest = min(self.count, self._capacity), (self.count - 1) % self._capacity
         history, where = (self.steps, self.changes), (x, g, diagonal, resolution, space.box, free, plain, direction)
         kernels.hold(x, g, diagonal, space.box, free, plain)

@@ -13,6 +13,7 @@ SMOOTH = 0.03  # The roughness below which f counts as quadratic.
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant.
 _MOST_OVERSHOOT = 0.8  # On a parabola, a step has gone down if it ends less steeply than this share of its first slope.
+_PLUNGE = 0.6  # A positive f plunges if a step takes it below this share of itself.
 _ROUGHNESS_STEPS = 10  # The roughness is an average over about so many steps.
 
 
@@ -32,6 +33,11 @@ def review(
     by_values = (rise <= _SUFFICIENT_DECREASE * slope) | ((end_slope < 0) & is_convex)
     by_slopes = (end_slope <= _MOST_OVERSHOOT * -slope) & (rise <= 2 * rounding)
     return where(is_clear, by_values, by_slopes), bend, roughness
+
+
+def plunges(end_slope: Number, before: Number, after: Number, roughness: Number) -> Condition:
+    """Return whether f falls like an exponential, on which each Newton step would only halve it."""
+    return (roughness > SMOOTH) & (end_slope < 0) & (after > 0) & (after < _PLUNGE * before)
 
 
 def shortening(slope: Number, curvature: Number, bend: Number) -> Number:

@@ -14,7 +14,7 @@ from osga_torch.searches.line_search import CLEAR_OF_ROUNDING, FLATTER, MOST_TRI
 from osga_torch.searches.stationarity import NEARBY, is_news, is_refined
 from osga_torch.state import Stateful
 
-_PLUNGE = 0.6  # A step that takes a positive f below this share of itself is lengthened.
+_FAST_FALL, _FAST_STEPS = 1e-3, 10  # Gains are falling fast if they shrink by this factor in so many steps.
 _OUTGROWN = 1e10  # Unless f is smooth, curvature from where steps gained this many times more is forgotten.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _STEPS_PER_WINDOW_STEP = 2, 20, 10  # How many recent gains must be negligible.
 
@@ -88,13 +88,23 @@ class QuasiNewton(Stateful):
             )
         resolution = self._black_box.function.spacing if self.refining else self._black_box.resolution
         slope, self.promise = self.curvature.aim(self.x, self.g, resolution, self.direction)
-        window = min(_SHORTEST_WINDOW + self.curvature.count // _STEPS_PER_WINDOW_STEP, _LONGEST_WINDOW)
-        recent = self.gains[-window:] if len(self.gains) >= window else [math.inf]
-        if self.refining:
-            self.looks_done = self.is_refined()
-        else:
-            self.looks_done = self.promise + sum(recent) <= self._black_box.negligible or self.promise == 0
+        self.looks_done = self.is_refined() if self.refining else self.promise == 0 or self._gains_are_negligible()
         return -math.inf < slope < 0
+
+    def _gains_are_negligible(self) -> bool:
+        """Return whether the next step and the last few together gain too little to matter.
+
+        Slow progress comes in fits, so more steps count as the run goes on. Only the last one counts while the gains
+        of a smooth f are falling fast.
+        """
+        gains = self.gains
+        if not gains or self.promise + gains[-1] > (negligible := self._black_box.negligible):
+            return False
+        window = min(_SHORTEST_WINDOW + self.curvature.count // _STEPS_PER_WINDOW_STEP, _LONGEST_WINDOW)
+        recent = gains[-_FAST_STEPS - 1 :]
+        if self.roughness < SMOOTH and len(recent) > _FAST_STEPS and gains[-1] < _FAST_FALL * recent[0]:
+            return self.promise < gains[-1]
+        return len(gains) >= window and self.promise + sum(gains[-window:]) <= negligible
 
     def advance(self) -> bool:
         """Make one evaluation. Return False if there is nowhere to go."""
@@ -103,7 +113,7 @@ class QuasiNewton(Stateful):
             self.looks_done = True
             return False
         x, g, box = self._trial, self._trial_g, self._black_box
-        self._space.advance(x, self.x, self.t, self.direction)
+        self.curvature.kernels.advance(x, self.x, self.t, self.direction, self._space.box)
         value, support = box.cut(x, g)
         self._recurrence.offer(x, value)
         self.trials += 1
@@ -132,8 +142,7 @@ class QuasiNewton(Stateful):
         went_down, bend, self.roughness = line_search.review(
             slope, curvature, value - self.value, box.rounding, box.convex, self.roughness
         )
-        # On an exponential, each Newton step would only halve f, however far it has to fall.
-        plunges = self.roughness > SMOOTH and end_slope < 0 < value < _PLUNGE * self.value
+        plunges = line_search.plunges(end_slope, self.value, value, self.roughness)
         if not went_down:
             self._shorten(line_search.shortening(slope, curvature, bend))
         elif (end_slope < FLATTER * slope or plunges) and self.trials < MOST_TRIALS:

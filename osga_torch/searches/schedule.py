@@ -8,7 +8,7 @@ import math
 
 from osga_torch.elementwise import Condition, Number, where
 
-BURST = 20  # The most evaluations that the searches make between two iterations of the recurrence.
+BURST = 20  # The number of evaluations that the searches make between two iterations of the recurrence.
 FIRST_RESTART = 4  # The iteration at which the model is first recentred. Later intervals double.
 
 _RETRY_AFTER = 8  # A search that has been idle for so many bursts is tried again.

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from osga_torch.black_box import BlackBox
-from osga_torch.elementwise import Condition, Number, maximum
+from osga_torch.elementwise import Condition, Number, maximum, ratio, where
 from osga_torch.tolerances import scale_of_objective
 
 PROBES = 5
@@ -87,6 +87,12 @@ def is_refined(
     return (promise <= goal) | (waited > max(_PATIENCE, requests // 4))
 
 
+def condition_of_step(curvature: Number, along_change: Number, along_step: Number) -> Number:
+    """Return 1/cos² of the angle between a step and its change in the gradient, from ⟨s, y⟩, yᵀD·y and sᵀD⁻¹s."""
+    product = along_change * along_step
+    return where(product > 0, ratio(product, curvature * curvature), 1.0)
+
+
 def is_resolvable(condition: Number, precision: float) -> Condition:
     """Return whether gradients of this precision can show the flattest direction of a Hessian."""
     return condition <= max(precision**-_RESOLVABLE, _ALWAYS_RESOLVABLE)
@@ -110,7 +116,7 @@ def unsettled(box: BlackBox, x: Tensor, value: float, g: Tensor, diagonal: Tenso
         if count == 0 or (probe == 2 and count > 0.5 * first_count + 1):
             break
         signs = g.sign() if probe in (0, 2) else torch.randn(len(x), generator=generator, device="cpu").to(x)
-        space.advance(nudged, x, -1.0 if probe == 0 else 1.0, reach * signs)
+        space.box.clip_(torch.addcmul(x, reach, signs, value=-1 if probe == 0 else 1, out=nudged))
         nudged_value = box.try_point(nudged, nudged_g).support
         end_slope, slope, _ = space.chord(nudged, nudged_g, x, g)
         bend, change = nudged_value - value - slope, end_slope - slope

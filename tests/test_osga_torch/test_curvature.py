@@ -23,6 +23,7 @@ def test_numba_equals_plain(dtype, size, two_threads):
         ("newton_step", steps, changes, z, x, g, diagonal, 0.5, box, free, next_x - 0.6, direction),
         ("secant", x, g, next_x, next_g, diagonal),
         ("absorb", x, g, next_x, next_g, (0.3, 2.0, 5.0), steps, changes, 1, diagonal),
+        ("advance", direction, x, 0.7, g, box),
         ("divide", diagonal, 3.0),
     ):
         compare(cpu_curvature, plain_curvature, name, *arguments)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.convex_problems import constrained_problems
+from benchmarks.convex_problems import ConstrainedProblem, constrained_problems
 from osga_torch import OSGA, Ball, Simplex, minimize
 from osga_torch.batched.space import BatchedSpace
 from osga_torch.subproblem import Subproblem, subproblem_method
@@ -189,3 +189,17 @@ def test_a_checkpoint_carries_the_domains_and_resumes_bit_for_bit(history_size):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**{"fun": torch.sum, "x0": torch.ones(3), **arguments()})
+
+
+@pytest.mark.parametrize("domain", [Simplex(), Ball(1.0, 1), Ball(0.5)])
+def test_columns_whose_scales_span_six_decades(domain):
+    rng = np.random.default_rng(8)
+    matrices, targets = rng.normal(size=(3, 12, 6)) * np.logspace(-3, 3, 6), rng.normal(size=(3, 12))
+    problems = [ConstrainedProblem("", True, *data, domain) for data in zip(matrices, targets, strict=True)]
+
+    def losses(x):
+        return torch.stack([problem(row) for problem, row in zip(problems, x, strict=True)])
+
+    result = minimize(losses, torch.zeros(3, 6, dtype=F64), domain=domain, batch_dims=1, max_eval=200)
+    assert result.success.all()
+    assert result.fun.tolist() == pytest.approx([problem.optimum()[0] for problem in problems], rel=1e-6)
