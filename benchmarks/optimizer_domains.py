@@ -18,7 +18,7 @@ from benchmarks.optimizer import cpu_times
 from benchmarks.report import peak_memory, show
 from osga_torch import Ball, Simplex, minimize
 
-_EVALUATIONS = 2000
+_EVALUATIONS, _GROWTH_CALLS = 2000, 6
 _SMOOTH_GOAL, _NONSMOOTH_GOAL = 1e-6, 1e-3  # The errors to reach, relative to the minimum.
 
 
@@ -114,20 +114,21 @@ def batches(count: int = 1000) -> None:
 
 
 def _cost_of_batch(count: int) -> list[Any]:
-    """Return the size, calls, successes, and time and memory for each problem, of unmixing so many spectra."""
+    """Return the size, and the time and memory for each problem, of the first calls in unmixing so many spectra."""
     rng = np.random.default_rng(0)
     spectra = torch.from_numpy(rng.standard_normal((6, 12)))
     pixels = torch.from_numpy(rng.uniform(-0.3, 1, (count, 6)) @ spectra.numpy() + rng.normal(0, 0.1, (count, 12)))
-    start, results, begin = torch.zeros(count, 6, dtype=torch.float64), [], time.process_time()
-    memory = peak_memory(
-        lambda: results.append(minimize(lambda x: (x @ spectra - pixels).square().sum(1), start, 0, batch_dims=1))
-    )
-    seconds = time.process_time() - begin
-    return [count, results[0].n_eval, int(results[0].success.sum()), 1e6 * seconds / count, memory / count / 1e3]
+
+    def misfit(x: torch.Tensor) -> torch.Tensor:
+        return (x @ spectra - pixels).square().sum(1)
+
+    start, begin = torch.zeros(count, 6, dtype=torch.float64), time.process_time()
+    memory = peak_memory(lambda: minimize(misfit, start, 0, batch_dims=1, max_eval=_GROWTH_CALLS))
+    return [count, 1e6 * (time.process_time() - begin) / count / _GROWTH_CALLS, memory / count / 1e3]
 
 
 def batch_growth(counts: tuple[int, ...] = (10**3, 10**4, 10**5, 10**6)) -> None:
     """Print how time and memory grow with the size of the batch."""
     _cost_of_batch(10)
-    header = ["problems", "calls", "successes", "µs a problem", "kB a problem"]
-    show("Growth with the batch", header, [*map(_cost_of_batch, counts)])
+    header = ["problems", "µs a problem and call", "kB a problem"]
+    show(f"Growth with the batch, over {_GROWTH_CALLS} calls", header, [*map(_cost_of_batch, counts)])

@@ -14,7 +14,7 @@ from osga_torch.kernels.plain_curvature import updated_diagonal
 from osga_torch.searches.curvature import default_history
 from osga_torch.state import Stateful
 
-_BATCH_HISTORY = 10  # The most pairs that each of several problems keeps by default.
+_BATCH_HISTORY = 10  # The size of a batch never brings the default number of pairs below this.
 _SELF_SCALING = 0.25  # A dense model shrinks by this power of the factor by which it overrated a step's curvature.
 _DENSE_PER_PAIR = 3  # A dense model is the cheaper one up to about so many unknowns for each pair.
 
@@ -170,5 +170,5 @@ class LimitedMemoryHessian(Hessian):
 def choose_hessian(like: Tensor, history_size: int | None) -> Hessian:
     """Return the cheaper model for vectors like this (problems, n) matrix."""
     problems, size = like.shape
-    pairs = history_size or (default_history(size) if problems == 1 else min(default_history(size), _BATCH_HISTORY))
+    pairs = history_size or max(default_history(problems * size), min(default_history(size), _BATCH_HISTORY))
     return DenseHessian(like) if size <= _DENSE_PER_PAIR * pairs else LimitedMemoryHessian(like, pairs)
