@@ -83,7 +83,7 @@ def _blocks(variables: Sequence[Variable], batch_dims: int) -> list[Block]:
         members = list(group)
         domain, shapes = members[0].domain, [variable.shape[batch_dims:] for variable in members]
         if domain is not None and domain.axis is None:
-            shapes = [(sum(map(math.prod, shapes)),)]
+            shapes = [(sum(math.prod(shape) for shape in shapes),)]
         for shape in shapes:
             if domain is not None and math.prod(shape):
                 blocks.append(Block(domain, start, shape, batch_shape))

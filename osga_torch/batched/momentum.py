@@ -49,7 +49,7 @@ class BatchedMomentum(Stateful):
         self.count = self.count + usable
 
         def blend(average: Tensor, new: Tensor, weight: Tensor | float) -> Tensor:
-            return torch.lerp(average, new, weight).where(usable, average)  # type: ignore[arg-type]
+            return torch.lerp(average, new, weight).where(usable, average)
 
         self.level, self.mean = blend(self.level, cut.value, 1 / (age + 1)), blend(self.mean, self.x, 1 / (age + 1))
         self.velocity = blend(self.velocity, g, self.count.reciprocal().clamp_(min=1 - MOMENTUM))

@@ -20,6 +20,7 @@ from osga_torch.kernels.plain_curvature import linear_solver
 
 _WHOLE = (0, 1, 0)  # The only part of the work.
 _REMEMBERED_VIEWS = 48
+_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 def _bodies(module: Any, names: str) -> list[Any]:
@@ -31,7 +32,7 @@ _hold, _system, _step, _secant, _absorb = _bodies(cpu_curvature, "hold newton_sy
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    return cached(numba.njit(no_cfunc_wrapper=True, error_model="numpy")(function))
+    return cached(numba.njit(**_OPTIONS)(function))
 
 
 @_compiled

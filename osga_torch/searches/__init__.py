@@ -71,7 +71,7 @@ class Portfolio(Stateful):
         if -space.lowest_slope(search.x, search.g) <= far:
             return True
         if was_refining:
-            return stationarity.is_resolvable(max(search.condition(), self._condition_along_x()), box.precision)
+            return stationarity.is_resolvable(search.condition(self._condition_along_x()), box.precision)
         room = (search.x - space.box.lower).minimum(space.box.upper - search.x)
         (gain_both_ways,) = space.reduce([room.mul_(search.g.abs()).nansum().item()])
         is_warm = stationarity.is_warm_start(search.value, box.start_value)

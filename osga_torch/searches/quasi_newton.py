@@ -47,10 +47,10 @@ class QuasiNewton(Stateful):
         self.worst_condition, self.worst_condition_at = 1.0, 0.0  # The largest estimate, and the value at the time.
         black_box.looks_smooth = lambda: self.roughness < SMOOTH
 
-    def condition(self) -> float:
-        """Return the largest condition number that steps near the present point have shown."""
+    def condition(self, measured: float = 1.0) -> float:
+        """Return the largest condition number that steps near the present point have shown, including `measured`."""
         nearby = NEARBY * abs(self.value)
-        condition = self.curvature.condition(nearby)
+        condition = max(self.curvature.condition(nearby), measured)
         if condition > self.worst_condition or self.worst_condition_at - self.value > nearby:
             self.worst_condition, self.worst_condition_at = condition, self.value
         return self.worst_condition
