@@ -43,8 +43,9 @@ class Stars(Sky):
         sharpened, is_saturated = self._sharpened_share(above_sky, values)
         above_sky = above_sky.where(is_saturated | ~is_missing, modelled)
         noise = max(estimate_sigma(above_sky), _SIGNIFICANT[0] * self.noise)  # The second holds for correlated noise.
-        # In an undersampled image the misfit is mostly a star's own peak, which must stay where it is.
-        absorbed = sharpened * (self.side > 2 * SIDE_PER_WIDTH)
+        # In an undersampled image, light in excess of the model is a star's own peak, which must stay where it is.
+        is_undersampled = self.side <= 2 * SIDE_PER_WIDTH
+        absorbed = sharpened * (above_sky < modelled) if is_undersampled else sharpened
         sources, rest = _with_misfit_absorbed(light * sharpened, above_sky, absorbed, noise, solution)
         return (gaussian_blur(sources, self.resolution) + rest).add_(unevenness).add_(self.level)
 

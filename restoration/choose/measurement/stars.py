@@ -1,5 +1,8 @@
 """Recognising point sources on a smooth background, and choosing how far they are sharpened."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
@@ -60,6 +63,8 @@ def with_sky_found(screened: Tensor, plan: Plan, resolution: float | None) -> Pl
     dark, usual = quantiles(matched_filter(above_sky, side).masked_fill_(part.isnan(), np.nan), 0.159, 0.5)
     limit = _saturation(plane[*places.T] - level, widths.mean(1), width)
     saturation = plan.sensor.white if limit is None else level + limit
+    if level - plan.bounds[0] < _CLEAR_STAR * sigma:  # The sky keeps its noise, and clipping that would add flux.
+        plan = replace(plan, bounds=(-math.inf, plan.bounds[1]))
     plan = plan.with_step(Stars(level, side, resolution, usual - dark, saturation))
     plan = plan.saying("Sharpened the point sources that stand clear of the noise.")
     return plan if saturation is None else plan.saying("Saturated stars were left as they are.")

@@ -81,6 +81,7 @@ def test_a_bayer_mosaic_keeps_the_colours_of_its_sky_and_its_stars(osga, tile):
         assert kept == pytest.approx(given, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_colour_cube_shares_one_model(osga):
     y = np.stack([exposed(starlight(FLUXES * share) + sky, sky) for share, sky in ((1, 900), (0.5, 300), (0.2, 40))])
     fits.writeto("a.fits", y)
@@ -98,3 +99,9 @@ def test_undersampled_stars_are_not_taken_for_hot_pixels():
     y = exposed(starlight(FLUXES * is_sharper, 0.9) + starlight(FLUXES * ~is_sharper, 1.6) + 500)
     x = restore(y, kind="astronomy").image
     assert (aperture_sums(x - 500, 7) / aperture_sums(y - 500, 7))[FLUXES > 5e3] == pytest.approx(1, abs=0.05)
+
+
+def test_a_subtracted_sky_stays_at_zero():
+    y = exposed(starlight() + 500) - 500
+    x = restore(y, kind="astronomy").image
+    assert x.max() > 2 * y.max() and x.sum() == pytest.approx(y.sum(), rel=0.01) and x.min() > y.min() - 25

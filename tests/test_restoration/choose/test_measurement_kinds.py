@@ -93,7 +93,8 @@ def test_a_fitted_psf_gives_most_of_the_true_psfs_gain():
     assert np.array_equal(deblur(y, lam=1, max_iter=0).psf, result.psf)
 
 
-@pytest.mark.parametrize("optics", [widefield(1.3, 520), pytest.param(confocal(1.2, 520), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("optics", [widefield(1.3, 520), confocal(1.2, 520)])
 def test_a_stacks_psf_is_fitted_with_its_type(optics):
     psf = optics.weights((0.25, 0.09, 0.09))
     psf = psf[
@@ -146,6 +147,7 @@ def test_processed_data_end_no_further_from_the_truth(process):
     assert correlation(result.image, truth) >= correlation(y, truth) + 0.04 * result.changed
 
 
+@pytest.mark.slow
 def test_a_psf_that_is_too_wide_for_processed_data_is_narrowed():
     y = ndimage.shift(photons(fibres(), AIRY, 400), 0.5, order=1, mode="grid-wrap")
     with pytest.warns(RestorationWarning, match="narrowed"):
@@ -154,6 +156,7 @@ def test_a_psf_that_is_too_wide_for_processed_data_is_narrowed():
     assert correlation(x, truth) > correlation(y, truth)
 
 
+@pytest.mark.slow
 def test_correlated_noise_raises_a_stated_models_lam_and_sharp_texture_does_not():
     noise, psf = np.random.default_rng(0).normal(0, 0.02, (160, 160)), bell((2, 2), (13, 13))
     blurred = ndimage.convolve(photo(), psf)
@@ -207,6 +210,7 @@ def test_only_a_bayer_pattern_counts_as_a_mosaic():
     assert [shows_mosaic(y * torch.tensor(pattern).tile(72, 72)) for pattern in patterns] == list(patterns.values())
 
 
+@pytest.mark.slow
 def test_a_stacks_figure_has_a_scale_bar_and_unnamed_pages_can_be_a_stack(osga):
     y = photons(fibres((8, 40, 48), 6), bell((1.5,) * 3, (7, 7, 7)), 300)
     tifffile.imwrite(
