@@ -10,7 +10,8 @@ class NoBlur(Enum):
     BLANK = "the picture is blank or only noise, so it shows no blur."
     SHARP = "the picture is sharp already."
     INTENTIONAL = (
-        "the subject is sharp, and the background blur looks intentional. Use --region to sharpen a part anyway."
+        "the subject is sharp already, and the background blur looks intentional. "
+        "Use --region to sharpen a part anyway."
     )
     NOT_FOUND = "the picture looks blurred, but no blur that was tried improved it. If you know the PSF, use --psf."
 
