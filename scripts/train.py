@@ -9,18 +9,21 @@ import torch
 
 from restoration.learned.blur_classifier import BlurClassifier
 from restoration.learned.blur_segmenter import BlurSegmenter
+from restoration.learned.denoiser import Denoiser
 from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.network import Prior
 from restoration.learned.weights import load_weights, save_weights
 from restoration.training.classifier_loss import classifier_loss
+from restoration.training.denoiser_loss import denoiser_loss
 from restoration.training.fusion_loss import CASES, Cases, fusion_loss
 from restoration.training.loop import train
-from restoration.training.prior_lessons import prior_loss
+from restoration.training.prior_loss import prior_loss
 from restoration.training.scenes import Scenes
 from restoration.training.segmenter_loss import segmenter_loss
 
 # Each network, its loss, and the steps that made the weights in the package.
 RECIPES: dict[str, tuple[Any, Any, int]] = {
+    "denoiser": (Denoiser, denoiser_loss, 27_000),
     "prior": (Prior, prior_loss, 12_000),
     "blur_classifier": (BlurClassifier, classifier_loss, 17_000),
     "blur_segmenter": (BlurSegmenter, segmenter_loss, 24_000),

@@ -6,12 +6,12 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
-from restoration.arrays.missing import any_missing, fill_missing
+from restoration.arrays.missing import any_missing
 from restoration.blind import messages, scoring, search, selection
 from restoration.blind.budget import MIN_SIDE
 from restoration.blind.estimators import Round, linear_motion
 from restoration.blind.evidence.grey import luma
-from restoration.blind.evidence.noise import is_only_noise, is_visibly_noisy
+from restoration.blind.evidence.noise import is_only_noise
 from restoration.blind.evidence.scene import Evidence, gather_evidence
 from restoration.blind.messages import NoBlur
 from restoration.blind.records import Hypothesis, Kind, Scores
@@ -92,6 +92,7 @@ def _fusion_of(components: list[Plan], plan: Plan, evidence: Evidence) -> Plan:
     fusion = replace(
         first,
         action=Action.FUSE,
+        denoising=plan.denoising,
         components=tuple(components),
         psf=first.psf.enlarged(evidence.reduction),
         steps=(*plan.steps, *evidence.steps),
@@ -114,8 +115,7 @@ def _why_none_was_chosen(evidence: Evidence) -> NoBlur:
 
 def _without_blur(screened: Tensor, plan: Plan, request: Request, sample: Sample, reason: NoBlur) -> Plan:
     """Return a plan that copies the picture, or one that only denoises it if it is noisy or λ was given."""
-    crop = fill_missing(informative_crop(screened, (1, 1, 1), ANALYSIS_PIXELS))
-    if not request.finds_lam or plan.sensor.noise != "gaussian" or is_visibly_noisy(crop):
+    if not request.finds_lam or plan.sensor.noise != "gaussian" or plan.sensor.is_noisy:
         return plan.saying(messages.DENOISED.format(reason.value))
     # The pixels outside a region's mask are hidden from the search, but they are not missing.
     has_gaps = (request.region is None or request.region.mask is None) and any(map(any_missing, sample.parts))

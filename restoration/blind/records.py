@@ -19,6 +19,7 @@ class Facts(NamedTuple):
     has_clear_blur: bool
     is_uniform_defocus: bool
     may_have_long_blur: bool
+    is_high_iso: bool = False
 
 
 class Kind(Enum):

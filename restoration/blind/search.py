@@ -23,7 +23,8 @@ def screen_uniform(evidence: Evidence) -> Scores:
             if selection.is_screening_over(screened, evidence.facts):
                 break
     leader = selection.screening_leader(screened, evidence.facts)
-    if leader and selection.needs_refinement(leader, evidence.facts):
+    # Refinement reads the fine texture, which the noise of a high ISO has buried.
+    if leader and selection.needs_refinement(leader, evidence.facts) and not evidence.plan.sensor.is_high_iso:
         refined = scoring.with_support(evidence, camera_shake.refine(evidence, leader.hypothesis))
         if leader.full_size:
             refined = scoring.tried_at_full_size(evidence, refined)

@@ -23,6 +23,7 @@ _SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it 
 _FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
 _EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
 _WORTH_ANOTHER = 0.3  # Fraction of the pixels. A further result that leads on fewer blurs more than it improves.
+_SMALLEST_AT_HIGH_ISO = 8  # Pixels across. The first zero of a smaller blur lies where such noise outweighs the scene.
 _CONFIRMED_BIAS = 2.0  # Logit. The network sees only a neighbourhood, so it underrates a kernel known to be right.
 
 
@@ -140,6 +141,10 @@ def accepted(tuned: Sequence[Tuned], facts: Facts) -> list[Tuned]:
     kept: list[Tuned] = []
     for one in tuned:
         if one.gain < required_gain(kept) or (one.gain <= CLEAR_GAIN and not facts.has_clear_blur):
+            continue
+        # A high ISO's noise buries the detail that a small blur weakens. The predicted gain there is the denoiser's
+        # smoothing, which the network takes for blur.
+        if facts.is_high_iso and one.plan.psf.length < _SMALLEST_AT_HIGH_ISO:
             continue
         if not one.is_fallback or one.gain > 0:
             kept.append(one)

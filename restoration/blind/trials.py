@@ -17,6 +17,7 @@ from restoration.blind.evidence.noise import with_trial_noise
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fusion import assess, logit_bias_of_steps
 from restoration.blind.records import Trial
+from restoration.blind.settings.transfer import transfer_to_try
 from restoration.choose.plan import Plan
 from restoration.choose.problems import apply_steps, build_problem, finished_image
 from restoration.choose.shared.camera import PHOTO_WHITE
@@ -47,7 +48,9 @@ def try_kernel(evidence: Evidence, psf: Psf, reduction: int = 1) -> Trial:
     """
     progress.advance("trying blurs", 0)
     crop = trial_crop(evidence, reduction * max(psf.shape), reduction)[1]
-    plan = _untuned(evidence.plan, psf)
+    plan = _untuned(evidence.plan.reduced(reduction), psf)
+    if plan.sensor.is_high_iso:
+        plan = plan.with_sensor(gamma=transfer_to_try(plan, evidence.request))
     if evidence.can_clip and (crop >= PHOTO_WHITE).any():
         plan = plan.with_sensor(white=PHOTO_WHITE)
     return _trial(evidence, crop, with_trial_noise(crop, plan, request_for_crops(evidence)))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from restoration.choose.sensor import Sensor
+from restoration.learned.denoising import Denoising
 from restoration.learned.fusion_network import Assessment
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf
@@ -22,6 +23,7 @@ class Action(Enum):
 
     SOLVE = "solve"  # Solve the plan's own problem.
     COPY = "copy"  # Return the input unchanged, except that missing pixels are filled.
+    DENOISE = "denoise"  # Return the input after the plan's denoising, with missing pixels filled.
     FUSE = "fuse"  # Solve each of the plan's components, and blend the results with the input.
 
 
@@ -36,18 +38,18 @@ class Method(NamedTuple):
     outside_credit: float = 0.0  # See `Model`.
     overshoot: float = 0.0  # See `Model`. A job that began without it must end without it, or its tiles would differ.
     accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
-    noise_reach: int = 0  # The distance in pixels over which the noise is correlated.
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
 
 
 class Hints(NamedTuple):
-    """By-products of planning that hold only for the very pixels that the recipe saw. They are never stored."""
+    """Work that planning has done already. It holds only for the pixels that the recipe saw, and is never stored."""
 
     start: Tensor | None = None  # A warm start for the solver.
     stop_at: int | None = None  # The number of iterations that a hold-out test found best.
     watches_peaks: bool = False  # Whether to warn if the upper bound cuts off the result's peaks.
     assessment: Assessment | None = None  # A component's assessed result, if model selection has solved it already.
     n_iter: int = 0  # The iterations which that result took.
+    denoised: Tensor | None = None  # The image after the plan's denoising.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,7 @@ class Plan:
     bounds: tuple[float, float]
     sensor: Sensor
     method: Method
+    denoising: Denoising | None = None  # Applied first of all. The rest of the plan is for the denoised image.
     steps: tuple[Step, ...] = ()  # Applied to the encoded values, before the steps that the sensor calls for.
     trust: float | None = None  # The confidence to report if there is no fusion. A measurement reports none.
     motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is an estimated straight motion.
@@ -108,4 +111,5 @@ class Plan:
     def reduced(self, factor: int) -> "Plan":
         """Return the plan for the image at 1/factor of its size, where white noise is weaker by that factor."""
         steps, psf = tuple(step.reduced(factor) for step in self.steps), self.psf.enlarged(1 / factor)
-        return replace(self, psf=psf, steps=steps).with_method(sigma=self.method.sigma / factor)
+        plan = replace(self, psf=psf, steps=steps).with_sensor(grain=self.sensor.grain / factor)
+        return plan.with_method(sigma=self.method.sigma / factor)

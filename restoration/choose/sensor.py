@@ -24,6 +24,13 @@ class Sensor(NamedTuple):
     offset: float = 0.0  # The dark level.
     gamma: str | float | None = None  # The transfer function, if the blur acted on linear values.
     white: float | None = None  # Pixels from this value up are clipped.
+    # For a photo whose noise is correlated or has been removed: the standard deviation of white noise that would be as
+    # strong as that noise in the middle frequencies.
+    grain: float = 0.0
+    is_noisy: bool = False  # Whether a photo has noise or JPEG blocks that are to be removed even if it is sharp.
+    # Whether a photo has the strong, correlated noise of a camera at a high ISO. A real exposure made it, so any blur
+    # acted on linear values, and the noise has buried the fine texture.
+    is_high_iso: bool = False
 
     def for_objective(self, loss: str | None) -> DataTerm:
         """Return the data term of a convex model. That model is linear in the light, so steps undo everything else."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from restoration.blind.settings.highlights import with_highlights_checked
 from restoration.blind.settings.transfer import with_transfer
 from restoration.choose.measurement.points import with_psf_from_points
+from restoration.choose.photo.noise import finish_denoising, with_denoising
 from restoration.choose.plan import Action, Method, Plan
 from restoration.choose.problems import screened_values
 from restoration.choose.sensor import Sensor
@@ -13,6 +14,7 @@ from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
 from restoration.formats.picture import Origin
+from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
 
@@ -22,6 +24,9 @@ _COPIED = "A channel that has no PSF was copied unchanged."
 def plan(sample: Sample, request: Request) -> Plan:
     """Return the plan for the stated model, with the PSF and λ estimated if the request asks for that."""
     plan = first_plan(sample, request, noise_of(sample, request, shows_photons=False))
+    is_learned = not regularizer_type(request.regularizer).has_objective
+    if is_learned or request.psf is Unknown.ANY:
+        sample, plan = with_denoising(sample, plan, request, is_learned)
     screened, is_shake = screened_values(plan, sample.observed, request), False
     if request.psf in (Unknown.STARS, Unknown.BEADS):
         plan = with_psf_from_points(screened, plan, request)
@@ -34,7 +39,7 @@ def plan(sample: Sample, request: Request) -> Plan:
         plan = with_transfer(screened, with_clipping(plan, sample, request, PHOTO_WHITE), request, is_shake)
     plan = with_strength(screened, methods(plan, request, screened), request, sample.is_whole)
     if plan.is_learned:
-        return with_highlights_checked(screened, plan, request)
+        return finish_denoising(sample, with_highlights_checked(screened, plan, request), request)
     return replace(plan, hints=plan.hints._replace(watches_peaks=_may_cut_peaks(sample, plan, request)))
 
 

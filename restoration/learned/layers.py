@@ -1,4 +1,4 @@
-"""What the networks are built from."""
+"""The layers that the networks are built from. Images are (batch, channels, height, width)."""
 
 import math
 from types import EllipsisType
@@ -14,7 +14,7 @@ StageNumber = int | EllipsisType  # Which bias to use, in a layer that has one f
 
 
 class Fusable(nn.Module):
-    """It runs in plain torch, which passes gradients, until it is given a backend's kernels."""
+    """A layer that runs in plain torch, which passes gradients, until `fuse` gives it a backend's faster kernels."""
 
     kernels: interface.ImageKernels = plain
 
@@ -23,17 +23,21 @@ class Fusable(nn.Module):
 
 
 def folded(image: Tensor) -> Tensor:
-    """At half the size, with the four pixels of each 2×2 block as channels."""
+    """Return the image at half its size, with the four pixels of each 2×2 block as channels (space to depth)."""
     blocks = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     return blocks.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
 
 
 def unfolded(blocks: Tensor) -> Tensor:
+    """Return the image that `folded` turns into these blocks."""
     return blocks.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
 
 
 class Convolution(Fusable):
-    """It keeps the size, or divides it by `stride`. The weights are kept as a matrix, which is what Muon optimises."""
+    """A padded convolution that keeps the image's size, or divides it by `stride`.
+
+    The weights are stored as a matrix, which is what Muon optimises. With `stages`, each stage has its own bias.
+    """
 
     def __init__(
         self,
@@ -57,7 +61,7 @@ class Convolution(Fusable):
 
     @property
     def _three_by_three(self) -> Tensor:
-        """4×4 taps at every other pixel are 3×3 taps on the folded image."""
+        """Return the taps as a 3×3 kernel. A 4×4 kernel with a stride of 2 is a 3×3 kernel on the folded image."""
         return self._taps if self.side == 3 else folded(functional.pad(self._taps, (1, 1, 1, 1)))
 
     def fuse(self, kernels: interface.ImageKernels) -> None:
@@ -78,6 +82,8 @@ class Convolution(Fusable):
 
 
 class Residual(nn.Module):
+    """Two convolutions with a ReLU between them, whose output is added to the input."""
+
     def __init__(self, channels: int, dilation: int = 1, stages: int = 0) -> None:
         super().__init__()
         self.first = Convolution(channels, channels, dilation=dilation, gain=1.4, stages=stages)

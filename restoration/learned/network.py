@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from restoration.kernels.interface import Activation
 from restoration.learned.layers import Convolution, Fusable, Residual, folded, unfolded
+from restoration.noise.model import OPPONENT_COLOURS
 
 DEBLUR_STAGES, INPAINT_STAGES, DENOISE_STAGES = range(5), range(5, 8), range(8, 9)
 SIDE_MULTIPLE = 4  # Two halvings.
@@ -20,24 +21,22 @@ SIDE_MULTIPLE = 4  # Two halvings.
 _STAGES = DENOISE_STAGES.stop
 _FINE, _COARSE = 32, 48  # Channels; multiples of 16 fill the CPU's vectors.
 _TRAITS = 4
-_TAMED = Activation(taming=0.5)  # Strong edges must not drown the noise.
+_TAMED = Activation(taming=0.5)  # It compresses large values, so that strong edges do not drown the noise.
 _TYPICAL_NOISE, _TYPICAL_PSF_NORM = 0.01, 0.2
-_FIRST_LEVEL, _FIRST_STIFFNESS = 0.12, 0.25  # Where training starts, from Zhang et al.'s DPIR.
-# Orthonormal, so that white noise stays white: brightness, then two colour differences.
-_OPPONENTS = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+_FIRST_LEVEL, _FIRST_PENALTY = 0.12, 0.25  # Where training starts, from Zhang et al.'s DPIR.
 
 
 class Stage(NamedTuple):
     """The settings of one stage, each with one entry an image."""
 
     number: int
-    traits: Tensor
+    traits: Tensor  # A constant, the log of the noise, the log of the PSF's norm, and whether the image has colour.
     level: Tensor  # The size of the errors that the network is to remove.
-    stiffness: Tensor  # α, in the data step's ‖Ax − y‖² + α‖x − z‖².
+    penalty: Tensor  # The splitting penalty α, in the data step's ‖Ax − y‖² + α‖x − z‖².
 
 
 class Prior(Fusable):
-    """Given the data step's result x and its own last estimate z, gives the next estimate."""
+    """The denoising step of half-quadratic splitting, for all stages and tasks."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,16 +50,19 @@ class Prior(Fusable):
         self.schedule = nn.Parameter(_first_schedule())
 
     def stage(self, number: int, noise: Tensor, psf_norm: Tensor, is_colour: Tensor) -> Stage:
-        """The level and the stiffness are learned power laws of the noise's σ and the PSF's 2-norm."""
+        """Return the settings of that stage, which are learned power laws of the noise's σ and the PSF's 2-norm."""
         logs = (noise / _TYPICAL_NOISE).log(), (psf_norm / _TYPICAL_PSF_NORM).log()
         traits = torch.stack([torch.ones_like(noise), *logs, is_colour], 1)
-        level, stiffness = (self.schedule[number] @ traits.T).exp()[..., None, None, None]
-        return Stage(number, traits, level, stiffness)
+        level, penalty = (self.schedule[number] @ traits.T).exp()[..., None, None, None]
+        return Stage(number, traits, level, penalty)
 
     def forward(self, x: Tensor, z: Tensor, stage: Stage) -> Tensor:
-        """The sides must be multiples of SIDE_MULTIPLE."""
+        """Return the next estimate from the data step's result x and the last estimate z.
+
+        The images' sides must be multiples of `SIDE_MULTIPLE`.
+        """
         channels, number = x.shape[1], stage.number
-        to_opponents = x.new_tensor(_OPPONENTS if channels == 3 else [[1.0], [0.0], [0.0]])
+        to_opponents = x.new_tensor(OPPONENT_COLOURS if channels == 3 else [[1.0], [0.0], [0.0]])
         head = self.head.view(_FINE, 2, 3, 6, 6)
         head = torch.stack([head[:, 0] - head[:, 0].mean((2, 3), keepdim=True), head[:, 1]], 1)  # Blind to offsets.
         head = torch.einsum("opcij,cd->opdij", head, to_opponents).flatten(1, 2)
@@ -81,12 +83,12 @@ def _two_by_two(matrix: Tensor) -> Tensor:
 
 
 def _first_schedule() -> Tensor:
-    """By stage: the logarithms of the level and of the stiffness, as linear functions of the traits."""
+    """Return the initial coefficients that give each stage's log level and log penalty from the traits."""
     schedule = torch.zeros(_STAGES, 2, _TRAITS)
     for stages, last_share in ((DEBLUR_STAGES, 1.0), (INPAINT_STAGES, 0.6), (DENOISE_STAGES, 1.0)):
         for done, number in enumerate(stages):
             share = last_share * (done / (len(stages) - 1) if len(stages) > 1 else 1)  # Of the way down to the noise.
             above_noise = (1 - share) * math.log(_FIRST_LEVEL / _TYPICAL_NOISE)
             schedule[number, 0, :2] = torch.tensor([math.log(_TYPICAL_NOISE) + above_noise, share])
-            schedule[number, 1, :2] = torch.tensor([math.log(_FIRST_STIFFNESS) - 2 * above_noise, 2 * (1 - share)])
+            schedule[number, 1, :2] = torch.tensor([math.log(_FIRST_PENALTY) - 2 * above_noise, 2 * (1 - share)])
     return schedule

@@ -16,10 +16,8 @@ _HALO = 16  # The network reaches 31 pixels, but what lies beyond this moves no 
 FUSION_HALO = 64  # Pixels of context around a tile for the fusion network.
 
 
-def _spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[tuple[slice, slice, slice]]:
-    """Split one axis into tiles. Return each tile's core, its window with the halo, and the core's place in that
-    window.
-    """
+def tile_spans(size: int, halo: int = _HALO, multiple: int = SIDE_MULTIPLE) -> list[tuple[slice, slice, slice]]:
+    """Return each tile along one axis: its core, its window with the halo, and the core's place in that window."""
     step = multiple * math.ceil(size / math.ceil(size / (_LONGEST_SIDE + 4 * (halo - _HALO))) / multiple)
     spans = []
     for start in range(0, size, step):
@@ -38,7 +36,7 @@ def apply_prior(
     """
     if len(x) == 3:
         x, z, out = (image.transpose(0, 1) for image in (x, z, out))
-    for (rows, tall, own_rows), (columns, wide, own_columns) in itertools.product(*map(_spans, x.shape[2:])):
+    for (rows, tall, own_rows), (columns, wide, own_columns) in itertools.product(*map(tile_spans, x.shape[2:])):
         tiles = [(image[..., tall, wide] / scale).float() for image in (x, z)]
         height, width = tiles[0].shape[2:]
         if height % SIDE_MULTIPLE or width % SIDE_MULTIPLE:
@@ -57,7 +55,7 @@ def apply_fusion_network(network: FusionNetwork, photo: Tensor, restored: Tensor
     is_rgb, (height, width) = len(photo) == 3, photo.shape[2:]
     corrected, logit = torch.empty_like(photo), photo.new_empty(1, 1, height, width)
     gain = torch.empty_like(logit)
-    spans = itertools.product(*(_spans(size, FUSION_HALO, CELL) for size in (height, width)))
+    spans = itertools.product(*(tile_spans(size, FUSION_HALO, CELL) for size in (height, width)))
     for (rows, tall, own_rows), (columns, wide, own_columns) in spans:
         tiles = [(image[..., tall, wide] / white).float() for image in (photo, restored)]
         padding = (0, -tiles[0].shape[3] % CELL, 0, -tiles[0].shape[2] % CELL)

@@ -13,10 +13,7 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.noise import estimate_sigma
-from restoration.noise.model import BAND_EDGES, NoiseModel, Spectrum
-
-# Orthonormal rows: luma, then two colour differences.
-OPPONENT_COLOURS = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+from restoration.noise.model import BAND_EDGES, OPPONENT_COLOURS, NoiseModel, Spectrum
 
 _SIDE = 16  # Of a block, in pixels.
 _MOST_BLOCKS = 6000  # More would only take longer.

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The rows turn RGB into luma and two colour differences. They are orthonormal, so white noise stays white.
+OPPONENT_COLOURS = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+
 # The edges of the frequency bands, in cycles a pixel, from the corner of the spectrum down by octaves.
 BAND_EDGES = (math.sqrt(0.5), 0.5, 0.25, 0.125, 0.0625)
 BAND_CENTRES = tuple(math.sqrt(high * low) for high, low in zip(BAND_EDGES, BAND_EDGES[1:], strict=False))

@@ -17,6 +17,7 @@ from restoration.choose.problems import apply_steps, build_model, build_problem,
 from restoration.choose.report import reported
 from restoration.errors import warn
 from restoration.kernels import select_backend
+from restoration.learned.denoising import USUAL_STRENGTHS
 from restoration.learned.fusion_network import Assessment
 from restoration.model.problem import Problem
 from restoration.request import Request
@@ -32,11 +33,38 @@ _LEAST_SHORTFALL = 0.02  # Fraction of white. A smaller deficit at the upper bou
 @torch.no_grad()
 def restore_image(observed: Tensor, request: Request, plan: Plan, callback: Callback | None = None) -> Restoration:
     """Carry out the plan on a (channels, depth, height, width) image that has NaN where a pixel is missing."""
+    if plan.denoising is not None:
+        return _denoised_first(observed, request, plan, callback)
+    if request.noise_reduction != USUAL_STRENGTHS and plan.action is Action.SOLVE and not plan.is_learned:
+        warn(f"noise_reduction has no effect under the {plan.method.regularizer} regularizer; set its strength by lam")
+    return _carried_out(observed, request, plan, callback)
+
+
+def _carried_out(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    """Return the result of the plan's action, on an image that has had any denoising already."""
     if plan.action is Action.FUSE:
         return _fused(observed, request, plan, callback)
     if plan.action is Action.SOLVE:
         return _solved(observed, request, plan, callback)
     return _filled(observed, request, plan, callback) if any_missing(observed) else copy_image(observed, request, plan)
+
+
+def _denoised_first(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    """Denoise the image, carry out the rest of the plan on the result, and put back any grain that is to be kept."""
+    assert plan.denoising is not None
+    denoising, clean = plan.denoising, plan.hints.denoised
+    if clean is None:
+        clean = denoising.without_noise(observed, request.backend)
+
+    def finished(result: Restoration) -> Restoration:
+        image = rounded_box(*plan.bounds, clean.dtype).clip_(denoising.with_grain(result.image, observed, clean))
+        # The solver saw other data than the user gave, so its objective and bound would mislead.
+        return replace(result, image=image, objective=math.nan, lower_bound=-math.inf, changed=True)
+
+    if plan.action is Action.DENOISE and not any_missing(clean):
+        confidence = _even_confidence(observed, plan, 1)
+        return finished(_without_objective(clean.clone(), request, plan, 0, confidence=confidence))
+    return finished(_carried_out(clean, request, plan, callback and (lambda result: callback(finished(result)))))
 
 
 def _without_objective(image: Tensor, request: Request, plan: Plan, n_iter: int, **more: Any) -> Restoration:
@@ -68,9 +96,6 @@ def copy_image(observed: Tensor, request: Request, plan: Plan) -> Restoration:
         if request.box
         else replace(result, image=observed, changed=False)
     )
-
-
-as_it_was = copy_image  # A former name. It goes once nothing imports it.
 
 
 def _filled(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:

@@ -84,7 +84,7 @@ class Unrolled(Solver):
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )
         if plan is None and _starts_at_half_size(problem):
-            self.best, plan = _from_half_size(problem), _AFTER_HALF_SIZE[model.psf.varies, model.psf.error > 0]
+            self.best, plan = _from_half_size(problem), _AFTER_HALF_SIZE[model.psf.varies, model.psf.is_estimated]
         elif plan is None:
             plan = _deblur_plan(model, problem.observed) if is_blurred else _Plan(tuple(range(len(self._stages))))
         self._plan = plan
@@ -106,9 +106,9 @@ class Unrolled(Solver):
         traits = torch.tensor([[noise], [psf_norm], [len(z) == 3]], dtype=torch.float32, device=z.device)
         stage = self._prior.stage(self._stages[self._plan.stages[self.n_iter]], *traits)
         if self._data_step is not None:
-            x = self._data_step(z, stage.stiffness.item(), self._plan.steps[self.n_iter])
+            x = self._data_step(z, stage.penalty.item(), self._plan.steps[self.n_iter])
         elif self._stages == INPAINT_STAGES:
-            x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.stiffness.to(z))
+            x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.penalty.to(z))
         else:
             x = z = problem.observed  # Denoising needs the observation itself: the start is clipped to the box.
         self.best = torch.empty_like(z) if self._spare is None else self._spare
@@ -124,7 +124,7 @@ class Unrolled(Solver):
 
 def _deblur_plan(model: Model, observed: Tensor) -> _Plan:
     has_curve, is_large = model.curve is not None, observed[0].numel() > LARGE_PIXELS
-    if model.psf.error and (model.psf.varies or not (has_curve or is_large)):
+    if model.psf.is_estimated and (model.psf.varies or not (has_curve or is_large)):
         return _ESTIMATED_PSF_PLANS[model.psf.varies]
     return _FIELD_PLAN if model.psf.varies and not has_curve else _DEBLUR_PLANS[has_curve, is_large]
 

@@ -1,4 +1,4 @@
-"""Random blurs and noise, of the kinds that cameras make."""
+"""Synthetic degradations for training: random blurs, and simple noise. camera.py simulates a whole camera."""
 
 import io
 
@@ -20,7 +20,7 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def shake(rng: np.random.Generator, extent: float, side: int = SIDE) -> np.ndarray:
-    """The path of a hand whose velocity drifts; one in six is straight."""
+    """Return the PSF of a hand whose velocity drifts, about `extent` pixels across. One in six is straight."""
     velocity = rng.standard_normal((_PATH_POINTS, 2)).cumsum(0) * (rng.random() > 1 / 6)
     velocity += rng.standard_normal(2) * rng.uniform(1, 15) - velocity.mean(0) * rng.random()
     path = velocity.cumsum(0)
@@ -33,19 +33,19 @@ def traced(path: np.ndarray, side: int) -> np.ndarray:
 
 
 def stroke(rng: np.random.Generator, count: int = 128) -> np.ndarray:
-    """A path from about −½ to ½ along its first axis: nearly straight and even, as most motion is over one exposure."""
+    """Return a nearly straight path from about −½ to ½ along its first axis, as most motion is in one exposure."""
     time, waywardness = np.linspace(-1, 1, count), rng.choice([0, 0.03, 0.06, 0.15])
     bends = np.stack([time**2 - 1 / 3, time**3 - 0.6 * time], 1) @ rng.normal(0, waywardness, (2, 2))
     return bends + np.outer(time, (0.5, 0))
 
 
 def turned(path: np.ndarray, motion: np.ndarray) -> np.ndarray:
-    """A stroke laid along the (down, right) vector `motion`."""
+    """Return the stroke scaled and rotated onto the (down, right) vector `motion`."""
     return path @ np.array([motion, [-motion[1], motion[0]]])
 
 
 def lens(rng: np.random.Generator, radius: float, side: int) -> np.ndarray:
-    """Defocus by a real lens: a little oval or many-sided, and brighter or dimmer at its rim."""
+    """Return a real lens's defocus kernel: a little oval or many-sided, and brighter or dimmer at its rim."""
     offsets = np.arange(side) - side // 2
     distance, angle = np.hypot(offsets[:, None], offsets), np.arctan2(offsets[:, None], offsets)
     fault = rng.choice([0, 1])
@@ -63,7 +63,7 @@ def disk(radius: float) -> np.ndarray:
 
 
 def misjudged(rng: np.random.Generator, psf: np.ndarray) -> np.ndarray:
-    """A PSF as an estimate would have it: uneven, a little soft, and without its faint parts."""
+    """Return the PSF with an estimate's errors: uneven, a little soft, and without its faint parts."""
     error = rng.uniform(0.1, 1)
     uneven = 1 + error * ndimage.gaussian_filter(rng.standard_normal(psf.shape), 1).clip(-0.8, 0.8)
     wrong = ndimage.gaussian_filter(psf * uneven, error * rng.uniform(0, 0.6))
@@ -71,7 +71,7 @@ def misjudged(rng: np.random.Generator, psf: np.ndarray) -> np.ndarray:
 
 
 def add_noise(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.ndarray:
-    """To (channels, height, width). Some of it is shared by neighbours or by colours, and some follows the light."""
+    """Return a (channels, height, width) image with Gaussian noise, which may be correlated or follow the signal."""
     noise = rng.standard_normal(image.shape, np.float32)
     if rng.random() < 0.25:
         noise = ndimage.gaussian_filter(noise, (rng.uniform(0, 1), *[rng.uniform(0.3, 0.75)] * 2))
@@ -83,7 +83,7 @@ def add_noise(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.n
 
 
 def developed(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.ndarray:
-    """(channels, height, width) as a camera stores it: noisy, perhaps smoothed or sharpened, in 8 bits or as JPEG."""
+    """Return a (channels, height, width) image with noise, perhaps smoothed or sharpened, in 8 bits or as JPEG."""
     image = add_noise(rng, image, sigma)
     if rng.random() < 0.2:
         image += rng.uniform(-0.5, 0.9) * (image - ndimage.gaussian_filter(image, (0, *[rng.uniform(0.7, 1.6)] * 2)))
@@ -91,7 +91,7 @@ def developed(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.n
 
 
 def compress(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
-    """(channels, height, width), through a JPEG file."""
+    """Return a (channels, height, width) image after JPEG compression at a quality from 65 to 97."""
     pixels, file = np.rint(255 * image.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), io.BytesIO()
     quality = 100 - round(log_uniform(rng, 3, 35))
     Image.fromarray(pixels.squeeze()).save(file, "JPEG", quality=quality, subsampling=int(rng.choice([0, 2, 2])))

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from restoration.training.muon import Muon
 
-# From a network, its material, a generator and the step: the name of a task, and a loss.
-Lesson = Callable[[Any, Any, np.random.Generator, int], tuple[str, Tensor]]
+# It takes a network, its training data, a random generator and the step, and returns a task's name and a loss.
+LossFunction = Callable[[Any, Any, np.random.Generator, int], tuple[str, Tensor]]
 
 _MATRIX_RATE, _OTHER_RATE, _WEIGHT_DECAY = 1.5e-3, 2e-3, 0.03
 _WARM_UP, _COOLING_SHARE = 100, 0.6
@@ -22,16 +22,22 @@ _SMALLEST_MATRIX = 16  # Rows and columns. Smaller ones are tables of biases, or
 
 
 def _optimizers(network: nn.Module) -> list[torch.optim.Optimizer]:
-    """Muon for the matrices, and Adam for the rest."""
+    """Return Muon for the weight matrices, and Adam for the other parameters."""
     matrices = [p for p in network.parameters() if p.ndim == 2 and min(p.shape) >= _SMALLEST_MATRIX]
     others = [p for p in network.parameters() if all(p is not matrix for matrix in matrices)]
     return [Muon(matrices, _MATRIX_RATE, _WEIGHT_DECAY), torch.optim.Adam(others, _OTHER_RATE, (0.9, 0.99))]
 
 
 def train(
-    network: nn.Module, lesson: Lesson, material: Any, steps: int, seed: int, checkpoint: Path, top_pace: float = 1.0
+    network: nn.Module,
+    loss_function: LossFunction,
+    data: Any,
+    steps: int,
+    seed: int,
+    checkpoint: Path,
+    top_pace: float = 1.0,
 ) -> None:
-    """Train in place, going on from `checkpoint` if it exists."""
+    """Train the network in place, resuming from `checkpoint` if it exists. `top_pace` scales the learning rates."""
     optimizers, done = _optimizers(network), 0
     parts: list[Any] = [network, *optimizers]
     if checkpoint.exists():
@@ -41,7 +47,7 @@ def train(
     losses, begin = defaultdict(list), time.perf_counter()
     for step in range(done, steps):
         pace = top_pace * min((step + 1) / _WARM_UP, 1, (steps - step) / (_COOLING_SHARE * steps))
-        task, loss = lesson(network, material, np.random.default_rng([seed, step]), step)
+        task, loss = loss_function(network, data, np.random.default_rng([seed, step]), step)
         network.zero_grad()
         loss.backward()
         if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():

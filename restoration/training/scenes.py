@@ -1,4 +1,4 @@
-"""Sharp patches, from a folder of photos and from drawings."""
+"""Sharp training patches, cut from a folder of photos and from generated drawings."""
 
 from pathlib import Path
 
@@ -16,6 +16,8 @@ _DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar
 
 
 class Scenes:
+    """The photos of a folder, each at several sizes, and drawings that are made when they are first needed."""
+
     def __init__(self, folder: Path) -> None:
         self._photos = []
         self._drawings: dict[int, np.ndarray] = {}
@@ -33,14 +35,14 @@ class Scenes:
             raise InputError(f"{folder} holds no photo of at least {_SMALLEST_SIDE} pixels a side")
 
     def photo(self, rng: np.random.Generator) -> np.ndarray:
-        """(height, width, 3) bytes, turned and mirrored at random."""
+        """Return a random photo as (height, width, 3) bytes, turned and mirrored at random."""
         photo = np.rot90(self._photos[rng.integers(len(self._photos))], int(rng.integers(4)))
         return photo[::-1] if rng.random() < 0.5 else photo
 
     def view(
         self, rng: np.random.Generator, side: int, drawn_share: float = 0.25, drawings: int = _DRAWINGS
     ) -> np.ndarray:
-        """(side, side, 3) bytes of a photo or, now and then, of one of so many drawings. Those are slow, and kept."""
+        """Return (side, side, 3) bytes of a photo or, with probability `drawn_share`, of one of the drawings."""
         if rng.random() < drawn_share:
             number = int(rng.integers(drawings))
             if number not in self._drawings:
@@ -55,7 +57,7 @@ class Scenes:
         return max(crops, key=_busyness)
 
     def patch(self, rng: np.random.Generator, side: int) -> np.ndarray:
-        """(3, side, side) in [0, 1]: the busier of two, since sky teaches little; darkened or brightened."""
+        """Return a (3, side, side) patch on [0, 1] with a random gamma. Of two crops it is the more detailed."""
         crops = [crop(self.photo(rng), side, rng) for _ in range(2)]
         busier = max(crops, key=_busyness)
         channels = busier.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)]
@@ -63,7 +65,7 @@ class Scenes:
 
 
 def _as_scanned(view: np.ndarray) -> np.ndarray:
-    """Stretched until the darkest parts are black, and most of a page is white."""
+    """Return the view stretched as a scanner would, so that ink is black and most of the page is white."""
     black, white = np.quantile(view, (0.01, 0.5))
     return view if white - black < 60 else (255 * ((view - black) / (white - black)).clip(0, 1)).astype(np.uint8)
 

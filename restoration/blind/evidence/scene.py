@@ -19,7 +19,7 @@ from restoration.blind.evidence.segmentation import Segmentation, segment_blur
 from restoration.blind.evidence.spectrum import Spectrum, spectrum_of
 from restoration.blind.records import Facts
 from restoration.choose.plan import Plan
-from restoration.choose.problems import build_model
+from restoration.choose.problems import build_model, screened_values
 from restoration.choose.shared.sample import Sample
 from restoration.request import Request
 from restoration.steps.base import AppliedSteps, Step
@@ -38,6 +38,8 @@ class Evidence:
     """
 
     image: Tensor  # (channels, 1, height, width): encoded values, with NaN where a pixel is missing.
+    # `image` before any denoising. The blur is recognised in this, because a denoised photo looks softer than it is.
+    as_taken: Tensor
     reduction: int  # `image` is the photo at 1/reduction of its size.
     white: float  # The value that the networks are shown as 1.
     steps: tuple[Step, ...]  # The steps that made `image` from the photo.
@@ -79,7 +81,7 @@ class Evidence:
     @cached_property
     def spectrum(self) -> Spectrum | None:
         """Return the crop's power spectrum, or None if the crop is blank."""
-        return spectrum_of(self.grey.values)
+        return spectrum_of(encoded_grey(self.as_taken[:, *self.window], self.can_clip).values)
 
     @cached_property
     def text(self) -> Tensor | None:
@@ -89,7 +91,7 @@ class Evidence:
     def segment(self, reduction: int) -> Segmentation:
         """Return the blur segmentation of the image at 1/reduction of its size, but no finer than the blur map."""
         reduction = max(reduction, int(self.map_scale))
-        return segment_blur(luma(self.image) / self.white, known_pixels(self.image), reduction)
+        return segment_blur(luma(self.as_taken) / self.white, known_pixels(self.image), reduction)
 
     @cached_property
     def segmentation(self) -> Segmentation:
@@ -194,6 +196,7 @@ class Evidence:
         """Return all that selection needs to know of the picture."""
         return Facts(
             budget=self.budget,
+            is_high_iso=self.plan.sensor.is_high_iso,
             is_document=self.text is not None,
             is_slight=self.is_slight,
             has_clear_blur=self.has_clear_blur,
@@ -215,17 +218,20 @@ def gather_evidence(screened: Tensor, plan: Plan, request: Request, sample: Samp
     def blur_map(image: Tensor) -> BlurMap:
         return map_blur(luma(image) / white, known_pixels(image))
 
+    as_taken = screened if sample.noisy is None else screened_values(plan, sample.noisy.observed, request)
     overlay = find_overlay(screened, white) if may_add_steps else None
     steps: tuple[Step, ...] = (overlay,) if overlay else ()
-    blurs = blur_map(AppliedSteps(steps, screened, model).values)
+    blurs = blur_map(AppliedSteps(steps, as_taken, model).values)
     if overlay and blurs.area(blurs.is_sharp) > 0.5:  # In a sharp photo, a sharp band is part of the scene.
-        steps, blurs = (), blur_map(screened)
+        steps, blurs = (), blur_map(as_taken)
     may_reduce = may_add_steps and sample.is_whole and not budget_for(screened[0].numel()).compares_whole
     reduction = _working_reduction(blurs) if may_reduce else 1
     if reduction > 1:
         steps += (Reduced(reduction),)
-    image, bare_plan = AppliedSteps(steps, screened, model).values, replace(plan, steps=(), findings=())
-    return Evidence(image, reduction, white, steps, blurs, bare_plan, request, sample)
+    image = AppliedSteps(steps, screened, model).values
+    as_taken = image if sample.noisy is None else AppliedSteps(steps, as_taken, model).values
+    bare_plan = replace(plan, steps=(), findings=(), denoising=None).with_sensor(grain=plan.sensor.grain / reduction)
+    return Evidence(image, as_taken, reduction, white, steps, blurs, bare_plan, request, sample)
 
 
 def _working_reduction(blurs: BlurMap) -> int:

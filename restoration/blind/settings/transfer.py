@@ -49,6 +49,8 @@ def with_transfer(screened: Tensor, plan: Plan, request: Request, is_shake: bool
         return _refitted_in_linear(screened, plan, is_shake) if plan.sensor.gamma not in (None, 1) else plan
     if (transfer := transfer_to_try(plan, request)) is None:
         return plan
+    if plan.sensor.is_high_iso:  # The test fails under such noise, and so does fitting the kernel again.
+        return plan.with_sensor(gamma=transfer)
     if isinstance(request.subject.gamma, str):  # A raw or HDR photo's transfer function is known to apply.
         return _refitted_in_linear(screened, plan.with_sensor(gamma=transfer), is_shake and transfer == "srgb")
     if plan.psf.varies and request.finds_psf:  # An estimated field's errors would swamp this test.

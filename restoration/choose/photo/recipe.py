@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from restoration.arrays.noise import quantiles
 from restoration.blind.settings.completion import PHOTO_REGULARIZERS, complete_plan
+from restoration.choose.photo.noise import finish_denoising, with_denoising
 from restoration.choose.plan import Plan
 from restoration.choose.problems import screened_values
 from restoration.choose.shared.camera import first_plan, noise_of
@@ -20,12 +21,18 @@ _MIN_PHOTON_NOISE = 0.03  # Fraction of the brightest values. Fine texture in br
 def plan(sample: Sample, request: Request) -> Plan:
     """Return the complete plan for a photo, with the PSF that was given or with the blur that the photo shows."""
     plan = replace(first_plan(sample, request, noise_of(sample, request, _shows_photons(sample))), trust=1.0)
+    is_learned = methods(plan, request, sample.observed, PHOTO_REGULARIZERS)[0].is_learned
+    sample, plan = with_denoising(sample, plan, request, is_learned)
+    return finish_denoising(sample, _with_deblurring(sample, plan, request, is_learned), request)
+
+
+def _with_deblurring(sample: Sample, plan: Plan, request: Request, is_learned: bool) -> Plan:
+    """Return the plan completed with its PSF, prior and strength. `is_learned` says whether networks are allowed."""
     if not request.finds_psf:
         return complete_plan(screened_values(plan, sample.observed, request), plan, request, sample)
     from restoration.blind import planning  # SciPy is slow to import.
 
-    # Fusion uses a network, so it is allowed only where the learned prior is.
-    may_fuse = methods(plan, request, sample.observed, PHOTO_REGULARIZERS)[0].is_learned and request.psf is Unknown.ANY
+    may_fuse = is_learned and request.psf is Unknown.ANY
     if may_fuse and len(sample.parts) == 1 and (bars := find_bars(sample.observed)):
         plan = plan.with_step(bars)
     screened = screened_values(plan, sample.observed, request)

@@ -25,13 +25,16 @@ def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
 class Sample:
     """The whole image, or several crops of one that is too large to see whole.
 
-    `observed` is the most informative of the `parts`, and `bounds` holds for the whole image.
+    `observed` is the most informative of the `parts`, and `bounds` holds for the whole image. If the parts have been
+    denoised, `noisy` is the sample that they came from.
     """
 
-    def __init__(self, parts: list[Tensor], request: Request, is_whole: bool) -> None:
-        self.parts, self.is_whole, self._request = parts, is_whole, request
-        self.observed = parts[most_informative(parts)]
-        self.bounds = request.known_bounds or data_bounds(self.observed, request)
+    def __init__(self, parts: list[Tensor], request: Request, is_whole: bool, noisy: "Sample | None" = None) -> None:
+        self.parts, self.is_whole, self.noisy, self._request = parts, is_whole, noisy, request
+        self.observed: Tensor = parts[most_informative(noisy.parts if noisy else parts)]
+        self.bounds: tuple[float, float] = (
+            noisy.bounds if noisy else request.known_bounds or data_bounds(self.observed, request)
+        )
 
     @cached_property
     def clean_crop(self) -> Tensor:

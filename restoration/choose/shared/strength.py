@@ -33,7 +33,7 @@ def with_noise_level(screened: Tensor, plan: Plan, request: Request) -> Plan:
         contrast = contrast and high - plan.sensor.offset
     plan = plan.with_method(contrast=contrast, regularizer="learned")
     sigma = estimate_sigma(model_values(plan, informative_crop(screened, (1, 1, 1), _NOISE_PIXELS), request))
-    sigma = math.hypot(sigma, plan.psf.error * contrast)
+    sigma = math.hypot(max(sigma, plan.sensor.grain), plan.psf.error * contrast)
     return plan.with_method(sigma=max(sigma, _LEAST_WITH_PSF * contrast) if plan.psf.is_blur else sigma)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from restoration.choose.plan import Action, Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.jobs.job import Job
+from restoration.learned.denoising import Denoising
 from restoration.psf.field import Field
 from restoration.psf.given import make_psf
 from restoration.psf.kernel import Psf, Unknown, no_blur
@@ -18,7 +19,7 @@ from restoration.steps.base import Step
 
 _Json = dict[str, Any]
 # These keys were released under the code's former names, and stay as they are.
-_COMPONENTS = "rivals"  # It holds null for SOLVE, an empty list for COPY, and the components for FUSE.
+_COMPONENTS = "rivals"  # It holds null for SOLVE, the components for FUSE, and otherwise an empty list.
 _METHOD_KEYS = {name: name for name in Method._fields} | {"logit_bias": "assurance"}
 
 
@@ -40,6 +41,7 @@ def to_record(plans: list[Plan]) -> _Json:
             "motion": plan.motion,
             "findings": plan.findings,
             "kind": plan.kind,
+            "denoising": plan.denoising and plan.denoising._asdict(),
         }
 
     return {"plans": [*map(stored, plans)], "psfs": psfs}
@@ -72,8 +74,11 @@ def from_record(settled: _Json, job: Job) -> list[Plan]:
 
     def plan(stored: _Json) -> Plan:
         components, method = stored[_COMPONENTS], stored["method"]
+        denoising = Denoising(**stored["denoising"]) if stored.get("denoising") else None
+        without_solve = Action.DENOISE if denoising else Action.COPY
         return Plan(
-            action=Action.SOLVE if components is None else Action.FUSE if components else Action.COPY,
+            action=Action.SOLVE if components is None else Action.FUSE if components else without_solve,
+            denoising=denoising,
             components=tuple(map(plan, components or ())),
             psf=psfs[stored["psf"]],
             bounds=tuple(stored["bounds"]),

@@ -17,6 +17,7 @@ from restoration.arrays.layout import Layout
 from restoration.choose.plan import Action, Plan
 from restoration.choose.settle import make_plan_from_crops
 from restoration.errors import InputError
+from restoration.learned.denoising import DENOISER_HALO
 from restoration.learned.tiling import FUSION_HALO
 from restoration.pipeline import extent
 from restoration.pipeline.batch import check_image, observations
@@ -63,9 +64,10 @@ def halos(layout: Layout, psfs: Sequence[Psf | ChannelPsfs | Unknown]) -> list[i
 
 
 def planned_halos(layout: Layout, plans: list[Plan]) -> list[int]:
-    """Return the halos for the PSFs of these plans, wide enough for the fusion network too if a plan uses it."""
+    """Return the halos for the PSFs of these plans, wide enough for the networks that they use too."""
     psfs = [part.psf for plan in plans for part in plan.components or [plan]]
     least = FUSION_HALO if any(plan.action is Action.FUSE for plan in plans) else 0
+    least = max(least, DENOISER_HALO if any(plan.denoising for plan in plans) else 0)
     return [halo and max(halo, least) for halo in halos(layout, psfs)]
 
 

@@ -14,7 +14,7 @@ from restoration import InputError, deblur, denoise, inpaint, psnr, restore
 from restoration.learned import tiling, weights
 from restoration.learned.network import Prior
 from restoration.training.loop import train
-from restoration.training.prior_lessons import prior_loss
+from restoration.training.prior_loss import prior_loss
 from restoration.training.scenes import Scenes
 
 LEARNED = {"regularizer": "learned"}
@@ -81,13 +81,13 @@ def test_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.setattr("restoration.training.loop._SAVE_EVERY", 2)
 
     def trained(name, interrupt_at=None):
-        def lesson(prior, scenes, rng, step):
+        def loss_function(prior, scenes, rng, step):
             if step == interrupt_at:
                 raise KeyboardInterrupt
             return prior_loss(prior, scenes, rng, step + 10_000)
 
         torch.manual_seed(0)
-        train(network := Prior(), lesson, Scenes(tmp_path), 4, 0, tmp_path / name)
+        train(network := Prior(), loss_function, Scenes(tmp_path), 4, 0, tmp_path / name)
         return network.state_dict()
 
     with pytest.raises(KeyboardInterrupt):
@@ -102,7 +102,7 @@ def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     subprocess.run(
         [sys.executable, script, tmp_path, "--steps", "2", "--cases", "2", "-o", tmp_path / "out"], check=True
     )
-    for name in ("prior.npz", "reader.npz", "spotter.npz", "judge.npz"):
+    for name in ("denoiser.npz", "prior.npz", "reader.npz", "spotter.npz", "judge.npz"):
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
 
 

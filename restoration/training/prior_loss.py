@@ -28,7 +28,7 @@ def _spectrum(psf: np.ndarray) -> np.ndarray:
 
 
 def _observe(rng: np.random.Generator, clean: np.ndarray, sigma: float) -> tuple[np.ndarray, float]:
-    """The noisy image, and its noise level as an estimate would have it."""
+    """Return the image with noise, and the noise's level with an error like that of an estimate."""
     observed = damage.add_noise(rng, clean, sigma)
     if sigma < 0.03 and rng.random() < 0.25:
         observed = damage.compress(rng, observed)
@@ -69,7 +69,7 @@ def _tensors(cases: list[tuple]) -> list[Tensor]:
 
 
 def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int) -> tuple[str, Tensor]:
-    """The task's name, and the mean error in dB. Blurs wrap round, which makes the data step exact and cheap."""
+    """Return the task's name and its mean error in dB. Blurs are periodic, so the data step is exact and cheap."""
     task = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=(0.25, 0.67, 0.08)))
     make_case, stages, count = _TASKS[task]
     colour = rng.random() < 0.45
@@ -80,9 +80,9 @@ def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int
         if task == "deblur":
             blur = extra[0][:, None]
             misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
-            x = z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + stage.stiffness))
+            x = z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + stage.penalty))
         else:
-            x = z + extra[0] * (y - z) / (1 + stage.stiffness) if task == "inpaint" else y
+            x = z + extra[0] * (y - z) / (1 + stage.penalty) if task == "inpaint" else y
         z = prior(x, z, stage)
     return task, 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
 

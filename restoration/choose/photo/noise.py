@@ -1,0 +1,133 @@
+"""Decides what is done about a photo's noise, before any blur is looked for.
+
+A camera's noise is correlated between neighbouring pixels, which neither the learned prior nor kernel estimation
+allows for. So the blind denoiser runs first. What it cannot remove lies in the middle frequencies, which deconvolution
+amplifies. The plan therefore keeps the noise level of that band, as the least that the learned prior must allow for.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from restoration.arrays.crops import informative_crop
+from restoration.arrays.missing import any_missing
+from restoration.arrays.noise import quantiles
+from restoration.arrays.soft_masks import grown
+from restoration.choose.plan import Action, Plan
+from restoration.choose.shared.sample import Sample
+from restoration.learned.denoising import USUAL_STRENGTHS, Denoising
+from restoration.noise.blocking import blockiness
+from restoration.noise.estimation import estimate_noise
+from restoration.noise.model import NoiseModel
+from restoration.request import Request
+
+_MIDDLE_FREQUENCY = 0.18  # Cycles a pixel. The eye sees grain best there, and a deblurring filter amplifies it most.
+_VISIBLE_NOISE = 0.02  # Fraction of white, at the middle frequency. Weaker noise is not worth changing a photo for.
+_VISIBLE_BLOCKS = 1.3  # See `blockiness`. Photos reach this at a JPEG quality of about 35.
+_VISIBLE_CHANGE = 0.006  # Fraction of white, as a root mean square. Removing blocks must change at least this much.
+# The noise model takes a texture that covers the frame for noise, and the denoiser seldom does. So noise counts only
+# if the denoiser removes at least this share of the model's standard deviation.
+_LEAST_CONFIRMED = 0.5
+_PROBE_PIXELS = 384**2  # The size of the crop on which the denoiser is tried.
+_DIM = 0.25  # Fraction of the range. A photo whose brightest parts are darker is scaled up for the denoiser.
+_MOST_BESIDE_GAPS = 0.2  # Fraction of the known pixels. If more of them touch a gap, the denoiser cannot see the noise.
+_NEAR_CLIPPING = 0.04  # Fraction of white. Within this of black or white, much of a noisy pixel's noise is cut off.
+
+
+class _Faults(NamedTuple):
+    noise: bool  # Whether the photo has visible noise.
+    blocks: bool  # Whether it has visible JPEG blocks.
+    is_texture: bool  # Whether the noise model has measured a texture, so that its levels mean nothing.
+
+
+def with_denoising(sample: Sample, plan: Plan, request: Request, is_learned: bool) -> tuple[Sample, Plan]:
+    """Return the sample from which the rest of the plan is to be made, and the plan with what is known of the noise.
+
+    The sample is denoised if its noise is visible or if the request is for denoising alone, provided that `is_learned`
+    lets a network change the pixels. Pass the completed plan to `finish_denoising`.
+    """
+    if request.rank != 2 or plan.sensor.noise != "gaussian":
+        return sample, plan
+    model, denoising = estimate_noise(sample.observed), Denoising(*_black_and_white(sample))
+    may_denoise = is_learned and not _is_riddled_with_gaps(sample.observed)
+    faults = _faults(sample.observed, model, denoising, request.backend)
+    is_wanted = faults.noise or (faults.blocks and may_denoise)
+    plan = plan.with_sensor(
+        grain=0.0 if model.luma.is_white or faults.is_texture else _grain(model),
+        is_noisy=is_wanted and any(request.noise_reduction),
+        is_high_iso=faults.noise and not model.luma.is_white,
+    )
+    is_only_task = not (request.finds_psf or plan.psf.is_blur)
+    # The learned prior is told the level of white noise, and so removes that kind better than the blind denoiser can.
+    suits_prior = model.luma.is_white and not faults.blocks and request.noise_reduction == USUAL_STRENGTHS
+    if not may_denoise or suits_prior or not (is_wanted or is_only_task):
+        return sample, plan
+    scale = plan.method.lam if is_only_task and not request.finds_lam else 1.0  # λ has no other strength to scale.
+    denoising = Denoising(denoising.black, denoising.white, *(scale * one for one in request.noise_reduction))
+    plan = replace(plan, denoising=denoising).saying(*_report(model, faults, denoising, is_only_task))
+    parts = [denoising.without_noise(part, request.backend) for part in sample.parts]
+    return Sample(parts, request, sample.is_whole, noisy=sample), plan.with_sensor(grain=_grain(model))
+
+
+def finish_denoising(sample: Sample, plan: Plan, request: Request) -> Plan:
+    """Return the completed plan, without a solve if denoising leaves nothing to do. `sample` is the denoised one."""
+    if plan.denoising is None:
+        return plan
+    if plan.action is Action.COPY or not (plan.psf.is_blur or plan.denoising.luminance or plan.denoising.colour):
+        return replace(plan, action=Action.COPY, denoising=None)
+    if sample.is_whole and request.region is None:
+        plan = replace(plan, hints=plan.hints._replace(denoised=sample.observed))
+    return plan if plan.psf.is_blur else replace(plan, action=Action.DENOISE)
+
+
+def _black_and_white(sample: Sample) -> tuple[float, float]:
+    """Return the values of black and white: the bounds, unless they are open or the photo uses little of them."""
+    (black, white), (darkest, brightest) = sample.bounds, quantiles(sample.observed, 0.001, 0.999)
+    if not math.isfinite(white - black):
+        return darkest, brightest
+    return black, white if brightest - black > _DIM * (white - black) else brightest
+
+
+def _is_riddled_with_gaps(image: Tensor) -> bool:
+    if not any_missing(image):
+        return False
+    is_missing = image.isnan().any(0).to(image.dtype)
+    beside_gaps = (grown(is_missing, 1) - is_missing).sum()
+    return bool(beside_gaps > _MOST_BESIDE_GAPS * (1 - is_missing).sum())
+
+
+def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
+    """Return the faults that the statistics suggest and that a run of the denoiser on a crop confirms."""
+    crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
+    seems_noisy = bool(model.luma.level_at(_MIDDLE_FREQUENCY) > _VISIBLE_NOISE * scale)
+    seems_blocky = blockiness(crop, scale) > _VISIBLE_BLOCKS
+    if not (seems_noisy or seems_blocky) or _is_riddled_with_gaps(crop):
+        return _Faults(noise=seems_noisy, blocks=False, is_texture=False)
+    squares = (crop - denoising.without_noise(crop, backend)).square_()
+    # Clipping removes the noise of the darkest and the brightest pixels, and the noise model leaves them out too.
+    level = (crop.mean(0) - denoising.black) / scale
+    removed = squares[:, (level - 0.5).abs() < 0.5 - _NEAR_CLIPPING].mean().sqrt().item()
+    is_noisy = seems_noisy and removed > _LEAST_CONFIRMED * model.per_channel.sigma
+    return _Faults(is_noisy, seems_blocky and removed > _VISIBLE_CHANGE * scale, seems_noisy and not is_noisy)
+
+
+def _grain(model: NoiseModel) -> float:
+    """Return the level of the noise in the mean of the channels, at the middle frequency."""
+    return float(model.luma.level_at(_MIDDLE_FREQUENCY)) / (1 if model.chroma is None else math.sqrt(3))
+
+
+def _report(model: NoiseModel, faults: _Faults, denoising: Denoising, is_only_task: bool) -> list[str]:
+    """Return the sentences that say what was removed."""
+    if not (denoising.luminance or denoising.colour):
+        return ["Unchanged: the strength of the noise reduction is 0."] * is_only_task
+    if not (faults.noise or faults.blocks):
+        return ["Denoised, although the picture shows little noise."]
+    removed = ["JPEG blocks"] * faults.blocks
+    if faults.noise:
+        # In RGB, each channel's variance is a third of that of luma and of the two chroma components together.
+        percent = 100 / (denoising.white - denoising.black) / (1 if model.chroma is None else math.sqrt(3))
+        colour = model.chroma and f" in luminance and {percent * math.sqrt(2) * model.chroma.sigma:.1f}% in colour"
+        removed.append(f"noise of about {percent * model.luma.sigma:.1f}%{colour or ''}")
+    return [f"{'Reduced' if min(denoising.luminance, denoising.colour) < 1 else 'Removed'} {' and '.join(removed)}."]
