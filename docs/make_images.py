@@ -11,6 +11,7 @@ from skimage import data
 from restoration import deblur, inpaint, psnr, restore
 from restoration.evaluate.degrade import add_noise, blur
 from restoration.evaluate.plots import save_figure
+from restoration.training import camera as simulated
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks import cases, fluorescence  # noqa: E402
@@ -53,6 +54,17 @@ priors = {
     name: deblur(y, shake, regularizer=kind).image[face] for name, kind in (("TV", "itv"), ("learned", "learned"))
 }
 save("learned", "A simulated shake with 2% noise", astronaut[face], {"blurred": y[face], **priors})
+
+rng, portrait = np.random.default_rng(1), np.moveaxis(astronaut[20:220, 120:320], -1, 0) / np.float32(255)
+faulty = {
+    "a simulated high ISO": simulated.stored(rng, simulated.take_photo(rng, portrait, 100).noisy, 92),
+    "JPEG at quality 15": simulated.stored(rng, portrait, 15),
+}
+panels = {}
+for label, photo in faulty.items():
+    panels[label] = np.moveaxis(photo, 0, -1)
+    panels[f"{label}, restored"] = restore(cases.eight_bits(panels[label])).image
+save_figure(IMAGES / "noise.jpg", "jpg", "", panels, columns=4)
 
 y = observe(astronaut, "motion:21,30")[crop]
 lam = deblur(y, "motion:21,30").lam
