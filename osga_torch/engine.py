@@ -105,6 +105,7 @@ class Engine(Run):
         is_stuck = tolerances.is_stuck(
             box.n_request, self.last_evaluation if self._tol == 0 else self.milestone_request
         )
+        is_stuck = is_stuck and not (self.searches and self.searches.quasi_newton.refining)  # Refining ends by itself.
         is_done = self.searches is not None and self.searches.is_optimal and self._stops_at_optimum()
         self.unbounded = value < 0 and self._seems_unbounded()
         if value <= self._target:

@@ -85,9 +85,10 @@ def _blocks(variables: Sequence[Variable], batch_dims: int) -> list[Block]:
         if domain is not None and domain.axis is None:
             shapes = [(sum(math.prod(shape) for shape in shapes),)]
         for shape in shapes:
-            if domain is not None and math.prod(shape):
+            length = math.prod(shape)
+            if domain is not None and length > 0:
                 blocks.append(Block(domain, start, shape, batch_shape))
-            start += math.prod(shape)
+            start += length
     return blocks
 
 

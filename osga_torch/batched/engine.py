@@ -134,6 +134,8 @@ class BatchedEngine(Run):
         is_stuck = tolerances.is_stuck(
             box.n_request, self.last_evaluation if self._tol == 0 else self.milestone_request
         )
+        if self.searches:  # Refining ends by itself, unless it is only in pursuit of a proof.
+            is_stuck = is_stuck & ~(self.searches.quasi_newton.refining & ~self.searches.is_optimal)
         is_done = self.searches is not None and self.searches.is_optimal & self._stops_at_optimum()
         self.unbounded, has_reached = self._seems_unbounded(), self.recurrence.best_value <= self._target
         box.running = box.running & ~(has_reached | self.unbounded | is_done | is_stuck)

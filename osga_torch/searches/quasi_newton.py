@@ -15,6 +15,7 @@ from osga_torch.searches.stationarity import NEARBY, is_news, is_refined
 from osga_torch.state import Stateful
 
 _FAST_FALL, _FAST_STEPS = 1e-3, 10  # Gains are falling fast if they shrink by this factor in so many steps.
+_LONGEST_FIRST_STEP = 10  # This is in units of the norm of x, or of the recurrence's radius if that is larger.
 _OUTGROWN = 1e10  # Unless f is smooth, curvature from where steps gained this many times more is forgotten.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _STEPS_PER_WINDOW_STEP = 2, 20, 10  # How many recent gains must be negligible.
 
@@ -82,10 +83,11 @@ class QuasiNewton(Stateful):
             self.condition()  # The estimate outlasts the pairs.
             self.curvature.count, self.largest_gain, self.reach = 0, 0.0, 1.0
         if self.curvature.count == 0 and 0 < (square := self._space.dot(self.g, self.g)) < math.inf:
+            # Near a minimum, a step that aims at a decrease of |f| would be absurdly long.
+            size = math.sqrt(max(self._space.dot(self.x, self.x), 2 * self._recurrence.q0))
+            scale = min((abs(self.value) or 1) / square, _LONGEST_FIRST_STEP * size / math.sqrt(square))
             limits = torch.finfo(self.x.dtype)
-            self.curvature.diagonal.fill_(
-                min(max(self.reach * (abs(self.value) or 1) / square, limits.tiny), limits.max)
-            )
+            self.curvature.diagonal.fill_(min(max(self.reach * scale, limits.tiny), limits.max))
         resolution = self._black_box.function.spacing if self.refining else self._black_box.resolution
         slope, self.promise = self.curvature.aim(self.x, self.g, resolution, self.direction)
         self.looks_done = self.is_refined() if self.refining else self.promise == 0 or self._gains_are_negligible()
