@@ -28,6 +28,7 @@ PARTS = {
     "photos": ("photos", {"captures": ("data",), "lenses": (), "sharp": ("data",), "learned": ("data",)}),
     "everyday": ("everyday", {"generated": ("shots",), "real": ("data",)}),
     "fields": ("fields", {"cost": ()}),
+    "noise": ("noise", {"real": ("data",), "simulated": (), "speed": ()}),
     "operators": ("operators", {"race": ()}),
     "stacks": ("fluorescence", {"against_lucy": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
