@@ -25,7 +25,7 @@ def photo(side=160, colour=False):
 
 
 def shot(scene, psf, sigma=0.005, in_light=False):
-    """In 8 bits. With `in_light`, the scene is linear light."""
+    """Return a blurred, noisy 8-bit photo. With `in_light`, the scene is in linear values."""
     blurred = ndimage.convolve(scene, psf.reshape(psf.shape + (1,) * (scene.ndim - 2)), mode="reflect")
     noisy = (to_stored(blurred) if in_light else blurred) + np.random.default_rng(0).normal(0, sigma, scene.shape)
     return np.rint(255 * noisy.clip(0, 1)).astype(np.uint8)
@@ -47,7 +47,7 @@ def page():
 
 
 def stamped(y):
-    """With a date on it; and where that is."""
+    """Return the photo with a date stamp on it, and the stamp's mask."""
     sheet = Image.new("L", y.shape[1::-1])
     ImageDraw.Draw(sheet).text((10, len(y) - 36), "2011 04 23 09:15", 255, ImageFont.load_default(22))
     cover = np.asarray(sheet) > 127
@@ -55,13 +55,13 @@ def stamped(y):
 
 
 def aligned(image, truth):
-    """A blur is found only up to a shift."""
+    """Return the image shifted onto the truth, since a blur is estimated only up to a shift."""
     shift = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)[0]
     return ndimage.shift(image, shift, mode="nearest")
 
 
 def likeness(psf, truth):
-    """1 for PSFs that are the same but for a shift."""
+    """Return the PSFs' normalised correlation, which is 1 if they differ only by a shift."""
     psf, truth = (ndimage.gaussian_filter(np.pad(np.asarray(one, float), 3), 1) for one in (psf, truth))
     return signal.correlate(psf, truth).max() / np.linalg.norm(psf) / np.linalg.norm(truth)
 
@@ -77,7 +77,7 @@ BELL = bell((1.5, 1.5, 1.5), (9, 11, 11))
 
 @functools.cache
 def beads(peak=1500, shape=(16, 48, 48)):
-    """Soft spots on a faint background."""
+    """Return a stack of soft spots on a faint background."""
     rng, scene = np.random.default_rng(0), np.zeros(shape)
     scene[tuple(rng.integers(4, np.subtract(shape, 4), (24, 3)).T)] = rng.uniform(0.4, 1, 24)
     scene = ndimage.gaussian_filter(scene, 1)
@@ -85,7 +85,12 @@ def beads(peak=1500, shape=(16, 48, 48)):
 
 
 def counted(scene, psf=BELL):
-    return np.random.default_rng(0).poisson(ndimage.convolve(scene, psf, mode="reflect")).astype(np.float32)
+    if psf.size < 10_000:
+        light = ndimage.convolve(scene, psf, mode="reflect")
+    else:  # A direct convolution would take half a minute.
+        padded = np.pad(scene, [(size // 2,) * 2 for size in psf.shape], "symmetric")
+        light = signal.fftconvolve(padded, psf, "valid").clip(0)
+    return np.random.default_rng(0).poisson(light).astype(np.float32)
 
 
 def peak_psnr(image, truth):

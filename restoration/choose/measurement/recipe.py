@@ -32,6 +32,7 @@ _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
 _THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
 _OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
 _ACCURACY = 0.035  # A stack is solved until it is within this share of the solver's limit.
+_VERY_THIN = 0.75  # A stack is very thin if this share of a point's light misses its planes.
 _FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
@@ -126,9 +127,11 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
             plan = plan.with_step(KeptResidual())
         elif plan.sensor.noise == "poisson" and plan.psf.shape[0] == 1:  # A 3-D PSF has the credit instead.
             plan = plan.with_step(KeptFlux(plan.sensor.offset, max(plan.psf.shape) // 2 + _FLUX_REACH))
-    # Neither is set before the search for λ, which is tuned for short runs without overshoot.
-    is_slow = plan.psf.shape[0] > 1 and plan.method.solver == "multiplicative"
-    return plan.with_method(overshoot=_OVERSHOOT, accuracy=_ACCURACY if is_slow else 0.0)
+    # The search for λ is tuned for steps without overshoot, so that is set only now.
+    plan = plan.with_method(overshoot=_OVERSHOOT)
+    # A very thin stack's limit is poorly determined, so running on towards it would only cost time.
+    is_thick = plan.psf.shape[0] > 1 and checks.share_beyond(plan.psf, screened.shape[1]) < _VERY_THIN
+    return plan.with_method(accuracy=_ACCURACY) if is_thick and plan.method.solver == "multiplicative" else plan
 
 
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
