@@ -173,6 +173,10 @@ def shortlist(tuned: Sequence[Tuned], facts: Facts) -> list[Plan]:
         return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
     if len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies:
         return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
+    # Where a moving object leads clearly, the other plans would only add ringing around its outline.
+    last = kept[-1]
+    if last.hypothesis.kind is Kind.MOVING_OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
+        return [last.plan]
     return [one.plan for one in kept]
 
 
