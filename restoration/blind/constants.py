@@ -1,11 +1,11 @@
 """The constants that several parts of blind deblurring share."""
 
 # Rules about how much of the picture's area shows something use these five fractions. They serve for nothing else.
-FEW = 0.03  # Fraction. More than the networks' stray errors cover.
-SOME = 0.15  # Fraction. A part that a viewer would notice.
-MUCH = 0.35  # Fraction. Enough that one kernel may explain the whole picture.
-MOST = 0.7  # Fraction. Clearly more than half.
-NEARLY_ALL = 0.8  # Fraction. All but the flat areas, in which no blur shows.
+SMALL_AREA = 0.03  # Fraction. More than the networks' stray errors cover.
+NOTICEABLE_AREA = 0.15  # Fraction. A part that a viewer would notice.
+LARGE_AREA = 0.35  # Fraction. Enough that one kernel may explain the whole picture.
+MOST_OF_AREA = 0.7  # Fraction. Clearly more than half.
+NEARLY_WHOLE_AREA = 0.8  # Fraction. All but the flat areas, in which no blur shows.
 
 KERNEL_ERROR = 0.007  # Fraction of the value range: the noise that a fitted kernel's errors amount to. See `Psf.error`.
 SAME_KERNEL = 0.95  # Correlation. Two kernels that agree this well give the same restoration.

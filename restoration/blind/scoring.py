@@ -7,7 +7,7 @@ import torch
 
 from restoration import progress
 from restoration.blind import selection
-from restoration.blind.constants import SLIGHT_BLUR, SOME
+from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.grey import encoded_grey, linear_grey
 from restoration.blind.evidence.noise import with_coarse_noise
 from restoration.blind.evidence.scene import Evidence
@@ -24,7 +24,7 @@ from restoration.psf.kernel import normalised
 from restoration.steps.still import Spared
 
 _MAX_DOUBLINGS = 2  # Count. A kernel that needs a still stronger prior restores nothing.
-_TV_HANDICAP = 4.0  # dB. The network underrated TV's results by this much, on average over 17 generated documents.
+_TV_BONUS = 4.0  # dB. The network underrated TV's results by this much, on average over 17 generated documents.
 
 
 def with_support(evidence: Evidence, hypothesis: Hypothesis) -> Screened:
@@ -36,7 +36,8 @@ def with_support(evidence: Evidence, hypothesis: Hypothesis) -> Screened:
 def screen(evidence: Evidence, screened: Sequence[Screened]) -> tuple[Screened, ...]:
     """Return the hypotheses with those trials added that selection needs in order to name a leader.
 
-    If any contender is long, all are compared at half size. Unless a long one wins there, trials at full size follow.
+    If there are several contenders and any is long, all are compared at half size. Unless a long one wins there, trials
+    at full size follow.
     """
     pool = selection.contenders(screened, evidence.facts)
     if len(pool) > 1 and any(map(selection.is_long, pool)):
@@ -64,7 +65,11 @@ def with_hypothesis(plan: Plan, hypothesis: Hypothesis) -> Plan:
 
 
 def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], is_fallback: bool = False) -> Tuned:
-    """Return the hypothesis with the prior, transfer function and strength that gain most, and with its scores."""
+    """Return the hypothesis with the prior, transfer function and strength that gain most, and with its scores.
+
+    Where both TV and the learned prior are tried, TV's gain counts `_TV_BONUS` more in the choice between them. The
+    gain that is returned never includes that bonus.
+    """
     required = selection.required_gain(selection.accepted(earlier, evidence.facts))
     start, is_shake = with_hypothesis(evidence.plan, hypothesis), hypothesis.kind is Kind.SHAKE
     results = []
@@ -73,7 +78,7 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], i
             plan = with_coarse_noise(evidence.crop, plan)
         plan, gain = _best_transfer(evidence, plan, hypothesis)
         results.append(_best_strength(evidence, plan, gain) if gain >= required else (plan, gain))
-    plan, gain = max(results, key=lambda result: result[1] + (0 if result[0].is_learned else _TV_HANDICAP))
+    plan, gain = max(results, key=lambda result: result[1] + (0 if result[0].is_learned else _TV_BONUS))
     if hypothesis.kind is Kind.MOVING_OBJECT or gain < required:
         return Tuned(hypothesis, plan, gain)
     plan = _with_sharp_areas_protected(evidence, plan)
@@ -87,8 +92,9 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], i
 def _best_transfer(evidence: Evidence, plan: Plan, hypothesis: Hypothesis) -> tuple[Plan, float]:
     """Return the plan, with or without a transfer function, and its gain.
 
-    A field's own errors hide the transfer function from the hold-out test, so it is tried here. One that the test chose
-    for a single kernel is dropped if the result is clearly better without it.
+    `settings.transfer` has made a first choice, by how well each model predicts hidden pixels. A field's own errors
+    swamp that test, so for a field the transfer function is tried here. One that the test chose for a single kernel is
+    dropped if the result is clearly better without it.
     """
     gain, transfer = try_plan(evidence, plan), transfer_to_try(plan, evidence.request)
     if transfer is not None and plan.sensor.gamma is not None and plan.is_learned:
@@ -114,17 +120,24 @@ def _best_strength(evidence: Evidence, plan: Plan, gain: float) -> tuple[Plan, f
 
 
 def _with_sharp_areas_protected(evidence: Evidence, plan: Plan) -> Plan:
-    """Add a step that keeps the surely sharp cells unchanged, if there are too many of them to be a mistake."""
+    """Add a step that keeps the surely sharp cells unchanged, if they hold a noticeable share of the detail.
+
+    Fewer such cells may be the segmentation's mistakes, and under a very short blur any cell can look sharp.
+    """
     cells = evidence.segmentation
-    if plan.psf.length < SLIGHT_BLUR * cells.reduction or cells.sharp_share < SOME:
+    if plan.psf.length < SLIGHT_BLUR * cells.reduction or cells.sharp_share < NOTICEABLE_AREA:
         return plan
     return plan.with_step(Spared(cells.blur_mask.round(2).tolist(), cells.cell))
 
 
 def _suits_crop(evidence: Evidence, plan: Plan, place: int) -> bool:
     """Return whether the plan gains fairly on that crop, or gains as much as a kernel fitted to that crop does."""
-    if not 0 < (gain := try_plan(evidence, plan, place)) < FAIR_GAIN or plan.psf.varies:
-        return gain >= FAIR_GAIN
+    gain = try_plan(evidence, plan, place)
+    if gain >= FAIR_GAIN:
+        return True
+    if gain <= 0 or plan.psf.varies:
+        return False
+    # The crop may simply have little to gain. If so, a kernel that is fitted to it does no better.
     crop = trial_crop(evidence, max(plan.psf.shape), place=place)[1]
     grey = encoded_grey(crop, evidence.can_clip) if plan.sensor.gamma is None else linear_grey(crop)
     local = normalised(refitted(plan.psf.centred(), grey, evidence.request.backend))

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from restoration.blind.budget import LONG_BLUR
-from restoration.blind.constants import COLLAPSED, FEW, SAME_KERNEL
+from restoration.blind.constants import COLLAPSED, SAME_KERNEL, SMALL_AREA
 from restoration.blind.fitting.kernel_shape import similarity
 from restoration.blind.records import Facts, Hypothesis, Kind, Screened, Tuned, Usage
 from restoration.choose.plan import Plan
@@ -18,20 +18,25 @@ FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
 CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
 CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
 _CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
+_FREE_SHAPE = 0.85  # Fraction of its support that a free kernel is credited with. The rest may be the scene's own.
 _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
 _SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it loses this much.
 _FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
 _EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
 _WORTH_ANOTHER = 0.3  # Fraction of the pixels. A further result that leads on fewer blurs more than it improves.
 _SMALLEST_AT_HIGH_ISO = 8  # Pixels across. The first zero of a smaller blur lies where such noise outweighs the scene.
-_CONFIRMED_BIAS = 2.0  # Logit. The network sees only a neighbourhood, so it underrates a kernel known to be right.
+# The fusion network sees only a neighbourhood of each pixel, so it underrates a kernel that is known to be right.
+_CONFIRMED_BIAS = 2.0  # Added to the logit of that kernel's blending weight, where the photo's logit is 0.
 
 
 # Screening: which uniform hypothesis is best.
 
 
 def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
-    """Return the hypotheses that are worth a trial, the most plausible first, and without near duplicates."""
+    """Return the hypotheses that are worth a trial, the most plausible first.
+
+    A free-shaped shake is left out if a more plausible kernel is nearly the same.
+    """
     kept: list[Screened] = []
     for one in sorted(screened, key=_plausibility, reverse=True):
         kind, kernel = one.hypothesis.kind, one.hypothesis.psf.centred()
@@ -45,7 +50,8 @@ def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
 
 def _plausibility(one: Screened) -> float:
     """Return a rank that puts defocus first, and orders the motions by their support."""
-    return math.inf if one.hypothesis.kind is Kind.DEFOCUS else one.support
+    kind = one.hypothesis.kind
+    return math.inf if kind is Kind.DEFOCUS else one.support * (_FREE_SHAPE if kind is Kind.SHAKE else 1)
 
 
 def is_long(one: Screened) -> bool:
@@ -154,12 +160,13 @@ def accepted(tuned: Sequence[Tuned], facts: Facts) -> list[Tuned]:
 def required_gain(kept: Sequence[Tuned]) -> float:
     """Return the gain that a further plan must reach. Blending a lesser one with a confirmed one would only blur it."""
     confirmed = [max(one.gain, CONCLUSIVE_GAIN) for one in kept if one.is_confirmed]
-    # The network is too kind to a smooth blur map of the very defocus that a fallback kernel describes.
+    # After a fallback kernel, the blur map's field describes the same defocus more roughly. The network would give its
+    # smoother result too much weight in the blend, so the field must gain at least as much.
     return max([*confirmed, *(one.gain for one in kept if one.is_fallback)], default=-math.inf)
 
 
 def is_confirmed(tuned: Sequence[Tuned], facts: Facts) -> bool:
-    """Return whether some accepted plan is known to suit the whole frame."""
+    """Return whether some accepted plan gains much on the first crop, and suits any others that the budget allows."""
     return any(one.is_confirmed for one in accepted(tuned, facts))
 
 
@@ -188,10 +195,11 @@ def needs_comparison(tuned: Sequence[Tuned], facts: Facts) -> bool:
 def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
     """Return the indices of the shortlisted plans to solve and fuse, the most used first.
 
-    Estimated kernels differ by a shift, so a further result blurs the first unless it leads over much of the frame.
+    A plan whose result leads at hardly any pixel is dropped. Estimated kernels differ by a shift, so a further result
+    blurs the first unless it leads over much of the frame.
     """
     ranked = sorted(range(len(usages)), key=lambda index: -usages[index].mean_weight)
-    used = [index for index in ranked if usages[index].lead > FEW]
+    used = [index for index in ranked if usages[index].lead > SMALL_AREA]
     # Where no result is clearly right, their mean beats each of them.
     keeps_all = facts.budget.compares_whole and max(one.mean_weight for one in usages) < 0.5
     kept = [index for index in used if keeps_all or index == used[0] or usages[index].lead > _WORTH_ANOTHER]
@@ -199,6 +207,9 @@ def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
 
 
 def overrules(unscored: Hypothesis, tuned: Sequence[Tuned], facts: Facts) -> bool:
-    """Return whether to use a hypothesis that cannot be scored: only if no plan of a like length gains clearly."""
+    """Return whether to use a hypothesis that cannot be scored.
+
+    It is used unless an accepted plan gains clearly with a kernel of at least `_COMPARABLE` times its length.
+    """
     alike = (one for one in accepted(tuned, facts) if one.plan.psf.length >= _COMPARABLE * unscored.psf.length)
     return all(one.gain < CLEAR_GAIN for one in alike)

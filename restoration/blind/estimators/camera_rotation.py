@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from restoration.blind import selection
 from restoration.blind.budget import TRIAL_SIDE
-from restoration.blind.constants import KERNEL_ERROR, MUCH, SLIGHT_BLUR
+from restoration.blind.constants import KERNEL_ERROR, LARGE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_classes import on_full_plane, pooled_with_similar
 from restoration.blind.evidence.blur_map import MIN_VOTE, BlurMap
 from restoration.blind.evidence.grey import encoded_grey, resized
@@ -25,11 +25,16 @@ from restoration.psf.measured import resample_psf
 from restoration.psf.shapes import Array
 
 _MAX_PIXELS = 720**2  # Pixels. A larger picture is reduced for the fit to the whole frame, to bound its time.
+_ROLL_STEP = 1.5  # Map pixels at the picture's corner between the angles that are compared, as fine as a class is wide.
 _MAX_LENGTH = 45  # Pixels. A longer shake is fitted in a reduced picture, as the poses grow with the length cubed.
 
 
 def applies(evidence: Evidence) -> bool:
-    """Return whether the picture is not defocused, and is larger than a trial crop. A smaller one shows no rotation."""
+    """Return whether the picture is larger than a trial crop, and whether either network leaves room for motion.
+
+    A smaller picture shows no rotation. `is_out_of_focus` needs both networks to agree, so it rules out less than the
+    blur map's `is_clearly_defocused` would.
+    """
     return min(evidence.image.shape[2:]) > TRIAL_SIDE and not evidence.is_out_of_focus
 
 
@@ -38,9 +43,11 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     blurs, winner = evidence.map, scores.winner
     if evidence.budget.stops_early and selection.is_confirmed(scores.tuned, evidence.facts):
         return []
-    is_mapped = blurs.coverage(blurs.is_motion) >= MUCH and not evidence.is_slight
-    is_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
-    if not (is_mapped or (is_curved and evidence.text is None)):
+    # There are two signs of motion: the map finds straight motion in a large area, or the shake may be curved. A
+    # curved shake fits none of the map's classes, so an inconclusive map counts as that sign too.
+    is_mapped = blurs.coverage(blurs.is_motion) >= LARGE_AREA and not evidence.is_slight
+    may_be_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
+    if not (is_mapped or (may_be_curved and evidence.text is None)):
         return []
     local = _local_kernel(scores)
     scale = min(_MAX_LENGTH / max(local.length, 1), 1) if local else 1
@@ -75,7 +82,11 @@ def _from_patches(evidence: Evidence, local: Psf, scale: float) -> Field | None:
 
 
 def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None) -> Field | None:
-    """Fit the poses from the rotation that the blur map shows, or from the uniform winner if that is only slight."""
+    """Fit the poses to the whole frame, reduced if it is large.
+
+    The start is the straight motion with rotation that the blur map shows. If that rotation is slight and screening had
+    a winner, the start is the winner's kernel, which has the shake's true shape.
+    """
     shape, (motion, roll) = evidence.image.shape[2:], _rigid_motion(evidence.map)
     motion = motion * evidence.map_scale
     length = math.hypot(*motion) if winner is None else winner.psf.length
@@ -90,15 +101,20 @@ def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None) -> Field | 
 
 
 def _rigid_motion(blurs: BlurMap) -> tuple[Array, float]:
-    """Return the (down, right) motion at the centre, in the map's pixels, and the roll in radians that fit the map."""
+    """Return the (down, right) motion at the centre, in the map's pixels, and the roll in radians that fit the map.
+
+    A node is one window of the blur map, and has a probability for each motion of up to `REACH` pixels along either
+    axis. A roll adds a tangential motion that grows with the node's distance from the centre. Every pair of a central
+    motion and a roll is scored by the nodes' summed log probabilities of the motions that it implies.
+    """
     lines, counts = np.log(pooled_with_similar(blurs.classified)[..., LINES] + MIN_VOTE), blurs.classified.shape[:2]
     padded = np.pad(on_full_plane(lines.reshape(math.prod(counts), -1)), ((0, 0), *[(REACH,) * 2] * 2), "edge")
-    # For each node and each motion that a roll adds there, this holds the log probability of each central motion.
+    # shifted[node, down, right] holds the log probability of each central motion, if the roll adds (down, right) there.
     shifted = sliding_window_view(padded[:, REACH:], (REACH + 1, 2 * REACH + 1), (1, 2))
     axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, blurs.plane.shape, strict=True)]
-    tangents = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)
-    rolls = np.arange(-REACH, REACH + 1, 1.5) / (math.hypot(*blurs.plane.shape) / 2)
-    added = np.rint(rolls[:, None, None] * tangents).astype(int) + REACH
+    tangents = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)  # (nodes, 2).
+    rolls = np.arange(-REACH, REACH + 1, _ROLL_STEP) / (math.hypot(*blurs.plane.shape) / 2)
+    added = np.rint(rolls[:, None, None] * tangents).astype(int) + REACH  # (rolls, nodes, 2), as indices.
     totals = [shifted[np.arange(len(shifted)), *one.T].sum(0).ravel() for one in added]
     best_roll, best_motion = np.unravel_index(np.argmax(totals), np.shape(totals))
     return MOTIONS[best_motion], float(rolls[best_roll])

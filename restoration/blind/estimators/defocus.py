@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from restoration.blind.constants import MUCH
+from restoration.blind.constants import LARGE_AREA
 from restoration.blind.evidence.blur_classes import pooled_with_similar
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import estimated_psf
@@ -16,7 +16,7 @@ _WORTH_A_TRIAL = 0.15  # Fraction of the probability of defocus. A shape with le
 
 def applies(evidence: Evidence) -> bool:
     """Return whether the blur map shows unwanted defocus over much of the frame."""
-    return evidence.map.area(evidence.map.is_defocus & evidence.unwanted_blur) > MUCH
+    return evidence.map.area(evidence.map.is_defocus & evidence.unwanted_blur) > LARGE_AREA
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:

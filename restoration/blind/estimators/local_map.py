@@ -3,7 +3,7 @@
 import numpy as np
 
 from restoration.blind import selection
-from restoration.blind.constants import MUCH
+from restoration.blind.constants import LARGE_AREA
 from restoration.blind.evidence.blur_classes import field_of_classes
 from restoration.blind.evidence.blur_map import LIKELY
 from restoration.blind.evidence.scene import Evidence
@@ -14,7 +14,7 @@ from restoration.learned.blur_classifier import SHARP
 def applies(evidence: Evidence) -> bool:
     """Return whether the map shows unwanted blur over much of the frame, or detects it at any one node."""
     blurs, unwanted = evidence.map, evidence.unwanted_blur
-    return bool((unwanted & (blurs.certainty > LIKELY)).any()) or blurs.area(unwanted) >= MUCH
+    return bool((unwanted & (blurs.certainty > LIKELY)).any()) or blurs.area(unwanted) >= LARGE_AREA
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from restoration.blind import selection
 from restoration.blind.budget import reduction_to
-from restoration.blind.constants import SLIGHT_BLUR, SOME
+from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_classes import field_of_classes, pooled_with_similar
 from restoration.blind.evidence.blur_map import LIKELY, BlurMap
 from restoration.blind.evidence.scene import Evidence
@@ -25,9 +25,9 @@ def applies(evidence: Evidence) -> bool:
     """Return whether both networks find a motion, and neither finds it all over the frame."""
     blurs = evidence.map
     is_detected = (blurs.is_motion & (blurs.certainty > LIKELY)).any()
-    if not is_detected or blurs.area(~blurs.is_motion) < SOME or evidence.is_shaken:
+    if not is_detected or blurs.area(~blurs.is_motion) < NOTICEABLE_AREA or evidence.is_shaken:
         return False
-    return evidence.has_clear_blur or evidence.segmentation.motion_share > SOME
+    return evidence.has_clear_blur or evidence.segmentation.motion_share > NOTICEABLE_AREA
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:

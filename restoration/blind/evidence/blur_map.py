@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
-from restoration.blind.constants import MOST, NEARLY_ALL, SOME, TINY
+from restoration.blind.constants import MOST_OF_AREA, NEARLY_WHOLE_AREA, NOTICEABLE_AREA, TINY
 from restoration.blind.evidence.blur_classes import class_lengths, pooled_with_similar
 from restoration.learned.blur_classifier import DISKS, LINES, REACH, SHARP, TOO_LONG, WINDOW, BlurClassifier
 from restoration.learned.weights import trained
@@ -103,7 +103,7 @@ class BlurMap:
     @property
     def is_uniform_defocus(self) -> bool:
         """Return whether defocus of much the same size covers the frame."""
-        if self.coverage(self.is_defocus) < NEARLY_ALL:
+        if self.coverage(self.is_defocus) < NEARLY_WHOLE_AREA:
             return False
         short, long = np.quantile(self.lengths[self.is_defocus & (self.known > TINY)], (0.15, 0.85))
         return bool(long < _SAME_SIZE * short + _SIZE_ERROR)
@@ -118,7 +118,7 @@ def map_blur(plane: Tensor, known: Tensor) -> BlurMap:
     first = reduction_to(plane.numel(), OVERVIEW_PIXELS)
     best = classify_windows(plane, known, first)
     while min(best.plane.shape) / 2 >= _MIN_SIDE:
-        is_often_too_long = best.area(best.too_long) > SOME
+        is_often_too_long = best.area(best.too_long) > NOTICEABLE_AREA
         if not (is_often_too_long or best.is_inconclusive):
             break
         coarser = classify_windows(plane, known, 2 * best.reduction)
@@ -131,7 +131,7 @@ def map_blur(plane: Tensor, known: Tensor) -> BlurMap:
         if (length := np.quantile(best.lengths * is_detected, 0.9)) >= REACH / 2:
             break
         is_blurred = (is_detected & ~best.is_sharp).any()
-        is_short = best.coverage(best.is_motion & is_detected) > MOST and best.reduction * length <= REACH
+        is_short = best.coverage(best.is_motion & is_detected) > MOST_OF_AREA and best.reduction * length <= REACH
         step = 4 if 0 < length < REACH / 4 else 2  # The blur would still be short at the scale in between.
         best = classify_windows(plane, known, max(best.reduction // step, 1), _PREVIEW_NODES)
         if is_blurred and not best.is_inconclusive:

@@ -6,7 +6,7 @@ from torch import Tensor
 from restoration.arrays.crops import informative_crop
 from restoration.arrays.missing import fill_missing
 from restoration.blind.budget import MIN_SIDE, TEXTURE_SIDE
-from restoration.blind.constants import SOME
+from restoration.blind.constants import NOTICEABLE_AREA
 from restoration.blind.evidence.grey import STANDARD_RANGE
 from restoration.choose.shared.camera import PHOTO_WHITE
 
@@ -31,7 +31,7 @@ def text_layer(image: Tensor, plane: Tensor) -> Tensor | None:
     smooth, side = ndimage.gaussian_filter(plane.cpu().numpy(), _SMOOTHING), int(_PAPER_WINDOW * min(plane.shape))
     paper = ndimage.uniform_filter(ndimage.grey_closing(smooth, side), side)
     darkest, shading = np.quantile(paper - smooth, 0.998), np.ptp(np.quantile(paper, (0.05, 0.95)))
-    if not shading < _MAX_SHADING * darkest or np.mean(paper - smooth < _BARE * darkest) < SOME:
+    if not shading < _MAX_SHADING * darkest or np.mean(paper - smooth < _BARE * darkest) < NOTICEABLE_AREA:
         return None
     text = plane.new_tensor(paper) - plane
     return text * (STANDARD_RANGE / max(float(np.quantile(text.cpu().numpy(), 0.998)), darkest))
@@ -48,4 +48,4 @@ def is_document(image: Tensor) -> bool:
 def is_black_on_white(image: Tensor, bounds: tuple[float, float]) -> bool:
     """Return whether the image is a document whose paper lies on the upper bound of its values."""
     whites = int((image >= PHOTO_WHITE).count_nonzero())
-    return bounds == (0, 1) and whites > SOME * image.numel() and is_document(image)
+    return bounds == (0, 1) and whites > NOTICEABLE_AREA * image.numel() and is_document(image)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from restoration.blind.budget import OVERVIEW_PIXELS
-from restoration.blind.constants import FEW
+from restoration.blind.constants import SMALL_AREA
 
 _BANDS = (0.5, 0.75), (1.2, 1.92)  # σ in pixels. A fine and a coarser band, each a difference of two Gaussians.
 _BLOCK = 16  # Pixels. Each band's energy is averaged over blocks of this side, which is less than a small subject's.
@@ -35,7 +35,7 @@ def has_focused_part(plane: Tensor, must_exceed_grain: bool = False) -> bool:
     detail, one_level = fine - 2 * floor, 1 / 255
     is_focused = (detail > _IN_FOCUS**2 * (coarse + floor + one_level**2)) & (fine <= 2 * coarse)
     if must_exceed_grain:
-        return bool(np.mean(is_focused & (detail > _GRAIN**2)) > FEW)
+        return bool(np.mean(is_focused & (detail > _GRAIN**2)) > SMALL_AREA)
     return bool(np.mean(is_focused) > _MIN_AREA)
 
 

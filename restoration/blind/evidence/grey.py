@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from restoration.arrays.missing import fill_missing
 from restoration.arrays.soft_masks import feathered, grown
-from restoration.blind.constants import BRIGHT, MUCH, TINY
+from restoration.blind.constants import BRIGHT, LARGE_AREA, TINY
 from restoration.blind.evidence.noise import SIGNIFICANT, noise_sigma
 from restoration.choose.shared.camera import PHOTO_WHITE
 from restoration.model.light import SRGB
@@ -76,7 +76,7 @@ def _usable(image: Tensor, level: float, margin: int) -> Tensor:
     If that leaves little, the bright area is white paper and no highlight. Its edges are then all there is to fit.
     """
     clear = 1 - grown(_reaches(image, level).float(), margin)[0]
-    return (clear if clear.mean() > MUCH else torch.ones_like(clear)) * known_pixels(image)
+    return (clear if clear.mean() > LARGE_AREA else torch.ones_like(clear)) * known_pixels(image)
 
 
 def _reaches(image: Tensor, level: float) -> Tensor:

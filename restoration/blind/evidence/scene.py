@@ -10,7 +10,15 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
-from restoration.blind.constants import FEW, MOST, MUCH, NEARLY_ALL, NIGHT, SLIGHT_BLUR, SOME
+from restoration.blind.constants import (
+    LARGE_AREA,
+    MOST_OF_AREA,
+    NEARLY_WHOLE_AREA,
+    NIGHT,
+    NOTICEABLE_AREA,
+    SLIGHT_BLUR,
+    SMALL_AREA,
+)
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
 from restoration.blind.evidence.focus import has_focused_part
@@ -101,22 +109,22 @@ class Evidence:
     @property
     def looks_shaken(self) -> bool:
         """Return whether the segmentation finds motion in most of the picture. It can take fur for motion."""
-        return self.segmentation.motion_share > MOST
+        return self.segmentation.motion_share > MOST_OF_AREA
 
     @property
     def is_shaken(self) -> bool:
         """Return whether the segmentation finds motion in more of the picture than fur could explain."""
-        return self.segmentation.motion_share > NEARLY_ALL
+        return self.segmentation.motion_share > NEARLY_WHOLE_AREA
 
     @cached_property
     def looks_shaken_at_half_size(self) -> bool:
         """Return `looks_shaken` for half the size. At full size, a long shake on small print can look like defocus."""
-        return self.segment(2 * self.segmentation.reduction).motion_share > MOST
+        return self.segment(2 * self.segmentation.reduction).motion_share > MOST_OF_AREA
 
     @property
     def is_out_of_focus(self) -> bool:
         """Return whether both networks find defocus all over, and no motion."""
-        has_no_motion = self.segmentation.motion_share < SOME
+        has_no_motion = self.segmentation.motion_share < NOTICEABLE_AREA
         return self.map.is_uniform_defocus and has_no_motion and not self.looks_shaken_at_half_size
 
     @property
@@ -133,7 +141,7 @@ class Evidence:
     @property
     def _has_sharp_subject(self) -> bool:
         blurs = self.map
-        if blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > FEW:
+        if blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > SMALL_AREA:
             return True
         # The thin path of a shake leaves fine detail too, so that test holds only among defocus.
         is_mainly_defocus = blurs.area(blurs.is_defocus) > blurs.area(blurs.is_motion)
@@ -166,10 +174,10 @@ class Evidence:
     @cached_property
     def is_slight(self) -> bool:
         """Return whether most of the frame shows no blur longer than `SLIGHT_BLUR`."""
-        if self.map.coverage(self.unwanted_blur & self._is_more_than_slight) >= MUCH or self.is_shaken:
+        if self.map.coverage(self.unwanted_blur & self._is_more_than_slight) >= LARGE_AREA or self.is_shaken:
             return False
         # The classifier reads a shake that rests at one end as a short line, while the segmentation sees its tail.
-        return not (self.map.area(self.map.is_motion) > MOST and self.segmentation.motion_share > MUCH)
+        return not (self.map.area(self.map.is_motion) > MOST_OF_AREA and self.segmentation.motion_share > LARGE_AREA)
 
     @property
     def has_clear_blur(self) -> bool:
@@ -184,9 +192,9 @@ class Evidence:
     @cached_property
     def may_have_uniform_blur(self) -> bool:
         """Return whether it is worth fitting one kernel to the whole picture."""
-        if self.is_slight and self.segmentation.reduction == 1 and self.segmentation.sharp_share > MOST:
+        if self.is_slight and self.segmentation.reduction == 1 and self.segmentation.sharp_share > MOST_OF_AREA:
             return False
-        is_mapped = self.map.coverage(self.unwanted_blur) >= MUCH
+        is_mapped = self.map.coverage(self.unwanted_blur) >= LARGE_AREA
         # The classifier can take shaken letters for other, sharp ones, so a document is always searched.
         is_suspect = is_mapped or self.map.is_inconclusive or self.text is not None or self.looks_shaken
         return is_suspect and self.spectrum is not None

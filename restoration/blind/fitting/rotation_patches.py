@@ -12,15 +12,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.blind.budget import TRIAL_SIDE
 from restoration.blind.evidence.grey import encoded_grey, luma
-from restoration.blind.fitting.alternation import COLD_WEIGHTS, Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.poses import Poses
-from restoration.blind.fitting.pyramid import ROUNDS
 from restoration.blind.fitting.rotation_whole import CELLS
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array, convolved
 
+_PATCH = 280  # Pixels. A patch of this side holds enough edges for a fit, and has nearly one kernel.
+_FIRST_REACH = 350  # Pixels from the anchor. Rotation changes the kernel little within this distance.
+# The L0 weights of one stage. If they start lower, a path's ends stay put. Only the last stage uses the last two.
+_WEIGHTS = (2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4)
 _STEP = 8  # Pixels between the places that a patch may take. Its exact place does not matter.
 _REACH_GROWTH = 1.7  # Ratio from one ring of patches to the next. The poses so far still roughly predict the next.
 _EDGES = 0.02  # Fraction of a patch's pixels for each orientation. Only its strongest edges are reliable.
@@ -29,14 +31,14 @@ _EDGES = 0.02  # Fraction of a patch's pixels for each orientation. Only its str
 def _detail(image: Tensor) -> Array:
     """Return, for each position of a patch on a coarse grid, its mean gradient along the axis on which that is less."""
     small = luma(image[..., ::_STEP, ::_STEP])
-    gradients = functional.avg_pool2d(gradients_of(small).abs(), TRIAL_SIDE // _STEP, 1)
+    gradients = functional.avg_pool2d(gradients_of(small).abs(), _PATCH // _STEP, 1)
     return gradients.amin(0).cpu().numpy()
 
 
 def _corners(detail: Array, anchor: Array, reach: float) -> Array:
     """Return the corners of 3×3 patches spread around the anchor, each moved a little towards more detail."""
     spans = []
-    for middle, size in zip((anchor - TRIAL_SIDE / 2) / _STEP, detail.shape, strict=True):
+    for middle, size in zip((anchor - _PATCH / 2) / _STEP, detail.shape, strict=True):
         edges = np.linspace(max(middle - reach / _STEP, 0), min(middle + reach / _STEP, size), 6).astype(int)
         spans.append(edges.reshape(-1, 2))
     corners = []
@@ -50,7 +52,7 @@ def _refitted(poses: Poses, patches: list[Alternation], places: Array, lam: floa
     """Return the poses after one alternation on the patches, which lie at these places."""
     autos, descents = [], []
     for patch, psf in zip(patches, poses.kernels(places), strict=True):
-        gradients = strongest_edges(gradients_of(patch.latent_image(psf, lam)), round(_EDGES * TRIAL_SIDE**2))
+        gradients = strongest_edges(gradients_of(patch.latent_image(psf, lam)), round(_EDGES * _PATCH**2))
         auto, cross = patch.correlations(gradients * patch.usable, psf)
         autos.append(auto)
         inner = slice(len(psf) - 1, len(auto))
@@ -64,16 +66,14 @@ def fit_rotation_outwards(image: Tensor, can_clip: bool, poses: Poses, anchor: A
     """Return the PSF field that grows from the poses at the (row, column) anchor, or None if it shows no rotation."""
     shape, detail = image.shape[2:], _detail(image)
     furthest = np.maximum(anchor, shape - anchor).max()
-    nearest = 1.5 * TRIAL_SIDE  # The first three patches each way lie side by side.
-    reaches = np.geomspace(nearest, furthest, math.ceil(math.log(furthest / nearest, _REACH_GROWTH)) + 1)
+    reaches = np.geomspace(_FIRST_REACH, furthest, math.ceil(math.log(furthest / _FIRST_REACH, _REACH_GROWTH)) + 1)
     for done, reach in enumerate(reaches):
         progress.advance("finding the rotation", done, len(reaches))
         corners = _corners(detail, anchor, reach)
-        places = corners + TRIAL_SIDE / 2 - anchor
+        places = corners + _PATCH / 2 - anchor
         poses = poses.on_grid(1, np.hypot(*places.T).max())
-        crops = (image[..., top : top + TRIAL_SIDE, left : left + TRIAL_SIDE] for top, left in corners)
+        crops = (image[..., top : top + _PATCH, left : left + _PATCH] for top, left in corners)
         patches = [Alternation(encoded_grey(crop, can_clip), poses.side // 2, backend) for crop in crops]
-        weights = np.geomspace(COLD_WEIGHTS[0], COLD_WEIGHTS[2], ROUNDS + 1)
-        for lam in weights if done == len(reaches) - 1 else weights[:-2]:
+        for lam in _WEIGHTS if done == len(reaches) - 1 else _WEIGHTS[:-2]:
             poses = _refitted(poses, patches, places, lam)
     return poses.field(shape, 2 * CELLS + 1, anchor) if poses.shows_rotation(shape, anchor) else None
