@@ -5,7 +5,7 @@ from dataclasses import replace
 from restoration.blind.settings.highlights import with_highlights_checked
 from restoration.blind.settings.transfer import with_transfer
 from restoration.choose.measurement.points import with_psf_from_points
-from restoration.choose.photo.noise import finish_denoising, with_denoising
+from restoration.choose.photo.noise import finish_denoising, with_denoising, with_grain
 from restoration.choose.plan import Action, Method, Plan
 from restoration.choose.problems import screened_values
 from restoration.choose.sensor import Sensor
@@ -27,6 +27,8 @@ def plan(sample: Sample, request: Request) -> Plan:
     is_learned = not regularizer_type(request.regularizer).has_objective
     if is_learned or request.psf is Unknown.ANY:
         sample, plan = with_denoising(sample, plan, request, is_learned)
+    elif request.finds_lam and plan.psf.is_blur and request.subject.origin is not Origin.INSTRUMENT:
+        plan = with_grain(sample, plan, request)
     screened, is_shake = screened_values(plan, sample.observed, request), False
     if request.psf in (Unknown.STARS, Unknown.BEADS):
         plan = with_psf_from_points(screened, plan, request)

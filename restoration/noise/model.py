@@ -44,7 +44,7 @@ class Spectrum:
 
     def level_at(self, frequency: np.ndarray | float) -> np.ndarray:
         """Return the level at radial frequencies in cycles a pixel, interpolated between the bands."""
-        return np.interp(frequency, BAND_CENTRES[::-1], self.levels[::-1])
+        return np.asarray(np.interp(frequency, BAND_CENTRES[::-1], self.levels[::-1]))
 
     @property
     def reach(self) -> int:
@@ -80,4 +80,4 @@ class NoiseModel:
 
     def gain_at(self, value: np.ndarray | float) -> np.ndarray:
         """Return the factor on the spectra at these pixel values."""
-        return np.interp(value, self.brightness, self.gains)
+        return np.asarray(np.interp(value, self.brightness, self.gains))

@@ -14,8 +14,8 @@ from restoration.arrays.missing import any_missing, holds_no_data
 from restoration.arrays.noise import estimate_sigma, quantiles
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Hints, Plan
+from restoration.choose.planning import make_plan
 from restoration.choose.report import reported
-from restoration.choose.settle import make_plan
 from restoration.errors import InputError, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend

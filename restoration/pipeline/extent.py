@@ -9,7 +9,7 @@ from torch import Tensor
 from restoration.arrays.crops import Window
 from restoration.arrays.missing import holds_no_data
 from restoration.choose.plan import Plan
-from restoration.choose.settle import make_plan
+from restoration.choose.planning import make_plan
 from restoration.kernels.interface import Shape
 from restoration.pipeline.image import copy_image, restore_image
 from restoration.psf.kernel import Psf

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from restoration.arrays.layout import Layout, as_tracked, needs_gradients
 from restoration.choose.plan import Plan
-from restoration.choose.settle import make_plan
+from restoration.choose.planning import make_plan
 from restoration.errors import InputError
 from restoration.model.autograd import Linear, blurred_by
 from restoration.model.problem import Problem

@@ -93,7 +93,7 @@ def _unit_noise(rng: np.random.Generator, side: int) -> np.ndarray:
     if sensor_side == side:
         return noise
     method = Image.Resampling(int(rng.choice([Image.Resampling.BILINEAR, Image.Resampling.LANCZOS])))
-    return np.stack([Image.fromarray(plane).resize((side, side), method) for plane in noise])
+    return np.stack([np.asarray(Image.fromarray(plane).resize((side, side), method)) for plane in noise])
 
 
 def _demosaiced(rng: np.random.Generator, mosaic: np.ndarray) -> np.ndarray:

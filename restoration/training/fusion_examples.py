@@ -16,7 +16,7 @@ from restoration.blind.evidence.document import is_black_on_white, text_layer
 from restoration.blind.evidence.grey import STANDARD_RANGE, GreyImage
 from restoration.blind.fitting.kernel_shape import estimated_psf
 from restoration.blind.fitting.pyramid import long_kernel_from_spot, text_kernel
-from restoration.choose.settle import make_plan
+from restoration.choose.planning import make_plan
 from restoration.formats.picture import Origin
 from restoration.formats.safety.atomic import Output, atomic_file
 from restoration.learned.fusion_network import FusionNetwork

@@ -42,20 +42,22 @@ class _Faults(NamedTuple):
     is_texture: bool  # Whether the noise model has measured a texture, so that its levels mean nothing.
 
 
-def with_denoising(sample: Sample, plan: Plan, request: Request, is_learned: bool) -> tuple[Sample, Plan]:
+def with_denoising(sample: Sample, plan: Plan, request: Request, may_use_network: bool) -> tuple[Sample, Plan]:
     """Return the sample from which the rest of the plan is to be made, and the plan with what is known of the noise.
 
-    The sample is denoised if its noise is visible or if the request is for denoising alone, provided that `is_learned`
-    lets a network change the pixels. Pass the completed plan to `finish_denoising`.
+    The sample is denoised if it has visible noise or JPEG blocks, or if denoising is all that was asked for. It is not
+    denoised without `may_use_network`, if it is riddled with gaps, or if its noise is white, which the learned prior
+    handles. Pass the completed plan to `finish_denoising`.
     """
     if request.rank != 2 or plan.sensor.noise != "gaussian":
         return sample, plan
     model, denoising = estimate_noise(sample.observed), Denoising(*_black_and_white(sample))
-    may_denoise = is_learned and not _is_riddled_with_gaps(sample.observed)
+    may_denoise = may_use_network and not _is_riddled_with_gaps(sample.observed)
     faults = _faults(sample.observed, model, denoising, request.backend)
     is_wanted = faults.noise or (faults.blocks and may_denoise)
+    grain = 0.0 if faults.is_texture else _grain(model)
     plan = plan.with_sensor(
-        grain=0.0 if model.luma.is_white or faults.is_texture else _grain(model),
+        grain=0.0 if model.luma.is_white else grain,  # The learned prior measures white noise itself.
         is_noisy=is_wanted and any(request.noise_reduction),
         is_high_iso=faults.noise and not model.luma.is_white,
     )
@@ -64,11 +66,20 @@ def with_denoising(sample: Sample, plan: Plan, request: Request, is_learned: boo
     suits_prior = model.luma.is_white and not faults.blocks and request.noise_reduction == USUAL_STRENGTHS
     if not may_denoise or suits_prior or not (is_wanted or is_only_task):
         return sample, plan
-    scale = plan.method.lam if is_only_task and not request.finds_lam else 1.0  # λ has no other strength to scale.
+    # If there is no blur to remove, the user's λ scales the denoiser's strength.
+    scale = plan.method.lam if is_only_task and not request.finds_lam else 1.0
     denoising = Denoising(denoising.black, denoising.white, *(scale * one for one in request.noise_reduction))
     plan = replace(plan, denoising=denoising).saying(*_report(model, faults, denoising, is_only_task))
     parts = [denoising.without_noise(part, request.backend) for part in sample.parts]
-    return Sample(parts, request, sample.is_whole, noisy=sample), plan.with_sensor(grain=_grain(model))
+    return Sample(parts, request, sample.is_whole, noisy=sample), plan.with_sensor(grain=grain)
+
+
+def with_grain(sample: Sample, plan: Plan, request: Request) -> Plan:
+    """Return the plan with the level of a photo's correlated noise, for a model that leaves the pixels as they are."""
+    if request.rank != 2 or plan.sensor.noise != "gaussian" or (model := estimate_noise(sample.observed)).luma.is_white:
+        return plan
+    faults = _faults(sample.observed, model, Denoising(*_black_and_white(sample)), request.backend)
+    return plan if faults.is_texture else plan.with_sensor(grain=_grain(model))
 
 
 def finish_denoising(sample: Sample, plan: Plan, request: Request) -> Plan:

@@ -85,7 +85,9 @@ def _best(
         values = model_values(candidate, screened, request)
         model = build_model(candidate, request, values)
         by_deviance = checks_model or regularizer_type(candidate.method.regularizer).needs_light
-        hold_out = HoldOut(values, model, by_deviance=by_deviance, whitens=model.loss == "l2")
+        # In a photo, print or a texture can pass for correlated noise, so only confirmed grain is whitened.
+        whitens = model.loss == "l2" and (checks_model or candidate.sensor.grain > 0)
+        hold_out = HoldOut(values, model, by_deviance=by_deviance, whitens=whitens)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, candidate))
     tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
     return tried[-1] if tried[-1][0].error < tie * tried[0][0].error else tried[0]

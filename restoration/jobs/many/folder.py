@@ -41,7 +41,7 @@ def restore_many(inputs: list[Path], template: Job, shared_inputs: list[Path], w
     summaries: dict[Path, Summary] = {}
 
     def report(job: Job, summary: Summary) -> None:
-        ledger.keep_receipt(job)
+        ledger.commit_receipt(job)
         if "error" in summary:
             ledger.record_failure(job, summary)
         summaries[job.output] = {"input": str(job.path), **summary}

@@ -1,7 +1,8 @@
 """The ledger of a folder, or of a file's series, by which a rerun skips what is finished.
 
-Each entry says that a file with a certain content was made from a certain input with certain settings. An entry is
-never changed or withdrawn: it ceases to apply when the output's content is no longer the one that it names.
+An entry records a finished output, a failed job or a summary table. That of an output says that a file with a certain
+content was made from a certain input with certain settings. An entry is never changed or withdrawn: it ceases to apply
+when the output's content is no longer the one that it names.
 docs/large.md describes the format.
 """
 
@@ -38,7 +39,10 @@ class Ledger:
     """
 
     def __init__(self, path: Path, sources: Sequence[Path]) -> None:
-        """Read the ledger, if it exists. Only those who may read all of `sources` keep access to it."""
+        """Read the ledger if it exists, and append the migration of any entries from an earlier version.
+
+        Only those who may read all of `sources` keep access to it.
+        """
         self._journal, self._sources = Journal(path), sources
         self._fingerprint = functools.cache(input_fingerprint)
         self._by_output: dict[str, list[_Entry]] = {}
@@ -76,7 +80,8 @@ class Ledger:
     def finished(self, job: Job) -> Summary | None:
         """Return the summary of an earlier run if its output is intact and answers this job, or None if work is due.
 
-        Raise `InputError` if any other file has the output's name, and the job may not replace it.
+        The reuse of an output is recorded. Raise `InputError` if any other file has the output's name, and the job
+        may not replace it.
         """
         if job.force or not os.path.lexists(job.output):
             return None
@@ -103,7 +108,7 @@ class Ledger:
         write = functools.partial(_write_receipt, self._receipt(job), entry, str(job.output))
         return replace(job, before_publishing=write)
 
-    def keep_receipt(self, job: Job) -> None:
+    def commit_receipt(self, job: Job) -> None:
         """Move the job's receipt into the ledger, if it has left one."""
         receipt = self._receipt(job)
         self._append(*_honoured(receipt))

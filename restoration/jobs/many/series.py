@@ -26,7 +26,7 @@ def restore_series(jobs: list[Job], output: Path, protected: InputFiles, workers
             summary = ledger.finished(job) or restore_one(ledger.with_receipt(job), protected, workers, Extras())
         except Exception as error:
             summary = failure(error) | {"error": f"series {job.series}: {describe(error)}"}
-        ledger.keep_receipt(job)
+        ledger.commit_receipt(job)
         rows.append({"input": str(job.path), "series": job.series, **summary})
         progress.listener().finished(rows[-1])
     if all(row.get("bad_input", True) for row in rows):

@@ -15,7 +15,7 @@ from restoration import progress
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Action, Plan
-from restoration.choose.settle import make_plan_from_crops
+from restoration.choose.planning import make_plan_from_crops
 from restoration.errors import InputError
 from restoration.learned.denoising import DENOISER_HALO
 from restoration.learned.tiling import FUSION_HALO

@@ -109,7 +109,7 @@ def test_a_job_that_is_killed_between_saving_and_its_ledger_goes_on(run, monkeyp
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Ledger, "keep_receipt", killed)
+        patch.setattr(Ledger, "commit_receipt", killed)
         assert run()[0] == 130
     assert "1 skipped" in run()[1] and sorted(os.listdir("out")) == [".osga-folder.jsonl", "a.npy", "summary.csv"]
 
