@@ -14,6 +14,7 @@ from restoration.arrays.missing import fill_missing
 from restoration.choose.shared.sample import Sample
 from restoration.errors import InputError
 from restoration.formats.picture import Origin
+from restoration.noise.estimation import estimate_noise
 from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
@@ -24,9 +25,9 @@ _SMALLEST = 16  # An image with fewer pixels across shows nothing to go by.
 # photon noise confirms it.
 _DARK_FIELD, _BLACK_FIELD = 0.12, 0.06
 # Things that emit light are brighter than their surroundings, whereas a photo has about as much dark detail as bright.
-# These are the least ratios of the brightest detail to the darkest, for fluorescence with and without photon
-# noise to confirm it, and for stars.
-_EMISSION_WITH_PHOTONS, _EMISSION, _STARS = 1.2, 1.35, 3.0
+# These are the least ratios of the brightest detail to the darkest: for fluorescence that a detector's photon noise
+# confirms, that a black field confirms, and that neither does; and for stars.
+_EMISSION_WITH_PHOTONS, _EMISSION_ON_BLACK, _EMISSION_ALONE, _STARS = 1.2, 1.35, 2.0, 3.0
 _DETAIL_SIGMAS = 1, 4  # Detail is the difference between Gaussian blurs of these widths, in pixels.
 _MOST_CLIPPED = 0.002  # A night photo's highlights clip in a larger share of its pixels than this.
 _FEW_PHOTONS = 20  # Hardly any photo has fewer photons than this in its brightest pixels.
@@ -93,12 +94,25 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     )
     if is_dark and bright_detail > _STARS * -dark_detail and _shows_stars(np.where(is_known, plane, np.nan)):
         return "astronomy", "a field of stars or other point sources"
-    emits = bright_detail > (_EMISSION_WITH_PHOTONS if sample.photons else _EMISSION) * -dark_detail
-    is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
-    is_dim = sample.photons is not None and brightest - sample.photons.offset < _FEW_PHOTONS * sample.photons.gain
-    if is_monochrome and ((is_dark or emits or is_dim) if sample.photons else (is_black and emits and not is_clipped)):
-        return "microscopy", "a fluorescence micrograph"
-    return None
+    if not is_monochrome:
+        return None
+    if (photons := sample.photons) is None:
+        is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
+        is_fluorescence = is_black and bright_detail > _EMISSION_ON_BLACK * -dark_detail and not is_clipped
+    else:
+        least_emission = _EMISSION_WITH_PHOTONS if _has_detector_noise(crop) else _EMISSION_ALONE
+        is_dim = brightest - photons.offset < _FEW_PHOTONS * photons.gain
+        is_fluorescence = is_dark or is_dim or bright_detail > least_emission * -dark_detail
+    return ("microscopy", "a fluorescence micrograph") if is_fluorescence else None
+
+
+def _has_detector_noise(image: Tensor) -> bool:
+    """Return whether the smoothest parts show white noise, as a detector's raw values do.
+
+    A photo's fine texture also grows with the brightness, and so passes for photon noise, but it is not white.
+    """
+    spectrum = estimate_noise(image).upper_bound
+    return spectrum is None or spectrum.is_white
 
 
 def _is_monochrome(image: Tensor) -> bool:
