@@ -22,7 +22,7 @@ from restoration.steps.padding import without_padding
 
 _SMALLEST = 16  # An image with fewer pixels across shows nothing to go by.
 # In a dark field, the median lies within this share of the range from the darkest value. The second limit applies if no
-# photon noise confirms it.
+# raw photon noise confirms it.
 _DARK_FIELD, _BLACK_FIELD = 0.12, 0.06
 # Things that emit light are brighter than their surroundings, whereas a photo has about as much dark detail as bright.
 # These are the least ratios of the brightest detail to the darkest: for fluorescence that a detector's photon noise
@@ -100,9 +100,10 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
         is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
         is_fluorescence = is_black and bright_detail > _EMISSION_ON_BLACK * -dark_detail and not is_clipped
     else:
-        least_emission = _EMISSION_WITH_PHOTONS if _has_detector_noise(crop) else _EMISSION_ALONE
+        is_raw = _has_detector_noise(crop)
+        least_emission, has_dark_field = (_EMISSION_WITH_PHOTONS, is_dark) if is_raw else (_EMISSION_ALONE, is_black)
         is_dim = brightest - photons.offset < _FEW_PHOTONS * photons.gain
-        is_fluorescence = is_dark or is_dim or bright_detail > least_emission * -dark_detail
+        is_fluorescence = has_dark_field or is_dim or bright_detail > least_emission * -dark_detail
     return ("microscopy", "a fluorescence micrograph") if is_fluorescence else None
 
 
