@@ -1,4 +1,4 @@
-"""Test images: read from a data folder if one is given, and otherwise made here."""
+"""Provides the benchmarks' test images. They are read from a data folder if one is given, or else generated."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from restoration.psf.given import make_psf
 
 @dataclass
 class Case:
+    """Holds a test problem: the ground truth, the degraded image, its PSF, and the model to solve it with."""
+
     name: str
     truth: np.ndarray
     observed: np.ndarray
@@ -26,15 +28,18 @@ class Case:
 
 
 def read(path: Path) -> np.ndarray:
+    """Return an image file's pixels in floating point."""
     return as_float(read_picture(path).pixels).numpy()
 
 
 def sample(name: str, colour: bool = False) -> np.ndarray:
+    """Return a sample image in floating point. It is converted to grey unless `colour` is set."""
     image = as_float(load_sample(name).pixels).numpy()
     return image.mean(2) if image.ndim == 3 and not colour else image
 
 
 def kernel(spec: str) -> np.ndarray:
+    """Return the 2-D blur kernel for a PSF specification such as "disk:4"."""
     return make_psf(spec).weights[0]
 
 
@@ -43,7 +48,11 @@ def eight_bits(image: np.ndarray) -> np.ndarray:
 
 
 def cropped_case(name: str, scene: np.ndarray, psf: np.ndarray, sigma: float, seed: int = 0) -> Case:
-    """Blurred as a camera blurs: the frame's edge takes light from beyond it. The PSF's sizes must be odd."""
+    """Return a case in which the scene is blurred by the PSF and has Gaussian noise of standard deviation `sigma`.
+
+    Only the valid part of the convolution is kept, so the frame's edge receives light from beyond it, as in a camera.
+    The PSF's sizes must be odd.
+    """
     blurred = signal.fftconvolve(
         scene, psf.reshape(psf.shape + (1,) * (scene.ndim - psf.ndim)), "valid", range(psf.ndim)
     )
@@ -55,6 +64,7 @@ def cropped_case(name: str, scene: np.ndarray, psf: np.ndarray, sigma: float, se
 
 
 def paper_cases(data: Path | None) -> list[Case]:
+    """Return the paper's two cases: Barbara with Gaussian noise, and a fingerprint with salt-and-pepper noise."""
     rng, cases = np.random.default_rng(0), []
     for name, spec, lam, loss in (("barbara", "uniform:9", 4e-3, "l2"), ("fingerprint", "gaussian:5,7", 0.08, "l1")):
         if data:
@@ -70,6 +80,7 @@ def paper_cases(data: Path | None) -> list[Case]:
 
 
 def shake_kernel(rng: np.random.Generator, size: int = 21) -> np.ndarray:
+    """Return a size×size camera-shake kernel that follows a random path and sums to 1."""
     heading = np.cumsum(0.25 * rng.standard_normal(400))
     path = np.cumsum([np.sin(heading), np.cos(heading)], axis=1)
     path -= path.mean(1, keepdims=True)
@@ -79,6 +90,7 @@ def shake_kernel(rng: np.random.Generator, size: int = 21) -> np.ndarray:
 
 
 def shake_cases(data: Path | None) -> Iterator[Case]:
+    """Yield images that are blurred by camera shake, with their true kernels."""
     if data:
         for path in sorted((data / "shake").glob("*-psf.txt")):
             name = path.name.removesuffix("-psf.txt")
@@ -93,6 +105,7 @@ def shake_cases(data: Path | None) -> Iterator[Case]:
 
 
 def stack_case(data: Path | None) -> Case:
+    """Return a blurred 3-D stack: the hollow bars from the data folder, or else synthetic spherical shells."""
     if data:
         truth, observed, psf = (read(data / "microscope" / f"bars-{part}.tif") for part in ("sharp", "blurred", "psf"))
         return Case("hollow bars", truth, observed, psf)

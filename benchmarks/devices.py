@@ -1,4 +1,4 @@
-"""Each path of the package on a GPU and on the CPU: whether they agree, and how long they take."""
+"""Runs each of the package's code paths on a GPU and on the CPU, and compares their results and times."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,10 +40,12 @@ def _jobs(side: int) -> Iterator[tuple[str, Any, Work]]:
 
 
 def kernels(device: str) -> None:
+    """Print the times of the fused kernels and of plain torch on the device."""
     speed.fused(device)
 
 
 def compare(device: str, side: int = 768) -> None:
+    """Print each job's time on the CPU and on the device, and the PSNR between the two results."""
     rows = []
     for name, values, work in _jobs(side):
         times, results = [], []

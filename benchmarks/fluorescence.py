@@ -1,4 +1,4 @@
-"""Comparing `restore` with Richardson–Lucy on simulated fluorescence stacks that also get light from outside."""
+"""Compares `restore` with Richardson–Lucy on simulated fluorescence stacks that include light from outside them."""
 
 import itertools
 from typing import Any
@@ -12,7 +12,7 @@ from restoration import deblur, restore
 from restoration.psf.optics import confocal, widefield
 
 SCENES = ("spots", "filaments", "nuclei")
-# The optics, and the voxel in µm.
+# For each microscope, this gives its optics and its (z, y, x) voxel size in µm.
 OPTICS = {
     "widefield": (widefield(1.3, 560, 1.515), (0.25, 0.1, 0.1)),
     "confocal": (confocal(1.2, 520, 1.333), (0.2, 0.07, 0.07)),
@@ -20,6 +20,7 @@ OPTICS = {
 
 
 def optical_psf(name: str, half: tuple[int, ...] = (10, 20, 20)) -> np.ndarray:
+    """Return a microscope's PSF, cropped to at most `half` voxels on each side of its centre and scaled to sum to 1."""
     optics, voxel = OPTICS[name]
     weights = optics.weights(voxel)
     kept = tuple(
@@ -62,7 +63,7 @@ def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 
 
 
 def peak_psnr(image: np.ndarray, truth: np.ndarray) -> float:
-    """Return the PSNR in dB relative to the truth's own peak, which suits photon counts."""
+    """Return the PSNR in dB relative to the ground truth's maximum, which suits photon counts."""
     return float(10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2)))
 
 
@@ -78,6 +79,7 @@ def _lucy_at_its_best(case: Case, most_iterations: int = 600) -> tuple[float, in
 
 
 def against_lucy() -> None:
+    """Print the PSNR of `restore` beside that of Richardson–Lucy stopped at its best iteration."""
     rows: list[list[Any]] = []
     for kind, optics, photons in itertools.product(SCENES, OPTICS, (50, 300, 3000)):
         case = stack(kind, optics, photons)

@@ -1,4 +1,4 @@
-"""Tiles against the whole image, and how tiled jobs scale on local workers."""
+"""Compares tiled with whole-image restoration, and measures how tiled jobs scale on local workers."""
 
 import contextlib
 import json
@@ -25,6 +25,7 @@ _ITERATIONS = 20
 
 
 def seams() -> None:
+    """Print the PSNR that is lost by restoring an image in tiles."""
     rows = []
     for name, spec in (("camera", "motion:21,30"), ("astronaut", "disk:4"), ("barbara", "gaussian:2")):
         case = cases.cropped_case(name, cases.sample(name), cases.kernel(spec), 0.01)
@@ -51,7 +52,10 @@ def _write_slide(path: Path, side: int) -> None:
 
 
 def _run(source: Path, workers: int) -> tuple[float, float, float]:
-    """The seconds of the job once its workers are up and of the whole command, and a worker's most memory in GB."""
+    """Return the seconds of the job and of the whole command, and the largest peak memory of a worker in GB.
+
+    The job is timed from when its workers are launched, so its time includes their imports.
+    """
     begin = time.perf_counter()
     words = [sys.executable, "-m", "restoration.cli", "deblur", str(source), "--psf", "gaussian:2", "--tile", "1024"]
     words += ["--max-iter", str(_ITERATIONS), "--workers", str(workers), "--json", "--force", "-o", f"{source}.zarr"]
@@ -65,6 +69,7 @@ def _run(source: Path, workers: int) -> tuple[float, float, float]:
 
 
 def scaling(side: int = 16384) -> None:
+    """Print how a tiled job's time and memory depend on the image's size and on the number of workers."""
     rows: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         for size, workers in ((round(side / 10**0.5), 2), (side, 2), (side, 1)):
@@ -84,6 +89,7 @@ def scaling(side: int = 16384) -> None:
 
 
 def task_cost(count: int = 500) -> None:
+    """Print the overhead of one empty task on two local workers."""
     with task_runner(2, None) as run:
         each = seconds(lambda: list(run(abs, range(count))), 2) / count
     print(f"\nAn empty task, with client, scheduler and workers sharing the cores: {1e3 * each:.1f} ms.")

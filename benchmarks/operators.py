@@ -1,4 +1,4 @@
-"""`reconstruct` under deepinv's physics, against deepinv's own primal–dual solver at its best step sizes."""
+"""Times `reconstruct` on deepinv's forward operators, against deepinv's primal–dual solver at its best step sizes."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from benchmarks.report import seconds, show
 from restoration import TotalVariation, reconstruct
 
 _SIDE, _LEVEL, _MOST_ITERATIONS = 96, 1e-3, 1500
-_BALANCES = (0.3, 1, 3, 10, 30)  # The peer's primal step, times the operator's norm.
+_BALANCES = (0.3, 1, 3, 10, 30)  # deepinv's primal step sizes, multiplied by the operator's norm.
 
 
 def _problems() -> Iterator[tuple[str, Any, Tensor, float]]:
@@ -38,7 +38,11 @@ def _problems() -> Iterator[tuple[str, Any, Tensor, float]]:
 
 
 def _peer(physics: Any, y: Tensor, lam: float, balance: float, level: float, budget: float) -> float:
-    """Its seconds to that objective, without those of scoring it. K stacks the operator and the scaled differences."""
+    """Return the seconds that deepinv takes to lower the objective to `level`, or infinity if it does not get there.
+
+    The time to evaluate the objective is left out. The primal–dual method's linear operator K stacks the forward
+    operator and the scaled finite differences.
+    """
     x0, tv, slopes = physics.A_adjoint(y), TotalVariation(), deepinv.models.TVDenoiser
     norm = math.sqrt(float(physics.compute_norm(torch.randn_like(x0), verbose=False)))
     weight, count = norm / math.sqrt(8), y.numel()
@@ -81,6 +85,7 @@ def _peer(physics: Any, y: Tensor, lam: float, balance: float, level: float, bud
 
 @torch.no_grad()
 def race() -> None:
+    """Print both solvers' times to a relative objective error of 1e-3 in tomography, MRI and super-resolution."""
     torch.manual_seed(0)
     rows = []
     for name, physics, truth, lam in _problems():

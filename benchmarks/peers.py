@@ -1,4 +1,4 @@
-"""Other packages' TV solvers, each behind one signature: (case, setting, iterations, watch)."""
+"""Wraps other packages' total variation (TV) solvers in one signature: (case, setting, iterations, watch)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,29 +13,36 @@ from restoration.kernels import plain
 from restoration.model.operators import blur_operator, pad_edges
 from restoration.psf.given import make_psf
 
-Watch = Callable[[Any], None] | None  # Gets each iterate.
+Watch = Callable[[Any], None] | None  # A callback that receives each iterate.
 
 
 class Contender(NamedTuple):
+    """Describes a solver to compare: the objective that it minimises, the settings to try, and how to run it."""
+
     name: str
-    objective: str  # "box": ours. "free": ours without the box. "sporco": no box, periodic backward differences.
+    # "box" is our objective, and "free" is the same without bounds. "sporco" has no bounds either, and its TV uses
+    # periodic backward differences.
+    objective: str
     settings: tuple[Any, ...]
     run: Callable[[Case, Any, int, Watch], Any]
-    even_pace: bool = True  # An iteration costs the same at every setting, so the fewest iterations win.
+    even_pace: bool = True  # Whether an iteration costs the same at every setting, so that iteration counts compare.
 
 
 def start(case: Case) -> np.ndarray:
+    """Return the starting point: the observation clipped to [0, 1], and edge-padded if the boundary is unknown."""
     image = torch.from_numpy(case.observed.clip(0, 1))[None, None]
     return pad_edges(image, make_psf(case.psf).margins if case.boundary == "unknown" else [(0, 0)] * 3)[0, 0].numpy()
 
 
 def centred_psf(case: Case, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the PSF zero-padded to `shape`, with its centre rolled to index (0, 0) for convolution by FFT."""
     weights = np.zeros(shape, np.float32)
     weights[: len(case.psf), : case.psf.shape[1]] = case.psf
     return np.roll(weights, [-(size // 2) for size in case.psf.shape], (0, 1))
 
 
 def ours(case: Case, solver: str, iterations: int, watch: Watch) -> Any:
+    """Return the result of `deblur` with the named solver and the bounds [0, 1]."""
     options: dict[str, Any] = {"loss": case.loss, "boundary": case.boundary, "bounds": (0, 1), "solver": solver}
     return deblur(case.observed, case.psf, case.lam, max_iter=iterations, callback=watch, **options)
 
@@ -85,7 +92,7 @@ def _pyproximal(case: Case, tau: float, iterations: int, watch: Watch) -> None:
 
 
 def _torch_blur(case: Case) -> tuple[Callable[[torch.Tensor], torch.Tensor], ...]:
-    """The blur and its adjoint by torch's FFT."""
+    """Return two functions that apply the blur and its adjoint with torch's FFT."""
     y, scene = torch.from_numpy(case.observed)[None, None], torch.from_numpy(start(case))[None, None]
     operator = blur_operator(make_psf(case.psf), case.boundary, plain, y)
 
@@ -125,7 +132,7 @@ def _deepinv(case: Case, inner: int, iterations: int, watch: Watch) -> None:
 
 
 def _adam(case: Case, rate: float, iterations: int, watch: Watch) -> None:
-    """With the gradient written out, which is faster than autograd."""
+    """Run projected Adam with an explicit gradient, which is faster than autograd."""
     (forward, adjoint), y = _torch_blur(case), torch.from_numpy(case.observed)
     x = torch.from_numpy(start(case))[None, None]
     optimizer, differences = torch.optim.Adam([x], lr=rate), plain.Differences((1.0, 1.0), True)
@@ -145,7 +152,8 @@ def _chambolle(case: Case, _: None, iterations: int, watch: Watch) -> None:
     if watch is None:
         denoise_tv_chambolle(case.observed, case.lam, eps=0, max_num_iter=iterations)
         return
-    # It has no callback, so it is rerun at counts a tenth apart, each of which also stands for those before it.
+    # scikit-image has no callback, so it is rerun with iteration counts that grow by 10%. Each result is also
+    # reported for the counts that were skipped before it.
     count = 0
     while count < iterations:
         previous, count = count, max(count + 1, count * 11 // 10)
@@ -155,7 +163,7 @@ def _chambolle(case: Case, _: None, iterations: int, watch: Watch) -> None:
 
 
 def peers(case: Case) -> list[Contender]:
-    """Those that can solve the case, each with a grid of settings around its best."""
+    """Return the other packages' solvers that can solve the case, each with a grid of settings around its best."""
     denoising, unit = case.psf.size == 1, case.lam / 4e-3
     rhos = tuple(case.lam * factor for factor in (6, 12, 25, 50, 100)) if case.loss == "l2" else (5, 10, 20, 40)
     taus = tuple(factor / unit for factor in (0.3, 1, 3, 10)) if case.loss == "l2" else (0.01, 0.03, 0.1, 0.3)

@@ -1,4 +1,4 @@
-"""How good the pictures are with nothing tuned."""
+"""Measures the quality of restored images when no parameter is tuned."""
 
 import functools
 import io
@@ -22,7 +22,7 @@ from restoration import RestorationWarning, deblur, psnr
 
 
 def _best(score: Callable[[float], float], low: float, high: float) -> float:
-    """The highest score for a parameter between the two."""
+    """Return the highest score that a search on a log scale finds for a parameter between `low` and `high`."""
     found = optimize.minimize_scalar(
         lambda log: -score(np.exp(log)), bounds=np.log([low, high]), options={"xatol": 0.1}
     )
@@ -51,6 +51,7 @@ def _shake_row(case: cases.Case) -> list[Any]:
 
 
 def shake(data: Path | None) -> None:
+    """Print the PSNR under known camera shake for the automatic λ, the best λ, and scikit-image's tuned methods."""
     rows = [_shake_row(case) for case in cases.shake_cases(data)]
     rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
     header = ["case", "blurred", "automatic λ", "best λ", "Wiener", "Richardson–Lucy", "time / one solve"]
@@ -75,6 +76,7 @@ def _best_psnr(case: cases.Case, low: float, high: float, channels_apart: bool =
 
 
 def models(data: Path | None) -> None:
+    """Print how the models for impulse noise, 3-D stacks, colour and Poisson noise compare with their baselines."""
     impulses = cases.paper_cases(data)[1]
     solve = functools.partial(deblur, cases.eight_bits(impulses.observed), impulses.psf)
     results = solve(noise="salt-pepper"), solve(0.08, loss="l1", boundary="periodic", solver="osga-paper", max_iter=50)
@@ -102,6 +104,7 @@ def _found_motion(image: np.ndarray, file_format: str) -> Any:
 
 
 def motion_estimates(count: int = 60) -> None:
+    """Print how often "motion:auto" recovers a linear motion blur, and how often it finds one where there is none."""
     names = ("camera", "astronaut", "coffee", "chelsea", "rocket", "coins", "brick", "barbara", "grass", "motorcycle")
 
     def photographed(index: int, spec: str) -> np.ndarray:

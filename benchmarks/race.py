@@ -1,4 +1,7 @@
-"""Warm time to a given accuracy, set-up included, for our solvers beside the peers."""
+"""Times our solvers and other packages' to a given accuracy, after a warm-up and with set-up included.
+
+Accuracy is the relative objective error δ = (f − f*) / (f₀ − f*), where f₀ is the starting value and f* the minimum.
+"""
 
 import contextlib
 import functools
@@ -54,7 +57,10 @@ class _Enough(Exception):
 
 
 def _trace(contender: peers.Contender, case: Case, setting: Any, delta: Delta) -> tuple[list[float], float]:
-    """The best δ after each iteration, and what one costs beside those of other settings."""
+    """Return the lowest δ so far after each iteration, and an iteration's cost relative to other settings.
+
+    The cost is in seconds, or is 1 if it is the same at every setting.
+    """
     deltas: list[float] = []
     pace = seconds(lambda: contender.run(case, setting, 10, None), 1) / 10
 
@@ -73,7 +79,7 @@ def _reaches(deltas: list[float], level: float) -> float:
 
 
 def _race(case: Case) -> tuple[dict[str, list[float]], dict[str, str], dict[str, tuple[np.ndarray, list[float]]]]:
-    """Each contender's seconds to each level, its iterations and settings, and its curve of δ against time."""
+    """Return three dicts by solver: its seconds to each of `LEVELS`, its iterations and settings, and δ over time."""
     objectives = {"box": _our_objective(case, Box(0.0, 1.0))}
     work: dict[tuple[str, float], Callable[[], Any]] = {}
     notes, traces = {}, {}
@@ -108,7 +114,7 @@ def _race(case: Case) -> tuple[dict[str, list[float]], dict[str, str], dict[str,
         shown = min(len(deltas), 50)
         pace = seconds(functools.partial(contender.run, case, setting, shown, None), 1) / shown
         curves[contender.name] = pace * np.arange(1, len(deltas) + 1), deltas
-    # Rounds are interleaved, so that a slow spell of the machine falls on all contenders alike.
+    # The timing runs are interleaved, so that a temporary slowdown of the machine affects all solvers alike.
     best = dict.fromkeys(work, math.inf)
     for _ in range(4):
         for key, run in work.items():
@@ -120,6 +126,7 @@ def _race(case: Case) -> tuple[dict[str, list[float]], dict[str, str], dict[str,
 
 
 def race(data: Path | None, plot: Path) -> None:
+    """Print each solver's time to each δ on four problems, and save a plot of δ against time at `plot`."""
     shake = replace(
         cases.cropped_case(
             "motion, unknown boundary", cases.sample("camera")[60:340, 120:400], cases.kernel("motion:21,30"), 0.01

@@ -1,4 +1,7 @@
-"""Whole commands at the sizes that people bring, in pairs of torch's FFT; and the fastest peers on the same inputs."""
+"""Times whole commands on photos and stacks of realistic sizes, and the fastest other packages on the same inputs.
+
+The commands' times are also given in FFT pairs: multiples of the time of torch's forward and inverse FFT.
+"""
 
 import json
 import math
@@ -32,7 +35,7 @@ _SHAKE, _VOXEL = 31, fluorescence.OPTICS["widefield"][1]
 
 
 def photo(size: tuple[int, int]) -> Case:
-    """A mosaic of sample photos, enlarged as a camera's many pixels would show them, and shaken."""
+    """Return a mosaic of sample photos, enlarged to mimic a high-resolution camera, and blurred by camera shake."""
     scene = Image.new("RGB", (size[1] + _SHAKE - 1, size[0] + _SHAKE - 1))
     corners = [(left, top) for top in range(0, scene.height, _PIECE) for left in range(0, scene.width, _PIECE)]
     for number, corner in enumerate(corners):
@@ -43,7 +46,7 @@ def photo(size: tuple[int, int]) -> Case:
 
 
 def _fft_pair(case: Case) -> float:
-    """The seconds of torch's forward and inverse real FFT, on all channels, padded by the PSF's size."""
+    """Return the seconds for torch's forward and inverse real FFT of all channels, padded by the PSF's size."""
     rank = case.psf.ndim
     grid = fast_grid(tuple(np.add(case.observed.shape[:rank], case.psf.shape) - 1))
     data = torch.rand(*case.observed.shape[rank:], *grid)
@@ -53,8 +56,8 @@ def _fft_pair(case: Case) -> float:
 def command(
     words: list[str], folder: Path, environment: dict[str, str] | None = None
 ) -> tuple[float, int, dict[str, Any]]:
-    """Its seconds, its peak memory in bytes, and its summary. Linux only."""
-    forget_peak()  # A child starts from its parent's.
+    """Run an `osga` command, and return its seconds, peak memory in bytes and JSON summary. It works only on Linux."""
+    forget_peak()  # A child process inherits its parent's peak memory.
     begin = time.perf_counter()
     words = [sys.executable, "-m", "restoration.cli", *words, "--json", "--force"]
     with subprocess.Popen(words, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as job:
@@ -82,6 +85,7 @@ def _rows(case: Case, folder: Path) -> dict[str, list[Any]]:
 
 
 def commands() -> None:
+    """Print each command's time and memory at full size, and their growth per pixel from a tenth of that size."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         photos = [photo(size) for size in _PHOTO_SIZES]
@@ -89,7 +93,7 @@ def commands() -> None:
             photos,
             [fluorescence.stack("filaments", "widefield", 300, size) for size in _STACK_SIZES],
         ):
-            _rows(small, Path(folder))  # Compiles the kernels.
+            _rows(small, Path(folder))  # This warm-up run compiles the kernels.
             before, after = _rows(small, Path(folder)), _rows(large, Path(folder))
             for name, (shape, elapsed, pairs, iterations, memory) in after.items():
                 more = np.prod(shape) / np.prod(before[name][0])
@@ -100,7 +104,7 @@ def commands() -> None:
 
 
 def preview() -> None:
-    """How soon the page of `osga view` has something to show."""
+    """Print how long the page of `osga view` takes to show a preview, and to finish the job."""
     with tempfile.TemporaryDirectory() as name:
         path, session, shown = Path(name, "photo.jpg"), Session(Path(name)), math.inf
         picture = cases.eight_bits(photo(_PHOTO_SIZES[1]).observed)
@@ -122,7 +126,10 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def _sporco(case: Case, lam: float, target: float, most_iterations: int = 15) -> tuple[float, float, int]:
-    """Its seconds, PSNR and iterations, at the target or at its best. Its blur wraps, so its border is tapered."""
+    """Return sporco's seconds, PSNR and iterations when it reaches the `target` PSNR, or else at its best PSNR.
+
+    Its convolution is circular, so the image is padded with a tapered border.
+    """
     import sporco.fft
     from sporco.admm.tvl2 import TVL2Deconv
 
@@ -164,6 +171,7 @@ def _show_race(title: str, found: dict[str, tuple[float, float, int]]) -> None:
 
 
 def peers() -> None:
+    """Print our time and PSNR beside those of other packages, on a 12-megapixel photo and on a stack."""
     case = photo(_PHOTO_SIZES[1])
     deblur(case.observed[:700, :700], case.psf)
     ours, result = _timed(lambda: deblur(case.observed, case.psf))

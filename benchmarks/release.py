@@ -1,4 +1,4 @@
-"""Whole commands beside those of an earlier commit, in the same run: time, memory and quality."""
+"""Compares the time, memory and quality of whole commands with those of an earlier commit, in the same run."""
 
 import io
 import os
@@ -21,7 +21,7 @@ from restoration.transforms import Blur
 _HERE = Path(__file__).parents[1]
 _SIZE, _SMALL_SIZE, _STACK_SIZE = (3000, 4000), (866, 1155), (32, 512, 512)
 _SPACING = "{},{},{}".format(*fluorescence.OPTICS["widefield"][1])
-_MOTION, _BEND, _REACH, _ROLL = np.array([10, 16]), np.array([20, -12]), 18, 0.006  # The last is in radians.
+_MOTION, _BEND, _REACH, _ROLL = np.array([10, 16]), np.array([20, -12]), 18, 0.006  # `_ROLL` is in radians.
 
 
 class _Job(NamedTuple):
@@ -31,7 +31,7 @@ class _Job(NamedTuple):
 
 
 def _rolled(scene: np.ndarray) -> np.ndarray:
-    """Along a curve, as a hand moves."""
+    """Return the scene under a spatially varying blur: a curved path, as of a shaking hand, plus camera rotation."""
     places = np.stack(np.meshgrid(*(np.linspace(-0.5, 0.5, 13) * size for size in scene.shape[:2]), indexing="ij"), -1)
     times, taps = np.linspace(-0.5, 0.5, 64)[:, None, None, None], np.arange(-_REACH, _REACH + 1)
     shifts = times * (_MOTION + _ROLL * places[..., ::-1] * (-1, 1)) + (times**2 - 1 / 12) * _BEND
@@ -52,7 +52,7 @@ def _jobs(folder: Path) -> list[_Job]:
     Image.fromarray(cases.eight_bits(small.observed[:200, :200])).save(folder / "corner.jpg")
     np.save(folder / "shake.npy", large.psf)
     np.save(folder / "optics.npy", stack.psf)
-    return [  # The first finds no kernel compiled.
+    return [  # The first job starts with an empty Numba cache, so its time includes compilation.
         _Job("the first run, 1 megapixel", "restore small.jpg", small.truth),
         _Job("`restore`, one shake", "restore shaken.jpg", large.truth),
         _Job("`restore`, a blur that varies", "restore rolled.jpg", large.truth),
@@ -63,9 +63,9 @@ def _jobs(folder: Path) -> list[_Job]:
 
 
 def _measured(job: _Job, code: Path, cache: Path, folder: Path) -> tuple[float, int, float]:
-    """Seconds, bytes and dB."""
+    """Return a job's seconds, peak memory in bytes and PSNR in dB, when it is run with the source tree at `code`."""
     environment = os.environ | {"PYTHONPATH": str(code), "NUMBA_CACHE_DIR": str(cache)}
-    if "--psf" in job.words:  # Its kernels are not those of the jobs before it.
+    if "--psf" in job.words:  # These jobs use other compute kernels than earlier ones, so compile them on a crop.
         real_sizes.command(
             job.words.replace("shaken", "corner").replace("stack", "corner").split(), folder, environment
         )
@@ -78,6 +78,7 @@ def _measured(job: _Job, code: Path, cache: Path, folder: Path) -> tuple[float, 
 
 
 def compare(commit: str) -> None:
+    """Print each job's time, memory and PSNR for the working tree against those for `commit`."""
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

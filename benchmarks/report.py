@@ -1,4 +1,4 @@
-"""Timing, and Markdown tables."""
+"""Measures time and memory, and prints the results as Markdown tables."""
 
 import ctypes
 import time
@@ -8,7 +8,10 @@ from typing import Any
 
 
 def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    """The least time of several runs, after one to warm up: other load on the machine only ever adds."""
+    """Return the shortest time in seconds of `repeats` runs, after one warm-up run.
+
+    The minimum is used because other load on the machine can only add time.
+    """
     work()
     times = []
     for _ in range(repeats):
@@ -19,6 +22,7 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
 
 
 def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table under a heading, with floats rounded to three significant digits."""
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(_cell(value) for value in row), "|", flush=True)
@@ -29,17 +33,18 @@ def _cell(value: Any) -> str:
 
 
 def memory_status(field: str, pid: int | str = "self") -> int:
-    """A memory field of a process's status, in bytes. Linux only."""
+    """Return a memory field of /proc/PID/status, such as "VmRSS", in bytes. It works only on Linux."""
     return 1024 * int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0])
 
 
 def forget_peak() -> None:
-    ctypes.CDLL(None).malloc_trim(0)  # Memory that was freed earlier must not be reused unseen.
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+    """Reset this process's recorded peak memory to its current resident size. It works only on Linux."""
+    ctypes.CDLL(None).malloc_trim(0)  # Release freed memory, so that reusing it counts towards the peak.
+    Path("/proc/self/clear_refs").write_text("5")  # Reset the high-water mark, VmHWM.
 
 
 def peak_memory(work: Callable[[], Any]) -> int:
-    """How many bytes the work adds to this process at its peak. Linux only."""
+    """Return the peak resident memory that `work` adds to this process, in bytes. It works only on Linux."""
     forget_peak()
     before = memory_status("VmRSS")
     work()

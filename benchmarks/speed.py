@@ -1,4 +1,7 @@
-"""The fused path against plain torch and against its floor; growth with size; the command's start-up."""
+"""Times the fused kernels, their scaling with image size, and the command's start-up.
+
+The kernels are compared with plain torch, and with a lower bound (the floor) from memory traffic and FFTs.
+"""
 
 import functools
 import subprocess
@@ -14,8 +17,9 @@ from benchmarks.report import peak_memory, seconds, show
 from restoration import deblur
 from restoration.kernels import select_backend
 
-# Images read or written in one iteration, FFTs aside. OSGA: move 4, loss 3, TV 3, mix 5, and 2 a direct blur.
-# ADMM: box 5, TV 7.
+# For each solver and PSF, this gives one iteration's image-sized reads and writes outside FFTs, and its FFT pairs.
+# OSGA makes 4 in `move`, 3 in the loss, 3 in TV, 5 in `mix`, and 2 in each direct convolution.
+# ADMM makes 5 for the box constraint and 7 for TV.
 _TRAFFIC = {
     ("osga", "uniform:9"): (19, 0),
     ("osga", "disk:4"): (15, 2),
@@ -36,6 +40,7 @@ def _solve(y: torch.Tensor, psf: str, iterations: int, **options: Any) -> Any:
 
 
 def fused(device: str = "cpu") -> None:
+    """Print the time of 50 iterations with the fused kernels and with plain torch."""
     y, rows = _image(512, device), []
     for solver, psf in _TRAFFIC:
         solve = functools.partial(_solve, y, psf, 50, solver=solver)
@@ -46,8 +51,9 @@ def fused(device: str = "cpu") -> None:
 
 
 def convolutions() -> None:
+    """Print the time of a network's 3×3 convolution layer with the fused kernel and with plain torch."""
     rows = []
-    for channels, side in ((32, 232), (48, 116)):  # The prior's two levels, on one tile.
+    for channels, side in ((32, 232), (48, 116)):  # The learned prior's two resolutions, on one tile.
         x = torch.rand(1, channels, side, side).contiguous(memory_format=torch.channels_last)
         weight, bias = torch.rand(channels, channels, 3, 3), torch.rand(channels)
         layers = (select_backend(name, x).image.convolution(weight) for name in ("auto", "torch"))
@@ -57,6 +63,7 @@ def convolutions() -> None:
 
 
 def floor() -> None:
+    """Print the time of one iteration beside its lower bound, which is the time of its memory traffic and FFTs."""
     y, buffers, rows = _image(512), torch.rand(2, 4, 1, 512, 512), []
     image_move = seconds(functools.partial(buffers[0].copy_, buffers[1]), 200) / 8
     fourier = select_backend("auto", y).image.fourier((1, 512, 512), y)
@@ -74,7 +81,10 @@ def floor() -> None:
 
 
 def _measure_size(side: int, psf: str, boundary: str, solver: str) -> tuple[float, float]:
-    """Nanoseconds a pixel and iteration, and the peak memory in copies of the image; in a fresh process."""
+    """Return the nanoseconds per pixel per iteration, and the peak memory as a multiple of the image's size.
+
+    Call this in a fresh process.
+    """
     _solve(_image(200), psf, 3, boundary=boundary, solver=solver)
     y = _image(side)
     solve = functools.partial(_solve, y, psf, 10, boundary=boundary, solver=solver)
@@ -83,6 +93,7 @@ def _measure_size(side: int, psf: str, boundary: str, solver: str) -> tuple[floa
 
 
 def growth() -> None:
+    """Print how the time per pixel grows from 1 to 10 megapixels, and the peak memory."""
     rows = []
     for solver, psf, boundary in (
         ("osga", "uniform:9", "periodic"),
@@ -101,6 +112,7 @@ def growth() -> None:
 
 
 def command() -> None:
+    """Print the wall-clock times of two `osga` commands, beside that of importing torch."""
     osga = [sys.executable, "-m", "restoration.cli"]
     commands = {
         'python -c "import torch"': [sys.executable, "-c", "import torch"],

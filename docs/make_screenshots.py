@@ -1,4 +1,7 @@
-"""Make the README's screenshots of both front ends. This needs the extra `front`, Chromium, and a display."""
+"""Makes the README's screenshots of the web page and the napari plugin.
+
+It needs the `front` extra, Chromium and a display.
+"""
 
 import shutil
 import subprocess
@@ -22,7 +25,7 @@ _VOXEL = 0.25, 0.1, 0.1
 
 
 def page() -> None:
-    """Restore a shaken sample photo on the page, and save a screenshot as view.jpg."""
+    """Restore a motion-blurred sample photo on the web page, and save a screenshot as view.jpg."""
     from playwright.sync_api import sync_playwright
 
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
