@@ -92,4 +92,4 @@ def task_cost(count: int = 500) -> None:
     """Print the overhead of one empty task on two local workers."""
     with task_runner(2, None) as run:
         each = seconds(lambda: list(run(abs, range(count))), 2) / count
-    print(f"\nAn empty task, with client, scheduler and workers sharing the cores: {1e3 * each:.1f} ms.")
+    print(f"\nAn empty task, on two local workers: {1e3 * each:.1f} ms.")

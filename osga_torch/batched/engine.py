@@ -28,7 +28,7 @@ class BatchedEngine(Run):
     def __init__(
         self, feasible: FeasibleSet, start: Tensor, options: dict[str, Any], max_eval: float, is_batch: bool
     ) -> None:
-        """A problem that is not finite at its start fails alone if `is_batch` is set, and otherwise raises."""
+        """Set up the batch. With `is_batch`, a problem that is not finite at its start fails alone; else it raises."""
         space, self._is_batch = BatchedSpace(feasible), is_batch
         stand_in = start.nan_to_num(0.0, math.inf, -math.inf).clamp_(feasible.lower, feasible.upper)
         super().__init__(space, feasible.nearest(start.where(start.isfinite(), stand_in)), options)
@@ -36,7 +36,7 @@ class BatchedEngine(Run):
         self.black_box.running = ~start.isnan().any(1, keepdim=True)
         history_size = options.get("history_size")
         self.searches = None if history_size == 0 else BatchedPortfolio(self.black_box, history_size)
-        self.last_evaluation = 0  # The number of requests after the last step that called the function.
+        self.last_evaluation = 0  # The count of trial points, evaluated or not, when `fun` was last called.
         self.is_proven = self.unbounded = torch.zeros_like(self.black_box.running)
 
     @property
@@ -110,6 +110,7 @@ class BatchedEngine(Run):
                 box.try_point(box.space.feasible.nearest(point), torch.empty_like(best), is_vanishing)
 
     def recheck(self, function: Function) -> None:
+        """Evaluate `function` at the best points again, and withdraw a claim of convergence if it has changed."""
         self.black_box.function = function
         self.black_box.recheck()
         if self.status == Status.CONVERGED and not self.black_box.convex.all():
@@ -127,6 +128,7 @@ class BatchedEngine(Run):
         box.running = box.running & ~self.is_proven
 
     def assess(self) -> None:
+        """Update the lower bounds, stop the problems that are finished, and set the status."""
         box = self.black_box
         self._prove()
         self._record_progress(box.n_request)
@@ -134,7 +136,7 @@ class BatchedEngine(Run):
         is_stuck = tolerances.is_stuck(
             box.n_request, self.last_evaluation if self._tol == 0 else self.milestone_request
         )
-        if self.searches:  # Refining ends by itself, unless it is only in pursuit of a proof.
+        if self.searches:  # A problem that is still refining has not stalled, unless it is optimal already.
             is_stuck = is_stuck & ~(self.searches.quasi_newton.refining & ~self.searches.is_optimal)
         is_done = self.searches is not None and self.searches.is_optimal & self._stops_at_optimum()
         self.unbounded, has_reached = self._seems_unbounded(), self.recurrence.best_value <= self._target

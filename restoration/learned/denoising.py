@@ -19,7 +19,7 @@ from restoration.learned.weights import trained
 
 DENOISER_HALO = 32  # Pixels of context round a tile. The network reaches further, but with no visible effect.
 # Up to this many pixels, the results for two orientations are averaged. That gains about 0.1 dB for twice the time.
-_MOST_FOR_TWO_VIEWS = 1100**2
+_MAX_PIXELS_FOR_SELF_ENSEMBLE = 1100**2
 USUAL_STRENGTHS = (1.0, 1.0)  # For luminance and for colour.
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -33,7 +33,7 @@ class Denoising(NamedTuple):
     colour: float = 1.0
 
     def without_noise(self, image: Tensor, backend: str) -> Tensor:
-        """Return the image with all its noise removed, whatever share of it `with_grain` is to put back."""
+        """Return the fully denoised image, smoothed further if a strength exceeds 1. See `with_grain` for less."""
         clean = self._denoised(image, backend)
         if max(self.luminance, self.colour) <= 1:
             return clean
@@ -44,7 +44,7 @@ class Denoising(NamedTuple):
     def with_grain(self, result: Tensor, image: Tensor, clean: Tensor) -> Tensor:
         """Return `result` plus the share of the image's noise that strengths below 1 keep.
 
-        The share is the square of the shortfall, since the eye notices the last of the grain most.
+        The share is (1 − strength)², since the eye notices the last of the grain most.
         """
         if min(self.luminance, self.colour) >= 1:
             return result
@@ -55,7 +55,7 @@ class Denoising(NamedTuple):
         if self.white <= self.black:
             return image.clone()
         network, filled, result = trained(Denoiser, image.device, backend), fill_missing(image), torch.empty_like(image)
-        has_two_views = image[0].numel() <= _MOST_FOR_TWO_VIEWS
+        has_two_views = image[0].numel() <= _MAX_PIXELS_FOR_SELF_ENSEMBLE
         tiles = list(itertools.product(*(tile_spans(size, DENOISER_HALO, CELL) for size in image.shape[2:])))
         for number, ((rows, tall, own_rows), (columns, wide, own_columns)) in enumerate(tiles):
             progress.advance("removing noise", number, len(tiles))
@@ -84,7 +84,7 @@ def _is_clipped(tile: Tensor) -> Tensor:
     has_signal = ((tile.amax(0) > 0) & (tile.amin(0) < 1)).to(tile.dtype)[None]
     if has_signal.all():
         return has_signal == 0
-    # A morphological closing, so that single pixels which noise has pushed to a limit do not count.
+    # Open the mask of clipped pixels, so that single ones which noise has pushed to a limit do not count.
     is_inside = 1 - functional.max_pool2d(has_signal, 7, 1, 3)
     return functional.max_pool2d(is_inside, 7, 1, 3) > 0
 

@@ -20,7 +20,7 @@ from restoration.choose.shared.sample import Sample
 from restoration.learned.denoising import USUAL_STRENGTHS, Denoising
 from restoration.noise.blocking import blockiness
 from restoration.noise.estimation import estimate_noise
-from restoration.noise.model import NoiseModel
+from restoration.noise.model import NoiseModel, Spectrum
 from restoration.request import Request
 
 _MIDDLE_FREQUENCY = 0.18  # Cycles a pixel. The eye sees grain best there, and a deblurring filter amplifies it most.
@@ -37,6 +37,9 @@ _NEAR_CLIPPING = 0.04  # Fraction of white. Within this of black or white, much 
 
 
 class _Faults(NamedTuple):
+    """What was found of a photo's noise and compression."""
+
+    model: NoiseModel
     noise: bool  # Whether the photo has visible noise.
     blocks: bool  # Whether it has visible JPEG blocks.
     is_texture: bool  # Whether the noise model has measured a texture, so that its levels mean nothing.
@@ -51,9 +54,10 @@ def with_denoising(sample: Sample, plan: Plan, request: Request, may_use_network
     """
     if request.rank != 2 or plan.sensor.noise != "gaussian":
         return sample, plan
-    model, denoising = estimate_noise(sample.observed), Denoising(*_black_and_white(sample))
+    denoising = Denoising(*_black_and_white(sample))
     may_denoise = may_use_network and not _is_riddled_with_gaps(sample.observed)
-    faults = _faults(sample.observed, model, denoising, request.backend)
+    faults = _faults(sample.observed, denoising, request.backend)
+    model = faults.model
     is_wanted = faults.noise or (faults.blocks and may_denoise)
     grain = 0.0 if faults.is_texture else _grain(model)
     plan = plan.with_sensor(
@@ -69,17 +73,17 @@ def with_denoising(sample: Sample, plan: Plan, request: Request, may_use_network
     # If there is no blur to remove, the user's λ scales the denoiser's strength.
     scale = plan.method.lam if is_only_task and not request.finds_lam else 1.0
     denoising = Denoising(denoising.black, denoising.white, *(scale * one for one in request.noise_reduction))
-    plan = replace(plan, denoising=denoising).saying(*_report(model, faults, denoising, is_only_task))
+    plan = replace(plan, denoising=denoising).saying(*_report(faults, denoising, is_only_task))
     parts = [denoising.without_noise(part, request.backend) for part in sample.parts]
     return Sample(parts, request, sample.is_whole, noisy=sample), plan.with_sensor(grain=grain)
 
 
 def with_grain(sample: Sample, plan: Plan, request: Request) -> Plan:
     """Return the plan with the level of a photo's correlated noise, for a model that leaves the pixels as they are."""
-    if request.rank != 2 or plan.sensor.noise != "gaussian" or (model := estimate_noise(sample.observed)).luma.is_white:
+    if request.rank != 2 or plan.sensor.noise != "gaussian" or estimate_noise(sample.observed).luma.is_white:
         return plan
-    faults = _faults(sample.observed, model, Denoising(*_black_and_white(sample)), request.backend)
-    return plan if faults.is_texture else plan.with_sensor(grain=_grain(model))
+    faults = _faults(sample.observed, Denoising(*_black_and_white(sample)), request.backend)
+    return plan if faults.is_texture else plan.with_sensor(grain=_grain(faults.model))
 
 
 def finish_denoising(sample: Sample, plan: Plan, request: Request) -> Plan:
@@ -109,19 +113,28 @@ def _is_riddled_with_gaps(image: Tensor) -> bool:
     return bool(beside_gaps > _MOST_BESIDE_GAPS * (1 - is_missing).sum())
 
 
-def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
+def _faults(image: Tensor, denoising: Denoising, backend: str) -> _Faults:
     """Return the faults that the statistics suggest and that a run of the denoiser on a crop confirms."""
     crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
-    seems_noisy = bool(model.luma.level_at(_MIDDLE_FREQUENCY) > _VISIBLE_NOISE * scale)
-    seems_blocky = blockiness(crop, scale) > _VISIBLE_BLOCKS
-    if not (seems_noisy or seems_blocky) or _is_riddled_with_gaps(crop):
-        return _Faults(noise=seems_noisy, blocks=False, is_texture=False)
-    squares = (crop - denoising.without_noise(crop, backend)).square_()
+
+    def is_visible(spectrum: Spectrum | None) -> bool:
+        return spectrum is not None and bool(spectrum.level_at(_MIDDLE_FREQUENCY) > _VISIBLE_NOISE * scale)
+
+    model = estimate_noise(image)
+    seems_noisy, seems_blocky = is_visible(model.luma), blockiness(crop, scale) > _VISIBLE_BLOCKS
+    if not (seems_noisy or seems_blocky or is_visible(model.upper_bound)) or _is_riddled_with_gaps(crop):
+        return _Faults(model, noise=seems_noisy, blocks=False, is_texture=False)
+    removed = crop - denoising.without_noise(crop, backend)
     # Clipping removes the noise of the darkest and the brightest pixels, and the noise model leaves them out too.
     level = (crop.mean(0) - denoising.black) / scale
-    removed = squares[:, (level - 0.5).abs() < 0.5 - _NEAR_CLIPPING].mean().sqrt().item()
-    is_noisy = seems_noisy and removed > _LEAST_CONFIRMED * model.per_channel.sigma
-    return _Faults(is_noisy, seems_blocky and removed > _VISIBLE_CHANGE * scale, seems_noisy and not is_noisy)
+    change = removed[:, (level - 0.5).abs() < 0.5 - _NEAR_CLIPPING].square().mean().sqrt().item()
+    is_blocky = seems_blocky and change > _VISIBLE_CHANGE * scale
+    # In a busy scene the model confuses coarse grain and detail, so it is estimated from what the denoiser removed.
+    if not (seems_noisy or is_blocky):
+        model = estimate_noise(removed)
+        return _Faults(model, noise=is_visible(model.luma), blocks=False, is_texture=False)
+    is_noisy = seems_noisy and change > _LEAST_CONFIRMED * model.per_channel.sigma
+    return _Faults(model, is_noisy, is_blocky, is_texture=seems_noisy and not is_noisy)
 
 
 def _grain(model: NoiseModel) -> float:
@@ -129,13 +142,13 @@ def _grain(model: NoiseModel) -> float:
     return float(model.luma.level_at(_MIDDLE_FREQUENCY)) / (1 if model.chroma is None else math.sqrt(3))
 
 
-def _report(model: NoiseModel, faults: _Faults, denoising: Denoising, is_only_task: bool) -> list[str]:
+def _report(faults: _Faults, denoising: Denoising, is_only_task: bool) -> list[str]:
     """Return the sentences that say what was removed."""
     if not (denoising.luminance or denoising.colour):
         return ["Unchanged: the strength of the noise reduction is 0."] * is_only_task
     if not (faults.noise or faults.blocks):
         return ["Denoised, although the picture shows little noise."]
-    removed = ["JPEG blocks"] * faults.blocks
+    model, removed = faults.model, ["JPEG blocks"] * faults.blocks
     if faults.noise:
         # In RGB, each channel's variance is a third of that of luma and of the two chroma components together.
         percent = 100 / (denoising.white - denoising.black) / (1 if model.chroma is None else math.sqrt(3))
