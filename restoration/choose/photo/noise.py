@@ -25,6 +25,7 @@ from restoration.request import Request
 
 _MIDDLE_FREQUENCY = 0.18  # Cycles a pixel. The eye sees grain best there, and a deblurring filter amplifies it most.
 _VISIBLE_NOISE = 0.02  # Fraction of white, at the middle frequency. Weaker noise is not worth changing a photo for.
+_NEGLIGIBLE_NOISE = 0.005  # Fraction of white, likewise. The learned prior allows for this much under any PSF.
 _VISIBLE_BLOCKS = 1.3  # See `blockiness`. Photos reach this at a JPEG quality of about 35.
 _VISIBLE_CHANGE = 0.006  # Fraction of white, as a root mean square. Removing blocks must change at least this much.
 # The noise model takes a texture that covers the frame for noise, and the denoiser seldom does. So noise counts only
@@ -117,22 +118,24 @@ def _faults(image: Tensor, denoising: Denoising, backend: str) -> _Faults:
     """Return the faults that the statistics suggest and that a run of the denoiser on a crop confirms."""
     crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
 
-    def is_visible(spectrum: Spectrum | None) -> bool:
-        return spectrum is not None and bool(spectrum.level_at(_MIDDLE_FREQUENCY) > _VISIBLE_NOISE * scale)
+    def exceeds(spectrum: Spectrum, limit: float) -> bool:
+        return bool(spectrum.level_at(_MIDDLE_FREQUENCY) > limit * scale)
 
     model = estimate_noise(image)
-    seems_noisy, seems_blocky = is_visible(model.luma), blockiness(crop, scale) > _VISIBLE_BLOCKS
-    if not (seems_noisy or seems_blocky or is_visible(model.upper_bound)) or _is_riddled_with_gaps(crop):
+    seems_noisy, seems_blocky = exceeds(model.luma, _VISIBLE_NOISE), blockiness(crop, scale) > _VISIBLE_BLOCKS
+    bound = model.upper_bound or model.luma
+    may_have_grain = not bound.is_white and exceeds(bound, _NEGLIGIBLE_NOISE)
+    if not (seems_noisy or seems_blocky or may_have_grain) or _is_riddled_with_gaps(crop):
         return _Faults(model, noise=seems_noisy, blocks=False, is_texture=False)
     removed = crop - denoising.without_noise(crop, backend)
     # Clipping removes the noise of the darkest and the brightest pixels, and the noise model leaves them out too.
     level = (crop.mean(0) - denoising.black) / scale
     change = removed[:, (level - 0.5).abs() < 0.5 - _NEAR_CLIPPING].square().mean().sqrt().item()
     is_blocky = seems_blocky and change > _VISIBLE_CHANGE * scale
-    # In a busy scene the model confuses coarse grain and detail, so it is estimated from what the denoiser removed.
+    # The model cannot tell slight or coarse grain from detail, so it is estimated from what the denoiser removed.
     if not (seems_noisy or is_blocky):
         model = estimate_noise(removed)
-        return _Faults(model, noise=is_visible(model.luma), blocks=False, is_texture=False)
+        return _Faults(model, noise=exceeds(model.luma, _VISIBLE_NOISE), blocks=False, is_texture=False)
     is_noisy = seems_noisy and change > _LEAST_CONFIRMED * model.per_channel.sigma
     return _Faults(model, is_noisy, is_blocky, is_texture=seems_noisy and not is_noisy)
 
