@@ -26,6 +26,7 @@ from restoration.formats.table import is_zarr
 STAGING_PREFIX = ".writing-"
 _LOCK, _NEW, _OLD = "lock", "partial", "old"  # The only names in a staging folder.
 _SECONDS_TO_LOCK = 60  # A staging folder that is younger than this may not have been locked yet.
+_SECONDS_TO_WAIT = 0.5  # A running job locks its staging folder far sooner than this.
 
 
 @dataclass(frozen=True)
@@ -183,12 +184,19 @@ def _replace(finished: Path, path: Path) -> None:
             raise
 
 
-def clear_leftovers(parent: Path) -> None:
-    """Delete the staging folders that killed jobs left in `parent`. A running job holds the lock of its own."""
-    for folder in parent.glob(f"{STAGING_PREFIX}*"):
+def clear_leftovers(parent: Path, waits: bool = False) -> None:
+    """Delete the staging folders that killed jobs left in `parent`. A running job holds the lock of its own.
+
+    A new, empty folder may belong to a job that is about to lock it, so it is spared. With `waits`, which is for a
+    caller that has just killed its workers, such a job is given a moment to do so instead.
+    """
+    folders = list(parent.glob(f"{STAGING_PREFIX}*"))
+    if waits and folders:
+        time.sleep(_SECONDS_TO_WAIT)
+    for folder in folders:
         with contextlib.suppress(OSError, Timeout):
             names = {entry.name for entry in folder.iterdir()}
-            has_had_lock = names - {_LOCK} or time.time() - folder.stat().st_mtime > _SECONDS_TO_LOCK
+            has_had_lock = waits or names - {_LOCK} or time.time() - folder.stat().st_mtime > _SECONDS_TO_LOCK
             if names <= {_LOCK, _NEW, _OLD} and has_had_lock and not folder.is_symlink():
                 FileLock(folder / _LOCK).acquire(timeout=0).lock.release()
                 shutil.rmtree(folder)

@@ -60,7 +60,7 @@ def restore_many(inputs: list[Path], template: Job, shared_inputs: list[Path], w
                 report(job, summary)
 
     with contextlib.ExitStack() as stack:
-        stack.callback(clear_leftovers, folder)  # Workers that are stopped leave their staging folders behind.
+        stack.callback(clear_leftovers, folder, waits=True)  # Workers that are stopped leave staging folders behind.
         run = stack.enter_context(workers.runner())
         progress.advance("files", 0, len(jobs))
         for sent, outcome in run(_attempt, due()):

@@ -16,7 +16,7 @@ from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.psfs import write_psf
 from restoration.formats.reading import read_picture
-from restoration.formats.safety.atomic import Output, atomic
+from restoration.formats.safety.atomic import Output, atomic, clear_leftovers
 from restoration.formats.writing import write_csv, write_picture, write_stored
 
 resource = pytest.importorskip("resource")
@@ -159,3 +159,11 @@ def test_kernels_run_without_their_cache(tmp_path, monkeypatch, fault):
         index.write_bytes(index.read_bytes()[:40])
     with room_for(100) if fault == "full" else contextlib.nullcontext():
         assert run() == 7
+
+
+def test_a_folder_that_a_killed_worker_never_locked_is_cleared_only_after_a_wait(tmp_path):
+    (unlocked := tmp_path / ".writing-0").mkdir()
+    clear_leftovers(tmp_path)
+    assert unlocked.exists()
+    clear_leftovers(tmp_path, waits=True)
+    assert not unlocked.exists()

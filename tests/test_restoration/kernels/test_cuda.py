@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from scenes import BELL, ELBOW, beads, counted, photo, shot, stamped, to_light, with_lamps
+from scipy import ndimage
 from support import LOPSIDED, photographed
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -74,7 +76,10 @@ def test_no_tensor_is_made_on_the_default_device(solver):
 def restorations():
     """Between them, these take every path of `restore`."""
     night = shot(with_lamps(0.3 * to_light(photo(128, colour=True)), 100), ELBOW, in_light=True)
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.1, (128, 128, 3)), (0.7, 0.7, 0))
+    grainy = (photo(128, colour=True) + grain).clip(0, 1).astype(np.float32)
     return {
+        "a noisy photo": lambda on: restore(on(grainy), ELBOW, noise_reduction=(0.5, 1.5), backend="torch"),
         "a photo": lambda on: restore(on(shot(photo(128), ELBOW)), backend="torch"),
         "a stamped photo": lambda on: restore(on(stamped(shot(photo(288), ELBOW))[0]), backend="torch"),
         "a field": lambda on: restore(on(shot(photo(64), ELBOW)), PsfField([[ELBOW, ELBOW.T]]), backend="torch"),
@@ -115,10 +120,10 @@ class WithoutFloat64(torch.Tensor):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", restorations())
 def test_a_device_without_float64(name, monkeypatch):
-    monkeypatch.setattr("restoration.choose.plan.has_float64", lambda _: False)
+    monkeypatch.setattr("restoration.choose.problems.has_float64", lambda _: False)
     # It takes no `backend`, and would see that the mock lives on the CPU.
     monkeypatch.setattr(
-        "restoration.pipeline.reconstruction.select_backend", lambda _, like: select_backend("torch", like)
+        "restoration.pipeline.reconstruction.solving.select_backend", lambda _, like: select_backend("torch", like)
     )
     image = restorations()[name](lambda values: torch.as_tensor(values).as_subclass(WithoutFloat64)).image
     assert isinstance(image, WithoutFloat64) and image.isfinite().all()

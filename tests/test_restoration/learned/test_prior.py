@@ -102,7 +102,7 @@ def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     subprocess.run(
         [sys.executable, script, tmp_path, "--steps", "2", "--cases", "2", "-o", tmp_path / "out"], check=True
     )
-    for name in ("denoiser.npz", "prior.npz", "reader.npz", "spotter.npz", "judge.npz"):
+    for name in ("denoiser.npz", "prior.npz", "blur_classifier.npz", "blur_segmenter.npz", "fusion_network.npz"):
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
 
 
