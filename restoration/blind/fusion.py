@@ -1,6 +1,7 @@
-"""Assesses restorations with the fusion network, and blends them with the photo. The pipeline calls only this part.
+"""Assesses restorations with the fusion network, and blends them with the photo.
 
-Images are (channels, 1, height, width). The photo has NaN where a pixel is missing.
+This is the only module of `blind` that the pipeline calls. Images are (channels, 1, height, width). The photo has NaN
+where a pixel is missing.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from restoration.learned.fusion_network import Assessment, FusionNetwork, blend_
 from restoration.learned.tiling import apply_fusion_network
 from restoration.learned.weights import trained
 
-_CORRECTION = 0.5  # Fraction of the network's correction that is applied. All of it would cost a good result detail.
+_CORRECTION = 0.5  # Fraction of the network's artefact correction to apply. All of it would blur a good result.
 _PALE = (0.6, 0.8)  # Fractions of white. Over this range of its darkest channel, a colour comes to count as white.
 _MIN_WEIGHT = 0.15  # Blending weight. Below it the photo is kept exactly, so that a sharp background does not change.
 
@@ -28,7 +29,8 @@ _MIN_WEIGHT = 0.15  # Blending weight. Below it the photo is kept exactly, so th
 def assess(photo: Tensor, restored: Tensor, white: float, backend: str, reduction: int = 1) -> Assessment:
     """Return the network's own assessment of a restoration, for which it sees both images at 1/reduction of their size.
 
-    The values lie on [0, white]. The corrected image and the logits are at full size, and the gains are not.
+    The values lie on [0, white]. The corrected image and the blending logits are at full size. The map of predicted
+    gains in PSNR stays at the reduced size.
     """
     photo, network = _filled_from(restored, photo), trained(FusionNetwork, photo.device, backend)
     if reduction == 1:
@@ -46,7 +48,8 @@ def assess_for_fusion(
 ) -> Assessment:
     """Return the assessment of a plan's result, ready for `fuse`. `pixels` counts those of the whole picture.
 
-    A plan with a logit bias is known to be right, so its result is not corrected. `restored` may be overwritten.
+    Selection gives a nonzero `logit_bias` to a plan whose PSF it trusts. Such a result gets more weight, and the
+    network's artefact correction is not applied to it.
     """
     reduction = 2 if plan.psf.length > budget_for(pixels).long_blur else 1
     corrected, logit, gain = assess(photo, restored, white, backend, reduction)
@@ -80,6 +83,7 @@ def fuse(photo: Tensor, assessments: Sequence[Assessment]) -> tuple[Tensor, Tens
 
 
 def _filled_from(restored: Tensor, photo: Tensor) -> Tensor:
+    """Return the photo with its missing pixels taken from the restoration."""
     return torch.where(photo.isnan(), restored, photo) if any_missing(photo) else photo
 
 

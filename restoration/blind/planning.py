@@ -108,7 +108,7 @@ def _why_no_blur_can_show(screened: Tensor) -> NoBlur | None:
 
 
 def _why_none_was_chosen(evidence: Evidence) -> NoBlur:
-    if evidence.has_clear_blur or evidence.map.is_inconclusive or evidence.looks_shaken:
+    if evidence.has_clear_blur or evidence.map.is_inconclusive or evidence.has_mostly_motion:
         return NoBlur.NOT_FOUND
     return NoBlur.INTENTIONAL if evidence.has_intentional_blur else NoBlur.SHARP
 

@@ -42,7 +42,7 @@ class _Streak(NamedTuple):
 
 def applies(evidence: Evidence) -> bool:
     """Return whether the picture is a dark night scene that looks shaken."""
-    return evidence.is_night and quantiles(evidence.image, 0.5)[0] < DARK and evidence.looks_shaken
+    return evidence.is_night and quantiles(evidence.image, 0.5)[0] < DARK and evidence.has_mostly_motion
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:

@@ -25,7 +25,7 @@ def applies(evidence: Evidence) -> bool:
     """Return whether both networks find a motion, and neither finds it all over the frame."""
     blurs = evidence.map
     is_detected = (blurs.is_motion & (blurs.certainty > LIKELY)).any()
-    if not is_detected or blurs.area(~blurs.is_motion) < NOTICEABLE_AREA or evidence.is_shaken:
+    if not is_detected or blurs.area(~blurs.is_motion) < NOTICEABLE_AREA or evidence.has_motion_throughout:
         return False
     return evidence.has_clear_blur or evidence.segmentation.motion_share > NOTICEABLE_AREA
 

@@ -34,15 +34,18 @@ from restoration.steps.base import AppliedSteps, Step
 from restoration.steps.frame import Reduced
 from restoration.steps.overlay import find_overlay
 
-DARK = 0.25  # Fraction of white. The networks saw few pictures whose brightest part is darker, and few darker nights.
+# If a picture's 99.9th percentile is below this, it is rescaled for the networks, which saw few such pictures.
+DARK = 0.25  # Fraction of white. A night scene whose median is below it counts as dark.
 _WIDE_DEFOCUS = 18  # Pixels across. Wider defocus leaves nothing but noise in the finest octave.
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A photo at its working size, with the measurements on it. Each is made when it is first read, and never changes.
+    """A photo at its working size, with the measurements on it, none of which ever changes.
 
-    Every kernel and every length in blind deblurring is in pixels of `image`, unless its description says otherwise.
+    The blur map is made at once. It divides the frame into a grid of windows, called nodes. Every other measurement is
+    made when it is first read. Every kernel and every length in blind deblurring is in pixels of `image`, unless its
+    description says otherwise.
     """
 
     image: Tensor  # (channels, 1, height, width): encoded values, with NaN where a pixel is missing.
@@ -107,25 +110,25 @@ class Evidence:
         return self.segment(reduction_to(self.image[0].numel(), OVERVIEW_PIXELS))
 
     @property
-    def looks_shaken(self) -> bool:
+    def has_mostly_motion(self) -> bool:
         """Return whether the segmentation finds motion in most of the picture. It can take fur for motion."""
         return self.segmentation.motion_share > MOST_OF_AREA
 
     @property
-    def is_shaken(self) -> bool:
+    def has_motion_throughout(self) -> bool:
         """Return whether the segmentation finds motion in more of the picture than fur could explain."""
         return self.segmentation.motion_share > NEARLY_WHOLE_AREA
 
     @cached_property
-    def looks_shaken_at_half_size(self) -> bool:
-        """Return `looks_shaken` for half the size. At full size, a long shake on small print can look like defocus."""
+    def has_mostly_motion_at_half_size(self) -> bool:
+        """Return the same for half the size. At full size, a long shake on small print can look like defocus."""
         return self.segment(2 * self.segmentation.reduction).motion_share > MOST_OF_AREA
 
     @property
     def is_out_of_focus(self) -> bool:
         """Return whether both networks find defocus all over, and no motion."""
         has_no_motion = self.segmentation.motion_share < NOTICEABLE_AREA
-        return self.map.is_uniform_defocus and has_no_motion and not self.looks_shaken_at_half_size
+        return self.map.is_uniform_defocus and has_no_motion and not self.has_mostly_motion_at_half_size
 
     @property
     def is_night(self) -> bool:
@@ -136,14 +139,19 @@ class Evidence:
     @cached_property
     def has_intentional_blur(self) -> bool:
         """Return whether there is defocus beside a sharp subject. On a document, no blur is intentional."""
-        return bool(self.map.is_defocus.any()) and self._has_sharp_subject and self.text is None and not self.is_shaken
+        return (
+            bool(self.map.is_defocus.any())
+            and self._has_sharp_subject
+            and self.text is None
+            and not self.has_motion_throughout
+        )
 
     @property
     def _has_sharp_subject(self) -> bool:
         blurs = self.map
         if blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > SMALL_AREA:
             return True
-        # The thin path of a shake leaves fine detail too, so that test holds only among defocus.
+        # The thin path of a shake leaves fine detail too, so `has_focused_part` is asked only among defocus.
         is_mainly_defocus = blurs.area(blurs.is_defocus) > blurs.area(blurs.is_motion)
         return is_mainly_defocus and has_focused_part(blurs.plane, must_exceed_grain=blurs.is_uniform_defocus)
 
@@ -174,7 +182,10 @@ class Evidence:
     @cached_property
     def is_slight(self) -> bool:
         """Return whether most of the frame shows no blur longer than `SLIGHT_BLUR`."""
-        if self.map.coverage(self.unwanted_blur & self._is_more_than_slight) >= LARGE_AREA or self.is_shaken:
+        if (
+            self.map.coverage(self.unwanted_blur & self._is_more_than_slight) >= LARGE_AREA
+            or self.has_motion_throughout
+        ):
             return False
         # The classifier reads a shake that rests at one end as a short line, while the segmentation sees its tail.
         return not (self.map.area(self.map.is_motion) > MOST_OF_AREA and self.segmentation.motion_share > LARGE_AREA)
@@ -196,7 +207,7 @@ class Evidence:
             return False
         is_mapped = self.map.coverage(self.unwanted_blur) >= LARGE_AREA
         # The classifier can take shaken letters for other, sharp ones, so a document is always searched.
-        is_suspect = is_mapped or self.map.is_inconclusive or self.text is not None or self.looks_shaken
+        is_suspect = is_mapped or self.map.is_inconclusive or self.text is not None or self.has_mostly_motion
         return is_suspect and self.spectrum is not None
 
     @cached_property
@@ -209,7 +220,7 @@ class Evidence:
             is_slight=self.is_slight,
             has_clear_blur=self.has_clear_blur,
             is_uniform_defocus=self.map.is_uniform_defocus,
-            may_have_long_blur=not self.is_slight and (self.text is None or self.looks_shaken_at_half_size),
+            may_have_long_blur=not self.is_slight and (self.text is None or self.has_mostly_motion_at_half_size),
         )
 
 
