@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.arrays.missing import fill_missing
+from restoration.arrays.missing import any_missing, fill_missing
 from restoration.learned.denoiser import CELL, Denoiser
 from restoration.learned.tiling import tile_spans
 from restoration.learned.weights import trained
@@ -61,6 +61,10 @@ class Denoising(NamedTuple):
             progress.advance("removing noise", number, len(tiles))
             tile = ((filled[..., tall, wide] - self.black) / (self.white - self.black)).float()
             noise = _noise(network, tile)
+            if any_missing(given := image[..., tall, wide]):
+                # A smooth filling makes the network underrate the noise round it, so gaps borrow noise from elsewhere.
+                tile = tile + given.isnan() * noise.roll([size // 2 for size in tile.shape[2:]], (2, 3))
+                noise = _noise(network, tile)
             if has_two_views:
                 noise.lerp_(_noise(network, tile.mT).mT, 0.5)
             noise.masked_fill_(_is_clipped(tile), 0)

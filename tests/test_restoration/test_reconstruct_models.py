@@ -251,7 +251,7 @@ def test_the_learned_prior_fills_gaps_and_removes_noise():
         ({"regularizer": 3}, "a name, a function"),
         ({"regularizer": "tgv", "solver": "osga"}, "these can: primal-dual"),
         ({"regularizer": "learned"}, "only 2-D"),
-        ({"solver": "admm"}, "any operator but a blur"),
+        ({"solver": "admm"}, "an operator other than a blur"),
         ({"batch_dims": 1}, "batch_dims must"),
         ({"y": np.arange(1e4), "operator": lambda x: x, "lam": "auto", "regularizer": "l1"}, "give a number"),
     ],
