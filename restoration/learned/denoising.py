@@ -5,6 +5,7 @@ each denoised as a grey image.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -62,8 +63,7 @@ class Denoising(NamedTuple):
             tile = ((filled[..., tall, wide] - self.black) / (self.white - self.black)).float()
             noise = _noise(network, tile)
             if any_missing(given := image[..., tall, wide]):
-                # A smooth filling makes the network underrate the noise round it, so gaps borrow noise from elsewhere.
-                tile = tile + given.isnan() * noise.roll([size // 2 for size in tile.shape[2:]], (2, 3))
+                tile = tile + _borrowed_noise(noise, given.isnan())
                 noise = _noise(network, tile)
             if has_two_views:
                 noise.lerp_(_noise(network, tile.mT).mT, 0.5)
@@ -81,6 +81,17 @@ def _noise(network: Denoiser, tile: Tensor) -> Tensor:
         denoised = network(functional.pad(batch, (0, -width % CELL, 0, -height % CELL), mode="replicate"))
     noise = batch - denoised[..., :height, :width]
     return noise.transpose(0, 1) if is_rgb else noise.mean(1, keepdim=True)
+
+
+def _borrowed_noise(noise: Tensor, is_gap: Tensor) -> Tensor:
+    """Return noise for the gaps, copied from known pixels nearby, and zero elsewhere.
+
+    A smooth filling would make the network underrate the noise of the pixels round it.
+    """
+    known = borrowed = noise.masked_fill(is_gap, math.nan)
+    for shift, axis in itertools.product((DENOISER_HALO, -DENOISER_HALO), (2, 3)):
+        borrowed = torch.where(borrowed.isnan(), known.roll(shift, axis), borrowed)
+    return borrowed.nan_to_num_(0.0).mul_(is_gap)
 
 
 def _is_clipped(tile: Tensor) -> Tensor:
