@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of public test sets; see docs/benchmarks.md")
     parser.add_argument("--plot", type=Path, default=Path("results/peers.png"), help="default: %(default)s")
     parser.add_argument("--shots", type=int, default=30, help="of each kind, for everyday (default: %(default)s)")
-    parser.add_argument("--against", default="723771d", help="the commit, for release (default: %(default)s)")
+    parser.add_argument("--against", default="534e64c", help="the commit, for release (default: %(default)s)")
     parser.set_defaults(device="cuda")
     arguments = parser.parse_args()
     runnable = [part for part in PARTS if part != "cuda" or torch.cuda.is_available()]
