@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from restoration.learned.layers import Convolution, Residual, folded, unfolded
+from restoration.learned.layers import Convolution, Residual, folded, two_by_two_taps, unfolded
 from restoration.noise.model import OPPONENT_COLOURS
 
 CELL = 8  # Pixels to a side of the coarsest level's cells. An image's sides must be multiples of it.
@@ -46,10 +46,10 @@ class Denoiser(nn.Module):
         features, skips = self.head(features), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skips.append(encoder(features))
-            features = functional.conv2d(skips[-1], _two_by_two(down), stride=2)
+            features = functional.conv2d(skips[-1], two_by_two_taps(down), stride=2)
         features = self.bottom(features)
         for level in (1, 0):
-            enlarged = functional.conv_transpose2d(features, _two_by_two(self.ups[level]), stride=2)
+            enlarged = functional.conv_transpose2d(features, two_by_two_taps(self.ups[level]), stride=2)
             features = self.decoders[level](enlarged + skips[level])
         change = unfolded(self.tail(features)[:, :12].to(image.dtype) * contrast)
         with torch.autocast(image.device.type, enabled=False):
@@ -76,8 +76,3 @@ def _local_mean(image: Tensor, cell: int) -> Tensor:
 
 def _matrix(rows: int, columns: int, fan_in: int) -> nn.Parameter:
     return nn.Parameter(torch.randn(rows, columns) / math.sqrt(fan_in))
-
-
-def _two_by_two(matrix: Tensor) -> Tensor:
-    """Return the matrix as the taps of a 2×2 convolution between a level and the next coarser one."""
-    return matrix.view(len(matrix), 2, 2, -1).permute(0, 3, 1, 2)

@@ -14,15 +14,17 @@ from torch.nn import functional
 
 from restoration import progress
 from restoration.arrays.missing import any_missing, fill_missing
+from restoration.arrays.soft_masks import grown
 from restoration.learned.denoiser import CELL, Denoiser
 from restoration.learned.tiling import tile_spans
 from restoration.learned.weights import trained
+from restoration.noise.model import LUMA_WEIGHTS
 
 DENOISER_HALO = 32  # Pixels of context round a tile. The network reaches further, but with no visible effect.
-# Up to this many pixels, the results for two orientations are averaged. That gains about 0.1 dB for twice the time.
+# Up to this many pixels, the results for two orientations are averaged, which takes twice the time.
 _MAX_PIXELS_FOR_SELF_ENSEMBLE = 1100**2
 USUAL_STRENGTHS = (1.0, 1.0)  # For luminance and for colour.
-_LUMA = (0.299, 0.587, 0.114)
+_SPECK_RADIUS = 3  # Pixels. A black or white area that cannot hold a square of this radius may be noise.
 
 
 class Denoising(NamedTuple):
@@ -45,7 +47,7 @@ class Denoising(NamedTuple):
     def with_grain(self, result: Tensor, image: Tensor, clean: Tensor) -> Tensor:
         """Return `result` plus the share of the image's noise that strengths below 1 keep.
 
-        The share is (1 − strength)², since the eye notices the last of the grain most.
+        The share is (1 − strength)², so that a strength a little under 1 still removes nearly all the noise.
         """
         if min(self.luminance, self.colour) >= 1:
             return result
@@ -100,13 +102,12 @@ def _is_clipped(tile: Tensor) -> Tensor:
     if has_signal.all():
         return has_signal == 0
     # Open the mask of clipped pixels, so that single ones which noise has pushed to a limit do not count.
-    is_inside = 1 - functional.max_pool2d(has_signal, 7, 1, 3)
-    return functional.max_pool2d(is_inside, 7, 1, 3) > 0
+    return grown(1 - grown(has_signal, _SPECK_RADIUS), _SPECK_RADIUS) > 0
 
 
 def _scaled(noise: Tensor, luminance: float, colour: float) -> Tensor:
     """Return the noise with its luminance and its colour multiplied by those factors."""
     if len(noise) != 3:
         return luminance * noise
-    luma = torch.tensordot(noise.new_tensor(_LUMA), noise, 1)
+    luma = torch.tensordot(noise.new_tensor(LUMA_WEIGHTS), noise, 1)
     return (luminance - colour) * luma + colour * noise

@@ -33,6 +33,11 @@ def unfolded(blocks: Tensor) -> Tensor:
     return blocks.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
 
 
+def two_by_two_taps(matrix: Tensor) -> Tensor:
+    """Return the matrix as the taps of a 2×2 convolution between a U-net's level and the next coarser one."""
+    return matrix.view(len(matrix), 2, 2, -1).permute(0, 3, 1, 2)
+
+
 class Convolution(Fusable):
     """A padded convolution that keeps the image's size, or divides it by `stride`.
 

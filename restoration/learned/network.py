@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from restoration.kernels.interface import Activation
-from restoration.learned.layers import Convolution, Fusable, Residual, folded, unfolded
+from restoration.learned.layers import Convolution, Fusable, Residual, folded, two_by_two_taps, unfolded
 from restoration.noise.model import OPPONENT_COLOURS
 
 DEBLUR_STAGES, INPAINT_STAGES, DENOISE_STAGES = range(5), range(5, 8), range(8, 9)
@@ -70,16 +70,12 @@ class Prior(Fusable):
         inputs = folded(functional.pad(inputs, (2, 2, 2, 2), mode="replicate"))
         fine = self.kernels.convolution(folded(head))(inputs, stage.traits @ self.head_bias[number], _TAMED)
         fine = self.encode(fine[..., 1:-1, 1:-1].contiguous(memory_format=torch.channels_last), number)
-        coarse = functional.conv2d(fine, _two_by_two(self.down), stride=2)
+        coarse = functional.conv2d(fine, two_by_two_taps(self.down), stride=2)
         for block in self.middle:
             coarse = block(coarse, number)
-        fine = functional.conv_transpose2d(coarse, _two_by_two(self.up), stride=2).add_(fine)
+        fine = functional.conv_transpose2d(coarse, two_by_two_taps(self.up), stride=2).add_(fine)
         change = unfolded(self.tail(self.decode(fine, number), number))
         return x.addcmul(torch.einsum("cd,bcij->bdij", to_opponents, change), stage.level)
-
-
-def _two_by_two(matrix: Tensor) -> Tensor:
-    return matrix.view(_COARSE, 2, 2, _FINE).permute(0, 3, 1, 2)
 
 
 def _first_schedule() -> Tensor:

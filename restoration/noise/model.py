@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+LUMA_WEIGHTS = (0.299, 0.587, 0.114)  # The shares of red, green and blue in the brightness, from ITU-R BT.601.
 # The rows turn RGB into luma and two colour differences. They are orthonormal, so white noise stays white.
 OPPONENT_COLOURS = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
 

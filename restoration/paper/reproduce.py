@@ -24,6 +24,7 @@ from restoration.formats.safety.atomic import Output, atomic
 from restoration.formats.safety.outputs import check_output, make_folder
 from restoration.formats.writing import write_csv
 from restoration.model.problem import Model, Problem, blur_problem
+from restoration.noise.model import LUMA_WEIGHTS
 from restoration.paper import laplace, published
 from restoration.psf.given import make_psf
 from restoration.solvers import solver_type
@@ -43,7 +44,7 @@ _SOLVERS: dict[str, Callable[[Problem], Solver]] = {
 }
 _OUTPUTS = [f"table{number}.csv" for number in range(1, 5)] + [f"figure{number}.png" for number in range(1, 7)]
 _QUICK_SIDE = 64
-_LUMA = torch.tensor([0.299, 0.587, 0.114], dtype=torch.float64)
+_LUMA = torch.tensor(LUMA_WEIGHTS, dtype=torch.float64)
 
 
 class _ImageCase(NamedTuple):

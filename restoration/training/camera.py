@@ -14,9 +14,10 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from restoration.noise.model import LUMA_WEIGHTS
 from restoration.training.scenes import log_uniform
 
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_LUMA = np.array(LUMA_WEIGHTS, np.float32)
 # The weights of bilinear interpolation between pixels that lie two apart.
 _TENT = np.array([0.5, 1.0, 0.5], np.float32)
 
@@ -45,12 +46,16 @@ def take_photo(rng: np.random.Generator, scene: np.ndarray, electrons: float) ->
 
 def stored(rng: np.random.Generator, image: np.ndarray, quality: int | None) -> np.ndarray:
     """Return the image rounded to 8 bits and, if `quality` is given, passed through a JPEG file of that quality."""
-    pixels = np.rint(255 * image.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0)
-    if quality is not None:
-        file, subsampling = io.BytesIO(), int(rng.choice([0, 1, 2, 2]))
-        Image.fromarray(pixels.squeeze()).save(file, "JPEG", quality=quality, subsampling=subsampling)
-        pixels = np.atleast_3d(np.asarray(Image.open(file)))
-    return pixels.transpose(2, 0, 1) / np.float32(255)
+    if quality is None:
+        return np.rint(255 * image.clip(0, 1)).astype(np.float32) / np.float32(255)
+    return through_jpeg(image, quality, subsampling=int(rng.choice([0, 1, 2, 2])))
+
+
+def through_jpeg(image: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
+    """Return the image after JPEG compression. `subsampling` is 0 for 4:4:4, 1 for 4:2:2 and 2 for 4:2:0."""
+    pixels, file = np.rint(255 * image.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), io.BytesIO()
+    Image.fromarray(pixels.squeeze()).save(file, "JPEG", quality=quality, subsampling=subsampling)
+    return np.atleast_3d(np.asarray(Image.open(file))).transpose(2, 0, 1) / np.float32(255)
 
 
 def _sensor_grain(rng: np.random.Generator, scene: np.ndarray, electrons: float) -> np.ndarray:

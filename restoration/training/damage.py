@@ -1,12 +1,10 @@
 """Synthetic degradations for training: random blurs, and simple noise. camera.py simulates a whole camera."""
 
-import io
-
 import numpy as np
-from PIL import Image
 from scipy import ndimage
 
 from restoration.psf import shapes
+from restoration.training.camera import through_jpeg
 from restoration.training.scenes import log_uniform
 
 SIDE = 63  # Of every PSF here.
@@ -92,7 +90,5 @@ def developed(rng: np.random.Generator, image: np.ndarray, sigma: float) -> np.n
 
 def compress(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
     """Return a (channels, height, width) image after JPEG compression at a quality from 65 to 97."""
-    pixels, file = np.rint(255 * image.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), io.BytesIO()
     quality = 100 - round(log_uniform(rng, 3, 35))
-    Image.fromarray(pixels.squeeze()).save(file, "JPEG", quality=quality, subsampling=int(rng.choice([0, 2, 2])))
-    return np.atleast_3d(np.asarray(Image.open(file))).transpose(2, 0, 1) / np.float32(255)
+    return through_jpeg(image, quality, subsampling=int(rng.choice([0, 2, 2])))

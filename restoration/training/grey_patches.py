@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from restoration.noise.model import LUMA_WEIGHTS
 from restoration.training.scenes import Scenes, log_uniform
 
 SCENE, PSF_SIDE = 240, 81
 SHIFT = (PSF_SIDE // 2,) * 2  # Blurring moves the centre by this much.
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32) / 255
+_LUMA = np.array(LUMA_WEIGHTS, np.float32) / 255
 _PLACES = np.arange(SCENE, dtype=np.float32) - SCENE / 2
 
 

@@ -14,10 +14,10 @@ from restoration.blind.evidence.noise import SIGNIFICANT, noise_sigma
 from restoration.choose.shared.camera import PHOTO_WHITE
 from restoration.model.light import SRGB
 from restoration.model.problem import value_range
+from restoration.noise.model import LUMA_WEIGHTS
 
 STANDARD_RANGE = 0.9  # Grey levels. Encoded values are scaled to this range, for which the L0 weights were chosen.
 _STANDARD_DEVIATION = 0.2  # Grey levels. Linear values are scaled to this instead, as highlights set their range.
-_LUMA = (0.299, 0.587, 0.114)  # Weights of red, green and blue in the brightness, from ITU-R BT.601.
 CLIPPED_MARGIN = 2  # Pixels. Demosaicing and compression spread the error of a clipped pixel this far.
 _HIGHLIGHT_MARGIN = 7  # Pixels. In linear values a highlight's glow outweighs the scene this far out.
 
@@ -49,7 +49,7 @@ def resized(image: Tensor, scale: float) -> Tensor:
 def luma(image: Tensor) -> Tensor:
     """Return the (height, width) brightness of a (channels, 1, height, width) image, with missing pixels filled."""
     planes = image[:, 0].float()
-    grey = torch.tensordot(planes.new_tensor(_LUMA), planes, 1) if len(planes) == 3 else planes.mean(0)
+    grey = torch.tensordot(planes.new_tensor(LUMA_WEIGHTS), planes, 1) if len(planes) == 3 else planes.mean(0)
     return fill_missing(grey[None, None])[0, 0]
 
 

@@ -111,7 +111,7 @@ class Alternation:
         side, grid = len(start), self._grid[1:]
         sharp = torch.fft.rfft2(gradients, grid)
         seen = gradients_of(self.blurred)
-        # Unusable pixels are replaced by the current kernel's own prediction, so they do not numerator on it.
+        # Unusable pixels are replaced by the current kernel's own prediction, so they do not pull the fit.
         transfer = torch.fft.rfft2(on_grid(start[None], (0, side // 2, side // 2), self._grid, gradients))
         stand_in = torch.fft.irfft2(sharp * transfer, grid)
         stand_in[self._inside].lerp_(seen, self.usable)

@@ -25,7 +25,7 @@ from restoration.request import Request
 
 _MIDDLE_FREQUENCY = 0.18  # Cycles a pixel. The eye sees grain best there, and a deblurring filter amplifies it most.
 _VISIBLE_NOISE = 0.02  # Fraction of white, at the middle frequency. Weaker noise is not worth changing a photo for.
-_NEGLIGIBLE_NOISE = 0.005  # Fraction of white, likewise. The learned prior allows for this much under any PSF.
+_NEGLIGIBLE_NOISE = 0.005  # Fraction of white. The learned prior allows for this much noise under any PSF.
 _VISIBLE_BLOCKS = 1.3  # See `blockiness`. Photos reach this at a JPEG quality of about 35.
 _VISIBLE_CHANGE = 0.006  # Fraction of white, as a root mean square. Removing blocks must change at least this much.
 # The noise model takes a texture that covers the frame for noise, and the denoiser seldom does. So noise counts only
@@ -57,7 +57,7 @@ def with_denoising(sample: Sample, plan: Plan, request: Request, may_use_network
         return sample, plan
     denoising = Denoising(*_black_and_white(sample))
     may_denoise = may_use_network and not _is_riddled_with_gaps(sample.observed)
-    faults = _faults(sample.observed, denoising, request.backend)
+    faults = _faults(sample.observed, estimate_noise(sample.observed), denoising, request.backend)
     model = faults.model
     is_wanted = faults.noise or (faults.blocks and may_denoise)
     grain = 0.0 if faults.is_texture else _grain(model)
@@ -66,24 +66,24 @@ def with_denoising(sample: Sample, plan: Plan, request: Request, may_use_network
         is_noisy=is_wanted and any(request.noise_reduction),
         is_high_iso=faults.noise and not model.luma.is_white,
     )
-    is_only_task = not (request.finds_psf or plan.psf.is_blur)
+    only_denoises = not (request.finds_psf or plan.psf.is_blur)
     # The learned prior is told the level of white noise, and so removes that kind better than the blind denoiser can.
     suits_prior = model.luma.is_white and not faults.blocks and request.noise_reduction == USUAL_STRENGTHS
-    if not may_denoise or suits_prior or not (is_wanted or is_only_task):
+    if not may_denoise or suits_prior or not (is_wanted or only_denoises):
         return sample, plan
     # If there is no blur to remove, the user's λ scales the denoiser's strength.
-    scale = plan.method.lam if is_only_task and not request.finds_lam else 1.0
+    scale = plan.method.lam if only_denoises and not request.finds_lam else 1.0
     denoising = Denoising(denoising.black, denoising.white, *(scale * one for one in request.noise_reduction))
-    plan = replace(plan, denoising=denoising).saying(*_report(faults, denoising, is_only_task))
+    plan = replace(plan, denoising=denoising).saying(*_report(faults, denoising, only_denoises))
     parts = [denoising.without_noise(part, request.backend) for part in sample.parts]
     return Sample(parts, request, sample.is_whole, noisy=sample), plan.with_sensor(grain=grain)
 
 
 def with_grain(sample: Sample, plan: Plan, request: Request) -> Plan:
     """Return the plan with the level of a photo's correlated noise, for a model that leaves the pixels as they are."""
-    if request.rank != 2 or plan.sensor.noise != "gaussian" or estimate_noise(sample.observed).luma.is_white:
+    if request.rank != 2 or plan.sensor.noise != "gaussian" or (model := estimate_noise(sample.observed)).luma.is_white:
         return plan
-    faults = _faults(sample.observed, Denoising(*_black_and_white(sample)), request.backend)
+    faults = _faults(sample.observed, model, Denoising(*_black_and_white(sample)), request.backend)
     return plan if faults.is_texture else plan.with_sensor(grain=_grain(faults.model))
 
 
@@ -107,6 +107,7 @@ def _black_and_white(sample: Sample) -> tuple[float, float]:
 
 
 def _is_riddled_with_gaps(image: Tensor) -> bool:
+    """Return whether missing pixels are so scattered that a large share of the known ones lie next to one."""
     if not any_missing(image):
         return False
     is_missing = image.isnan().any(0).to(image.dtype)
@@ -114,14 +115,13 @@ def _is_riddled_with_gaps(image: Tensor) -> bool:
     return bool(beside_gaps > _MOST_BESIDE_GAPS * (1 - is_missing).sum())
 
 
-def _faults(image: Tensor, denoising: Denoising, backend: str) -> _Faults:
-    """Return the faults that the statistics suggest and that a run of the denoiser on a crop confirms."""
+def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
+    """Return the faults that the image's noise model suggests and that a run of the denoiser on a crop confirms."""
     crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
 
     def exceeds(spectrum: Spectrum, limit: float) -> bool:
         return bool(spectrum.level_at(_MIDDLE_FREQUENCY) > limit * scale)
 
-    model = estimate_noise(image)
     seems_noisy, seems_blocky = exceeds(model.luma, _VISIBLE_NOISE), blockiness(crop, scale) > _VISIBLE_BLOCKS
     bound = model.upper_bound or model.luma
     may_have_grain = not bound.is_white and exceeds(bound, _NEGLIGIBLE_NOISE)
@@ -145,10 +145,10 @@ def _grain(model: NoiseModel) -> float:
     return float(model.luma.level_at(_MIDDLE_FREQUENCY)) / (1 if model.chroma is None else math.sqrt(3))
 
 
-def _report(faults: _Faults, denoising: Denoising, is_only_task: bool) -> list[str]:
+def _report(faults: _Faults, denoising: Denoising, only_denoises: bool) -> list[str]:
     """Return the sentences that say what was removed."""
     if not (denoising.luminance or denoising.colour):
-        return ["Unchanged: the strength of the noise reduction is 0."] * is_only_task
+        return ["Unchanged: the strength of the noise reduction is 0."] * only_denoises
     if not (faults.noise or faults.blocks):
         return ["Denoised, although the picture shows little noise."]
     model, removed = faults.model, ["JPEG blocks"] * faults.blocks
