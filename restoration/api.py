@@ -77,8 +77,9 @@ def deblur(
         gamma: None if the blur acts on the values as they are encoded. If it acts on linear light, this is their
             transfer function: "srgb", "pq", "hlg", a power, or "auto".
         offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
-        region: the part that is to change, as (top, left, height, width) or as a boolean mask. The blur is estimated
-            there alone, the change fades in inside its border, and every pixel outside keeps its value.
+        region: the part that is to change, as (top, left, height, width), a list of up to 32 such boxes, or a boolean
+            mask. The blur is estimated there alone, the change fades in inside its border, and every pixel outside
+            keeps its value.
         amount: how much of the change to apply, from 0 to 1. With this or a region, no objective is reported.
         noise_reduction: how much of a photo's noise the learned denoiser removes, as one number or as (luminance,
             colour). 0 keeps the grain, 1 removes the noise, and up to 2 smooths more.

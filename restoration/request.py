@@ -118,6 +118,11 @@ class Request(Options):
         return replace(own, psf=self.psf.of_image(index)) if isinstance(self.psf, ChannelPsfs) else own
 
     @property
+    def regions(self) -> tuple[Region, ...]:
+        """Each box that the user gave, or the one mask. It is empty if there is none; `region` is their union."""
+        return () if self.region is None else self.region.parts
+
+    @property
     def rank(self) -> int:
         """The number of spatial axes."""
         return self.psf.rank

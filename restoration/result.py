@@ -39,6 +39,9 @@ class Restoration:
     changed: Any = True  # If false, the image is the input, and the message says why.
     # For a photo, a (height, width) map from 0 to 1 of how far the deblurred result was trusted. Otherwise None.
     confidence: Any = dataclasses.field(default=None, repr=False)
+    # The predicted gain over the input in dB, within the regions if there are any. It is 0 for a photo that is left
+    # unchanged, and None where nothing predicts it, as for a measurement.
+    expected_gain: Any = None
 
     @property
     def message(self) -> str:

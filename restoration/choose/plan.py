@@ -65,6 +65,7 @@ class Plan:
     denoising: Denoising | None = None  # Applied first of all. The rest of the plan is for the denoised image.
     steps: tuple[Step, ...] = ()  # Applied to the encoded values, before the steps that the sensor calls for.
     trust: float | None = None  # The confidence to report if there is no fusion. A measurement reports none.
+    expected_gain: float | None = None  # The predicted gain over the input in dB, if anything predicts it.
     motion: tuple[float, float] | None = None  # Length and degrees, if the PSF is an estimated straight motion.
     findings: tuple[str, ...] = ()  # Sentences that tell the user what was found and what was done.
     kind: str | None = None  # "photo", "microscopy" or "astronomy". A model that the user states has none.

@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import Any
 
-from restoration.choose.plan import Plan
+from restoration.choose.plan import Action, Plan
 from restoration.choose.shared.box import enclosing
 from restoration.options import is_auto
 from restoration.psf.field import Field
@@ -26,6 +26,7 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
     psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs))
     fields = [one.public() if isinstance(one, Field) else None for one in (psf if isinstance(psf, list) else [psf])]
     findings = dict.fromkeys(sentence for plan in plans for sentence in plan.findings)
+    gains = [_expected_gain(plan, request) for plan in plans]
     return {
         "lam": each("method.lam", is_auto(request.lam)),
         "bounds": enclosing([plan.bounds for plan in plans]),
@@ -38,4 +39,11 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
         "noise": shared("sensor.noise"),
         "gamma": shared("sensor.gamma"),
         "kind": shared("kind"),
+        "expected_gain": gains if is_batch and any(gain is not None for gain in gains) else gains[0],
     }
+
+
+def _expected_gain(plan: Plan, request: Request) -> float | None:
+    """Return the predicted gain in dB, which is 0 for a photo that is left unchanged."""
+    is_unchanged = plan.kind == "photo" and (plan.action is Action.COPY or request.amount == 0)
+    return 0.0 if is_unchanged else plan.expected_gain

@@ -120,7 +120,13 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
         type=_number_or_auto,
         help="the camera's dark level, or auto (default: estimated if the noise is auto)",
     )
-    add("--region", type=_numbers, metavar="T,L,H,W", help="restore only this rectangle: top, left, height, width")
+    add(
+        "--region",
+        type=_numbers,
+        action="append",
+        metavar="T,L,H,W",
+        help="restore only this rectangle: top, left, height, width; repeat it for several",
+    )
     add("--amount", type=float, metavar="A", help="how much of the change to keep, from 0 to 1 (default: 1)")
     add("--boundary", choices=options.BOUNDARIES, help=f"what lies beyond the edges (default: {Options.boundary})")
     add("--bounds", type=_bounds, metavar="LB,UB", help="the lowest and highest value allowed, or none (default: auto)")

@@ -21,6 +21,7 @@ from restoration.progress import Listener
 # The entries of a summary that are listed under its message, with their labels.
 _SETTINGS = {
     "kind": "treated as",
+    "expected_gain": "gain",
     "motion": "motion blur",
     "noise": "noise model",
     "gamma": "gamma",
@@ -126,6 +127,8 @@ def _shown(key: str, value: Any) -> str:
     """Return the text for one entry of a summary in JSON's types."""
     if key == "motion" and isinstance(value[0], float):
         return f"{value[0]:g} pixels at {value[1]:g}°"
+    if key == "expected_gain":
+        return f"{as_text(value, 2)} dB, as predicted"
     if key == "bounds":
         ends = (side * math.inf if end is None else end for side, end in zip((-1, 1), value, strict=True))
         return " to ".join(as_text(end, 4) for end in ends)

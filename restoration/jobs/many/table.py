@@ -15,7 +15,7 @@ from restoration.jobs.many.ledger import Ledger
 from restoration.jobs.outputs.summary import Summary, as_text, outcome_of
 
 _SOLVE_COLUMNS = ("status", "lam", "objective", "lower_bound", "n_iter")
-_COLUMNS = ("input", "output", "outcome", "message", *_SOLVE_COLUMNS, "seconds", "error")
+_COLUMNS = ("input", "output", "outcome", "message", "expected_gain", *_SOLVE_COLUMNS, "seconds", "error")
 _VERSION_1_COLUMNS = ["input", "output", *_SOLVE_COLUMNS, "seconds", "error"]
 
 

@@ -11,7 +11,7 @@ Summary = dict[str, Any]
 
 _REPORTED = (
     *("objective", "lower_bound", "lam", "bounds", "motion", "noise", "regularizer", "gamma", "kind"),
-    *("n_iter", "status", "message", "solver", "backend", "changed"),
+    *("n_iter", "status", "message", "solver", "backend", "changed", "expected_gain"),
 )
 
 

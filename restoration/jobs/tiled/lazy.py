@@ -77,6 +77,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         kind=None if request.states_model else given_or_chosen("kind"),
         **{name: given_or_chosen(name) for name in ("noise", "regularizer", "gamma")},
         changed=dask.delayed(_any_changes)(plans) if request.finds_psf else True,
+        expected_gain=None if request.states_model else used["expected_gain"],
         backend=request.backend,
         history=[],
     )
