@@ -39,6 +39,7 @@ class Model:
     weights: tuple[float, ...] | None = None  # The factors on the finite differences along each spatial axis.
     backend: str = "auto"
     outside_credit: float = 0.0  # The share by which multiplicative steps favour voxels that are barely seen.
+    balances_haze: bool = False  # Whether multiplicative steps allow for a thin stack, by `solvers.haze`.
     overshoot: float = 0.0  # The second momentum of multiplicative steps, as a share of their first.
     accuracy: float = 0.0  # If not 0, a solve without a budget must end within about this share of its limit.
     # Only the learned prior's solver reads the rest. For the other solvers, the pipeline has converted the data.
