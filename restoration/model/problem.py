@@ -47,6 +47,8 @@ class Model:
     contrast: float = 0.0  # The range of the whole image's values.
     curve: Curve | None = None  # The transfer function between encoded values and the linear ones that are blurred.
     white: float | None = None  # Pixels from this value up are saturated.
+    # Whether the learned prior is to expect a camera's correlated noise, or what denoising left of it.
+    has_camera_noise: bool = False
 
     @property
     def loss_traits(self) -> Loss:
