@@ -39,6 +39,7 @@ class Method(NamedTuple):
     overshoot: float = 0.0  # See `Model`. A job that began without it must end without it, or its tiles would differ.
     accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
+    balances_haze: bool = False  # See `Model`.
 
 
 class Hints(NamedTuple):

@@ -58,6 +58,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         weights=request.weights,
         backend=request.backend,
         outside_credit=method.outside_credit,
+        balances_haze=method.balances_haze,
         overshoot=method.overshoot,
         accuracy=method.accuracy,
         sigma=method.sigma,
