@@ -1,1 +1,1 @@
-"""`osga view`: a page on this machine for restoring a photo by eye."""
+"""`osga view`: a page on this machine for restoring and reviewing photos by eye."""

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import tempfile
 from pathlib import Path
 from typing import IO
 from xml.etree import ElementTree
@@ -12,28 +11,33 @@ import tifffile
 from restoration.errors import InputError
 from restoration.formats import table
 from restoration.formats.reading import format_of, reading
+from restoration.view.display import thumbnail
+from restoration.view.photo import Original
+from restoration.view.scratch import Scratch
 
 LARGEST_UPLOAD = 2**30  # Bytes.
 _LONGEST_NAME = 200  # Bytes.
 _NOT_IN_NAMES = re.compile(r'[\x00-\x1f/\\:*?"<>|]')
 
 
-def receive(stream: IO[bytes], name: str, folder: Path) -> Path:
-    """Store an upload in a new subfolder of `folder`, and return its path.
+def receive(stream: IO[bytes], name: str, private_folder: Path) -> Original:
+    """Store an upload in a temporary folder of its own. Raises `InputError` unless it is a photo that can be shown.
 
     The name keeps its letters, since the output is named after it, but loses all that could point to another folder.
     """
     safe = _NOT_IN_NAMES.sub("_", name).encode()[-_LONGEST_NAME:].decode(errors="ignore").lstrip(".") or "photo"
-    path = Path(tempfile.mkdtemp(dir=folder), safe)
+    scratch = Scratch(private_folder)
+    path = scratch.path / safe
     try:
         with path.open("wb") as file:
             shutil.copyfileobj(stream, file)
         with reading(path):
             _check_stands_alone(path)
+        thumbnail(path)
     except BaseException:
-        shutil.rmtree(path.parent)
+        scratch.delete()
         raise
-    return path
+    return Original(path, name, scratch)
 
 
 def _check_stands_alone(path: Path) -> None:

@@ -1,0 +1,154 @@
+"""One restoration of one photo: its progress, and its outcome as a finished file on the disk."""
+
+import itertools
+import threading
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from restoration import progress
+from restoration.arrays.layout import as_float
+from restoration.errors import describe
+from restoration.formats.writing import check_format
+from restoration.jobs.one.whole import solve_whole, write_whole
+from restoration.jobs.outputs.names import default_output
+from restoration.jobs.outputs.sheet import field_mosaic
+from restoration.pipeline.extent import by_amount
+from restoration.result import Restoration
+from restoration.view.choices import WHOLE_PHOTO, Box
+from restoration.view.display import Encoded, Part, as_image, displayed
+from restoration.view.notes import collected_notes
+from restoration.view.photo import Original, Photo
+from restoration.view.previews import PREVIEWING, automatic_preview
+from restoration.view.scratch import Scratch
+
+_LARGE = 1500**2  # A photo with more pixels than this gets a preview first.
+_FIGURE_PIXELS = 240**2
+_NUMBERS = itertools.count(1)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of a finished restoration. It is small, since the pixels are in the file."""
+
+    file: Path
+    scratch: Scratch  # The temporary folder that holds the file.
+    findings: str
+    changed: bool
+    expected_gain: float | None
+    confidence: float | None  # The mean of the confidence map.
+    figures: dict[str, Encoded]  # Small pictures of the "blur" and, if there is one, of the "confidence" map.
+    series: int | None = None  # Which image of the original it is, if that holds several.
+    reference: int = 0  # The index of the original that the result lines up with.
+
+
+class _Watcher(progress.Watcher):
+    """A watcher that also holds the work up while a slider's preview needs the processor."""
+
+    def check(self) -> None:
+        with PREVIEWING:
+            super().check()
+
+
+class Run:
+    """A restoration that is waiting, running or over. One thread executes it, and any other may read or cancel it."""
+
+    def __init__(self, originals: tuple[Original, ...], options: dict[str, Any], private_folder: Path) -> None:
+        """`options` are those of `restore`. Several originals are merged."""
+        self.originals, self.options, self._private_folder = originals, options, private_folder
+        self.number = next(_NUMBERS)  # It tells the page when its pictures are out of date.
+        self.watcher = _Watcher()
+        self.is_started, self.over = False, threading.Event()
+        self.preview: Encoded | None = None
+        self.outcome: Outcome | None = None
+        self.error: str | None = None
+        self.notes: list[str] = []
+        self._visible: Box | None = None
+        self._result: Restoration | None = None
+
+    @property
+    def status(self) -> str:
+        """One of "waiting", "running", "cancelled", "failed", "unchanged", "restored" and "merged"."""
+        if self.outcome is not None:
+            return "merged" if len(self.originals) > 1 else "restored" if self.outcome.changed else "unchanged"
+        if self.error is not None:
+            return "failed"
+        return "cancelled" if self.watcher.is_cancelled else "running" if self.is_started else "waiting"
+
+    def cancel(self) -> None:
+        """Ask the restoration to stop, or never to start, without waiting for it."""
+        self.watcher.is_cancelled = True
+
+    def set_visible(self, box: Box | None) -> None:
+        """Take note of the part that a tab shows, or None. Only a photo in view keeps its full result in memory."""
+        self._visible = box
+        if box is None:
+            self._result = None
+
+    def with_amount(self, amount: float) -> "Run":
+        """Return a run for that amount of the change. It is over already if this one's result is still in memory."""
+        weakened = Run(self.originals, self.options | {"amount": amount}, self._private_folder)
+        if (full := self._result) is not None:
+            weakened.execute(full)
+        return weakened
+
+    def execute(self, full: Restoration | None = None) -> None:
+        """Do the work, and leave its outcome or its error. `full` is the result for an amount of 1, if it is known."""
+        self.is_started = True
+        try:
+            with progress.heard_by(self.watcher), collected_notes() as notes:
+                self.watcher.check()
+                outcome = self._restore(full)
+            self.notes, self.outcome = list(dict.fromkeys(notes)), outcome
+        except progress.Cancelled:
+            pass
+        except Exception as error:  # The page shows the message, and goes on with the other photos.
+            self.error = describe(error)
+        self.preview = None
+        self.over.set()
+
+    def _restore(self, full: Restoration | None) -> Outcome:
+        path, scratch = self.originals[0].path, Scratch(self._private_folder)
+        photo = Photo.open(path, **self.options)
+        job = replace(photo.job, output=scratch.path / default_output(path).name)
+        check_format(job.output, photo.source.picture)
+        observed = as_float(photo.pixels())
+        if full is None:
+            self._make_preview(*photo.source.layout.volume[1:])
+            result = solve_whole(job, photo.source, photo.request, observed)
+        else:
+            image = by_amount(observed, torch.from_numpy(full.image), photo.request.amount).numpy()
+            result = replace(full, image=image, changed=full.changed and photo.request.amount > 0)
+        write_whole(job.output, job, photo.source, photo.request, result)
+        self._result = result
+        self.set_visible(self._visible)
+        return replace(_outcome(result, job.output, scratch), series=job.series)
+
+    def _make_preview(self, height: int, width: int) -> None:
+        """Make a preview if a tab waits for a blind restoration of a large area. A given blur has its own preview."""
+        visible, options = self._visible, dict(self.options)
+        regions: list[Box] = options.pop("region", [])
+        area = sum(region.area for region in regions) or height * width
+        if visible is not None and area > _LARGE and "psf" not in options:
+            box = max(regions, key=lambda region: region.area, default=visible)
+            with collected_notes():  # Its warnings are about the reduced picture, so they are dropped.
+                self.preview = automatic_preview(displayed(self.originals[0].path), box, **options)
+
+
+def _outcome(result: Restoration, file: Path, scratch: Scratch) -> Outcome:
+    psf, varying = (one[0] if isinstance(one, list) else one for one in (result.psf, result.field))
+    maps = {"blur": field_mosaic(psf[None, None] if varying is None else varying.psfs)} if psf.size > 1 else {}
+    if result.confidence is not None:
+        maps["confidence"] = result.confidence.reshape(result.confidence.shape[-2:])
+    figures = {name: Part.of(as_image(one[..., None]), WHOLE_PHOTO, _FIGURE_PIXELS) for name, one in maps.items()}
+    return Outcome(
+        file=file,
+        scratch=scratch,
+        findings=result.findings,
+        changed=result.changed,
+        expected_gain=result.expected_gain,
+        confidence=None if result.confidence is None else float(result.confidence.mean()),
+        figures={name: part.encoded() for name, part in figures.items()},
+    )
