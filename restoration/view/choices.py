@@ -3,11 +3,13 @@
 import math
 from typing import Annotated, Any, Literal, NamedTuple
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from restoration.errors import InputError
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_LARGEST_BLUR = 200  # Pixels.
 
 
 class Box(NamedTuple):
@@ -42,7 +44,7 @@ class Choices(BaseModel):
 
     decision: Literal["undecided", "keep", "reject"] = "undecided"
     blur: Literal["auto", "motion", "defocus", "soft"] = "auto"
-    size: float = Field(9, ge=1, le=200)  # The motion's length, the disc's diameter or the Gaussian's FWHM, in pixels.
+    size: float = Field(9, ge=1, le=_LARGEST_BLUR)  # The motion's length, the disc's diameter or the Gaussian's FWHM.
     angle: float = Field(0, ge=0, le=180)  # The motion's direction, in degrees anticlockwise from the horizontal.
     regions: tuple[Box, ...] = Field((), max_length=32)
     luminance: float = Field(1, ge=0, le=2)
@@ -90,3 +92,15 @@ class Choices(BaseModel):
         for region in self.regions:
             words += ["--region", str(region)]
         return words
+
+
+def fitted_blurs(psf: np.ndarray) -> dict[str, dict[str, float]]:
+    """Return, for each type of blur, the size and angle at which it has about the second moments of this 2-D PSF."""
+    rows, columns = np.indices(psf.shape).reshape(2, -1)
+    variances, axes = np.linalg.eigh(np.cov(columns, -rows, aweights=psf.clip(0).ravel(), bias=True))
+    longest, sigma = math.sqrt(variances[1]), math.sqrt(variances.mean())
+    angle = round(math.degrees(math.atan2(axes[1, 1], axes[0, 1]))) % 180
+    sizes = {"motion": math.sqrt(12) * longest, "defocus": 4 * sigma, "soft": _FWHM_PER_SIGMA * sigma}
+    return {
+        blur: {"size": min(max(round(2 * size) / 2, 1), _LARGEST_BLUR), "angle": angle} for blur, size in sizes.items()
+    }

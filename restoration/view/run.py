@@ -17,7 +17,7 @@ from restoration.jobs.outputs.names import default_output
 from restoration.jobs.outputs.sheet import field_mosaic
 from restoration.pipeline.extent import by_amount
 from restoration.result import Restoration
-from restoration.view.choices import WHOLE_PHOTO, Box
+from restoration.view.choices import WHOLE_PHOTO, Box, fitted_blurs
 from restoration.view.display import Encoded, Part, as_image, displayed
 from restoration.view.notes import collected_notes
 from restoration.view.photo import Original, Photo
@@ -40,6 +40,7 @@ class Outcome:
     expected_gain: float | None
     confidence: float | None  # The mean of the confidence map.
     figures: dict[str, Encoded]  # Small pictures of the "blur" and, if there is one, of the "confidence" map.
+    fits: dict[str, dict[str, float]]  # For each type of blur, the choices that come nearest to the PSF.
     series: int | None = None  # Which image of the original it is, if that holds several.
     reference: int = 0  # The index of the original that the result lines up with.
 
@@ -100,6 +101,8 @@ class Run:
         try:
             with progress.heard_by(self.watcher), collected_notes() as notes:
                 self.watcher.check()
+                if len(self.originals) > 1:
+                    raise NotImplementedError("merging is not available yet")
                 outcome = self._restore(full)
             self.notes, self.outcome = list(dict.fromkeys(notes)), outcome
         except progress.Cancelled:
@@ -151,4 +154,5 @@ def _outcome(result: Restoration, file: Path, scratch: Scratch) -> Outcome:
         expected_gain=result.expected_gain,
         confidence=None if result.confidence is None else float(result.confidence.mean()),
         figures={name: part.encoded() for name, part in figures.items()},
+        fits=fitted_blurs(psf) if psf.size > 1 else {},
     )

@@ -53,7 +53,7 @@ def _details(entry: Entry, private_folder: Path) -> dict[str, Any]:
         for flag, control in _CONTROLS.items():
             message = message.replace(flag, control)
         details |= {"message": message, "confidence": outcome.confidence, "figures": list(outcome.figures)}
-        details |= {"command": entry.command(outcome), "output": printable(outcome.file.name)}
+        details |= {"command": entry.command(outcome), "output": printable(outcome.file.name), "fits": outcome.fits}
     return details
 
 

@@ -1,7 +1,7 @@
 // The type of blur, and the sliders. Dragging a slider changes the draft, and letting go makes the choice.
 
 import { $, setText } from "./dom.js";
-import { changed, choices, currentRow, draft, local, onChange } from "./store.js";
+import { changed, choices, currentRow, details, draft, local, onChange } from "./store.js";
 import { choose } from "./sync.js";
 import { isChanged } from "./verdicts.js";
 
@@ -27,7 +27,10 @@ for (const name of Object.keys(SLIDERS)) {
   $(name).onblur = () => name in draft.choices && choose(draft.choices);
 }
 
-for (const button of $("blur-types").children) button.onclick = () => choose({ blur: button.value });
+// On leaving Auto, the sliders start at the blur that was found.
+for (const button of $("blur-types").children) {
+  button.onclick = () => choose({ blur: button.value, ...(choices()?.blur === "auto" && details().fits?.[button.value]) });
+}
 
 onChange(() => {
   const chosen = choices();

@@ -1,7 +1,7 @@
 // The row of cards under the picture, one for each photo, with its verdict, expected gain and decision.
 
 import { $ } from "./dom.js";
-import { selectThrough, toggleSelected } from "./review.js";
+import { extendSelection, selectThrough, toggleSelected } from "./review.js";
 import { address } from "./server.js";
 import { local, onChange, shoot } from "./store.js";
 import { show } from "./sync.js";
@@ -18,7 +18,8 @@ function newCard({ id, name }) {
   loadWhenNear(node.querySelector("img"), address("/picture", { photo: id, layer: "thumbnail" }));
   node.onclick = (event) => {
     if (event.shiftKey) selectThrough(shoot.photos.findIndex((row) => row.id === id));
-    else if (event.ctrlKey || event.metaKey || event.target.matches(".tick")) toggleSelected(id);
+    else if (event.target.matches(".tick")) toggleSelected(id);
+    else if (event.ctrlKey || event.metaKey) extendSelection(id);
     else show(id);
   };
   return { node, shown: "" };

@@ -37,7 +37,7 @@ function showFigures(photo) {
     $(`${layer}-figure`).hidden = !isShown;
     if (isShown && $(layer).getAttribute("src") !== source) $(layer).src = source;
   }
-  setText($("confidence-text"), `Trust ${Math.round(100 * photo.confidence)}%`);
+  $("confidence-figure").title = `White where the result is trusted: ${Math.round(100 * photo.confidence)}% on average`;
 }
 
 function showReport(photo) {

@@ -22,6 +22,12 @@ export function toggleSelected(id) {
   changed();
 }
 
+/** Toggle a photo as a file manager does on a click with Ctrl: a new selection includes the photo in view. */
+export function extendSelection(id) {
+  if (!local.selection.length && id !== local.photo) local.selection = [local.photo];
+  toggleSelected(id);
+}
+
 /** Add the photo in view, the one at that index, and all between them to the selection, and show the latter. */
 export function selectThrough(index) {
   if (!shoot.photos[index]) return;
