@@ -11,14 +11,17 @@ from restoration.arrays.lists import checked_stride, listed_lams, listed_psfs
 from restoration.choose.measurement.given_psf import corrected, sampled
 from restoration.errors import InputError, warn_of_cut_graph
 from restoration.formats.picture import Origin
+from restoration.formats.pixels.depth import full_scale
 from restoration.model.autograd import full_precision
-from restoration.options import AUTOMATIC, Options
+from restoration.options import AUTOMATIC, Options, is_auto
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.gradients import Leaves, restore_with_gradients
+from restoration.provenance.record import Record, psf_spec
+from restoration.provenance.repeat import check_fits, load_record, recorded_options, repeated_request
 from restoration.psf.given import check_psf_suits, in_one_rank, parse_psf, shows_instrument
 from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, no_blur
 from restoration.psf.optics import Optics
-from restoration.request import Request
+from restoration.request import Request, Subject
 from restoration.result import Callback, Restoration
 
 
@@ -97,9 +100,7 @@ def deblur(
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
         (16, 16)
     """
-    y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
-    if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
-        raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
+    y = _checked_array(y)
     is_tracked = needs_gradients(y, psf, lam, bounds)
     if is_tracked and not differentiable:
         warn_of_cut_graph()
@@ -154,15 +155,30 @@ def deblur(
         lams = [one for one in lams for _ in range(stride)]
         request = replace(request, lams=tuple(detached(lams)))
     request = request.about(origin=Origin.INSTRUMENT) if any(map(shows_instrument, psfs)) else request
-    if is_dask(y) and not differentiable:
+    request = request.about(psf_specs=tuple(map(psf_spec, psfs, given)), has_mask=mask is not None)
+    if not differentiable:
+        return _restored(y, layout, request, mask, callback)
+    with full_precision():
+        return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
+
+
+def _checked_array(y: Any) -> Any:
+    """Return the image as a tensor, or as a NumPy or Dask array of real numbers."""
+    y = y if is_dask(y) or isinstance(y, Tensor) else np.asanyarray(y)
+    if not isinstance(y, Tensor) and y.dtype.kind not in "buif":
+        raise InputError(f"the image must be an array of real numbers, not of {y.dtype}")
+    return y
+
+
+def _restored(y: Any, layout: Layout, request: Request, mask: Any, callback: Callback | None) -> Restoration:
+    """Return the result of a complete request, without gradients. For a Dask array, nothing is computed yet."""
+    if is_dask(y):
         from restoration.jobs.tiled.lazy import deblur_lazily
 
         if callback is not None:
             raise InputError("a callback cannot follow the tiles of a Dask array")
         return deblur_lazily(y, layout, request, mask)
     with full_precision():
-        if differentiable:
-            return restore_with_gradients(y, layout, request, mask, callback, Leaves(given, lams or [lam], bounds))
         return restore_array(y, layout, request, mask, callback)
 
 
@@ -182,7 +198,7 @@ def _fitted(psf: Psf | Optics | Unknown, given: Any, spacing: Any, planes: int, 
     return corrected(psf, not request.states_model) if isinstance(psf, Psf) and not is_exact else psf
 
 
-def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
+def restore(y: Any, psf: Any = "auto", *, like: Any = None, **options: Any) -> Restoration:
     """Return the best picture, with nothing to tune.
 
     This is `deblur` with `noise`, `regularizer`, `gamma` and `solver` all set to "auto".
@@ -190,6 +206,7 @@ def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
     Args:
         y: a photo, a stack, or a batch of either.
         psf: the point spread function, as for `deblur`. "auto" estimates it.
+        like: the `record` of an earlier result, or a file that holds one. That run is repeated, with nothing estimated.
         options: any options of `deblur`. An option that is given always wins over the automatic choice.
 
     Returns:
@@ -200,7 +217,22 @@ def restore(y: Any, psf: Any = "auto", **options: Any) -> Restoration:
         >>> restore(np.zeros((64, 64))).psf
         array([[1.]])
     """
-    return deblur(y, psf, **{**AUTOMATIC, **options})
+    if like is None:
+        return deblur(y, psf, **{**AUTOMATIC, **options})
+    record = load_record(like)
+    if not is_auto(psf):
+        return deblur(y, psf, **{"channel_axis": record.layout.channel_axis, **recorded_options(record), **options})
+    return _repeated(_checked_array(y), record, **options)
+
+
+def _repeated(y: Any, record: Record, mask: Any = None, callback: Callback | None = None, **given: Any) -> Restoration:
+    """Return the result of repeating the recorded run on y."""
+    subject = Subject(full_scale=full_scale(y.dtype), has_mask=mask is not None)
+    check_fits(record, tuple(y.shape), subject, given.pop("channel_axis", None))
+    if needs_gradients(y, *given.values()):
+        warn_of_cut_graph()
+    given = {name: detached(value) for name, value in given.items()}
+    return _restored(y, record.layout, repeated_request(record, given, subject), mask, callback)
 
 
 def denoise(

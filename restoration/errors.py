@@ -1,12 +1,15 @@
 """How the package reports bad input. Nothing heavy may be imported here, because `osga --help` loads this module."""
 
+import contextlib
 import importlib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 # How torch words an allocation that failed: on Linux and macOS, on Windows, and on CUDA and Apple's GPUs.
 _OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory")
+_channel: ContextVar[str | None] = ContextVar("channel", default=None)
 
 
 class InputError(ValueError):
@@ -18,8 +21,18 @@ class RestorationWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `RestorationWarning`."""
-    warnings.warn(message, RestorationWarning, stacklevel=3)
+    """Issue a `RestorationWarning`. Inside `naming_channel`, it starts with the channel's name."""
+    warnings.warn(": ".join(filter(None, (_channel.get(), message))), RestorationWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def naming_channel(name: str | None) -> Iterator[None]:
+    """Make the warnings of this block name the channel that they are about, if there is one."""
+    token = _channel.set(name)
+    try:
+        yield
+    finally:
+        _channel.reset(token)
 
 
 def warn_of_cut_graph() -> None:

@@ -25,7 +25,7 @@ _WIDEST_RESOLUTION = 100  # Pixels.
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The facts that an image's data type and its file give about it."""
+    """The facts that an image's data type and its file give about it. Records store them."""
 
     origin: Origin = Origin.UNKNOWN
     full_scale: int = 1  # The number by which the encoded integers were divided.
@@ -36,6 +36,20 @@ class Subject:
     time_axis: int | None = None  # The axis of a time-lapse whose frames are to share their settings.
     is_sky: bool = False  # Whether its file format is an astronomical one.
     is_mosaic: bool = False  # Whether its file declares a Bayer pattern.
+    axes: str = ""  # Its file's letter for each axis.
+    voxel: tuple[float, ...] = ()  # Its file's step along each spatial axis, in µm.
+    angular_pixel: float | None = None  # The side of a pixel on the sky, in arcseconds.
+    channel_names: tuple[str, ...] = ()  # There is one for each channel that is restored as an image of its own.
+    channel_stride: int = 1  # The distance between those channels in the batch.
+    psf_specs: tuple[str, ...] = ()  # The spec of each PSF that was given. It is empty for an array or a file.
+    is_mode_known: bool = True  # False if the data had to decide between widefield and confocal optics.
+    has_mask: bool = False  # Whether the user gave a mask of missing pixels.
+    was_restored: bool = False  # Whether its file holds the record of an earlier restoration.
+
+    def channel_of(self, index: int) -> str | None:
+        """Return the name of the channel that a batch's image belongs to, or None unless there are several."""
+        names = self.channel_names
+        return names[index // self.channel_stride % len(names)] if len(names) > 1 else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +61,7 @@ class Request(Options):
     differentiable: bool = False
     lams: tuple[Any, ...] = ()  # One λ for each image of the batch. If there are any, they replace `lam`.
     subject: Subject = Subject()
+    like: Any = None  # The `provenance.record.Record` whose plans are to be followed, if a run is being repeated.
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, [*NOISES, "auto"])

@@ -42,6 +42,24 @@ class Restoration:
     # The predicted gain over the input in dB, within the regions if there are any. It is 0 for a photo that is left
     # unchanged, and None where nothing predicts it, as for a measurement.
     expected_gain: Any = None
+    # These two are private: a `provenance.residual.Fit` for one solve, and a `provenance.account.Account` for a run.
+    fit: Any = dataclasses.field(default=None, repr=False, compare=False)
+    account: Any = dataclasses.field(default=None, repr=False, compare=False)
+
+    @property
+    def checks(self) -> Any:
+        """A dictionary of `residual`, `flux`, `resolution_before` and `resolution_after`, computed on first use.
+
+        The residual is the RMS misfit of the re-blurred result in units of the noise, and the flux is the result's sum
+        over the input's. The resolutions are the lateral FWHM of a point, in pixels. In a batch each is a list.
+        It is None in a callback, and for `reconstruct`.
+        """
+        return None if self.account is None else self.account.checks
+
+    @property
+    def record(self) -> Any:
+        """A JSON-ready dictionary from which `restore(y, like=record)` repeats the run, or None as for `checks`."""
+        return None if self.account is None else self.account.record
 
     @property
     def message(self) -> str:

@@ -8,7 +8,7 @@ from restoration.choose.shared.box import enclosing
 from restoration.options import is_auto
 from restoration.psf.field import Field
 from restoration.psf.kernel import ChannelPsfs
-from restoration.request import Request
+from restoration.request import Request, Subject
 
 _MOST_FINDINGS = 6
 
@@ -25,7 +25,6 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
 
     psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs))
     fields = [one.public() if isinstance(one, Field) else None for one in (psf if isinstance(psf, list) else [psf])]
-    findings = dict.fromkeys(sentence for plan in plans for sentence in plan.findings)
     gains = [_expected_gain(plan, request) for plan in plans]
     return {
         "lam": each("method.lam", is_auto(request.lam)),
@@ -33,7 +32,7 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
         "motion": each("motion", request.finds_psf),
         "psf": [one.centred() for one in psf] if isinstance(psf, list) else psf.centred(),
         "field": fields if isinstance(psf, list) and any(fields) else fields[0],
-        "findings": " ".join(list(findings)[:_MOST_FINDINGS]),
+        "findings": findings_of(plans, request.subject),
         "solver": shared("method.solver"),
         "regularizer": shared("method.regularizer"),
         "noise": shared("sensor.noise"),
@@ -41,6 +40,20 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
         "kind": shared("kind"),
         "expected_gain": gains if is_batch and any(gain is not None for gain in gains) else gains[0],
     }
+
+
+def findings_of(plans: list[Plan], subject: Subject) -> str:
+    """Return the sentences of a batch's plans, each once. Those that hold for only some channels follow their name."""
+    by_channel: dict[str | None, dict[str, None]] = {}
+    for index, plan in enumerate(plans):
+        by_channel.setdefault(subject.channel_of(index), {}).update(dict.fromkeys(plan.findings))
+    first, *others = by_channel.values()
+    shared = [sentence for sentence in first if all(sentence in sentences for sentences in others)]
+    parts = shared[:_MOST_FINDINGS]
+    for name, sentences in by_channel.items():
+        if own := [sentence for sentence in sentences if sentence not in shared]:
+            parts += [f"{name}:", *own[:_MOST_FINDINGS]]
+    return " ".join(parts)
 
 
 def _expected_gain(plan: Plan, request: Request) -> float | None:

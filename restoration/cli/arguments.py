@@ -93,6 +93,7 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("--mask", type=Path, required=command == "inpaint", help="an image that marks the missing pixels")
 
     if command == "restore":
+        add("--like", type=Path, metavar="FILE", help="repeat the run that an earlier output, or a JSON file, records")
         _add_picture_flags(parser)
 
     # These flags are passed on only if they are given, so that their defaults stand in one place.
@@ -155,6 +156,7 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("--figure", type=Path, metavar="FILE", help="save before, after, the PSF and the objective's history")
     add("--save-psf", type=Path, metavar="FILE", help="save the PSF that was used, for --psf to read back")
     add("--dtype", choices=options.DTYPES, help="the output's type (default: the input's)")
+    add("--methods", action="store_true", help="print a paragraph for the methods section of a paper, with references")
     add("--json", action="store_true", help="print one JSON object for each result")
 
 
@@ -207,6 +209,12 @@ def _build() -> argparse.ArgumentParser:
         command.add_argument("--force", action="store_true", help="replace outputs that exist")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     _add_view(commands.add_parser("view", help=_VIEW, description=_VIEW.capitalize() + "."))
+    for name, summary in (
+        ("methods", "print the methods paragraph of an earlier result"),
+        ("record", "print the record that an earlier result holds, as JSON"),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"P{summary[1:]}.")
+        command.add_argument("file", type=Path, metavar="FILE", help="an output, or a JSON file with its record")
     return parser
 
 
@@ -238,8 +246,10 @@ def _check_combination(arguments: argparse.Namespace) -> None:
     if bool(arguments.inputs) == bool(arguments.image):
         raise InputError("give either an input file to restore, or --image NAME for a simulated experiment")
     for flag in (
-        ("reference", "tile", "workers", "scheduler", "series", "save_psf") if arguments.image else ("level", "seed")
+        ("reference", "tile", "workers", "scheduler", "series", "save_psf", "like")
+        if arguments.image
+        else ("level", "seed")
     ):
-        if getattr(arguments, flag) is not None:
+        if getattr(arguments, flag, None) is not None:
             verdict = "does not apply" if arguments.image else "applies only"
             raise InputError(f"--{flag.replace('_', '-')} {verdict} to an --image experiment")

@@ -1,5 +1,6 @@
 """Turning the parsed arguments into the call that they stand for."""
 
+import json
 from argparse import Namespace
 from dataclasses import fields
 from typing import Any
@@ -7,16 +8,17 @@ from typing import Any
 from restoration import progress
 from restoration.cli.terminal import Terminal
 from restoration.errors import require
-from restoration.formats.reading import open_picture
-from restoration.formats.table import is_zarr
 from restoration.jobs.files import restore_file
+from restoration.jobs.inputs.psf_argument import NO_BLUR
 from restoration.jobs.one.experiment import Experiment
 from restoration.options import AUTOMATIC, Options
+from restoration.provenance.methods import methods_text
+from restoration.provenance.repeat import load_record
 from restoration.psf.kernel import no_blur
 
 _PAPER_PSF, _PAPER_BOUNDARY, _PAPER_ITERATIONS = "uniform:9", "periodic", 50
 _FILE_FLAGS = (
-    *("mask", "channel_axis", "series", "reference", "figure", "save_psf", "dtype"),
+    *("like", "mask", "channel_axis", "series", "reference", "figure", "save_psf", "dtype"),
     *("device", "tile", "workers", "scheduler", "force"),
 )
 
@@ -29,13 +31,18 @@ def dispatch(arguments: Namespace) -> int:
 
         serve(arguments.file, arguments.port, not arguments.no_browser)
         return 0
-    with Terminal(arguments.quiet, getattr(arguments, "json", False)) as terminal, progress.heard_by(terminal):
+    if arguments.command in ("methods", "record"):
+        record = load_record(arguments.file)
+        print(methods_text(record) if arguments.command == "methods" else json.dumps(record.to_json()))
+        return 0
+    prints = (getattr(arguments, name, False) for name in ("json", "methods"))
+    with Terminal(arguments.quiet, *prints) as terminal, progress.heard_by(terminal):
         if arguments.command == "reproduce":
             return _reproduce(arguments, terminal)
         if arguments.image:
             outcome = _experiment(arguments)
         else:
-            flags = {name: getattr(arguments, name) for name in _FILE_FLAGS}
+            flags = {name: getattr(arguments, name) for name in _FILE_FLAGS if name in arguments}
             outcome = restore_file(arguments.inputs, arguments.output, _psf(arguments), **flags, **_options(arguments))
     if isinstance(outcome, list):
         failed = [row for row in outcome if "error" in row]
@@ -56,7 +63,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     """Return the command's defaults for the model and the solver, overridden by the flags that were given."""
     given = {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
     if arguments.command == "restore":
-        return AUTOMATIC | given
+        return given if arguments.like else AUTOMATIC | given
     stated = {name: getattr(Options, name) for name in AUTOMATIC}
     return stated | ({} if arguments.command == "deblur" else {"solver": "auto"}) | given
 
@@ -66,9 +73,7 @@ def _psf(arguments: Namespace) -> Any:
     if arguments.command in ("restore", "deblur"):
         given = arguments.psf or [_PAPER_PSF if arguments.image else "auto"]
         return given[0] if len(given) == 1 else given
-    alone = len(arguments.inputs) == 1 and (arguments.inputs[0].is_file() or is_zarr(arguments.inputs[0]))
-    is_volume = alone and "Z" in open_picture(arguments.inputs[0], arguments.series or 0).axes
-    return no_blur(arguments.spatial_dims or (3 if is_volume else 2))
+    return no_blur(arguments.spatial_dims) if arguments.spatial_dims else NO_BLUR
 
 
 def _experiment(arguments: Namespace) -> dict[str, Any]:

@@ -24,15 +24,15 @@ def _draw_image(axes: Any, image: np.ndarray, limits: tuple[float, float]) -> No
     axes.set_axis_off()
 
 
-def _draw_scale_bar(axes: Any, width: int, micrometres: float) -> None:
-    """Draw a bar of a round length, up to a quarter of the `width` of an image whose pixels are that wide."""
-    longest = width * micrometres / 4
+def _draw_scale_bar(axes: Any, width: int, pixel: float, unit: str) -> None:
+    """Draw a bar of a round length, up to a quarter of the `width` of an image whose pixels are that many units wide."""
+    longest = width * pixel / 4
     power = 10 ** np.floor(np.log10(longest))
     length = max(factor * power for factor in (1, 2, 5) if factor * power <= longest * (1 + 1e-9))
-    label = (
-        f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm" if length >= 0.1 else f"{length * 1000:g} nm"
-    )
-    bar = AnchoredSizeBar(axes.transData, length / micrometres, label, "upper right", size_vertical=width / 150, sep=3)
+    label = f"{length:g} {unit}"
+    if unit == "µm" and not 0.1 <= length < 1000:
+        label = f"{length / 1000:g} mm" if length >= 1000 else f"{length * 1000:g} nm"
+    bar = AnchoredSizeBar(axes.transData, length / pixel, label, "upper right", size_vertical=width / 150, sep=3)
     bar.patch.set(alpha=0.7, linewidth=0)
     axes.add_artist(bar)
 
@@ -58,11 +58,11 @@ def save_figure(
     charts: Sequence[tuple[Any, ...]] = (),
     columns: int = 3,
     limits: tuple[float, float] = (0, 1),
-    pixel_sizes: Mapping[str, float] | None = None,
+    pixel_sizes: Mapping[str, tuple[float, str]] | None = None,
 ) -> None:
     """Save rows of titled images above rows of charts. Titles are plain text, never mathtext.
 
-    An image whose pixel size in µm is in `pixel_sizes` gets a scale bar.
+    An image whose pixel size and its unit are in `pixel_sizes` gets a scale bar.
     """
     chart_columns = min(len(charts), 2)
     image_rows, chart_rows = -(-len(images) // columns), -(-len(charts) // 2)
@@ -78,7 +78,7 @@ def save_figure(
         )
         _draw_image(axes, image, limits)
         if pixel_sizes and name in pixel_sizes:
-            _draw_scale_bar(axes, image.shape[1], pixel_sizes[name])
+            _draw_scale_bar(axes, image.shape[1], *pixel_sizes[name])
         axes.set_title(name, fontsize=11, parse_math=False)
     for index, chart in enumerate(map(Chart._make, charts)):
         row, column = divmod(index, 2)

@@ -91,6 +91,9 @@ class Picture:
     icc_profile: bytes | None = None
     resolution: tuple[float, float] | None = None  # The print resolution in pixels per unit, across and down.
     resolution_unit: int = 2  # Numbered as in TIFF: 1 for none, 2 for inches and 3 for centimetres.
+    # The records of runs, as JSON text: the one that the file holds, which no output keeps, and the one to write.
+    found_record: bytes | None = field(default=None, repr=False)
+    record: bytes | None = field(default=None, repr=False)
     # The format's own metadata, such as its EXIF or its OME-XML. Each key is the name that a warning uses if the
     # output cannot hold it. A value of True stands for something that the file has and no writer can carry over.
     extras: dict[str, Any] = field(default_factory=dict)

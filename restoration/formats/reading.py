@@ -1,5 +1,6 @@
 """Opening an image file of any format, and reading its pixels."""
 
+import codecs
 import contextlib
 import errno
 import functools
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, require
-from restoration.formats import table
+from restoration.formats import records, table
 from restoration.formats.picture import Picture, check_series
 from restoration.formats.pixels.lazy import Mapped
 from restoration.formats.safety.completeness import check_complete
@@ -132,6 +133,23 @@ def load_pixels(picture: Picture, path: Path) -> Picture:
     """Read all the pixels of an opened picture into memory, and return it."""
     picture.pixels = read_window(picture, path, ...)
     return picture
+
+
+def read_record(path: Path) -> bytes:
+    """Return the text of the record that an output holds, or of a JSON file. Raise `InputError` if there is none."""
+    with reading(path):
+        if not table.is_zarr(path) and first_bytes(path).removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
+            with path.open("rb") as file:
+                return file.read(records.MOST_BYTES + 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They would be about pixels that are not used.
+        text = open_picture(path, 0).found_record
+    if text is None:
+        raise InputError(
+            f"{path} holds no record of a restoration. Other programs drop it; .npy, .bmp and .pgm files have no room "
+            "for one; and a photo that was left unchanged is a plain copy"
+        )
+    return text
 
 
 def _sliced(pixels: Any, window: Any) -> np.ndarray:

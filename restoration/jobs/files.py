@@ -19,7 +19,8 @@ from restoration.jobs.outputs.saving import Extras
 from restoration.jobs.outputs.summary import as_json
 from restoration.jobs.workers.cluster import Workers
 from restoration.jobs.workers.devices import worker_device
-from restoration.options import AUTOMATIC, DTYPES
+from restoration.options import AUTOMATIC, DTYPES, is_auto
+from restoration.provenance.repeat import load_record, recorded_options
 
 PathLike = str | os.PathLike[str]
 
@@ -29,6 +30,7 @@ def restore_file(
     output: PathLike | None = None,
     psf: Any = "auto",
     *,
+    like: Any = None,
     mask: PathLike | None = None,
     channel_axis: int | None = None,
     reference: PathLike | None = None,
@@ -49,6 +51,7 @@ def restore_file(
         path: an image file; or a folder or a list of files, and then `output` is a folder.
         output: its suffix picks the format. The default is NAME-restored, beside the input.
         psf: as for `deblur`, or a file; or a list with one for each channel. For a stack, "auto" takes its metadata.
+        like: an earlier output, a JSON file or a `record`. The run that it records is repeated.
         mask: an image file that is not black where pixels are missing.
         channel_axis: the colour axis, if the file does not say.
         reference: a clean image file to score the result against.
@@ -77,12 +80,16 @@ def restore_file(
         raise InputError(f"series must be a whole number, not {series!r}")
     if scheduler is None and device != "auto":
         worker_device(device)
+    record, defaults = None if like is None else load_record(like), AUTOMATIC
+    if record is not None:
+        defaults, dtype, tile = recorded_options(record), dtype or record.saving.dtype, tile or record.saving.tile
     job = Job(
         path=inputs[0],
         output=_path(output) or default_output(inputs[0]),
         psf=load_psf(psf),
         psf_files=tuple(psf_files(psf)),
-        options=AUTOMATIC | options,
+        options=defaults | options,
+        like=record if is_auto(psf) else None,
         mask=_path(mask),
         channel_axis=channel_axis,
         series=series,
@@ -92,13 +99,16 @@ def restore_file(
         force=force,
     )
     job.bare_request()  # This checks the options before any file is touched.
+    like_file = Path(like) if isinstance(like, str | os.PathLike) else None
+    shared_inputs = [*job.psf_files, *filter(None, (job.mask, extras.reference, like_file))]
     with progress.ending_on_ctrl_c():
-        return as_json(_run(inputs, job, output is not None, Workers(workers, scheduler), extras))
+        return as_json(_run(inputs, shared_inputs, job, output is not None, Workers(workers, scheduler), extras))
 
 
-def _run(inputs: list[Path], job: Job, has_output: bool, workers: Workers, extras: Extras) -> Any:
+def _run(
+    inputs: list[Path], shared_inputs: list[Path], job: Job, has_output: bool, workers: Workers, extras: Extras
+) -> Any:
     """Run the job as one image, as a file of several series, or as many files, whichever the inputs call for."""
-    shared_inputs = [*job.psf_files, *filter(None, (job.mask, extras.reference))]
     is_one_file = len(inputs) == 1 and not is_plain_folder(inputs[0]) and not is_plain_folder(job.output)
     jobs = each_series(job) if is_one_file else []
     if len(jobs) == 1:

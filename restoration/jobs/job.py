@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import math
 from collections.abc import Callable
@@ -17,10 +18,12 @@ from restoration.formats.reading import open_picture
 from restoration.formats.safety.atomic import Output
 from restoration.jobs.fingerprints import input_fingerprint, stamp
 from restoration.jobs.inputs.psf_argument import PsfArgument, fitted, for_picture, rank_of
-from restoration.jobs.inputs.source import Source, channel_axis_of, picture_layout
+from restoration.jobs.inputs.source import Source, picture_layout, subject_of
 from restoration.jobs.outputs.summary import Summary
 from restoration.options import DEFAULT_SOLVER, Options
 from restoration.pipeline.batch import with_type
+from restoration.provenance.record import Record, psf_spec
+from restoration.provenance.repeat import check_fits, check_shape, repeated_request
 from restoration.psf.field import Field
 from restoration.psf.given import shows_instrument
 from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, no_blur
@@ -45,6 +48,7 @@ class Job:
     psf: PsfArgument
     options: dict[str, Any]  # The other arguments of `Request`.
     psf_files: tuple[Path, ...] = ()  # The files that `psf` was read from.
+    like: Record | None = None  # The run to repeat. Its PSFs then stand in for `psf`.
     mask: Path | None = None
     channel_axis: int | None = None
     series: int | None = None
@@ -64,18 +68,20 @@ class Job:
     def open(self, picture: Picture | None = None) -> tuple[Source, Request]:
         """Open the input, and return it with the request, completed from the file's own metadata."""
         picture = picture or open_picture(self.path, self.series)
+        return self._open_to_repeat(picture, self.like) if self.like else self._open_afresh(picture)
+
+    def _open_afresh(self, picture: Picture) -> tuple[Source, Request]:
         request, spacing = self.bare_request(), self.options.get("spacing")
         psfs = for_picture(self.psf, picture, self.channel_axis)
         # Only the user can tell that unnamed pages are a stack.
         if psfs[0] is Unknown.ANY and spacing is not None and np.size(spacing) == 3:
             psfs = [Unknown.VOLUME]
         layout = picture_layout(picture, rank_of(psfs, picture, spacing), self.channel_axis, len(psfs) > 1)
-        source, channels = Source.of(self.path, picture, layout, self.mask), channel_axis_of(picture, self.channel_axis)
-        picture = source.picture
-        stride = math.prod(layout.shape[axis] for axis in layout.batch_axes if axis > (channels or 0))
+        source = Source.of(self.path, picture, layout, self.mask)
+        picture, subject = source.picture, subject_of(source, self.channel_axis)
         request = replace(
-            with_type(request, picture.pixels.dtype),
-            psf=fitted(psfs, source, spacing, not request.states_model, stride),
+            with_type(replace(request, subject=subject), picture.pixels.dtype),
+            psf=fitted(psfs, source, spacing, not request.states_model, subject.channel_stride),
             spacing=spacing if spacing is not None else source.voxel() if all(source.voxel()) else None,
         )
         is_measurement = request.kind in ("microscopy", "astronomy") or any(map(shows_instrument, psfs))
@@ -85,13 +91,20 @@ class Job:
         shares_model = origin is Origin.INSTRUMENT and not request.states_model
         return source, request.about(
             origin=origin,
-            gamma=picture.gamma,
-            is_from_camera="EXIF" in picture.extras,
-            is_sky=picture.is_sky,
-            is_mosaic=picture.is_mosaic,
             has_open_top=can_pass_white and (self.dtype != "uint16" or origin is not Origin.CAMERA),
             time_axis=_axis_of_frames(picture, layout, request) if shares_model else None,
+            is_mode_known=not any(isinstance(psf, Optics) and psf.may_be_confocal for psf in psfs),
+            psf_specs=tuple(itertools.starmap(psf_spec, itertools.zip_longest(psfs, self.psf.specs))),
         )
+
+    def _open_to_repeat(self, picture: Picture, record: Record) -> tuple[Source, Request]:
+        has_planes_as_samples = "S" in picture.axes and picture.axes.index("S") in record.layout.spatial_axes
+        shape = picture.shape if has_planes_as_samples else picture_layout(picture, 1, None).shape
+        check_shape(record, shape)
+        source = Source.of(self.path, picture, record.layout, self.mask)
+        subject = subject_of(source, self.channel_axis)
+        check_fits(record, shape, subject, self.channel_axis)
+        return source, repeated_request(record, self.options, subject)
 
     def destination(self, source: Source, summary: Summary) -> Output:
         """Return the output, with the rules by which it gets its name and its permissions."""
@@ -115,6 +128,8 @@ class Job:
         identity |= {"psf": psfs[0] if len(psfs) == 1 else psfs, "channel_axis": self.channel_axis, "tile": self.tile}
         identity |= {"input": digest(self.path), "mask": self.mask and digest(self.mask)}
         identity |= {name: one for name, one in (("series", self.series), ("dtype", self.dtype)) if one is not None}
+        identity |= {"spatial_dims": "auto"} if self.psf.follows_depth else {}
+        identity |= {"like": self.like.checksum} if self.like else {}
         if sampling := _psf_sampling(self.psf):
             identity["psf_sampling"] = sampling
         return json.loads(json.dumps(identity, default=lambda number: number.tolist()))
@@ -123,6 +138,8 @@ class Job:
         """Return the identity in the terms of `stored`, which is from a version 1 ledger or a job up to version 3."""
         identity = self.identity(stamp)
         identity.pop("psf_sampling", None)  # Those versions did not store it.
+        if identity.pop("spatial_dims", None) and stored.get("psf") == _psf_identity(no_blur(3)):
+            identity["psf"] = stored["psf"]  # They stored the rank that the file turned out to have.
         solver = _FORMER_AUTOMATIC_SOLVER.get(identity["regularizer"], "auto")
         return (
             identity | {"solver": solver}

@@ -16,14 +16,19 @@ from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Hints, Plan
 from restoration.choose.planning import make_plan
 from restoration.choose.report import reported
-from restoration.errors import InputError, warn
+from restoration.errors import InputError, naming_channel, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
 from restoration.pipeline.extent import plan_and_restore
+from restoration.provenance.account import Account, without_pixels
+from restoration.provenance.checks import Excerpt, changing_part
+from restoration.provenance.repeat import with_account
 from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Callback, Restoration, combined
 from restoration.steps.padding import is_blank
+
+_MOST_PIXELS_KEPT = 2**21  # Once a batch's excerpts hold this many, further images are checked at once, to save memory.
 
 
 def warn_of_broken(count: int) -> None:
@@ -99,12 +104,17 @@ def restore_array(
             )
             return callback(shown) if callback else None
 
-        results, plans, shared = [], [], _shared_plans(batch, layout, request)
+        results, plans, images, shared = [], [], [], _shared_plans(batch, layout, request)
+        whole = tuple(slice(0, size) for size in layout.volume)
         for index, image in enumerate(batch):
-            check_image(image, request)
-            plan, result = restore_one(image, request.for_image(index), watch if callback else None, shared.get(index))
-            results.append(replace(result, image=image.copy_(result.image)))
-            plans.append(plan.summary())
+            own, given = request.for_image(index), shared.get(index)
+            with naming_channel(request.subject.channel_of(index)):
+                check_image(image, request)
+                plan, result = restore_one(image, own, watch if callback else None, given)
+            excerpt = Excerpt.of(image, result, plan, own, whole, changing_part(request, whole, layout.volume))
+            images.append(excerpt if index * excerpt.observed.numel() < _MOST_PIXELS_KEPT else excerpt.figures())
+            results.append(replace(result, image=image.copy_(result.image), fit=None))
+            plans.append(plan if plan is given else without_pixels(plan))
         merged = combined(results) if layout.batch_axes else results[0]
         used = reported(plans, request, is_batch=bool(layout.batch_axes))
         used["findings"] = used["findings"] if layout.batch_axes else merged.findings
@@ -112,17 +122,25 @@ def restore_array(
         image = layout.join(batch)
         if any_missing(image):  # Masked pixels that were not restored keep their values.
             image = torch.where(image.isnan(), as_float(y), image)
-        return replace(merged, image=like_input(image, y), confidence=confidence, **in_kind_of(y, used, batch))
+        merged = replace(merged, image=like_input(image, y), confidence=confidence, **in_kind_of(y, used, batch))
+        outcome = {"images": images, "n_iter": merged.n_iter, "status": merged.status}
+        return with_account(merged, Account(layout=layout, request=request, plans=plans, **outcome))
 
 
 def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, Plan]:
-    """Return one plan for all the frames of each time-lapse, by image index, so that the frames stay comparable."""
+    """Return the plans that are fixed in advance, by image index.
+
+    These are a record's, or else one for all the frames of each time-lapse, so that the frames stay comparable.
+    """
+    if request.like is not None:
+        return dict(enumerate(request.like.each_plan))
     plans: dict[int, Plan] = {}
     for frames in layout.groups(request.subject.time_axis):
         if len(frames) > 1:
             some = spread_over([index for index in frames if not is_blank(batch[index])] or frames)
             chosen = some[most_informative([batch[index] for index in some])]
-            plan = replace(make_plan(batch[chosen], request.for_image(chosen)), hints=Hints())
+            with naming_channel(request.subject.channel_of(chosen)):
+                plan = replace(make_plan(batch[chosen], request.for_image(chosen)), hints=Hints())
             plans |= dict.fromkeys(frames, suited_to_faintest(plan, request, [[batch[index]] for index in some]))
     return plans
 

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from restoration.errors import InputError, require
+from restoration.formats import records
 from restoration.formats.instruments import fits_units
 from restoration.formats.instruments.fits_units import RECORD, OtherUnits
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, check_series, check_size, positive
@@ -50,6 +51,7 @@ def read(path: Path, series: int) -> Picture:
         check_size(image.shape, MOST_SAMPLES_AT_ONCE)
         others = fits_units.other_units(file, units, science, image)
         own = _header(file, image)
+        found_record = str(own.get(records.FITS_KEYWORD, "")).encode() or None
         header = _inheriting(own, _header(file, units[0]))
         pixels, no_data = _physical_values(np.asarray(image.data), own)
     pattern = str(header.get("BAYERPAT") or header.get("COLORTYP")).strip().upper()
@@ -60,6 +62,7 @@ def read(path: Path, series: int) -> Picture:
         origin=Origin.INSTRUMENT,
         is_sky=True,
         is_mosaic=pixels.ndim == 2 and pattern in _BAYER_PATTERNS,
+        found_record=found_record,
         series_count=len(science),
         angular_pixel=_angular_pixel(header),
         oversampling=positive(own.get("DET_SAMP")) or positive(own.get("OVERSAMP")),
@@ -152,8 +155,12 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     """Write the picture in the place of the science image that it was read from, among the input's other HDUs."""
     fits, others = _fits(), picture.extras.get(_OTHER_UNITS, OtherUnits())
     header = fits.Header.fromstring(picture.extras.get(_HEADER, ""))
-    for key in _ABOUT_STORED_VALUES:
+    for key in (*_ABOUT_STORED_VALUES, records.FITS_KEYWORD):
         header.remove(key, ignore_missing=True, remove_all=True)
+    if picture.record:  # Quotes and ampersands have meanings in a long string, so JSON's escapes stand for them.
+        header.setdefault("LONGSTRN", "OGIP 1.0")
+        text = picture.record.decode().replace("'", r"\u0027").replace("&", r"\u0026")
+        header.append((records.FITS_KEYWORD, text), end=True)
     pixels = np.asarray(arranged(picture, LEADING + "S", "Y", "X").pixels[...])
     if no_data := picture.no_data:
         marker = np.nan if pixels.dtype.kind == "f" else int(no_data.low)

@@ -11,9 +11,10 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
+from restoration.formats import records
 from restoration.formats.colour.models import widened
 from restoration.formats.colour.tags import with_colour_tags
-from restoration.formats.photos import jpeg, png
+from restoration.formats.photos import jpeg, png, webp
 from restoration.formats.photos.heif_boxes import Description
 from restoration.formats.photos.metadata.bundle import Metadata
 from restoration.formats.photos.pillow_images import decoded, photo, with_metadata
@@ -47,6 +48,7 @@ def _read_png(data: bytes) -> Picture:
     is_deep_colour = data[_PNG_DEPTH_AT] == 16 and (len(image.getbands()) > 1 or "transparency" in image.info)
     pixels = np.asarray(imagecodecs.png_decode(data)) if is_deep_colour else decoded(image)
     picture = png.with_colours(photo(pixels, image.info), chunks)
+    picture.found_record = dict(chunks).get(records.PNG_CHUNK)
     metadata, extras = png.read_metadata(chunks)
     picture.png_chunks += png.pixel_aspect(chunks, swaps_axes=metadata.orientation >= 5) + png.background(chunks)
     return with_metadata(picture, metadata, extras | {OTHER_FRAMES: image.n_frames > 1})
@@ -56,13 +58,14 @@ def _read_jpeg(data: bytes) -> Picture:
     """Return a JPEG's main picture."""
     image = _opened("Jpeg", data)
     picture = photo(decoded(image), image.info, is_cmyk=image.mode == "CMYK")
-    return with_metadata(replace(picture, origin=Origin.CAMERA), *jpeg.read_metadata(data))
+    picture = replace(picture, origin=Origin.CAMERA, found_record=jpeg.read_record(data))
+    return with_metadata(picture, *jpeg.read_metadata(data))
 
 
 def _read_webp(data: bytes) -> Picture:
     """Return a WebP's picture, or the first frame of an animated one."""
     image = _opened("WebP", data)
-    picture = replace(photo(decoded(image), image.info), origin=Origin.CAMERA)
+    picture = replace(photo(decoded(image), image.info), origin=Origin.CAMERA, found_record=webp.read_record(data))
     return with_metadata(picture, Metadata.from_info(image.info), {OTHER_FRAMES: image.n_frames > 1})
 
 

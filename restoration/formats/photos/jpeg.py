@@ -1,21 +1,23 @@
 """The metadata segments of a JPEG file, and the data that cameras and phones append after its image."""
 
 import hashlib
+import itertools
 import re
 import struct
 from typing import Any
 
+from restoration.formats import records
 from restoration.formats.photos.metadata import exif, names, xmp
 from restoration.formats.photos.metadata.bundle import Metadata, read_exif
 from restoration.formats.photos.previews import holds_picture, jpeg_segments
 
-_APP0, _APP1, _APP13, _APP15, _COMMENT = 0xE0, 0xE1, 0xED, 0xEF, 0xFE
+_APP0, _APP1, _APP13, _APP15, _COMMENT, _START_OF_SCAN = 0xE0, 0xE1, 0xED, 0xEF, 0xFE, 0xDA
 _LONGEST_SEGMENT = 65533  # In bytes, without the marker and the length.
 _XMP, _EXTENDED_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _EXTENSION_HEADER = struct.Struct(">32sII")  # The MD5 digest and size of the extended XMP, and this part's offset.
 # Segments that need no warning: their content is carried over, or it only describes the encoding or a thumbnail.
-_UNREMARKABLE: tuple[bytes, ...] = (exif.PREFIX, _XMP, _EXTENDED_XMP, _PHOTOSHOP)
+_UNREMARKABLE: tuple[bytes, ...] = (exif.PREFIX, _XMP, _EXTENDED_XMP, _PHOTOSHOP, records.JPEG_PREFIX)
 _UNREMARKABLE += (b"JFIF\0", b"JFXX\0", b"ICC_PROFILE\0", b"Adobe", b"Ducky", b"MPF\0", b"AVI1", b"AMPF")
 _SEGMENT_NAMES = {
     b"FLIR\0": names.THERMAL_DATA,
@@ -59,6 +61,14 @@ def read_metadata(data: bytes) -> tuple[Metadata, dict[str, Any]]:
     return Metadata(tags, packet, resources), extras
 
 
+def read_record(data: bytes) -> bytes | None:
+    """Return the text of the record that a JPEG holds, if it holds one."""
+    headers = itertools.takewhile(lambda segment: segment[0] != _START_OF_SCAN, jpeg_segments(data))
+    contents = (data[start:end] for marker, start, end in headers if marker == _APP15)
+    prefix = records.JPEG_PREFIX
+    return b"".join(one.removeprefix(prefix) for one in contents if one.startswith(prefix)) or None
+
+
 def _trailer_names(trailer: bytes) -> list[str]:
     """Return what a warning calls the data after the end of the image. Padding has no name."""
     if known := [name for pattern, name in _TRAILER_NAMES.items() if re.search(pattern, trailer, re.DOTALL)]:
@@ -71,6 +81,12 @@ def _trailer_names(trailer: bytes) -> list[str]:
 def _segment(marker: int, content: bytes) -> bytes:
     """Return one segment, with its marker and length."""
     return struct.pack(">BBH", 0xFF, marker, len(content) + 2) + content
+
+
+def _split(marker: int, prefix: bytes, content: bytes) -> bytes:
+    """Return as many segments as the content needs, each of which starts with `prefix`."""
+    step = _LONGEST_SEGMENT - len(prefix)
+    return b"".join(_segment(marker, prefix + content[at : at + step]) for at in range(0, len(content), step))
 
 
 def _xmp_segments(packet: bytes) -> bytes | None:
@@ -99,14 +115,14 @@ def too_long(extras: dict[str, Any]) -> set[str]:
     return {name for name in fits if not fits[name]}
 
 
-def metadata_segments(extras: dict[str, Any]) -> bytes:
-    """Return the segments for a picture's XMP, IPTC and comments. Pillow writes the EXIF and the colour profile."""
-    resources, step = extras.get(names.IPTC, b""), _LONGEST_SEGMENT - len(_PHOTOSHOP)
+def metadata_segments(extras: dict[str, Any], record: bytes | None) -> bytes:
+    """Return the segments for the XMP, IPTC, record and comments. Pillow writes the EXIF and the colour profile."""
     return b"".join(
         [
             _xmp_segments(extras.get(names.XMP, b"")) or b"",
             *(_segment(_APP1, _EXTENDED_XMP + part) for part in extras.get(names.EXTENDED_XMP, ())),
-            *(_segment(_APP13, _PHOTOSHOP + resources[at : at + step]) for at in range(0, len(resources), step)),
+            _split(_APP13, _PHOTOSHOP, extras.get(names.IPTC, b"")),
+            _split(_APP15, records.JPEG_PREFIX, record or b""),
             *(_segment(_COMMENT, comment) for comment in extras.get(names.JPEG_COMMENT, ())),
         ]
     )

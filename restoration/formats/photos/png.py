@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError
+from restoration.formats import records
 from restoration.formats.colour.tags import with_chromaticities, with_colour_tags
 from restoration.formats.photos.metadata import exif, names, photoshop
 from restoration.formats.photos.metadata.bundle import Metadata, read_exif
@@ -113,7 +114,7 @@ def read_metadata(chunks: list[Chunk]) -> tuple[Metadata, dict[str, Any]]:
     for kind, data in chunks:
         if kind == b"IEND":
             extras["data after the image"] = any(data)
-        elif kind not in _FOR_PILLOW | _TEXT | _EXIF | _COLOUR | _OUTDATED | {b"bKGD"}:
+        elif kind not in _FOR_PILLOW | _TEXT | _EXIF | _COLOUR | _OUTDATED | {b"bKGD", records.PNG_CHUNK}:
             is_safe_to_copy = kind[3:].islower() and len(data) <= _LONGEST_UNKNOWN_CHUNK and kind[:1].islower()
             if (kind in _STILL_TRUE or is_safe_to_copy) and not holds_picture(data):
                 extras[names.PNG_CHUNKS].append((kind, data))
@@ -174,6 +175,8 @@ def _chunks_to_write(picture: Picture) -> list[Chunk]:
     if resources := extras.get(names.IPTC):
         text = b"\niptc\n%8d\n%s\n" % (len(resources), resources.hex("\n", -36).encode())
         chunks.append((b"zTXt", _RAW_PROFILE + b"iptc\0\0" + zlib.compress(text)))
+    if picture.record:
+        chunks.append((records.PNG_CHUNK, picture.record))
     return chunks + extras.get(names.PNG_TEXT, []) + extras.get(names.PNG_CHUNKS, [])
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from restoration.errors import InputError
 from restoration.formats.colour.models import profile_of
-from restoration.formats.photos import jpeg, png
+from restoration.formats.photos import jpeg, png, webp
 from restoration.formats.photos.metadata import exif, names
 from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture
 from restoration.formats.pixels.axes import LEADING, arranged
@@ -63,7 +63,7 @@ def _pillow_options(picture: Picture, name: str) -> dict[str, Any]:
     if picture.resolution and picture.resolution_unit in (2, 3):
         options["dpi"] = tuple(dots * (2.54 if picture.resolution_unit == 3 else 1) for dots in picture.resolution)
     if _format(name) == "JPEG":
-        options |= {"quality": 95, "subsampling": 0, "extra": jpeg.metadata_segments(extras)}
+        options |= {"quality": 95, "subsampling": 0, "extra": jpeg.metadata_segments(extras, picture.record)}
     elif _format(name) == "WEBP":
         options |= {"lossless": True, "exact": True, "xmp": extras.get(names.XMP, b"")}
     return options
@@ -94,5 +94,8 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         file.write(png.with_metadata(_encoded_png(pixels), picture))
     elif kind == "PPM" and pixels.dtype != np.uint8 and pixels.shape[2] == 3:
         file.write(b"P6\n%d %d\n65535\n" % pixels.shape[1::-1] + pixels.astype(">u2").tobytes())
+    elif kind == "WEBP" and picture.record:
+        _as_image(pixels).save(buffer := io.BytesIO(), kind, **_pillow_options(picture, name))
+        file.write(webp.with_record(buffer.getvalue(), picture.record, *pixels.shape[1::-1], picture.has_alpha))
     else:
         _as_image(pixels).save(file, kind, **_pillow_options(picture, name))

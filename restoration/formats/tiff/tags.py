@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
+from restoration.formats import records
 from restoration.formats.photos.previews import holds_picture
 from restoration.formats.photos.tiff_metadata import DESCRIPTIVE_TAGS
 from restoration.formats.picture import DESCRIPTION, Picture
@@ -75,6 +76,10 @@ def read(picture: Picture, file: tifffile.TiffFile, series: Any) -> None:
     page, extras = series.keyframe, picture.extras
     skipped = _STORAGE_CODES | _OTHERWISE_READ | (DESCRIPTIVE_TAGS if "EXIF" in extras else set())
     skipped |= {_SOFTWARE} if page.software == "tifffile.py" else set()
+    own = page.tags.get(records.TIFF_TAG)
+    if own is not None and (text := _stored_bytes(own)).startswith(records.TEXT_START):
+        picture.found_record = text.rstrip(b"\0")
+        skipped.add(records.TIFF_TAG)
     copies = {tag.code: _copy_of(tag) for tag in page.tags if tag.code not in skipped}
     extras[TAGS] = [tag for code, tag in copies.items() if tag and code not in _GEO_CODES]
     extras[GEO_TAGS] = [tag for code, tag in copies.items() if tag and code in _GEO_CODES]
@@ -108,6 +113,9 @@ def tiff_options(picture: Picture) -> dict[str, Any]:
     tags = [tag for tag in tags if tag.code != _SOFTWARE]
     if holds_no_data(picture) and picture.no_data:
         tags.append(Tag(_GDAL_NO_DATA, _TYPE.ASCII, 0, repr(float(picture.no_data.low)).removesuffix(".0")))
+    if picture.record:
+        tags = [tag for tag in tags if tag.code != records.TIFF_TAG]
+        tags.append(Tag(records.TIFF_TAG, _TYPE.ASCII, 0, picture.record))
     return options | {"extratags": tags}
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from restoration.errors import InputError, require
+from restoration.formats import records
 from restoration.formats.instruments.units import micrometres, seconds
 from restoration.formats.photos.previews import holds_picture
 from restoration.formats.picture import (
@@ -46,6 +47,8 @@ def read(path: Path, series: int) -> Picture:
         picture.series_count = len(images)
         if (xml := path / "OME" / "METADATA.ome.xml").is_file():
             _add_optics(picture, ome.Document(xml.read_text("utf-8"), series))
+    if record := picture.extras.get(ATTRIBUTES, {}).pop(records.ZARR_ATTRIBUTE, None):
+        picture.found_record = json.dumps(record).encode()
     _drop_embedded_pictures(picture)
     check_size(picture.shape, MOST_SAMPLES)
     check_size(picture.pixels.chunks, MOST_SAMPLES_AT_ONCE)

@@ -1,5 +1,6 @@
 """Writing Zarr: an OME-Zarr image if the name or the input asks for one, and otherwise a bare array."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from restoration.errors import InputError, require
+from restoration.formats import records
 from restoration.formats.picture import Channel, Picture
 from restoration.formats.pixels.axes import arranged, with_unknown_as
 from restoration.formats.zarr import multiscales
@@ -124,6 +126,13 @@ def stored_array(path: Path, mode: str) -> Any:
     return node if isinstance(node, zarr.Array) else node[_LEVEL]
 
 
+def describe_result(path: Path | dict[str, Any], picture: Picture, name: str) -> None:
+    """Store the metadata that is known only once the pixels are: the run's record, and the display ranges."""
+    attributes = _image_attributes(picture) if _is_ome(picture, name) else {}
+    attributes |= {records.ZARR_ATTRIBUTE: json.loads(picture.record)} if picture.record else {}
+    require("zarr").open(path, mode="r+").update_attributes(attributes)
+
+
 def write(path: Path | dict[str, Any], picture: Picture, name: str) -> None:
     """Write the picture a chunk at a time."""
     picture = as_stored(picture, name)
@@ -131,3 +140,4 @@ def write(path: Path | dict[str, Any], picture: Picture, name: str) -> None:
     for place in np.ndindex(*array.cdata_shape):
         block = tuple(slice(index * size, (index + 1) * size) for index, size in zip(place, array.chunks, strict=True))
         array[block] = picture.pixels[block]
+    describe_result(path, picture, name)

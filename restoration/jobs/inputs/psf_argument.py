@@ -18,7 +18,7 @@ from restoration.jobs.inputs.source import Source, channel_axis_of, has_depth
 from restoration.psf import is_spec
 from restoration.psf.field import PsfField, as_field
 from restoration.psf.given import check_psf_suits, in_one_rank, make_psf, parse_psf
-from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, normalised
+from restoration.psf.kernel import ChannelPsfs, LeftAlone, Psf, Unknown, no_blur, normalised
 from restoration.psf.measured import resample_psf
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
@@ -41,6 +41,12 @@ class PsfArgument:
     each: tuple[Psf | Optics | Unknown, ...]  # There is one for all channels, or one for each.
     as_volume: Psf | None = None  # Programs often save planes as channels; this serves an image that has none.
     samplings: dict[int, SkySampling] = field(default_factory=dict)  # The keys are indices into `each`.
+    specs: tuple[str, ...] = ()  # If specs were given, the text of each PSF, which is empty for a file or an array.
+    follows_depth: bool = False  # Whether `each` is no blur, and is to have three axes if the file has a Z axis.
+
+
+# The PSF of `denoise` and `inpaint`, unless the user says how many axes are spatial.
+NO_BLUR = PsfArgument((no_blur(2),), follows_depth=True)
 
 
 def _entries(psf: Any) -> list[Any]:
@@ -75,13 +81,16 @@ def load_psf(psf: Any) -> PsfArgument:
     if any(len(one.each) > 1 or isinstance(one.each[0], Unknown) for one in loaded):
         raise InputError("when the PSF is given once for each channel, each must be a spec or a file of one channel")
     samplings = {index: one.samplings[0] for index, one in enumerate(loaded) if one.samplings}
-    return PsfArgument(tuple(one.each[0] for one in loaded), samplings=samplings)
+    specs = tuple("".join(one.specs) for one in loaded)
+    return PsfArgument(tuple(one.each[0] for one in loaded), samplings=samplings, specs=specs)
 
 
 def _load(psf: Any) -> PsfArgument:
     """Return the PSFs for one spec, array or file."""
+    if isinstance(psf, PsfArgument):
+        return psf
     if (path := _file(psf)) is None:
-        return PsfArgument((parse_psf(psf),))
+        return PsfArgument((parse_psf(psf),), specs=(psf,) if isinstance(psf, str) else ())
     if not path.exists():
         raise InputError(f"the PSF {str(psf)!r} is neither a file nor a spec such as gaussian:2 or motion:15,30")
     if is_field_file(path):
@@ -155,6 +164,8 @@ def for_picture(argument: PsfArgument, picture: Picture, channel_axis: int | Non
     """Return one PSF for all of a picture's channels, or one for each. If none was given, its own optics may serve."""
     axis = channel_axis_of(picture, channel_axis)
     channels = 1 if axis is None else picture.shape[axis] - (picture.axes[axis] == "S" and picture.has_alpha)
+    if argument.follows_depth and "Z" in picture.axes:
+        return [no_blur(3)]
     if argument.each[0] is Unknown.ANY and (has_depth(picture) or not missing_optics(picture)):
         return list(own_optics(picture))
     if argument.each[0] is Unknown.STARS and has_depth(picture):

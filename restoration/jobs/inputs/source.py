@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from restoration.arrays.layout import Layout
-from restoration.errors import InputError
+from restoration.errors import InputError, printable
 from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.depth import Depth, full_scale
 from restoration.formats.reading import read_window
 from restoration.jobs.inputs.mask import Mask
+from restoration.request import Subject
 
 Window = tuple[slice, ...]
 _MOST_SAMPLES_TO_SURVEY = 2**27  # A larger picture is not read whole just to see whether its alpha is in use.
@@ -131,6 +132,29 @@ class Source:
     def voxel(self) -> list[float | None]:
         """Return the voxel's size along each spatial axis, with None where the file does not give it."""
         return [self.picture.voxel.get(self.picture.axes[axis]) for axis in self.layout.spatial_axes]
+
+
+def subject_of(source: Source, channel_axis: int | None) -> Subject:
+    """Return what the file itself says about its image. `channel_axis` is the user's."""
+    picture, layout, voxel = source.picture, source.layout, source.voxel()
+    axis = channel_axis_of(picture, channel_axis)
+    count = layout.shape[axis] if axis is not None and axis in layout.batch_axes else 0
+    names = [channel.name for channel in picture.channels] if len(picture.channels) == (count or 1) else [None] * count
+    return Subject(
+        origin=picture.origin,
+        full_scale=full_scale(picture.pixels.dtype),
+        gamma=picture.gamma,
+        is_from_camera="EXIF" in picture.extras,
+        is_sky=picture.is_sky,
+        is_mosaic=picture.is_mosaic,
+        axes=picture.axes,
+        voxel=tuple(filter(None, voxel)) if picture.is_calibrated and all(voxel) else (),
+        angular_pixel=picture.angular_pixel,
+        channel_names=tuple(printable(name or f"channel {number}") for number, name in enumerate(names)),
+        channel_stride=math.prod(layout.shape[later] for later in layout.batch_axes if later > (axis or 0)),
+        has_mask=source.mask is not None,
+        was_restored=picture.found_record is not None,
+    )
 
 
 def _union(*marks: np.ndarray | None) -> np.ndarray | None:

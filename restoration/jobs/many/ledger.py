@@ -154,5 +154,6 @@ def _honoured(receipt: Journal) -> list[_Entry]:
 
 def _write_receipt(receipt: Journal, entry: _Entry, output: str, summary: Summary, finished: Path) -> None:
     """Leave the ledger's entry for a finished output. `output` is its path as the user gave it."""
+    summary = {key: value for key, value in summary.items() if key != "record"}  # It is long, and the output has it.
     made = {"content": fingerprint([finished]), "summary": as_json(summary | {"output": output})}
     receipt.append({"version": LEDGER_VERSION} | entry | made, sources=[finished])

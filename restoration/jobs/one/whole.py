@@ -18,12 +18,14 @@ from restoration.formats.writing import write_copy, write_picture
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Job
 from restoration.jobs.one.stopwatch import stopwatch
-from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of
+from restoration.jobs.outputs.display import with_display_ranges
+from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of, with_record
 from restoration.jobs.outputs.sheet import Sheet
 from restoration.jobs.outputs.summary import Summary, summarise
 from restoration.jobs.workers.devices import worker_device
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.image import Callback
+from restoration.provenance.record import Saving
 from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
@@ -36,9 +38,8 @@ def solve_whole(
     device = worker_device(job.device, request.backend)
     on_device = observed.to(device, observed.dtype if has_float64(device) else torch.float32)
     result = restore_array(on_device, source.layout, request, source.read_mask(source.whole), callback)
-    return replace(
-        result, **{name: _on_host(getattr(result, name)) for name in ("image", "psf", "field", "confidence")}
-    )
+    arrays = {name: _on_host(getattr(result, name)) for name in ("image", "psf", "field", "confidence")}
+    return replace(result, account=replace(result.account, saving=Saving(job.dtype)), **arrays)
 
 
 def write_whole(path: Path, job: Job, source: Source, request: Request, result: Restoration) -> None:
@@ -47,7 +48,8 @@ def write_whole(path: Path, job: Job, source: Source, request: Request, result: 
         write_copy(path, job.path)
         return
     depth = final_depth(job, source.picture, request, peak_of(result.image))
-    write_picture(path, source.completed(result.image, source.whole, depth), source.picture_for(depth), depth)
+    picture = with_display_ranges(with_record(source.picture_for(depth), result), source, result.image, depth.scale)
+    write_picture(path, source.completed(result.image, source.whole, depth), picture, depth)
 
 
 def restore_whole(
@@ -72,8 +74,7 @@ def restore_whole(
         if sheet is not None:  # Another process draws it while the image is saved and scored.
             images = {} if truth is None else {"original": truth}
             images |= {"observed": shown.numpy(), "restored": restored}
-            pixel_size = source.voxel()[-1] if source.picture.is_calibrated else None
-            sheet.start(stack.enter_context(atomic(sheet.output)), images, layout, request, result, gains, pixel_size)
+            sheet.start(stack.enter_context(atomic(sheet.output)), images, layout, request, result, gains)
         with atomic(job.destination(source, summary)) as staged:
             write_whole(staged, job, source, request, result)
         if truth is not None:

@@ -1,11 +1,13 @@
 """Saving the PSF beside the restored image, and choosing the type in which the image is stored."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from restoration.errors import InputError, warn
+from restoration.formats import records
 from restoration.formats.fields import FIELD_SUFFIX, write_field
 from restoration.formats.picture import Origin, Picture
 from restoration.formats.pixels.depth import Depth
@@ -88,6 +90,17 @@ def is_copy(job: Job, source: Source, result: Restoration) -> bool:
     if result.changed or not is_plain or not is_alike or source.picture.origin is Origin.INSTRUMENT:
         return False
     return format_of(job.path) is WRITERS[job.output.suffix.lower()]
+
+
+def with_record(picture: Picture, result: Restoration) -> Picture:
+    """Return the output's metadata with the result's record, unless that is past the limit on a record's length."""
+    if result.record is None:
+        return picture
+    text = json.dumps(result.record, separators=(",", ":")).encode()
+    if len(text) <= records.MOST_BYTES:
+        return replace(picture, record=text)
+    warn(f"the record of this run is longer than the limit of {records.MOST_BYTES:,} bytes, so the output lacks it")
+    return picture
 
 
 def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:

@@ -1,4 +1,4 @@
-"""The figure of one restoration: the image before and after, the PSF, and the solver's progress."""
+"""The figure of one restoration: the image before and after, the residual, the PSF, and the solver's progress."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,10 +11,11 @@ from restoration.errors import InputError
 from restoration.evaluate.drawing import FIGURE_SUFFIXES, Drawer, take_drawer
 from restoration.formats.safety.atomic import Output
 from restoration.formats.safety.outputs import InputFiles, check_output, real_path
-from restoration.request import Request
+from restoration.request import Request, Subject
 from restoration.result import Restoration
 
 _WIDEST_PREVIEW = 1024  # Pixels.
+_RESIDUAL_RANGE = 3  # The residual is drawn from this many times its RMS below zero to as many above.
 _MOST_NODES = 12  # The most PSFs of a field that are drawn along each axis.
 
 
@@ -43,11 +44,10 @@ class Sheet:
         request: Request,
         result: Restoration,
         gains: list[float],
-        pixel_size: float | None = None,
     ) -> None:
         """Start drawing to `staged`; `drawer.finish` waits for the file.
 
-        `gains` is the ISNR at each iteration, and `pixel_size` a pixel's width in µm, for a scale bar.
+        `gains` is the ISNR at each iteration.
         """
         stretch = request.weights[-1] / request.weights[0] if layout.rank == 3 else None
         first = {name: layout.split(as_float(image))[0].numpy() for name, image in images.items()}
@@ -61,7 +61,12 @@ class Sheet:
                 (limits[1] - limits[0]) / (top - limits[0])
             )
         step = math.ceil(max(layout.volume[1:]) / _WIDEST_PREVIEW)
-        sizes = dict.fromkeys(previews, step * pixel_size) if pixel_size else {}
+        pixel, unit = _pixel_size(request.subject)
+        sizes = dict.fromkeys(previews, (step * pixel, unit))
+        if result.changed:
+            name, residual = _residual(result, layout, stretch)
+            previews[name] = limits[0] + (limits[1] - limits[0]) * residual
+            sizes[name] = pixel, unit
         psf, field = (one[0] if isinstance(one, list) else one for one in (result.psf, result.field))
         if field is not None:
             previews["PSF field (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * field_mosaic(field.psfs)
@@ -74,6 +79,24 @@ class Sheet:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
         title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
         self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits, sizes)
+
+
+def _pixel_size(subject: Subject) -> tuple[float, str]:
+    """Return the width of a pixel and its unit, for the scale bar."""
+    if subject.voxel:
+        return subject.voxel[-1], "µm"
+    return (subject.angular_pixel, "″") if subject.angular_pixel else (1, "pixels")
+
+
+def _residual(result: Restoration, layout: Layout, stretch: float | None) -> tuple[str, np.ndarray]:
+    """Return a title and a picture, from 0 to 1, of the first image's misfit on the crop where it was checked."""
+    excerpt = result.account.images[0]
+    fit, size = excerpt.fit(), result.account.figures[0].residual
+    misfit = fit.misfit.nan_to_num().cpu().numpy()
+    scale = 2 * _RESIDUAL_RANGE * float(np.sqrt(np.square(misfit, dtype=np.float64).mean())) or 1.0
+    shown = _preview(0.5 + misfit / scale, *_brightest(fit.predicted.cpu().numpy()), stretch)
+    part = " of a crop" * (excerpt.observed.shape[1:] != layout.volume)
+    return f"residual{part}" + f", RMS {size:.2f} × the noise" * math.isfinite(size), shown
 
 
 def _improvements(history: list[float]) -> list[float]:

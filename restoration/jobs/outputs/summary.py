@@ -11,13 +11,15 @@ Summary = dict[str, Any]
 
 _REPORTED = (
     *("objective", "lower_bound", "lam", "bounds", "motion", "noise", "regularizer", "gamma", "kind"),
-    *("n_iter", "status", "message", "solver", "backend", "changed", "expected_gain"),
+    *("n_iter", "status", "message", "solver", "backend", "changed", "expected_gain", "checks"),
 )
 
 
 def summarise(result: Restoration, times: dict[str, float], output: Path) -> Summary:
     """Return the summary of a result that is saved as `output`."""
-    return {name: getattr(result, name) for name in _REPORTED} | times | {"output": str(output)}
+    summary = {name: getattr(result, name) for name in _REPORTED} | times | {"output": str(output)}
+    names = result.account.request.subject.channel_names if result.account else ()
+    return summary | ({"channels": names} if len(names) > 1 else {}) | {"record": result.record}
 
 
 def failure(error: Exception) -> Summary:

@@ -21,17 +21,18 @@ from restoration.choose.plan import Plan
 from restoration.choose.report import reported
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
-from restoration.errors import InputError, RestorationWarning, require
+from restoration.errors import InputError, RestorationWarning, naming_channel, require
 from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import open_picture
 from restoration.formats.safety.atomic import atomic, publish, writing
 from restoration.formats.writing import of_type, write_copy, write_stored
-from restoration.formats.zarr.writing import as_stored, create, stored_array
+from restoration.formats.zarr.writing import as_stored, create, describe_result, stored_array
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Identity, Job
 from restoration.jobs.one.stopwatch import stopwatch
-from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of, roomy_depth
+from restoration.jobs.outputs.display import with_display_ranges
+from restoration.jobs.outputs.saving import final_depth, is_copy, peak_of, roomy_depth, with_record
 from restoration.jobs.outputs.summary import Summary, summarise
 from restoration.jobs.tiled import tiles
 from restoration.jobs.tiled.record import JobRecord, job_record
@@ -39,9 +40,13 @@ from restoration.jobs.tiled.stored_plans import from_record, to_record
 from restoration.jobs.workers.devices import worker_device
 from restoration.jobs.workers.tasks import TaskRunner, WorkerDied
 from restoration.pipeline.batch import warn_of_broken
+from restoration.provenance.account import Account
+from restoration.provenance.checks import Figures, of_tiles
+from restoration.provenance.record import Saving
+from restoration.provenance.repeat import with_account
 from restoration.psf.kernel import no_blur
 from restoration.request import Request
-from restoration.result import LEAST_FINISHED_FIRST, Restoration
+from restoration.result import Restoration
 
 
 @functools.lru_cache(maxsize=1)
@@ -83,7 +88,8 @@ class _Tasks:
             # The data lies between the usual crops, as an island does in a map, so look for it in every tile.
             windows = [[max(tiling.cores_of(index), key=self._known_pixels)] for index in sampled]
             crops = [[self._observe(window)[2] for window in frame] for frame in windows]
-        plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
+        with naming_channel(request.subject.channel_of(frames[0])):
+            plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
         return suited_to_faintest(plan, request, crops)
 
     def _known_pixels(self, window: Window) -> int:
@@ -93,7 +99,7 @@ class _Tasks:
         """Restore one tile into the store, and return its entry for the journal."""
         number, tile, request, plan = item
         source, pixels, observed = self._observe(tile.window)
-        restored, result = tiles.restore_window(observed, source.layout, tile.window, request, plan)
+        restored, result, excerpt = tiles.restore_tile(observed, source.layout, tile, request, plan)
         core, given = restored[tile.core_in_window], pixels[tile.core_in_window]
         peak = peak_of(core)
         core = np.where(np.isnan(core), as_float(given).numpy(), core)  # Masked pixels that were not filled stay.
@@ -113,11 +119,14 @@ class _Tasks:
             "broken": broken,
             "changed": result.changed,
             "peak": peak,
+            "figures": excerpt.figures(),
         }
 
 
 def _make_plans(tasks: _Tasks, tiling: tiles.Tiling, request: Request, run: TaskRunner) -> list[Plan]:
     """Return a plan for each image of the batch. All tiles of an image share it."""
+    if request.like is not None:
+        return list(request.like.each_plan)
     images = tiles.image_windows(tiling.layout)
     boxes: list[Any] = [request.known_bounds] * len(images)
     if request.known_bounds is None:
@@ -179,22 +188,24 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
                 stored = {**to_record(plans), "halos": tiles.planned_halos(layout, plans)}
                 _create_store(record.store, job, of_type(source.picture_for(roomy), roomy.dtype), tiling)
                 record.begin(identity, stored)
-            plans = from_record(stored, job)
-            entries = _restore_remaining(tasks, replace(tiling, halos=stored["halos"]), request, plans, record, run)
+            plans, tiling = from_record(stored, job), replace(tiling, halos=stored["halos"])
+            entries = _restore_remaining(tasks, tiling, request, plans, record, run)
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
         depth = final_depth(job, like, request, max(entry.get("peak", 0) for entry in entries))
-        result = _combined_result(entries, plans, request)
-        summary = summarise(result, times, job.output)
+        result = _combined_result(entries, plans, request, tiling, job.dtype)
+        summary, picture = summarise(result, times, job.output), with_record(source.picture_for(depth), result)
+        picture = with_display_ranges(picture, source, stored_array(record.store, "r"), depth.scale / roomy.scale)
         is_version_1 = "motion" in stored  # That version made its store without the output's attributes.
         if _can_become_output(job, like) and depth == roomy and not is_version_1:
+            describe_result(record.store, of_type(picture, depth.dtype), job.output.name)
             publish(record.store, job.destination(source, summary))
         else:
             with atomic(job.destination(source, summary)) as staged:
                 if is_copy(job, source, result):
                     write_copy(staged, job.path)
                 else:
-                    write_stored(staged, stored_array(record.store, "r"), source.picture_for(depth), depth)
+                    write_stored(staged, stored_array(record.store, "r"), picture, depth)
     return summary, result
 
 
@@ -206,7 +217,7 @@ def _restore_remaining(
     remaining = ((number, tiling[number]) for number in range(len(tiling)) if number not in done)
     progress.advance("tiles", len(done), len(tiling))
     # The plan has the tile's own part of the blur, so the whole PSF field need not travel with every task.
-    bare = replace(request, psf=no_blur(request.rank))
+    bare = replace(request, psf=no_blur(request.rank), like=None)
     items = (
         (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
         for number, tile in remaining
@@ -218,13 +229,13 @@ def _restore_remaining(
     return list(done.values())
 
 
-def _combined_result(entries: list[dict[str, Any]], plans: list[Plan], request: Request) -> Restoration:
+def _combined_result(
+    entries: list[dict[str, Any]], plans: list[Plan], request: Request, tiling: tiles.Tiling, dtype: str | None
+) -> Restoration:
     """Return one result for all tiles, with the status of the least finished one."""
     warn_of_broken(sum(entry["broken"] for entry in entries))
-    status = min((Status(entry["status"]) for entry in entries), key=LEAST_FINISHED_FIRST.index)
-    if status == Status.CONVERGED:  # A gap that is proven for each tile is not proven for the whole image.
-        status = Status.SETTLED
-    return Restoration(
+    status = tiles.joint_status(Status(entry["status"]) for entry in entries)
+    result = Restoration(
         image=None,
         objective=math.nan,
         lower_bound=-math.inf,
@@ -235,3 +246,16 @@ def _combined_result(entries: list[dict[str, Any]], plans: list[Plan], request: 
         changed=any(entry.get("changed", True) for entry in entries),
         **reported(plans, request, is_batch=len(plans) > 1),
     )
+    figures: list[list[Figures]] = [[] for _ in plans]
+    for entry in sorted(entries, key=lambda entry: entry["tile"]):
+        figures[tiling[entry["tile"]].image].append(Figures(*entry.get("figures", ())))
+    account = Account(
+        layout=tiling.layout,
+        request=request,
+        plans=plans,
+        images=[*map(of_tiles, figures)],
+        n_iter=result.n_iter,
+        status=status,
+        saving=Saving(dtype, tiling.side),
+    )
+    return with_account(result, account)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -19,6 +19,8 @@ from restoration.jobs.tiled import tiles
 from restoration.jobs.workers.devices import worker_device
 from restoration.options import is_auto
 from restoration.pipeline.batch import with_type
+from restoration.provenance.account import Account
+from restoration.provenance.checks import Excerpt, Figures, of_tiles
 from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
 from restoration.request import Request
@@ -38,18 +40,19 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         chunks.append(spatial if axis in layout.spatial_axes else size if axis == layout.channel_axis else 1)
     values = values.rechunk(tuple(chunks))
     depth = {axis: halo if values.numblocks[axis] > 1 else 0 for axis, halo in enumerate(halos)}
-    firsts = [np.maximum(np.cumsum((0, *sizes)) - depth[axis], 0).tolist() for axis, sizes in enumerate(values.chunks)]
+    edges = [np.cumsum((0, *sizes)).tolist() for sizes in values.chunks]
 
-    restored, plans = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), []
+    restored, plans, solves = np.empty(math.prod(y.shape[axis] for axis in layout.batch_axes), object), [], []
     for index, window in enumerate(tiles.image_windows(layout)):
-        plans.append(_delayed_plan(values, window, layout, request.for_image(index)))
-        padded = overlap(values[window], depth, "none")
-        solved = padded.map_blocks(
-            functools.partial(_restore_block, layout=layout, request=request, firsts=firsts),
-            plans[-1],
-            meta=np.empty((0,) * y.ndim, values.dtype),
+        plans.append(_delayed_plan(values, window, layout, request, index))
+        solves.append(
+            overlap(values[window], depth, "none").map_blocks(
+                functools.partial(_restore_block, layout=layout, request=request, edges=edges, depth=depth),
+                plans[-1],
+                meta=np.empty((0,) * y.ndim, values.dtype),
+            )
         )
-        restored[index] = trim_internal(solved, depth, "none")
+        restored[index] = trim_internal(solves[-1].map_blocks(_pixels, meta=solves[-1]._meta), depth, "none")
     blocks = restored.reshape([size if axis in layout.batch_axes else 1 for axis, size in enumerate(y.shape)])
     image = da.block(blocks.tolist())
     if mask is not None:  # Masked pixels that were not filled, such as those outside a region, keep their values.
@@ -80,7 +83,52 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         expected_gain=None if request.states_model else used["expected_gain"],
         backend=request.backend,
         history=[],
+        account=_LazyAccount(layout, request, plans, solves),
     )
+
+
+class _Solved(NamedTuple):
+    """What the solve of one block gives."""
+
+    pixels: np.ndarray
+    result: Restoration
+    excerpt: Excerpt
+
+
+class _LazyAccount(NamedTuple):
+    """Gives a result's checks and record as `dask.delayed`. Their graph is built only if they are asked for."""
+
+    layout: Layout
+    request: Request
+    plans: list[Any]
+    solves: list[Any]  # For each image, a Dask array whose blocks are `_Solved`.
+
+    @property
+    def checks(self) -> Any:
+        return self._account().checks
+
+    @property
+    def record(self) -> Any:
+        return self._account().record
+
+    def _account(self) -> Any:
+        outcomes = [[*map(dask.delayed(_outcome), one.to_delayed(optimize_graph=False).ravel())] for one in self.solves]
+        return dask.delayed(functools.partial(_account, self.layout, self.request))(self.plans, outcomes)
+
+
+def _pixels(solved: _Solved) -> np.ndarray:
+    return solved.pixels
+
+
+def _outcome(solved: _Solved) -> tuple[Restoration, Figures]:
+    return solved.result, solved.excerpt.figures()
+
+
+def _account(layout: Layout, request: Request, plans: list[Plan], outcomes: list[list[Any]]) -> Account:
+    images = [of_tiles([figures for _, figures in blocks]) for blocks in outcomes]
+    results = [result for blocks in outcomes for result, _ in blocks]
+    n_iter, status = max(result.n_iter for result in results), tiles.joint_status(result.status for result in results)
+    return Account(layout=layout, request=request, plans=plans, images=images, n_iter=n_iter, status=status)
 
 
 def _any_changes(plans: list[Plan]) -> bool:
@@ -95,9 +143,11 @@ def _as_float(block: np.ndarray) -> np.ndarray:
     return as_float(block).numpy()
 
 
-def _delayed_plan(values: Any, image: Any, layout: Layout, request: Request) -> Any:
-    """Return the `Plan` of one image as a `dask.delayed`."""
-    boxes = []
+def _delayed_plan(values: Any, image: Any, layout: Layout, request: Request, index: int) -> Any:
+    """Return the `Plan` of the batch's image with that window and index, as a `dask.delayed`."""
+    if request.like is not None:
+        return dask.delayed(request.like.each_plan[index], traverse=False)
+    request, boxes = request.for_image(index), []
     if request.known_bounds is None:
         box_of = dask.delayed(functools.partial(_block_bounds, layout=layout, request=request))
         boxes = [box_of(block) for block in values[image].to_delayed().ravel()]
@@ -119,10 +169,18 @@ def _plan_from_crops(
 
 
 def _restore_block(
-    block: np.ndarray, plan: Plan, layout: Layout, request: Request, firsts: list[list[int]], block_id: Any = None
-) -> np.ndarray:
-    """Restore one block. `firsts` says where each block begins along each axis, halo included; Dask gives its id."""
-    window = [slice(at[index], at[index] + size) for at, index, size in zip(firsts, block_id, block.shape, strict=True)]
+    block: np.ndarray,
+    plan: Plan,
+    layout: Layout,
+    request: Request,
+    edges: list[list[int]],
+    depth: dict[int, int],
+    block_id: Any = None,
+) -> _Solved:
+    """Restore one block. Along each axis, `edges` lists where the chunks meet and `depth` is the halo."""
+    core = tuple(slice(at[index], at[index + 1]) for at, index in zip(edges, block_id, strict=True))
+    firsts = (max(part.start - depth[axis], 0) for axis, part in enumerate(core))
+    window = tuple(slice(first, first + size) for first, size in zip(firsts, block.shape, strict=True))
     observed = tiles.observe(block, None, layout, _device(request))
     plan = plan.within(layout.spatial(window), layout.volume)
-    return tiles.restore_window(observed, layout, tuple(window), request, plan)[0]
+    return _Solved(*tiles.restore_tile(observed, layout, tiles.Tile(0, core, window), request, plan))

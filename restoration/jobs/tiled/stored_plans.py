@@ -1,102 +1,68 @@
 """Converts the plans of a tiled job to the JSON of its record and back, and reads the records of earlier versions."""
 
-from dataclasses import asdict
 from pkgutil import resolve_name
-from typing import Any
 
 import numpy as np
 
 from restoration.choose.plan import Action, Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.jobs.job import Job
-from restoration.learned.denoising import Denoising
+from restoration.provenance.codec import Json, decoded, encoded
+from restoration.provenance.record import numbered
 from restoration.psf.field import Field
 from restoration.psf.given import make_psf
 from restoration.psf.kernel import Psf, Unknown, no_blur
 from restoration.psf.shapes import motion
 from restoration.steps import STEPS
-from restoration.steps.base import Step
-
-_Json = dict[str, Any]
-# These keys were released under the code's former names, and stay as they are.
-_COMPONENTS = "rivals"  # It holds null for SOLVE, the components for FUSE, and otherwise an empty list.
-_METHOD_KEYS = {name: name for name in Method._fields} | {"logit_bias": "assurance"}
 
 
-def to_record(plans: list[Plan]) -> _Json:
-    """Return the plans as JSON values. Each PSF is stored once, and plans refer to it by its index."""
-    psfs: list[_Json] = []
-
-    def stored(plan: Plan) -> _Json:
-        if (psf := _stored_psf(plan.psf)) not in psfs:
-            psfs.append(psf)
-        return {
-            "psf": psfs.index(psf),
-            "bounds": plan.bounds,
-            "sensor": plan.sensor._asdict(),
-            "method": {_METHOD_KEYS[name]: value for name, value in plan.method._asdict().items()},
-            "steps": [[_name(step), asdict(step)] for step in plan.steps],
-            _COMPONENTS: None if plan.action is Action.SOLVE else [*map(stored, plan.components)],
-            "trust": plan.trust,
-            "expected_gain": plan.expected_gain,
-            "motion": plan.motion,
-            "findings": plan.findings,
-            "kind": plan.kind,
-            "denoising": plan.denoising and plan.denoising._asdict(),
-        }
-
-    return {"plans": [*map(stored, plans)], "psfs": psfs}
+def to_record(plans: list[Plan]) -> Json:
+    """Return the plan of each image as JSON values, in the form that the record of a run has too."""
+    (distinct, plan_of_image), arrays = encoded(numbered(plans))
+    return {"plans": distinct, "plan_of_image": plan_of_image, "arrays": arrays}
 
 
-def _name(step: Step) -> str:
-    return next(name for name, home in STEPS.items() if resolve_name(home) is type(step))
-
-
-def _stored_psf(psf: Psf) -> _Json:
-    stored = {"weights": psf.weights.tolist(), "centre": list(psf.centre), "rank": psf.rank, "error": psf.error}
-    stored["is_estimated"] = psf.is_estimated
-    return stored | {"nodes": psf.nodes.tolist(), "spans": psf.spans} if isinstance(psf, Field) else stored
-
-
-def _psf(stored: _Json) -> Psf:
-    common = np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"]
-    error = stored.get("error", 0.0)  # A record without it treated every PSF as given, so its other tiles must too.
-    origin = {"error": error, "is_estimated": stored.get("is_estimated", error > 0)}
-    if "nodes" in stored:
-        return Field(*common, **origin, nodes=np.array(stored["nodes"]), spans=stored["spans"])
-    return Psf(*common, **origin)
-
-
-def from_record(settled: _Json, job: Job) -> list[Plan]:
+def from_record(settled: Json, job: Job) -> list[Plan]:
     """Return the plan of each image, from the part of a record of any version that `to_record` corresponds to."""
+    if "arrays" in settled:
+        distinct = decoded(tuple[Plan, ...], settled["plans"], settled["arrays"])
+        return [distinct[number] for number in settled["plan_of_image"]]
     if "psfs" not in settled:
         return _from_version_1(settled, job)
-    psfs = [*map(_psf, settled["psfs"])]
+    psfs = [*map(_listed_psf, settled["psfs"])]
+    plans = settled.get("plans") or [_from_version_2(image, job) for image in settled["images"]]
+    return [_from_version_3(plan, psfs) for plan in plans]
 
-    def plan(stored: _Json) -> Plan:
-        components, method = stored[_COMPONENTS], stored["method"]
-        denoising = Denoising(**stored["denoising"]) if stored.get("denoising") else None
-        without_solve = Action.DENOISE if denoising else Action.COPY
-        return Plan(
-            action=Action.SOLVE if components is None else Action.FUSE if components else without_solve,
-            denoising=denoising,
-            components=tuple(map(plan, components or ())),
-            psf=psfs[stored["psf"]],
-            bounds=tuple(stored["bounds"]),
-            sensor=Sensor(**stored["sensor"]),
-            method=Method(**{name: method[key] for name, key in _METHOD_KEYS.items() if key in method}),
-            steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
-            trust=stored.get("trust"),
-            expected_gain=stored.get("expected_gain"),
-            motion=stored["motion"] and tuple(stored["motion"]),
-            findings=tuple(stored["findings"]),
-            kind=stored.get("kind"),
+
+def _listed_psf(stored: Json) -> Psf:
+    """Return a PSF of version 2 or 3, whose weights are nested lists."""
+    common = np.array(stored["weights"]), tuple(stored["centre"]), stored["rank"]
+    error = stored.get("error", 0.0)  # A record without it treated every PSF as given, so its other tiles must too.
+    if "nodes" in stored:
+        return Field(
+            *common, error=error, is_estimated=error > 0, nodes=np.array(stored["nodes"]), spans=stored["spans"]
         )
+    return Psf(*common, error=error, is_estimated=error > 0)
 
-    return [*map(plan, settled.get("plans") or (_from_version_2(image, job) for image in settled["images"]))]
+
+def _from_version_3(stored: Json, psfs: list[Psf]) -> Plan:
+    """Return a plan of version 3. Its "rivals" are null to solve, empty to copy, and otherwise to be fused."""
+    components, method = stored["rivals"], stored["method"]
+    return Plan(
+        action=Action.SOLVE if components is None else Action.FUSE if components else Action.COPY,
+        components=tuple(_from_version_3(component, psfs) for component in components or ()),
+        psf=psfs[stored["psf"]],
+        bounds=tuple(stored["bounds"]),
+        sensor=Sensor(**stored["sensor"]),
+        method=Method(**{"logit_bias" if key == "assurance" else key: value for key, value in method.items()}),
+        steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
+        trust=stored.get("trust"),
+        motion=stored["motion"] and tuple(stored["motion"]),
+        findings=tuple(stored["findings"]),
+    )
 
 
-def _from_version_2(image: _Json, job: Job) -> _Json:
+def _from_version_2(image: Json, job: Job) -> Json:
     """Convert an image's entry of version 2, which is one flat list of choices with a flag for each step."""
     flags = {
         "impulses": image["noise"] == "salt-pepper" and job.bare_request().loss is None,
@@ -109,11 +75,11 @@ def _from_version_2(image: _Json, job: Job) -> _Json:
             name: image[name] for name in ("regularizer", "solver", "lam", "sigma", "contrast", "outside_credit")
         },
         "steps": [(name, {}) for name, is_set in flags.items() if is_set],
-        _COMPONENTS: [] if image["leaves_as_is"] else None,
+        "rivals": [] if image["leaves_as_is"] else None,
     }
 
 
-def _from_version_1(settled: _Json, job: Job) -> list[Plan]:
+def _from_version_1(settled: Json, job: Job) -> list[Plan]:
     """Return the plans of a record of version 1, which holds only the box, λ and the motion.
 
     Its finished tiles used the PSF as it was given, so the remaining ones must too.

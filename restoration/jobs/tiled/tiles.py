@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,20 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from osga_torch import Status
 from osga_torch.box import has_float64
 from restoration import progress
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Action, Plan
 from restoration.choose.planning import make_plan_from_crops
-from restoration.errors import InputError
+from restoration.errors import InputError, naming_channel
 from restoration.learned.denoising import DENOISER_HALO
 from restoration.learned.tiling import FUSION_HALO
 from restoration.pipeline import extent
 from restoration.pipeline.batch import check_image, observations
+from restoration.provenance.checks import Excerpt, changing_part
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
-from restoration.result import Restoration
+from restoration.result import LEAST_FINISHED_FIRST, Restoration
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}  # Pixels, by the number of spatial axes.
 # The largest (depth, height, width) that each kind of estimated PSF can have.
@@ -158,12 +160,24 @@ def plan_from_samples(crops: list[Tensor], windows: list[Window], layout: Layout
     return make_plan_from_crops(crops, [*map(layout.spatial, windows)], layout.volume, request)
 
 
-def restore_window(
-    observed: Tensor, layout: Layout, window: Window, request: Request, plan: Plan
-) -> tuple[np.ndarray, Restoration]:
-    """Restore one window by its own part of the plan. Return its pixels in the array's axes, and a bare result."""
-    check_image(observed, request)
-    with progress.unheard():
-        result = extent.restore_window(observed, layout.spatial(window), layout.volume, request, plan)
-    picture = layout.resized([part.stop - part.start for part in window]).join(result.image).cpu().numpy()
-    return picture, replace(result, image=None, psf=None, field=None, confidence=None, history=[])
+def restore_tile(
+    observed: Tensor, layout: Layout, tile: Tile, request: Request, plan: Plan
+) -> tuple[np.ndarray, Restoration, Excerpt]:
+    """Restore a tile's window by its own part of the plan.
+
+    Return its pixels in the array's axes, a result without arrays, and the excerpt from which it is checked.
+    """
+    window = layout.spatial(tile.window)
+    with progress.unheard(), naming_channel(request.subject.channel_of(tile.image)):
+        check_image(observed, request)
+        result = extent.restore_window(observed, window, layout.volume, request, plan)
+    core, checked = layout.spatial(tile.core_in_window), changing_part(request, window, layout.volume)
+    excerpt = Excerpt.of(observed, result, plan, request, core, checked)
+    picture = layout.resized([part.stop - part.start for part in tile.window]).join(result.image).cpu().numpy()
+    return picture, replace(result, image=None, psf=None, field=None, confidence=None, history=[], fit=None), excerpt
+
+
+def joint_status(statuses: Iterable[Status]) -> Status:
+    """Return the status of the least finished tile. A gap that is proven for each is not proven for the image."""
+    status = min(statuses, key=LEAST_FINISHED_FIRST.index)
+    return Status.SETTLED if status == Status.CONVERGED else status
