@@ -25,7 +25,7 @@ def _draw_image(axes: Any, image: np.ndarray, limits: tuple[float, float]) -> No
 
 
 def _draw_scale_bar(axes: Any, width: int, pixel: float, unit: str) -> None:
-    """Draw a bar of a round length, up to a quarter of the `width` of an image whose pixels are that many units wide."""
+    """Draw a bar of a round length, up to a quarter of the `width` of an image whose pixels have that size."""
     longest = width * pixel / 4
     power = 10 ** np.floor(np.log10(longest))
     length = max(factor * power for factor in (1, 2, 5) if factor * power <= longest * (1 + 1e-9))

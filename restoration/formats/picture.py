@@ -67,6 +67,7 @@ class Picture:
     pixels: Any  # An array, or an object with a shape and a dtype that slices like one, oriented as it is displayed.
     axes: str  # A letter for each axis, as in tifffile: T, Z, C, Y, X, S for colour samples, and see `pixels.axes`.
     _: KW_ONLY
+    unknown_names: str = "ZTC"  # The letters that axes of unknown meaning get, last first, if a format must name them.
     has_alpha: bool = False  # Whether the last sample along S is alpha.
     no_data: NoData | None = None  # The values that mark pixels which hold no data, in the units of `pixels`.
     files: tuple[Path, ...] = ()  # Every file that the picture is read from, as `reading.files_of` lists them.

@@ -85,7 +85,7 @@ def _channels(notes: dict[str, Any], lut: np.ndarray | None, count: int) -> list
 
 def can_hold(picture: Picture) -> bool:
     """Return whether ImageJ can open a TIFF with the picture's axes, type and size."""
-    axes = with_unknown_as(picture.axes, "ZTC")
+    axes = with_unknown_as(picture.axes, picture.unknown_names)
     is_ordered = axes == "".join(axis for axis in "TZCYXS" if axis in axes) and "Y" in axes
     types = ("uint8",) if "S" in axes else ("uint8", "uint16", "int16", "float32")
     is_small = math.prod(picture.shape) * picture.dtype.itemsize < _LARGEST_FILE
@@ -96,7 +96,7 @@ def tiff_options(picture: Picture) -> dict[str, Any]:
     """Return the arguments of tifffile's `write` that describe the picture to ImageJ."""
     channels, voxel = picture.channels, picture.voxel
     notes: dict[str, Any] = {"spacing": voxel.get("Z"), "finterval": picture.interval}
-    notes["axes"] = with_unknown_as(picture.axes, "ZTC")
+    notes["axes"] = with_unknown_as(picture.axes, picture.unknown_names)
     options: dict[str, Any] = {}
     if voxel:
         notes["unit"] = "um" if picture.is_calibrated else None

@@ -42,7 +42,7 @@ def carries_document(picture: Picture) -> bool:
 
 def prepared(picture: Picture) -> tuple[Picture, bytes]:
     """Return the picture with its axes in the order in which they are stored, and the OME-XML that describes it."""
-    picture = replace(picture, axes=with_unknown_as(picture.axes, "ZTC"))
+    picture = replace(picture, axes=with_unknown_as(picture.axes, picture.unknown_names))
     if carries_document(picture):
         picture = arranged(picture, "TZC" + "".join(EXTRA_AXES), "Y", "X", "S")
         root = _edited_model(picture, picture.extras[XML])

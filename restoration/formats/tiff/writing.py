@@ -24,7 +24,7 @@ _UNASSOCIATED_ALPHA = 2
 
 
 def _fits_ome(picture: Picture) -> bool:
-    axes = with_unknown_as(picture.axes, "ZTC")
+    axes = with_unknown_as(picture.axes, picture.unknown_names)
     has_ome_axes = "Q" not in axes and "Y" in axes and sum(axis in EXTRA_AXES for axis in axes) <= 1
     return has_ome_axes and picture.dtype.name in _OME_TYPES
 

@@ -42,7 +42,7 @@ def as_stored(picture: Picture, name: str) -> Picture:
     keeps_own_axes = any(map(multiscales.has_coordinate_systems, _own_attributes(picture).get("multiscales", [])[:1]))
     if keeps_own_axes or not _is_ome(picture, name):
         return picture
-    axes = with_unknown_as(picture.axes.replace("S", "C"), "ZTC")
+    axes = with_unknown_as(picture.axes.replace("S", "C"), picture.unknown_names)
     if len(set(axes)) < len(axes) or set(axes) - set("TCZYX") or "Y" not in axes:
         raise InputError(f"OME-Zarr cannot hold the axes {picture.axes}; use .tif")
     return arranged(replace(picture, axes=axes), *"TCZYX")

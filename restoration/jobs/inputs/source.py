@@ -36,6 +36,8 @@ class Source:
         if picture.has_alpha and picture.axes.index("S") in layout.spatial_axes:
             # The samples are the planes of a stack, so the last of them is no alpha.
             picture = replace(picture, axes=picture.axes.replace("S", "Q"), has_alpha=False, origin=Origin.UNKNOWN)
+        if picture.axes.count("Q") == 1 and picture.axes.index("Q") in layout.batch_axes:
+            picture = replace(picture, unknown_names="TZC")  # The pages are restored as frames, so they are no depth.
         return cls(path, picture, layout, None if mask_path is None else Mask.open(mask_path, layout))
 
     @property
