@@ -45,7 +45,7 @@ def resealed(record, change):
         (PLANE, "disk:2", {"region": np.tri(40, 44, -9, bool), "regularizer": "itv", **QUICK}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:λ scales")
+@pytest.mark.filterwarnings("ignore::restoration.RestorationWarning")
 def test_a_run_is_repeated_to_the_same_pixels_with_nothing_estimated(monkeypatch, y, psf, options):
     first = restore(y, psf, **options)
     stored = json.loads(json.dumps(first.record, allow_nan=False))
@@ -70,7 +70,7 @@ def test_other_pixels_get_the_same_settings_and_a_warning(record):
 @pytest.mark.filterwarnings("ignore::restoration.RestorationWarning")
 def test_an_output_carries_its_record_and_no_name(osga, suffix, tiles):
     Image.fromarray(COUNTS[0].clip(0, 255).astype("u1")).save("secret.png")
-    np.save("secret-psf.npy", RNG.random((131, 1)) ** 40 * RNG.random(131) ** 40 + np.pad([[99]], 65))
+    np.save("secret-psf.npy", np.exp(-np.hypot(*np.mgrid[-50.2:50, -50.1:50]) / 3))
     flags = "--psf", Path("secret-psf.npy").absolute(), "--lam", 0.01, "--max-iter", 1, "--json", *tiles
     status, printed, _ = osga("deblur", Path("secret.png").absolute(), "-o", f"a.{suffix}", *flags)
     stored = osga("record", f"a.{suffix}")[1]
@@ -148,5 +148,5 @@ def test_the_methods_paragraph_and_the_report_name_channels_units_and_sources(os
     assert (
         status == 0 and printed.endswith(text := osga("methods", "b.ome.tif")[1]) and "weight λ     DAPI: " in printed
     )
-    wanted = "0.08 × 0.08 µm", "{GFP}:", "520 nm", f"torch {torch.__version__}", "(Rudin et al., 1992)", "Physica D"
+    wanted = "0.08 × 0.08 µm", "{GFP}:", "520 nm", f"numpy {np.__version__}", "(Rudin et al., 1992)", "Physica D"
     assert [words for words in wanted if words not in text] == []
