@@ -43,9 +43,11 @@ class Method(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """Work that planning has done already. It holds only for the pixels that the recipe saw, and is never stored."""
+    """Work that planning has done already. It holds only for the pixels that the recipe saw.
 
-    start: Tensor | None = None  # A warm start for the solver.
+    Only `stop_at` is stored. No other hint may change the result, or a record could not repeat it.
+    """
+
     stop_at: int | None = None  # The number of iterations that a hold-out test found best.
     watches_peaks: bool = False  # Whether to warn if the upper bound cuts off the result's peaks.
     assessment: Assessment | None = None  # A component's assessed result, if model selection has solved it already.
@@ -92,11 +94,6 @@ class Plan:
     def saying(self, *findings: str) -> "Plan":
         """Return the plan with more sentences for the user."""
         return replace(self, findings=(*self.findings, *findings))
-
-    def summary(self) -> "Plan":
-        """Return the plan without its large parts, which a report of the result does not need."""
-        action = Action.SOLVE if self.action is Action.FUSE else self.action
-        return replace(self, action=action, components=(), hints=Hints())
 
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
         """Return the plan for a window of an image of that (depth, height, width)."""

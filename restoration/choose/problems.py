@@ -70,12 +70,11 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
 
 def build_problem(plan: Plan, steps: AppliedSteps, request: Request) -> Problem:
     """Return the problem for the image that `apply_steps` gave."""
-    values, hints = steps.values, plan.hints
+    values = steps.values
     needs_float64 = request.needs_float64 and has_float64(values.device)
     model = build_model(plan, request, values)
-    problem = blur_problem(values.double() if needs_float64 else values, model, plan.method.lam, hints.start)
-    keep_start = problem.keep_start or hints.stop_at is not None
-    return replace(problem, keep_start=keep_start, wants_head_start=request.runs_until_settled)
+    problem = blur_problem(values.double() if needs_float64 else values, model, plan.method.lam)
+    return replace(problem, keep_start=plan.hints.stop_at is not None, wants_head_start=request.runs_until_settled)
 
 
 def finished_image(plan: Plan, x: Tensor, steps: AppliedSteps, problem: Problem) -> Tensor:

@@ -20,6 +20,7 @@ from restoration.kernels import select_backend
 from restoration.learned.denoising import USUAL_STRENGTHS
 from restoration.learned.fusion_network import Assessment
 from restoration.model.problem import Problem
+from restoration.provenance.residual import Fit
 from restoration.request import Request
 from restoration.result import Callback, Restoration
 from restoration.solvers import obstacle, solver_type
@@ -177,7 +178,7 @@ def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callbac
             "the sharp image's peaks pass the top of the range, so they are cut off and grow wide; to keep them, "
             "pass --dtype float32 (in Python, bounds=(0, None)), or use restore"
         )
-    return result(run), run
+    return replace(result(run), fit=Fit.of_solution(problem, solver.best)), run
 
 
 def _cuts_peaks(problem: Problem, x: Tensor) -> bool:

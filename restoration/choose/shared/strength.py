@@ -63,7 +63,7 @@ def with_strength(
             "voxel's size, and whether the image has been deconvolved before"
         )
         if hold_out.model.regularizer_type.needs_light and weight.over_guess < _FOR_MISFIT:
-            lam, weight = lam * _FOR_MISFIT / weight.over_guess, weight._replace(start=None)
+            lam *= _FOR_MISFIT / weight.over_guess
     if request.psf is Unknown.ANY and plan.psf.error and hold_out.model.loss == "l2":
         lam = max(lam, _LEAST_LAM_WITH_FOUND_PSF * hold_out.scale ** (2 - hold_out.model.regularizer_type.degree))
     plan = plan.with_method(lam=lam)
@@ -71,7 +71,7 @@ def with_strength(
         return plan  # A given budget counts the solver's own iterations from its usual start.
     if Impulses() in plan.steps and plan.method.solver == "osga" and (stop_at := hold_out.choose_iterations(lam)):
         return replace(plan, hints=Hints(stop_at=stop_at))
-    return replace(plan, hints=Hints(start=weight.start))
+    return plan
 
 
 def _best(
