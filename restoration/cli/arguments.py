@@ -14,7 +14,7 @@ from restoration.options import Options
 from restoration.psf import PSF_FORMS
 from restoration.solvers import SOLVERS
 
-_VIEW = "restore a photo on a local page, and compare before and after"
+_VIEW = "restore and review photos on a local page, with before and after side by side"
 _SIGNED = r"-(\d|\.\d|inf)"
 
 
@@ -219,7 +219,12 @@ def _build() -> argparse.ArgumentParser:
 
 
 def _add_view(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a photo; or drop one on the page")
+    parser.add_argument(
+        "photos", nargs="*", type=Path, metavar="INPUT", help="photos or a folder; or drop them on the page"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help="where Export saves (default: FOLDER-restored, beside it)"
+    )
     parser.add_argument(
         "--port", type=int, default=0, metavar="N", help="the port on 127.0.0.1 (default: any free one)"
     )

@@ -29,7 +29,7 @@ def dispatch(arguments: Namespace) -> int:
         require("flask", "view")
         from restoration.view.server import serve
 
-        serve(arguments.file, arguments.port, not arguments.no_browser)
+        serve(arguments.photos, arguments.port, not arguments.no_browser, arguments.output)
         return 0
     if arguments.command in ("methods", "record"):
         record = load_record(arguments.file)

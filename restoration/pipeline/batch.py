@@ -19,9 +19,9 @@ from restoration.choose.report import reported
 from restoration.errors import InputError, naming_channel, warn
 from restoration.formats.pixels.depth import full_scale, is_unit_range
 from restoration.kernels import select_backend
-from restoration.pipeline.extent import plan_and_restore
+from restoration.pipeline.extent import by_amount, plan_and_restore
 from restoration.provenance.account import Account, without_pixels
-from restoration.provenance.checks import Excerpt, changing_part
+from restoration.provenance.checks import Excerpt, Figures, changing_part
 from restoration.provenance.repeat import with_account
 from restoration.psf.field import PsfField
 from restoration.request import Request
@@ -105,14 +105,12 @@ def restore_array(
             return callback(shown) if callback else None
 
         results, plans, images, shared = [], [], [], _shared_plans(batch, layout, request)
-        whole = tuple(slice(0, size) for size in layout.volume)
         for index, image in enumerate(batch):
             own, given = request.for_image(index), shared.get(index)
             with naming_channel(request.subject.channel_of(index)):
                 check_image(image, request)
                 plan, result = restore_one(image, own, watch if callback else None, given)
-            excerpt = Excerpt.of(image, result, plan, own, whole, changing_part(request, whole, layout.volume))
-            images.append(excerpt if index * excerpt.observed.numel() < _MOST_PIXELS_KEPT else excerpt.figures())
+            images.append(_for_checks(index, image, result, plan, request))
             results.append(replace(result, image=image.copy_(result.image), fit=None))
             plans.append(plan if plan is given else without_pixels(plan))
         merged = combined(results) if layout.batch_axes else results[0]
@@ -125,6 +123,28 @@ def restore_array(
         merged = replace(merged, image=like_input(image, y), confidence=confidence, **in_kind_of(y, used, batch))
         outcome = {"images": images, "n_iter": merged.n_iter, "status": merged.status}
         return with_account(merged, Account(layout=layout, request=request, plans=plans, **outcome))
+
+
+def _for_checks(index: int, image: Tensor, result: Restoration, plan: Plan, request: Request) -> Excerpt | Figures:
+    """Return what is kept for the checks of a batch's image: an excerpt, or in a large batch the checks themselves."""
+    whole = tuple(slice(0, size) for size in image.shape[1:])
+    excerpt = Excerpt.of(image, result, plan, request, whole, changing_part(request, whole, image.shape[1:]))
+    return excerpt if index * excerpt.observed.numel() < _MOST_PIXELS_KEPT else excerpt.figures()
+
+
+def with_amount(y: Any, mask: Any, result: Restoration, amount: float) -> Restoration:
+    """Return a full-strength result of the NumPy array y as if it had been made with this amount, without a solve."""
+    if amount == 1:
+        return result
+    layout, request = result.account.layout, replace(result.account.request, amount=amount)
+    batch = observations(y, layout, mask, quiet=True)
+    blended, images = by_amount(batch, layout.split(as_float(result.image)), amount), []
+    maps = None if result.confidence is None else torch.as_tensor(result.confidence).reshape(-1, *layout.volume[1:])
+    for index, plan in enumerate(result.account.plans):
+        own = replace(result, image=blended[index], confidence=None if maps is None else maps[index])
+        images.append(_for_checks(index, batch[index], own, plan, request))
+    account = replace(result.account, request=request, images=images)
+    return replace(result, image=layout.join(blended).numpy(), changed=result.changed and amount > 0, account=account)
 
 
 def _shared_plans(batch: Tensor, layout: Layout, request: Request) -> dict[int, Plan]:

@@ -46,13 +46,6 @@ class Account:
         outcome = {"saving": self.saving, "n_iter": self.n_iter, "status": self.status, "figures": self.figures}
         return Record.of(self.layout, self.request, self.plans, **outcome).to_json()
 
-    def by_amount(self, amount: float) -> "Account":
-        """Return the account of a whole image's result after it has been blended with the input by that amount."""
-        if amount == 1:
-            return self
-        images = [image.by_amount(amount) if isinstance(image, Excerpt) else Figures() for image in self.images]
-        return replace(self, request=replace(self.request, amount=amount * self.request.amount), images=images)
-
 
 def without_pixels(plan: Plan) -> Plan:
     """Return the plan without the hints that hold images, which would otherwise live as long as the result."""

@@ -4,7 +4,7 @@ The flux is summed over the whole image. The others are measured on one crop, an
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -77,11 +77,6 @@ class Excerpt:
             has_impulses=Impulses() in plan.steps,
             solved=result.fit if is_plain_solve and request.amount == 1 else None,
         )
-
-    def by_amount(self, amount: float) -> "Excerpt":
-        """Return the excerpt for a result that keeps only that share of the change."""
-        restored = self.observed.lerp(self.restored, amount)
-        return replace(self, sums=self.sums[0].lerp(self.sums, amount), restored=restored, solved=None)
 
     @property
     def _data(self) -> Tensor:
