@@ -17,6 +17,7 @@ import numpy as np
 
 from restoration.arrays.region import Region
 from restoration.choose.plan import Hints, Method
+from restoration.choose.sensor import Sensor
 from restoration.model.losses import NOISES
 from restoration.model.regularizers import REGULARIZERS
 from restoration.provenance.packing import pack, unpack_all
@@ -159,7 +160,7 @@ def _instance(kind: Any, stored: Json, arrays: list[np.ndarray]) -> Any:
     elif isinstance(value, Method):
         _check_known("regularizer", [value.regularizer], REGULARIZERS)
         _check_known("solver", [value.solver], [*SOLVERS, "auto", "default"])
-    elif "noise" in fields:
+    elif isinstance(value, Sensor):
         _check_known("noise model", [value.noise], NOISES)
     return value
 

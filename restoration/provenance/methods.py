@@ -129,8 +129,9 @@ def _of_model(record: Record, plan: Plan) -> str:
         return f"The image was estimated by {solver}."
     loss = _LOSSES[record.options["loss"] or NOISES[plan.sensor.noise]]
     regularizer = _cited(*REGULARIZER_PHRASES.get(method.regularizer, (method.regularizer,)))
+    weight = f"strength {method.lam:g}" if plan.is_learned else "{lam}"
     light = " in linear light" * (plan.sensor.gamma is not None)
-    return f"The image was estimated by {solver}, with {loss}{light} and {regularizer} as the regularizer ({{lam}})."
+    return f"The image was estimated by {solver}, with {loss}{light} and {regularizer} as the regularizer ({weight})."
 
 
 def _of_checks(record: Record, figures: list[Figures], has_blur: bool) -> Iterator[str]:
@@ -149,7 +150,7 @@ def _of_checks(record: Record, figures: list[Figures], has_blur: bool) -> Iterat
 
 def _of_run(record: Record) -> Iterator[str]:
     """Yield the sentences on how long the solver ran, and on how much of its result was used."""
-    if record.n_iter:
+    if record.n_iter and not all(plan.is_learned for plan in record.plans):  # A network has a fixed depth.
         most = "at most " * (len(record.figures) > 1 or record.saving.tile is not None)
         ending = f", {_ENDINGS[record.status]}" if record.status in _ENDINGS else ""
         yield f"The solver ran for {most}{record.n_iter} iterations{ending}."

@@ -85,7 +85,7 @@ def _pixel_size(subject: Subject) -> tuple[float, str]:
     """Return the width of a pixel and its unit, for the scale bar."""
     if subject.voxel:
         return subject.voxel[-1], "µm"
-    return (subject.angular_pixel, "″") if subject.angular_pixel else (1, "pixels")
+    return (subject.angular_pixel, "arcsec") if subject.angular_pixel else (1, "pixels")
 
 
 def _residual(result: Restoration, layout: Layout, stretch: float | None) -> tuple[str, np.ndarray]:

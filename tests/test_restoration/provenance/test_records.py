@@ -1,7 +1,10 @@
 """A run is repeated from its record, every format with room carries it, and a bad record is named."""
 
 import json
+import typing
+from collections.abc import Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -14,7 +17,10 @@ from scipy import ndimage
 from restoration import InputError, PsfField, RestorationWarning, deblur, restore, restore_file
 from restoration.formats.reading import read_picture
 from restoration.provenance import record as record_module
+from restoration.provenance.codec import decoded, encoded
 from restoration.provenance.packing import pack, unpack_all
+from restoration.steps import STEPS
+from restoration.steps.base import Step
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(ndimage.gaussian_filter(4e3 * (RNG.random((2, 40, 44)) > 0.98), (0, 1.5, 1.5)) + 9).astype("u2")
@@ -132,6 +138,20 @@ def test_files_that_hold_no_whole_record_or_another_voxel_are_named(osga):
         assert status == 2 and named in message
     status, _, message = osga("restore", "a.tif", "--like", "a-restored.tif", "--force")
     assert status == 2 and "overwrite the input" in message
+
+
+def example_of(kind):
+    parts = typing.get_args(kind)
+    if typing.get_origin(kind) in (Sequence, tuple):
+        return tuple(map(example_of, parts[:1] * 2 if ... in parts else parts))
+    return example_of(parts[0]) if parts else kind(2)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_every_step_is_stored_and_read_back(name):
+    kind = resolve_name(STEPS[name])
+    step = kind(**{field: example_of(one) for field, one in typing.get_type_hints(kind).items()})
+    assert decoded(Step, *json.loads(json.dumps(encoded(step)))) == step
 
 
 def test_a_large_psf_is_stored_by_its_symmetric_part():
