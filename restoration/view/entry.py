@@ -21,11 +21,11 @@ class Entry:
         """Several originals stand for their merge. An entry with a `tab` is seen by that tab alone."""
         self.id, self.originals, self.tab = secrets.token_hex(6), originals, tab
         self._private_folder, self._lock = private_folder, threading.RLock()
-        self._is_saved = len(originals) == 1 and originals[0].upload is None
+        self._is_saved = all(original.upload is None for original in originals)
         self.choices = Choices()
         self.note: str | None = None  # Why the choices could not be loaded or saved.
         try:
-            self.choices = load_choices(originals[0].path) if self._is_saved else self.choices
+            self.choices = load_choices(self.paths) if self._is_saved else self.choices
         except InputError as error:
             self.note = describe(error)
         self.run = Run(originals, self.choices.options(), private_folder)
@@ -35,6 +35,11 @@ class Entry:
         """The file's name; for a merge, that of the first file and the number of the others."""
         first, others = Path(self.originals[0].name).name, len(self.originals) - 1
         return f"{first} + {others}" if others else first
+
+    @property
+    def paths(self) -> list[Path]:
+        """The originals' files."""
+        return [original.path for original in self.originals]
 
     @property
     def reference(self) -> Original:
@@ -49,7 +54,7 @@ class Entry:
                 self.restart()
             try:
                 if self._is_saved:
-                    save_choices(self.originals[0].path, self.choices)
+                    save_choices(self.paths, self.choices)
                 self.note = None
             except OSError as error:
                 self.note = f"the choices last only until osga view ends, as they cannot be saved: {describe(error)}"

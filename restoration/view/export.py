@@ -60,8 +60,8 @@ class Export:
         for entry in entries:
             self.watcher.check()
             try:
-                outcome = entry.finished(worker)
-                target.add(outcome.file, [original.path for original in entry.originals])
+                outcome = entry.finished(worker)  # Its file lasts as long as it does.
+                target.add(outcome.file, entry.paths)
                 self.saved += 1
             except Exception as error:
                 self.failures.append(f"{entry.name}: {describe(error)}")

@@ -11,6 +11,7 @@ from restoration.view.entry import Entry
 from restoration.view.export import Export
 from restoration.view.photo import Original
 from restoration.view.run import Run
+from restoration.view.saved_choices import saved_merges
 from restoration.view.scratch import Scratch
 from restoration.view.worker import Worker
 
@@ -35,7 +36,10 @@ class Shoot:
     def __init__(self, private_folder: Path, files: list[Path], export_folder: Path | None = None) -> None:
         """Start the worker, which restores while a tab is open. `private_folder` is for temporary files."""
         self.private_folder, self.export_folder = private_folder, export_folder
-        self._entries = [Entry((Original(file, str(file)),), private_folder) for file in files]
+        named = {file: Entry((Original(file, str(file)),), private_folder) for file in files}
+        self._entries = list(named.values())
+        for frames in saved_merges(files):
+            self._insert_merge([named[file] for file in frames])
         self._open: dict[str, Tab] = {}
         self._closed: dict[str, Tab] = {}  # The oldest comes first.
         self._exports: list[Export] = []  # These go on even if their tabs are closed.
@@ -77,15 +81,21 @@ class Shoot:
         return entry
 
     def add_merge(self, tab: Tab, names: list[str]) -> Entry:
-        """Put a merge of the entries with those ids into the filmstrip, after the last of them."""
+        """Return the merge of the entries with those ids. A new one goes into the filmstrip, after the last of them."""
         with self._lock:
-            chosen = sorted((self.entry(tab, name) for name in names), key=self._entries.index)
-            originals = tuple(dict.fromkeys(original for entry in chosen for original in entry.originals))
-            if len(originals) < 2:
+            chosen = {original for name in names for original in self.entry(tab, name).originals}
+            frames = [entry for entry in self._entries if len(entry.originals) == 1 and entry.reference in chosen]
+            if len(frames) < 2:
                 raise InputError("select at least two photos to merge")
-            owner = tab.id if any(entry.tab is not None for entry in chosen) else None
-            merged = Entry(originals, self.private_folder, owner)
-            self._entries.insert(self._entries.index(chosen[-1]) + 1, merged)
+            same = (entry for entry in self.entries(tab) if set(entry.originals) == chosen)
+            merged = next(same, None) or self._insert_merge(frames)
+        merged.choose({})  # This saves it for the next run.
+        return merged
+
+    def _insert_merge(self, frames: list[Entry]) -> Entry:
+        owner = next((frame.tab for frame in frames if frame.tab is not None), None)
+        merged = Entry(tuple(frame.reference for frame in frames), self.private_folder, owner)
+        self._entries.insert(self._entries.index(frames[-1]) + 1, merged)
         return merged
 
     def put_first(self, entry: Entry) -> None:

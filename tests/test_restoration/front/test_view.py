@@ -245,7 +245,7 @@ def test_choices_outlast_the_server_but_not_the_photo(serve):
     ask = serve("shoot")
     assert [row["decision"] for row in ask.state()["photos"]] == ["keep", "undecided", "keep"]
     assert chosen.items() <= ask.state()["current"]["choices"].items()
-    for file in Path("state/choices").iterdir():
+    for file in Path("state/photos").iterdir():
         file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 2}))
     assert "from a later version" in serve("shoot").state()["current"]["notes"][-1]
 
@@ -254,10 +254,10 @@ def test_version_1_of_the_saved_choices_is_read(serve):
     blank_photos("a.png")
     ask = serve("a.png")
     ask("POST", "/choose", {}, photo=ask.ids()[0])
-    (file,) = Path("state/choices").iterdir()
+    (file,) = Path("state/photos").iterdir()
     stored = {"decision": "reject", "blur": "motion", "size": 5.0, "angle": 30.0, "regions": [[0, 1, 12, 13]]}
     stored |= {"luminance": 0.5, "colour": 2.0, "amount": 0.25}
-    file.write_text(json.dumps({"version": 1, "choices": stored}))
+    file.write_text(json.dumps({"version": 1, "photos": json.loads(file.read_text())["photos"], "choices": stored}))
     assert serve("a.png").state()["current"]["choices"] == stored
 
 
