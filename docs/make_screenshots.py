@@ -3,6 +3,7 @@
 It needs the `front` extra, Chromium and a display.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -24,23 +25,43 @@ _FOLDER = Path(__file__).parent / "images"
 _VOXEL = 0.25, 0.1, 0.1
 
 
+def _write_shoot(folder: Path) -> None:
+    """Write a small shoot from the sample photos: some shaken, one out of focus, and one sharp."""
+    shakes = [cases.shake_kernel(np.random.default_rng(seed), 13) for seed in (1, 2)]
+    shots = [
+        ("rocket", np.s_[60:340, 110:530], np.ones((1, 1))),
+        ("chelsea", np.s_[20:260, 40:400], cases.kernel("disk:3")),
+        ("coffee", np.s_[:, :], cases.kernel("motion:13,30")),
+        ("astronaut", np.s_[:240, 60:400], shakes[0]),
+        ("astronaut", np.s_[4:244, 66:406], shakes[1]),
+        ("motorcycle", np.s_[120:360, 220:580], cases.kernel("motion:9,0")),
+    ]
+    folder.mkdir()
+    for number, (name, crop, psf) in enumerate(shots, 1):
+        shot = cases.cropped_case(name, cases.sample(name, colour=True)[crop], psf, 0.004, number).observed
+        Image.fromarray(cases.eight_bits(shot)).save(folder / f"IMG_{number:04}.png")
+
+
 def page() -> None:
-    """Restore a motion-blurred sample photo on the web page, and save a screenshot as view.jpg."""
-    from playwright.sync_api import sync_playwright
+    """Review a small shoot on the web page, and save a screenshot as view.jpg."""
+    from playwright.sync_api import expect, sync_playwright
 
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
-        blurred = cases.cropped_case(
-            "coffee", cases.sample("coffee", colour=True), cases.kernel("motion:13,30"), 0.004
-        ).observed
-        Image.fromarray(cases.eight_bits(blurred)).save(Path(folder, "coffee.png"))
-        words = [sys.executable, "-m", "restoration.cli", "view", "coffee.png", "--no-browser"]
-        with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, cwd=folder) as server:
+        _write_shoot(Path(folder, "holiday"))
+        words = [sys.executable, "-m", "restoration.cli", "view", "holiday", "--no-browser"]
+        settings = os.environ | {"XDG_STATE_HOME": folder}
+        with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, cwd=folder, env=settings) as server:
             try:
                 assert server.stdout is not None
                 browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-                tab = browser.new_page(viewport={"width": 1100, "height": 660})
+                tab = browser.new_page(viewport={"width": 1200, "height": 750})
                 tab.goto(server.stdout.readline().strip())
-                tab.wait_for_selector("#save:enabled", timeout=300_000)
+                tab.wait_for_selector(".card")
+                for key in ("k", "k", "ArrowRight", "Shift+ArrowRight", "m"):
+                    tab.keyboard.press(key)
+                expect(tab.locator(".card")).to_have_count(7)
+                tab.locator(".card").nth(2).click()
+                expect(tab.locator("#counts")).not_to_contain_text("to restore", timeout=900_000)
                 tab.wait_for_timeout(2000)
                 tab.screenshot(path=_FOLDER / "view.jpg", quality=88)
             finally:

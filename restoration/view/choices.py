@@ -44,12 +44,12 @@ class Choices(BaseModel):
 
     decision: Literal["undecided", "keep", "reject"] = "undecided"
     blur: Literal["auto", "motion", "defocus", "soft"] = "auto"
-    size: float = Field(9, ge=1, le=_LARGEST_BLUR)  # The motion's length, the disc's diameter or the Gaussian's FWHM.
-    angle: float = Field(0, ge=0, le=180)  # The motion's direction, in degrees anticlockwise from the horizontal.
-    regions: tuple[Box, ...] = Field((), max_length=32)
-    luminance: float = Field(1, ge=0, le=2)
-    colour: float = Field(1, ge=0, le=2)
-    amount: float = Field(1, ge=0, le=1)
+    size: float = Field(default=9, ge=1, le=_LARGEST_BLUR)  # A motion's length, a disc's diameter, a Gaussian's FWHM.
+    angle: float = Field(default=0, ge=0, le=180)  # A motion's direction, in degrees anticlockwise from the horizontal.
+    regions: tuple[Box, ...] = Field(default=(), max_length=32)
+    luminance: float = Field(default=1, ge=0, le=2)
+    colour: float = Field(default=1, ge=0, le=2)
+    amount: float = Field(default=1, ge=0, le=1)
 
     def changed(self, changes: dict[str, Any]) -> "Choices":
         """Return the choices with these fields replaced, or raise an `InputError` that names the one that is wrong."""

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from restoration import progress
 from restoration.arrays.layout import as_float
 from restoration.errors import describe
@@ -15,7 +13,7 @@ from restoration.formats.writing import check_format
 from restoration.jobs.one.whole import solve_whole, write_whole
 from restoration.jobs.outputs.names import default_output
 from restoration.jobs.outputs.sheet import field_mosaic
-from restoration.pipeline.extent import by_amount
+from restoration.pipeline.batch import with_amount
 from restoration.result import Restoration
 from restoration.view.choices import WHOLE_PHOTO, Box, fitted_blurs
 from restoration.view.display import Encoded, Part, as_image, displayed
@@ -122,8 +120,8 @@ class Run:
             self._make_preview(*photo.source.layout.volume[1:])
             result = solve_whole(job, photo.source, photo.request, observed)
         else:
-            image = by_amount(observed, torch.from_numpy(full.image), photo.request.amount).numpy()
-            result = replace(full, image=image, changed=full.changed and photo.request.amount > 0)
+            mask = photo.source.read_mask(photo.source.whole)
+            result = with_amount(observed.numpy(), mask, full, photo.request.amount)
         write_whole(job.output, job, photo.source, photo.request, result)
         self._result = result
         self.set_visible(self._visible)

@@ -50,7 +50,7 @@ class Shoot:
         """Return the tab of that id, which is made if it is new."""
         with self._lock:
             if name not in self._open:
-                self._open[name] = self._closed.pop(name, None) or Tab(name)
+                self._open[name] = self._closed.pop(name, Tab(name))
             return self._open[name]
 
     def entries(self, tab: Tab) -> list[Entry]:

@@ -1,9 +1,11 @@
 // Requests to the server. Each one carries the token, and the id of this tab.
 
 const token = new URLSearchParams(location.search).get("token");
-// The tab's id is in storage only while the page is away. So a reload finds its dropped photos again, and a duplicated
-// tab, which gets a copy of the storage, does not share them.
-const tab = sessionStorage.getItem("tab") ?? crypto.randomUUID();
+// A tab keeps its id, and so its dropped photos, if its page was left or was discarded by the browser to save memory.
+// A duplicated tab gets a copy of the storage while the page is still there, and so takes a new id.
+const isReturning = sessionStorage.getItem("isAway") || document.wasDiscarded;
+const tab = (isReturning && sessionStorage.getItem("tab")) || crypto.randomUUID();
+sessionStorage.setItem("tab", tab);
 
 export const address = (path, query = {}) => `${path}?${new URLSearchParams({ token, tab, ...query })}`;
 
@@ -28,8 +30,8 @@ export async function fetchPicture(path, query, options) {
   return { image: await createImageBitmap(await response.blob()), box };
 }
 
-addEventListener("pageshow", () => sessionStorage.removeItem("tab"));
+addEventListener("pageshow", () => sessionStorage.removeItem("isAway"));
 addEventListener("pagehide", () => {
-  sessionStorage.setItem("tab", tab);
+  sessionStorage.setItem("isAway", "yes");
   navigator.sendBeacon(address("/close"));
 });

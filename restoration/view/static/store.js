@@ -36,4 +36,6 @@ export const details = () => (shoot.current?.id === local.photo ? shoot.current 
 /** Return the choices for the photo in view as the controls show them, or null. */
 export const choices = () => details() && { ...details().choices, ...draft.choices };
 
-addEventListener("pagehide", () => sessionStorage.setItem("local", JSON.stringify(local)));
+for (const leaving of ["pagehide", "visibilitychange"]) {
+  addEventListener(leaving, () => sessionStorage.setItem("local", JSON.stringify(local)));
+}

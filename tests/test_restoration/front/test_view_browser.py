@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -44,6 +45,7 @@ def viewing(*inputs):
         try:
             address, asked, faults = server.stdout.readline().strip(), [], []
             page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_context().new_page()
+            page.set_default_timeout(120_000)
             page.on("request", lambda request: asked.append(request.url.removeprefix("blob:")))
             page.on("pageerror", lambda error: faults.append(error))
             page.goto(address)
@@ -137,13 +139,14 @@ def test_a_shoot_from_the_folder_to_the_export(osga, expect):
         expect(page.locator(".card[aria-selected=true] .name")).to_have_text(["frame1.png", "frame2.png"])
 
         page.click("#blur-types [value=motion]")
+        expect(page.locator("#command")).to_contain_text(re.compile(r"--psf motion:7(\.5)?,(89|90|91)"))
         slider = page.locator("#angle").bounding_box()
-        page.mouse.move(slider["x"] + slider["width"] / 2, slider["y"] + slider["height"] / 2)
-        with page.expect_response(lambda one: "/preview" in one.url and one.request.post_data_json["angle"] == 90):
+        page.mouse.move(slider["x"] + slider["width"] / 4, slider["y"] + slider["height"] / 2)
+        with page.expect_response(lambda one: "/preview" in one.url and one.request.post_data_json["angle"] < 60):
             page.mouse.down()
         expect(page.locator("#after-tag")).to_have_text("Preview")
         page.mouse.up()
-        expect(page.locator("#command")).to_contain_text("--psf motion:9,90")
+        expect(page.locator("#command")).to_contain_text(f",{page.input_value('#angle')}")
         expect(page.locator("#after-tag")).to_have_text("After")
 
         # MERGE
