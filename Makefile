@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-all lint benchmark
+.PHONY: demo test test-slow test-all lint docs gallery benchmark
 
 demo: .venv/.installed
 	$(BIN)/python scripts/deblur.py --image barbara --lam 4e-3
@@ -18,6 +18,12 @@ lint: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+gallery: .venv/.installed
+	cd docs/images && for example in ../../examples/[0-9]*.py; do ../../$(BIN)/python $$example || exit; done
 
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python scripts/benchmark.py

@@ -29,18 +29,30 @@ class Result:
 
     With `batch_dims`, the fields `fun`, `lower_bound`, `eta` and `success`, and the entries of `history`, are tensors
     of the batch's shape. Otherwise they are Python numbers and a bool.
+
+    Attributes:
+        x: The best point found, in the form of x0.
+        fun: The objective at x, with the l1 penalty.
+        lower_bound: A number that is proven not to exceed the minimum. It is −∞ when nothing is proven.
+        eta: The paper's error factor η, for which `f(x) − f* ≤ η·Q(x*)`.
+        n_iter: The number of iterations.
+        n_eval: The number of calls of `fun` that the solve made.
+        status: Why the run stopped.
+        history: The best objective at the start and after each iteration.
+        success: Whether the gap is proven, or x is first-order optimal to rounding.
+        message: A sentence that says which of the two holds, or else why the run stopped.
     """
 
-    x: Any  # The best point found, in the form of x0.
-    fun: Any  # The objective at x, with the l1 penalty.
-    lower_bound: Any  # It is proven not to exceed the minimum, and is −∞ when nothing is proven.
-    eta: Any  # The paper's error factor, for which f(x) − f* ≤ η·Q(x*).
+    x: Any
+    fun: Any
+    lower_bound: Any
+    eta: Any
     n_iter: int
-    n_eval: int  # The number of calls of `fun` that the solve made.
+    n_eval: int
     status: Status
-    history: list[Any] = field(repr=False)  # The best objective at the start and after each iteration.
-    success: Any = False  # Whether the gap is proven, or x is first-order optimal to rounding.
-    message: str = field(default="", repr=False)  # It says which of the two holds, or else why the run stopped.
+    history: list[Any] = field(repr=False)
+    success: Any = False
+    message: str = field(default="", repr=False)
 
 
 def minimize(
@@ -61,26 +73,32 @@ def minimize(
     differentiable: bool = False,
     **options: Any,
 ) -> Result:
-    """Minimise fun(x, *args) + l1·‖x‖₁ over the points of `domain` with lb ≤ x ≤ ub, for a convex `fun`.
+    """Minimise `fun(x, *args)` + l1·‖x‖₁ over the points of `domain` with lb ≤ x ≤ ub, for a convex `fun`.
 
     Args:
         fun: It returns a scalar tensor, or (value, subgradient) with `jac=True`. It sees only feasible points.
         x0: The start, which is moved to the nearest feasible point. It is a tensor, or a dict or list of tensors.
-        lb, ub: None, numbers, or tensors that broadcast to x0. For a dict or list they may have its form, as may
-            `domain` and `l1`.
+        lb: The lower bound: None, a number, or a tensor that broadcasts to x0. For a dict or list it may have that
+            form, as may `ub`, `domain` and `l1`.
+        ub: The upper bound, likewise.
         domain: None, a `Simplex` or a `Ball`.
         l1: The weight of the penalty, as a number or a tensor that broadcasts to x0. Its zeros are exact.
         batch_dims: The number of leading dimensions of x0 that index independent problems. `fun` then returns one
             value for each.
         args: Further arguments for `fun`. Anything but a tuple counts as one argument.
-        max_iter, max_eval: The budgets. With neither, the limit is 1,000 iterations.
+        max_iter: The most iterations. With neither this nor `max_eval`, the limit is 1,000.
+        max_eval: The most calls of `fun`.
         tol: The run stops once fun − lower_bound ≤ tol·|fun| is proven, or when it stalls. None asks for about as
             much as the dtype allows, and also stops at a point that is first-order optimal to rounding. 0 runs to the
             budget, unless the optimum is proven or no new point is left.
+        jac: Whether `fun` returns its own subgradient. Otherwise autograd supplies it.
         callback: It gets the `Result` so far after each iteration, and may return True to stop.
         differentiable: Whether the result's `x` carries gradients to the bounds, the domain's size, `l1`, `args` and
             the tensors that `fun` uses. `fun` must have second derivatives at the minimum.
-        options: The other options of `OSGA`.
+        **options: The other options of `OSGA`.
+
+    Returns:
+        A `Result`: the best point, with its objective, a proven lower bound, and the reason for stopping.
     """
     if (max_iter is not None and max_iter < 0) or (max_eval is not None and max_eval < 1):
         raise ValueError("max_iter must be at least 0, and max_eval at least 1")

@@ -47,7 +47,8 @@ class OSGA(Optimizer):
 
     Args:
         params: Tensors, or parameter groups, which may have their own `lb`, `ub`, `domain` and `l1`.
-        lb, ub: None, numbers, or tensors that broadcast to each parameter. Complex parameters take none.
+        lb: The lower bound: None, a number, or a tensor that broadcasts to each parameter. Complex ones take none.
+        ub: The upper bound, likewise.
         domain: None, a `Simplex` for each parameter, or a `Ball` for all the parameters of a group together.
         l1: The weight of the penalty l1·‖parameters‖₁, which is added to the loss. Its zeros are exact.
         tol: The run stops once loss − lower_bound ≤ tol·|loss| is proven. None asks for about as much as the dtype
@@ -57,8 +58,11 @@ class OSGA(Optimizer):
         f_target: The run stops when the loss is at most this.
         q0: The constant in the prox function. None takes it from the problem.
         mu: A known modulus of strong convexity of the loss.
-        delta, alpha_max, kappa, kappa_prime: The parameters of the paper's rule for the step length.
-        subproblem: "active-set", or for a box also "breakpoints" or "root".
+        delta: The share of the predicted fall in the error factor η that counts as a successful step.
+        alpha_max: The largest step α.
+        kappa: After a step that fails, α shrinks by the factor exp(−kappa).
+        kappa_prime: The rate at which α grows after a successful step.
+        subproblem: "active-set"; or, without `domain` and `l1`, also "breakpoints" or "root".
         distributed: Whether the processes of torch.distributed, if there are any, solve one problem together.
     """
 

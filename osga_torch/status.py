@@ -5,7 +5,10 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Says why a run stopped. It compares equal to its string. Only `converged` claims a proof."""
+    """Says why a run stopped. It compares equal to its string. Only `converged` claims a proof.
+
+    The others are `running`, `target`, `stalled`, `settled`, `max_iter`, `max_eval` and `callback`.
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"

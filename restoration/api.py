@@ -56,29 +56,33 @@ def deblur(
 
     Args:
         y: the image, as a tensor, a NumPy array or a Dask array. uint8 and uint16 are divided by their maximum.
-        psf: the point spread function: an array, a `PsfField`, or a spec such as "gaussian:2" or "widefield:1.4,520".
-            Its rank is the number of spatial axes, which are the last axes of y. The other axes, apart from
-            `channel_axis`, form a batch. "auto" estimates a photo's blur, or fits a symmetric PSF to a measurement; for
-            a stack, it needs a `spacing` with three numbers.
+        psf: the point spread function: an array, a `PsfField`, or a spec. The specs are "uniform:SIZE",
+            "gaussian:SIGMA[,SIZE]", "disk:RADIUS", "motion:LENGTH,DEGREES", "motion:auto", "stars", "none", and optics
+            such as "widefield:NA,NM". "auto" estimates a photo's blur, or fits a symmetric PSF to a measurement; for a
+            stack, it needs a `spacing` with three numbers. The PSF's rank is the number of spatial axes, which are
+            the last axes of y. The other axes, apart from `channel_axis`, form a batch. An image of a batch that holds
+            no data is returned as it came.
         lam: the regularizer's weight λ, or "auto". Like `psf`, it may be a list with one entry for each image.
         noise: "gaussian", "salt-pepper", "poisson" or "auto". The model that suits this noise best is used.
         loss: "l2", "l1" or "poisson". If it is given, exactly that loss is used, whatever the noise.
         regularizer: "itv" or "atv" (total variation), "tgv", "wavelet", "l1", "l2", "roughness", "learned" or "auto".
         boundary: what lies beyond the frame: "unknown", "periodic" or "reflect".
         mask: an array that is true where a pixel is missing.
-        bounds: the range of the result: "auto", None, or (lb, ub), where either may be None.
+        bounds: the range of the result: None, or (lb, ub), where either may be None. "auto" is (0, 1) for data on that
+            scale, and otherwise non-negative, or open for signed data. A floating-point measurement has no upper bound.
         channel_axis: the colour axis. A last axis of length 3 or 4 is taken for one.
         spacing: the voxel's size along each spatial axis. For a PSF from optics it must be in µm.
         solver: "osga", "admm", "primal-dual", "multiplicative", another name from the reference, or "auto" for the
             fastest. "default" is "osga", except that "tgv", "wavelet", "roughness" and "learned" get their own.
         max_iter: the most iterations. Without `tol`, exactly this many are run.
-        tol: stop once objective − lower_bound ≤ tol·|objective| is proven. With neither `max_iter` nor `tol`, the
-            solver stops once the picture no longer changes visibly.
+        tol: stop once objective − lower_bound ≤ tol·|objective| is proven, within 5,000 iterations unless `max_iter`
+            is given. Below 1e-4, the solver works in float64. With neither `max_iter` nor `tol`, it stops once the
+            picture no longer changes visibly.
         backend: the kernels to use: "auto", "torch", "numba" or "triton".
         callback: gets the result so far after each iteration, and may return True to stop. In a batch it gets one
             image at a time.
         gamma: None if the blur acts on the values as they are encoded. If it acts on linear light, this is their
-            transfer function: "srgb", "pq", "hlg", a power, or "auto".
+            transfer function: "srgb", "pq", "hlg", a power, or "auto". Clipped pixels are then allowed for.
         offset: the camera's dark level, in the units of y, or "auto". The result keeps it.
         region: the part that is to change, as (top, left, height, width), a list of up to 32 such boxes, or a boolean
             mask. The blur is estimated there alone, the change fades in inside its border, and every pixel outside
@@ -89,14 +93,14 @@ def deblur(
         kind: what the image is: "photo", "microscopy", "astronomy" or "auto". The last two kinds are measurements,
             which are never given a camera shake or a learned network.
         resolution: the full width at half maximum, in pixels, that a point has in the result. 0 deconvolves fully,
-            and "auto" is 0 except for star fields.
+            and "auto" is 0, except that stars keep about half their width.
         differentiable: if true, the image carries gradients to y, λ, the PSF and the bounds, and a PSF array is used
             exactly as given. By default the fastest solver is then run, until it has proven a gap of 1e-6.
 
     Returns:
         A `Restoration`: the image, with its objective, a proven lower bound, and all that was chosen.
 
-    Example:
+    Examples:
         >>> deblur(np.eye(16), "gaussian:1", lam=1e-3).image.shape
         (16, 16)
     """
@@ -207,13 +211,13 @@ def restore(y: Any, psf: Any = "auto", *, like: Any = None, **options: Any) -> R
         y: a photo, a stack, or a batch of either.
         psf: the point spread function, as for `deblur`. "auto" estimates it.
         like: the `record` of an earlier result, or a file that holds one. That run is repeated, with nothing estimated.
-        options: any options of `deblur`. An option that is given always wins over the automatic choice.
+        **options: any options of `deblur`. An option that is given always wins over the automatic choice.
 
     Returns:
         A `Restoration`. Its `psf`, `noise`, `regularizer`, `gamma` and `message` say what was chosen. For a photo,
         `changed` and `confidence` say whether and where the deblurred result was trusted.
 
-    Example:
+    Examples:
         >>> restore(np.zeros((64, 64))).psf
         array([[1.]])
     """

@@ -14,33 +14,53 @@ class Restoration:
 
     For a batch, the objective, the bound and the history are sums, and whatever was estimated is a list with one entry
     for each image.
+
+    Attributes:
+        image: the result, in floating point. It has the input's kind of array, shape and device.
+        objective: the unsmoothed objective at the image. It is NaN for the learned prior, which has none.
+        lower_bound: a number that is proven not to exceed the minimum. It is −∞ if nothing is proven.
+        lam: the regularizer's weight λ that was used.
+        bounds: the range of values that was allowed.
+        motion: with psf="motion:auto", (length in pixels, angle in degrees), or None if no such blur was found.
+        n_iter: the number of iterations.
+        status: why the solver stopped, as an `osga_torch.Status`.
+        solver: the solver's name.
+        backend: the name of the kernels that ran.
+        history: the best objective known at the start and after each iteration. Unless there is a callback, ADMM scores
+            only every tenth iterate and the last, and the multiplicative solvers only those at which they may stop.
+        psf: the point spread function that was used, as the input's kind of array. It is `[[1]]` for no blur.
+        field: the `PsfField` of a blur that varies over the frame, or None. `psf` is then the PSF at the centre.
+        noise: the noise model that was used.
+        regularizer: the regularizer that was used.
+        gamma: the transfer function that was undone, or None.
+        kind: "photo", "microscopy" or "astronomy"; or None for a model that the caller stated.
+        changed: false if the image is the input, and then the message says why.
+        confidence: for a photo, a (height, width) map from 0 to 1 of how far the deblurred result was trusted.
+        expected_gain: the predicted gain over the input in dB, within the regions if there are any. It is 0 for a photo
+            that is left unchanged, and None where nothing predicts it, as for a measurement.
     """
 
-    image: Any  # It has the input's kind of array, shape and device, and is in floating point.
-    objective: float  # The unsmoothed objective at the image. It is NaN for the learned prior, which has none.
-    lower_bound: float  # It is proven not to exceed the minimum, and is −∞ if nothing is proven.
+    image: Any
+    objective: float
+    lower_bound: float
     lam: Any
     bounds: tuple[float, float]
-    motion: Any  # With psf="motion:auto", (length in pixels, angle in degrees), or None if no such blur was found.
+    motion: Any
     n_iter: int
     status: Status
     solver: str
     backend: str
-    history: list[float] = dataclasses.field(repr=False)  # The best objective at the start and after each iteration.
+    history: list[float] = dataclasses.field(repr=False)
     advice: str = dataclasses.field(default="", repr=False)  # The last sentences of `message`.
-    psf: Any = dataclasses.field(default=None, repr=False)  # An array of the input's kind. It is [[1]] for no blur.
+    psf: Any = dataclasses.field(default=None, repr=False)
     noise: Any = "gaussian"
     regularizer: Any = "itv"
     gamma: Any = None
-    kind: Any = None  # "photo", "microscopy" or "astronomy"; None for a stated model.
-    findings: str = dataclasses.field(default="", repr=False)  # Sentences that say what was found in the image.
-    # If the blur varies over the frame, this is its `PsfField`, and `psf` is the PSF at the centre.
+    kind: Any = None
+    findings: str = dataclasses.field(default="", repr=False)  # The first sentences of `message`.
     field: Any = dataclasses.field(default=None, repr=False)
-    changed: Any = True  # If false, the image is the input, and the message says why.
-    # For a photo, a (height, width) map from 0 to 1 of how far the deblurred result was trusted. Otherwise None.
+    changed: Any = True
     confidence: Any = dataclasses.field(default=None, repr=False)
-    # The predicted gain over the input in dB, within the regions if there are any. It is 0 for a photo that is left
-    # unchanged, and None where nothing predicts it, as for a measurement.
     expected_gain: Any = None
     # These two are private: a `provenance.residual.Fit` for one solve, and a `provenance.account.Account` for a run.
     fit: Any = dataclasses.field(default=None, repr=False, compare=False)

@@ -184,7 +184,8 @@ def _add_picture_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _build() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the `osga` command. The manual's list of flags is made from it too."""
     parser = _Parser(prog="osga", description="Sharpen blurred, noisy photos and microscope stacks.")
     parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -238,7 +239,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         first = words.index("--bounds") + 1
         if all(re.fullmatch(r"-?([\d.]+(e[-+]?\d+)?|inf)", word) for word in words[first : first + 2]):
             words[first : first + 2] = [",".join(words[first : first + 2])]
-    arguments, extra = _build().parse_known_args(words)
+    arguments, extra = build_parser().parse_known_args(words)
     if unknown := [word for word in extra if word.startswith("-") or "inputs" not in arguments]:
         raise InputError(f"unknown argument {unknown[0]} (see osga {arguments.command} --help)")
     if "inputs" in arguments:

@@ -50,7 +50,8 @@ def restore_file(
     Args:
         path: an image file; or a folder or a list of files, and then `output` is a folder.
         output: its suffix picks the format. The default is NAME-restored, beside the input.
-        psf: as for `deblur`, or a file; or a list with one for each channel. For a stack, "auto" takes its metadata.
+        psf: as for `deblur`, or a file; or a list with one for each channel. For a measurement, "auto" takes the
+            file's optics, or else the image's stars, or else fits a symmetric PSF.
         like: an earlier output, a JSON file or a `record`. The run that it records is repeated.
         mask: an image file that is not black where pixels are missing.
         channel_axis: the colour axis, if the file does not say.
@@ -61,14 +62,15 @@ def restore_file(
         series: which image of a file that holds several, from 0. The default is all, as NAME-series0 and so on.
         device: a torch device; "auto" is CUDA if there is one.
         tile: the side of the tiles. Without it, only an image that does not fit in memory goes in tiles.
-        workers, scheduler: how many local worker processes to start, or the address of a Dask cluster to join.
+        workers: how many local worker processes to start.
+        scheduler: the address of a Dask cluster to join instead.
         force: replace outputs that exist. An input is never replaced.
-        options: any option of `restore`.
+        **options: any option of `restore`.
 
     Returns:
         The object that `--json` prints. For several files or series, a list of them; one that failed has an `error`.
 
-    Example:
+    Examples:
         >>> restore_file("photo.jpg", "sharp.png")["message"]  # doctest: +SKIP
     """
     inputs = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]

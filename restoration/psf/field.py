@@ -28,7 +28,7 @@ class PsfField:
         psfs: (rows, columns, h, w), or (planes, rows, columns, d, h, w) for a stack. Each is scaled to sum to 1, and
             has its centre at index size // 2.
 
-    Example:
+    Examples:
         >>> PsfField([[np.eye(3), np.ones((3, 3))]]).at(0, 0.5).shape
         (3, 3)
     """

@@ -68,14 +68,16 @@ def reconstruct(
             returns a scalar; or an object with a method `prox(x, weight)`, such as a deepinv prior.
         loss: "l2" (½r²), "l1" (|r|) or "poisson". Complex data take only "l2".
         weights: the factor on each measurement's loss, such as the inverse of its variance. They broadcast to y.
-        background: a known offset of the measurements, which broadcasts to y.
+        background: a known offset of the measurements, which broadcasts to y. If y is a list, this and the weights
+            may be lists too.
         bounds: None, or (lb, ub), where either may be None. Bounds make x real.
         spatial_dims: how many of the last axes of x, apart from the channel axis, are spatial.
         channel_axis: the axis of x whose entries share the regularizer's norm. A last axis of 3 or 4 is taken for one.
         batch_dims: how many of the first axes of x and y number independent problems. Each gets its own step sizes,
             stop and automatic λ. The operator may take the whole batch, or one problem without those axes.
-        max_iter, tol: as for `deblur`. With neither, the status is "settled" once a lower bound shows that the
-            objective is near its minimum, and "stalled" if it stops falling without one.
+        max_iter: the most iterations. Without `tol`, exactly this many are run.
+        tol: the relative gap to prove, as for `deblur`. With neither `max_iter` nor `tol`, the status is "settled" once
+            a lower bound shows that the objective is near its minimum, and "stalled" if it stops falling without one.
         solver: "auto", "primal-dual", "osga", "black-box", "plug-and-play", "psga", "psga2" or "osga-paper".
         callback: gets the result so far after each iteration, and may return True to stop. In a batch it gets one
             problem at a time.
@@ -86,7 +88,7 @@ def reconstruct(
         A `Restoration` without a PSF. Its lower bound is −∞ for "learned", for a regularizer of the caller's own, and
         for an operator with no exact adjoint.
 
-    Example:
+    Examples:
         >>> reconstruct(torch.ones(4, 4), lambda x: x[::2, ::2], 0.1, x0=torch.zeros(8, 8)).image.shape
         torch.Size([8, 8])
     """
