@@ -20,7 +20,7 @@ lint: .venv/.installed-test
 	$(BIN)/mypy
 
 docs: .venv/.installed-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 gallery: .venv/.installed
 	cd docs/images && for example in ../../examples/[0-9]*.py; do ../../$(BIN)/python $$example || exit; done

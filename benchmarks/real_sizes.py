@@ -3,8 +3,8 @@
 The commands' times are also given in FFT pairs: multiples of the time of torch's forward and inverse FFT.
 """
 
+import contextlib
 import json
-import math
 import os
 import subprocess
 import sys
@@ -25,12 +25,11 @@ from benchmarks.peers import centred_psf
 from benchmarks.report import forget_peak, seconds, show
 from restoration import deblur, psnr, restore
 from restoration.model.operators import fast_grid
-from restoration.view.photo import Box
-from restoration.view.session import Session
 
 _PHOTO_SIZES, _STACK_SIZES = ((950, 1265), (3000, 4000)), ((32, 162, 162), (32, 512, 512))
 _MOSAIC, _PIECE = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry"), 700
 _LUCY_STEPS = 30
+_SHOOT = 500  # Photos in the folder that the page opens.
 _SHAKE, _VOXEL = 31, fluorescence.OPTICS["widefield"][1]
 
 
@@ -104,19 +103,28 @@ def commands() -> None:
 
 
 def preview() -> None:
-    """Print how long the page of `osga view` takes to show a preview, and to finish the job."""
+    """Print how long the page of `osga view` makes its user wait, on a folder of 12-megapixel photos."""
+    from restoration.view import choices, display, inputs, previews, shoot, state  # They need the `view` extra.
+
     with tempfile.TemporaryDirectory() as name:
-        path, session, shown = Path(name, "photo.jpg"), Session(Path(name)), math.inf
-        picture = cases.eight_bits(photo(_PHOTO_SIZES[1]).observed)
-        Image.fromarray(picture).save(path, quality=92)
-        session.open(path, path.name)
+        (folder := Path(name, "shoot")).mkdir()
+        Image.fromarray(cases.eight_bits(photo(_PHOTO_SIZES[1]).observed)).save(first := folder / "0.jpg", quality=92)
+        for number in range(1, _SHOOT):
+            os.link(first, folder / f"{number}.jpg")
+        previews.load_preview_kernels()
         begin = time.perf_counter()
-        session.start(None, Box(0, 0, *_PHOTO_SIZES[1]))
-        while (state := session.state(1.0))["running"]:
-            shown = min(shown, time.perf_counter() - begin) if state["preview"] else shown
-            time.sleep(0.1)
-        whole = time.perf_counter() - begin
-    show("The page, at 12 megapixels", ["preview, s", "whole job, s", "share"], [[shown, whole, shown / whole]])
+        with contextlib.closing(shoot.Shoot(Path(name), inputs.list_photos([folder]), None)) as opened:
+            opened.look_at(tab := opened.tab("tab"), "", choices.WHOLE_PHOTO)
+            state.state_of(opened, tab)
+            waits = {f"a folder of {_SHOOT} is listed": time.perf_counter() - begin}
+            run = opened.entries(tab)[0].run
+            while not run.over.wait(0.1):
+                if run.preview is not None:
+                    waits.setdefault("the first photo's preview", time.perf_counter() - begin)
+            waits["its whole result"] = time.perf_counter() - begin
+            chosen, shown = choices.Choices(blur="motion", size=25, angle=30), display.displayed(first)
+            waits["a slider's preview"] = seconds(lambda: previews.given_blur_preview(shown, tab.visible, chosen), 3)
+    show("The page, at 12 megapixels", ["wait", "seconds"], [list(row) for row in waits.items()])
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:

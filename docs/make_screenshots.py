@@ -1,4 +1,4 @@
-"""Makes the README's screenshots of the web page and the napari plugin.
+"""Makes the manual's screenshots of the web page and the napari plugin.
 
 It needs the `front` extra, Chromium and a display.
 """
