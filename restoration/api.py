@@ -69,7 +69,7 @@ def deblur(
         boundary: what lies beyond the frame: "unknown", "periodic" or "reflect".
         mask: an array that is true where a pixel is missing.
         bounds: the range of the result: None, or (lb, ub), where either may be None. "auto" is (0, 1) for data on that
-            scale, and otherwise non-negative, or open for signed data. A floating-point measurement has no upper bound.
+            scale, and otherwise non-negative, or open for signed data. A blurred measurement has no upper bound.
         channel_axis: the colour axis. A last axis of length 3 or 4 is taken for one.
         spacing: the voxel's size along each spatial axis. For a PSF from optics it must be in µm.
         solver: "osga", "admm", "primal-dual", "multiplicative", another name from the reference, or "auto" for the

@@ -68,8 +68,8 @@ def _plan(sample: Sample, request: Request) -> Plan:
 def _plan_for_stated_model(sample: Sample, request: Request) -> Plan:
     """Return the plan for `deblur`, which heeds the kind of image only for an unknown PSF and for the upper bound."""
     finds_any_psf = request.psf in (Unknown.ANY, Unknown.VOLUME)
-    # Floating-point values have no white, so a measurement's result must not depend on whether they stay below 1.
-    may_cut_peaks = request.subject.full_scale == 1 and request.box is None and sample.bounds[1] == 1
+    # A measurement has no white, so its result must not depend on its type, or on whether its values stay below 1.
+    may_cut_peaks = request.box is None and sample.bounds[1] == 1
     may_cut_peaks &= not isinstance(request.psf, Psf) or request.psf.is_blur
     if not (finds_any_psf or may_cut_peaks) or (kind := recognise(sample, request).kind) == "photo":
         return stated.plan(sample, request)

@@ -13,6 +13,9 @@ from restoration.provenance.record import Record
 from restoration.provenance.references import DIFFRACTION, PUBLICATIONS, REGULARIZER_PHRASES, SOLVER_PHRASES
 from restoration.psf import build_shape
 from restoration.psf.optics import Optics
+from restoration.steps.base import Step
+from restoration.steps.resolution import Resolution
+from restoration.steps.stars import Stars
 
 _LOSSES = {"l2": "a least-squares fit", "l1": "a least-absolute-deviations fit", "poisson": "a Poisson likelihood"}
 _ENDINGS = {
@@ -30,7 +33,7 @@ def methods_text(record: Record) -> str:
         by_channel.setdefault(record.subject.channel_of(index), []).append(index)
     sentences = [*_of_input(record)]
     for number, (name, images) in enumerate(by_channel.items()):
-        sentences += [f"{name}:"] if name else []
+        sentences += [f"For {name}:"] if name else []
         plans = [record.plans[record.plan_of_image[index]] for index in images]
         sentences += _of_plans(record, plans, number)
         if any(plan.action is not Action.COPY for plan in plans):
@@ -47,7 +50,12 @@ def _cited(phrase: str, *keys: str) -> str:
 def _span(values: Iterable[float], digits: int = 3) -> str:
     """Return the one value, or the range of several, as text. It is empty if none is finite."""
     known = [value for value in values if math.isfinite(value)]
-    return " to ".join(dict.fromkeys(f"{end(known):.{digits}g}" for end in (min, max))) if known else ""
+    return " to ".join(dict.fromkeys(_rounded(end(known), digits) for end in (min, max))) if known else ""
+
+
+def _rounded(value: float, digits: int) -> str:
+    """Return the value with that many significant digits, trailing zeros included, or as a whole number if larger."""
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
 
 
 def _optics(spec: str) -> Optics | None:
@@ -72,7 +80,8 @@ def _of_input(record: Record) -> Iterator[str]:
         size += f" of {subject.angular_pixel:.4g}″"
     count = len(record.figures) // max(len(subject.channel_names), 1)
     facts = [f"{size} in the order {', '.join('zyx'[-layout.rank :])}", *[f"{count} images"] * (count > 1)]
-    facts += [f"channels: {', '.join(subject.channel_names)}"] * bool(subject.channel_names)
+    if any(name != f"channel {number}" for number, name in enumerate(subject.channel_names)):
+        facts.append(f"channels: {', '.join(subject.channel_names)}")
     others = ", ".join(f"{name} {version}" for name, version in software.items() if name != "osga-torch")
     yield f"The data ({'; '.join(facts)}) were processed with osga-torch {software.get('osga-torch', '')} ({others})."
     if subject.was_restored:
@@ -97,6 +106,7 @@ def _of_plans(record: Record, plans: list[Plan], channel: int) -> Iterator[str]:
     how = "chosen automatically" if is_auto(record.options["lam"]) and not record.lams else "as given"
     scale = f", for values divided by {record.subject.full_scale}" * (record.subject.full_scale > 1)
     yield from (model.format(lam=f"λ = {_span(lams)}, {how}{scale}") for model, lams in by_model.items())
+    yield from dict.fromkeys(filter(None, (_of_step(record, step) for plan in solved for step in plan.steps)))
     if any(plan.action is Action.FUSE for plan in solved):
         yield "A neural network blended the deconvolved image with the input."
     # Whatever mentions a flag is advice to the user, and says nothing of what was done.
@@ -134,14 +144,32 @@ def _of_model(record: Record, plan: Plan) -> str:
     return f"The image was estimated by {solver}, with {loss}{light} and {regularizer} as the regularizer ({weight})."
 
 
+def _of_step(record: Record, step: Step) -> str | None:
+    """Return the sentence on a step that sets the width of a point. The findings describe the other steps."""
+    size, unit = _pixel(record)
+    if isinstance(step, Stars):
+        return (
+            "The light of each significant source in that estimate was gathered into a Gaussian with a FWHM of "
+            f"{_rounded(size * step.resolution, 2)}{unit}, and the rest of the image was kept as it was recorded."
+        )
+    if isinstance(step, Resolution):
+        return f"The estimate was blurred by a Gaussian with a FWHM of {_rounded(size * step.fwhm, 2)}{unit}."
+    return None
+
+
+def _pixel(record: Record) -> tuple[float, str]:
+    """Return the width of a pixel, and its unit as it is written after a number."""
+    voxel, angle = _voxel(record), record.subject.angular_pixel
+    return (voxel[-1], " µm") if voxel else (angle, "″") if angle else (1, " pixels")
+
+
 def _of_checks(record: Record, figures: list[Figures], has_blur: bool) -> Iterator[str]:
     """Yield the sentences on one channel's checks."""
     if residual := _span((image.residual for image in figures), 2):
         yield f"The RMS residual was {residual} times the noise."
     if flux := _span((100 * image.flux for image in figures), 4):
         yield f"The result held {flux}% of the input's summed intensity."
-    voxel, angle = _voxel(record), record.subject.angular_pixel
-    step, unit = (voxel[-1], " µm") if voxel else (angle, "″") if angle else (1, " pixels")
+    step, unit = _pixel(record)
     before = _span((step * image.resolution_before for image in figures), 2)
     after = _span((step * image.resolution_after for image in figures), 2)
     if has_blur and before and after:

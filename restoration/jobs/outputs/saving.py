@@ -104,9 +104,12 @@ def with_record(picture: Picture, result: Restoration) -> Picture:
 
 
 def roomy_depth(job: Job, like: Picture, request: Request) -> Depth:
-    """Return the depth for a result whose peaks exceed the usual type: float32, unless the user fixed the type."""
+    """Return the depth for a result whose peaks exceed the usual type: float32, unless the user fixed the type.
+
+    Bounds that are given with a stated model fix it too.
+    """
     depth = wanted_depth(like, job.dtype)
-    may_grow = job.dtype is None and not request.states_model and depth.dtype.kind != "f"
+    may_grow = job.dtype is None and (request.box is None or not request.states_model) and depth.dtype.kind != "f"
     holds_floats = may_grow and nearest_type(job.output, like, np.float32) == np.float32
     return depth._replace(dtype=np.dtype(np.float32)) if holds_floats else depth
 

@@ -77,7 +77,8 @@ class Sheet:
         charts = [("objective", {"": _improvements(result.history)}, False)] if math.isfinite(result.objective) else []
         if gains:
             charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
-        title = self.title + " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
+        title = ", ".join(filter(None, (self.title, request.subject.channel_of(0))))
+        title += " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
         self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits, sizes)
 
 

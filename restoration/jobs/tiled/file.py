@@ -26,7 +26,7 @@ from restoration.formats.picture import Picture
 from restoration.formats.pixels.depth import Depth
 from restoration.formats.reading import open_picture
 from restoration.formats.safety.atomic import atomic, publish, writing
-from restoration.formats.writing import of_type, write_copy, write_stored
+from restoration.formats.writing import of_type, wanted_depth, write_copy, write_stored
 from restoration.formats.zarr.writing import as_stored, create, describe_result, stored_array
 from restoration.jobs.inputs.source import Source
 from restoration.jobs.job import Identity, Job
@@ -186,7 +186,9 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
                 record.clear()
                 plans = _make_plans(tasks, tiling, request, run)
                 stored = {**to_record(plans), "halos": tiles.planned_halos(layout, plans)}
-                _create_store(record.store, job, of_type(source.picture_for(roomy), roomy.dtype), tiling)
+                is_capped = request.states_model and all(plan.bounds[1] <= 1 for plan in plans)
+                held = wanted_depth(like, job.dtype) if is_capped else roomy
+                _create_store(record.store, job, of_type(source.picture_for(held), held.dtype), tiling)
                 record.begin(identity, stored)
             plans, tiling = from_record(stored, job), replace(tiling, halos=stored["halos"])
             entries = _restore_remaining(tasks, tiling, request, plans, record, run)
@@ -197,7 +199,8 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
         summary, picture = summarise(result, times, job.output), with_record(source.picture_for(depth), result)
         picture = with_display_ranges(picture, source, stored_array(record.store, "r"), depth.scale / roomy.scale)
         is_version_1 = "motion" in stored  # That version made its store without the output's attributes.
-        if _can_become_output(job, like) and depth == roomy and not is_version_1:
+        is_stored_so = depth == (stored_array(record.store, "r").dtype, roomy.scale)
+        if _can_become_output(job, like) and is_stored_so and not is_version_1:
             describe_result(record.store, of_type(picture, depth.dtype), job.output.name)
             publish(record.store, job.destination(source, summary))
         else:

@@ -70,9 +70,8 @@ def test_stars_may_pass_white():
     y = counted(sky, psf) / 65535
     result = restore(y, psf, resolution=0)
     assert y.max() < 1 < 8 < result.image.max() and result.regularizer != "learned"
-    with pytest.warns(RestorationWarning, match="cut off"):
-        assert deblur(np.rint(65535 * y).astype(np.uint16), psf).image.max() == 1
-    assert deblur(y, psf).image.max() > 2
+    peak = deblur(y, psf).image.max()
+    assert 2 < peak == pytest.approx(deblur(np.rint(65535 * y).astype(np.uint16), psf).image.max(), rel=0.01)
 
 
 def test_tv_does_not_stop_early_in_a_dark_volume():

@@ -121,9 +121,8 @@ def test_a_psf_at_another_voxel_size_is_resampled(osga):
 def test_peaks_past_the_types_range_are_kept_or_named(osga):
     tifffile.imwrite("a.tif", (y := counted(beads(1250))).astype(np.uint8))
     np.save("psf.npy", BELL)
-    assert (
-        y.max() < 255
-        and "--dtype" in osga("deblur", "a.tif", "--psf", "psf.npy", "--noise", "poisson", "-o", "cut.tif")[2]
-    )
+    stated = "deblur", "a.tif", "--psf", "psf.npy", "--noise", "poisson"
+    assert y.max() < 255 and "are cut off" in osga(*stated, "--dtype", "uint8", "-o", "cut.tif")[2]
+    assert "saved as float32" in osga(*stated, "-o", "kept.tif")[2] and tifffile.imread("kept.tif").max() > 500
     assert "float32" in osga("restore", "a.tif", "--psf", "psf.npy")[2]
     assert tifffile.imread("a-restored.tif").max() == pytest.approx(1250, rel=0.2)

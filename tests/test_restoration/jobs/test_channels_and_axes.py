@@ -47,3 +47,15 @@ def test_plain_pages_are_written_as_what_they_were_restored_as(osga, shape, axes
     assert osga("deblur", "a.tif", "--psf", "psf.npy", "--lam", 0.1, "--max-iter", 1, "-o", "b.ome.tif")[0] == 0
     with tifffile.TiffFile("b.ome.tif") as file:
         assert file.series[0].axes == axes
+
+
+@pytest.mark.parametrize("tiles", [(), ("--tile", 32)])
+def test_deblur_gives_a_measurement_the_same_peaks_in_any_type(osga, tiles):
+    points = np.zeros((64, 64))
+    points[8::16, 8::16] = 1e6
+    y = np.random.default_rng(1).poisson(ndimage.gaussian_filter(points, 2) + 300)
+    for name, values, lam in (("a", y.astype("u2"), 1e-5), ("b", y.astype("f4"), 0.65535)):
+        tifffile.imwrite(f"{name}.tif", values, metadata={"axes": "YX", "Channel": {"Name": "GFP"}}, ome=True)
+        assert osga("deblur", f"{name}.tif", "--psf", "gaussian:2", "--lam", lam, "--solver", "admm", *tiles)[0] == 0
+    whole, floats = (tifffile.imread(f"{name}-restored.tif") for name in "ab")
+    assert whole.max() > 2 * 65535 and np.abs(whole - floats).max() < 0.01 * floats.max()

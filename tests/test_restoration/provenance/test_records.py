@@ -18,7 +18,9 @@ from restoration import InputError, PsfField, RestorationWarning, deblur, restor
 from restoration.formats.reading import read_picture
 from restoration.provenance import record as record_module
 from restoration.provenance.codec import decoded, encoded
+from restoration.provenance.methods import methods_text
 from restoration.provenance.packing import pack, unpack_all
+from restoration.provenance.record import Record
 from restoration.steps import STEPS
 from restoration.steps.base import Step
 
@@ -170,3 +172,8 @@ def test_the_methods_paragraph_and_the_report_name_channels_units_and_sources(os
     )
     wanted = "0.08 × 0.08 µm", "{GFP}:", "520 nm", f"numpy {np.__version__}", "(Rudin et al., 1992)", "Physica D"
     assert [words for words in wanted if words not in text] == []
+
+
+def test_the_methods_paragraph_says_that_a_result_was_blurred_to_a_resolution():
+    record = deblur(PLANE, "gaussian:1.5", resolution=2.5, **QUICK).record
+    assert "blurred by a Gaussian with a FWHM of 2.5 pixels" in methods_text(Record.from_json(record))
