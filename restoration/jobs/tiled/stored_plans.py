@@ -47,14 +47,16 @@ def _listed_psf(stored: Json) -> Psf:
 
 def _from_version_3(stored: Json, psfs: list[Psf]) -> Plan:
     """Return a plan of version 3. Its "rivals" are null to solve, empty to copy, and otherwise to be fused."""
-    components, method = stored["rivals"], stored["method"]
+    components = stored["rivals"]
+    method = {"logit_bias" if key == "assurance" else key: value for key, value in stored["method"].items()}
+    method.pop("noise_reach", None)  # It only steered the choice of λ, which is stored itself.
     return Plan(
         action=Action.SOLVE if components is None else Action.FUSE if components else Action.COPY,
         components=tuple(_from_version_3(component, psfs) for component in components or ()),
         psf=psfs[stored["psf"]],
         bounds=tuple(stored["bounds"]),
         sensor=Sensor(**stored["sensor"]),
-        method=Method(**{"logit_bias" if key == "assurance" else key: value for key, value in method.items()}),
+        method=Method(**method),
         steps=tuple(resolve_name(STEPS[name])(**fields) for name, fields in stored["steps"]),
         trust=stored.get("trust"),
         motion=stored["motion"] and tuple(stored["motion"]),
