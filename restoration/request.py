@@ -61,6 +61,7 @@ class Request(Options):
     differentiable: bool = False
     lams: tuple[Any, ...] = ()  # One λ for each image of the batch. If there are any, they replace `lam`.
     subject: Subject = Subject()
+    has_passive_callback: bool = False  # Whether the run must end exactly as it would without its callback.
     like: Any = None  # The `provenance.record.Record` whose plans are to be followed, if a run is being repeated.
 
     def __post_init__(self) -> None:

@@ -169,6 +169,7 @@ def solve_plan(observed: Tensor, request: Request, plan: Plan, callback: Callbac
         watch,
         stage="restoring",
         differentiable=request.differentiable,
+        is_watch_passive=request.has_passive_callback,
     )
     if hints.stop_at and run.status == Status.MAX_ITER:
         run.status = Status.SETTLED

@@ -55,6 +55,7 @@ class Admm(Solver):
     """The fastest solver for total variation. It needs a blur that the FFT diagonalises."""
 
     forms, needs_blur, has_duals = frozenset({Form.TOTAL_VARIATION}), True, True
+    keeps_best_scored = True
 
     @staticmethod
     def obstacle(model: Model) -> str | None:

@@ -21,6 +21,7 @@ class Solver(ABC):
     only_loss: ClassVar[str | None] = None  # The one loss that it takes, if it does not take all.
     needs_blur: ClassVar[bool] = False  # Whether the operator must be a blur, so that `problem.model` is set.
     has_duals: ClassVar[bool] = False  # Whether `duals` returns them.
+    keeps_best_scored: ClassVar[bool] = False  # Whether its result depends on which iterates `catch_up` has scored.
     is_unregularized: ClassVar[bool] = False  # Whether it ignores the regularizer.
 
     visible = 1e-3  # The mean change of the picture, as a share of its range, below which the stopping rule ends it.

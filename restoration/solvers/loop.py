@@ -38,12 +38,13 @@ def solve(
     watch: Callable[[Run], bool | None] | None = None,
     stage: str | None = None,
     differentiable: bool = False,
+    is_watch_passive: bool = False,
 ) -> Run:
     """Run a solver up to iteration `max_iter` or to the proven relative gap `tol`; with neither, by its stopping rule.
 
     `watch` is called after each iteration, and may return True to stop. If `stage` is given, progress is reported under
     that name. A solver that has run before goes on from where it was. `differentiable` selects the stricter
-    stopping rule that gradients need.
+    stopping rule that gradients need. A passive `watch` sees only the scoring that leaves the result as it is.
     """
     if solver.length is not None:
         max_iter = solver.length if max_iter is None else min(max_iter, solver.length)
@@ -51,6 +52,7 @@ def solve(
     rule = stopping_rule(solver, differentiable) if max_iter is None and tol is None else None
     if max_iter is None:
         max_iter = _ITERATIONS_TO_PROVE if rule is None else rule.most_iterations
+    scores_all = watch is not None and not (is_watch_passive and solver.keeps_best_scored)
     run, next_proof = Run(solver, history=[solver.start_value]), 10
     while run.status == Status.RUNNING:
         if solver.exhausted:
@@ -67,7 +69,7 @@ def solve(
             progress.advance(stage, solver.n_iter, budget)
         proof_due = tol is not None and solver.n_iter >= min(next_proof, max_iter)
         check_due = rule is not None and solver.n_iter >= rule.next_check
-        if proof_due or check_due or watch is not None or solver.n_iter == max_iter:
+        if proof_due or check_due or scores_all or solver.n_iter == max_iter:
             solver.catch_up()
         run.history.append(solver.best_value)
         if tol is not None and proof_due:

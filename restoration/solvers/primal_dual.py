@@ -34,6 +34,7 @@ class PrimalDual(Solver):
 
     forms = frozenset({Form.TRANSFORM_NORM, Form.GENERALIZED_VARIATION, Form.SEPARABLE, Form.PROX})
     has_duals = True
+    keeps_best_scored = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -67,6 +67,7 @@ def restore_whole(
     def follow(result: Restoration) -> None:
         gains.append(psnr(result.image, truth) - before)
 
+    request = replace(request, has_passive_callback=True)  # A figure must not change the result.
     with stopwatch() as times:
         result = solve_whole(job, source, request, observed, follow if follows_isnr else None)
     summary, restored = summarise(result, times, job.output), result.image

@@ -76,7 +76,7 @@ class Sheet:
             previews["PSF (root of the weights)"] = limits[0] + (limits[1] - limits[0]) * preview
         charts = [("objective", {"": _improvements(result.history)}, False)] if math.isfinite(result.objective) else []
         if gains:
-            charts.append(("ISNR, dB", {"": [math.nan, *gains]}, False))
+            charts.append(("ISNR, dB", {"": [math.nan, *_improvements(gains)]}, False))
         title = ", ".join(filter(None, (self.title, request.subject.channel_of(0))))
         title += " (a plane, and below it a side view; each on its own grey scale)" * (layout.rank == 3)
         self.drawer.start(staged, staged.suffix[1:].lower(), title, previews, charts, len(previews), limits, sizes)
@@ -101,7 +101,7 @@ def _residual(result: Restoration, layout: Layout, stretch: float | None) -> tup
 
 
 def _improvements(history: list[float]) -> list[float]:
-    """Return the history with NaN wherever it repeats itself, as it does at iterations that were not scored."""
+    """Return a curve with NaN wherever it repeats itself, as it does at iterations that were not scored."""
     values = np.array(history)
     values[1:-1][values[1:-1] == values[:-2]] = math.nan
     return list(values.tolist())
