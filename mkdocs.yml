@@ -17,6 +17,7 @@ nav:
   - Gallery: gallery.md
   - Guides:
       - Photos: photos.md
+      - Merging frames: merging.md
       - Microscopy and astronomy: microscopy.md
       - The page and napari: viewing.md
       - Checks, records and methods: records.md

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from restoration.errors import InputError, RestorationWarning
     from restoration.evaluate.metrics import isnr, psnr, ssim
     from restoration.jobs.files import restore_file
+    from restoration.jobs.merged.files import merge_files
+    from restoration.merging.interface import merge
     from restoration.model.autograd import TotalVariation
     from restoration.pipeline.reconstruction import reconstruct
     from restoration.psf.field import PsfField
@@ -23,6 +25,8 @@ __all__ = [
     "denoise",
     "inpaint",
     "isnr",
+    "merge",
+    "merge_files",
     "psnr",
     "reconstruct",
     "restore",
@@ -35,6 +39,8 @@ _HOMES = {
     "evaluate.metrics": ("isnr", "psnr", "ssim"),
     "model.autograd": ("TotalVariation",),
     "jobs.files": ("restore_file",),
+    "jobs.merged.files": ("merge_files",),
+    "merging.interface": ("merge",),
     "pipeline.reconstruction": ("reconstruct",),
     "psf.field": ("PsfField",),
     "result": ("Restoration",),

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -74,10 +74,6 @@ def _count(text: str) -> int:
 
 def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     """Add the flags that `restore`, `deblur`, `denoise` and `inpaint` share."""
-
-    def default(usual: str) -> str:
-        return f"default: {'auto' if command == 'restore' else usual}"
-
     add = parser.add_argument
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="an image, several, or a folder")
     add("-o", "--output", type=Path, help="the result (default: NAME-restored beside the input), or a folder for many")
@@ -95,6 +91,55 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     if command == "restore":
         add("--like", type=Path, metavar="FILE", help="repeat the run that an earlier output, or a JSON file, records")
         _add_picture_flags(parser)
+    _add_model_flags(parser, command)
+
+    add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
+    add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
+    add("--level", type=float, help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)")
+    add("--seed", type=int, help="the seed of the simulated noise (default: 0)")
+
+    add = parser.add_argument_group("large jobs").add_argument
+    add("--tile", type=_count, metavar="N", help="restore in tiles of side N (default: only if memory is short)")
+    add("--workers", type=_count, metavar="N", help="share the work among N processes on this machine")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--reference", type=Path, metavar="CLEAN", help="score the result against this image")
+    add("--figure", type=Path, metavar="FILE", help="save before, after, the PSF and the objective's history")
+    add("--save-psf", type=Path, metavar="FILE", help="save the PSF that was used, for --psf to read back")
+    _add_output_flags(add)
+
+
+def _add_merge(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("frames", nargs="+", type=Path, metavar="INPUT", help="several images, a folder, a multi-page file or a clip")
+    add("-o", "--output", type=Path, help="the result (default: NAME-merged beside the first input)")
+    add(
+        "--reference",
+        type=lambda text: int(text) if re.fullmatch(r"-?\d+", text) else text,
+        default="auto",
+        metavar="N|FILE",
+        help="the frame that the result lines up with, as its file or its index from 0 (default: the sharpest)",
+    )
+    add("--psf", action="append", help="a blur that all frames share, as for restore (default: each frame's is found)")
+    add("--mask", type=Path, help="an image that marks the pixels that are missing in every frame")
+    add("--like", type=Path, metavar="FILE", help="take the options and the reference that an earlier merge records")
+    _add_picture_flags(parser)
+    _add_model_flags(parser, "merge")
+    _add_output_flags(parser.add_argument_group("output").add_argument)
+
+
+def _add_output_flags(add: Callable[..., Any]) -> None:
+    add("--dtype", choices=options.DTYPES, help="the output's type (default: the input's)")
+    add("--methods", action="store_true", help="print a paragraph for the methods section of a paper, with references")
+    add("--json", action="store_true", help="print one JSON object for each result")
+
+
+def _add_model_flags(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add the flags that state the model and the solver."""
+
+    def default(usual: str) -> str:
+        return f"default: {'auto' if command in ('restore', 'merge') else usual}"
 
     # These flags are passed on only if they are given, so that their defaults stand in one place.
     add = parser.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
@@ -141,24 +186,6 @@ def _add_restoration(parser: argparse.ArgumentParser, command: str) -> None:
     add("--backend", choices=options.BACKENDS, help="which kernels to run (default: the fused ones)")
     add("--device", default="auto", help="a torch device (default: a CUDA card if there is one)")
 
-    add = parser.add_argument_group("experiment: degrade a clean image, restore it, and score it").add_argument
-    add("--image", metavar="NAME|FILE", help="barbara, camera, ...; the defaults become the paper's set-up")
-    add("--level", type=float, help="σ, the share of impulses, or photons at white (default: 0.0316228, 0.4, 30)")
-    add("--seed", type=int, help="the seed of the simulated noise (default: 0)")
-
-    add = parser.add_argument_group("large jobs").add_argument
-    add("--tile", type=_count, metavar="N", help="restore in tiles of side N (default: only if memory is short)")
-    add("--workers", type=_count, metavar="N", help="share the work among N processes on this machine")
-    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
-
-    add = parser.add_argument_group("output").add_argument
-    add("--reference", type=Path, metavar="CLEAN", help="score the result against this image")
-    add("--figure", type=Path, metavar="FILE", help="save before, after, the PSF and the objective's history")
-    add("--save-psf", type=Path, metavar="FILE", help="save the PSF that was used, for --psf to read back")
-    add("--dtype", choices=options.DTYPES, help="the output's type (default: the input's)")
-    add("--methods", action="store_true", help="print a paragraph for the methods section of a paper, with references")
-    add("--json", action="store_true", help="print one JSON object for each result")
-
 
 def _add_picture_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that steer the choices of `restore`."""
@@ -191,6 +218,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in (
         ("restore", "get the best picture from a photo or a stack, with every choice made for you"),
+        ("merge", "make one better picture from a burst, a focus stack, exposures of the sky or a clip"),
         ("deblur", "minimise a stated model of the blur, by default total variation"),
         ("denoise", "remove noise"),
         ("inpaint", "fill in missing pixels"),
@@ -205,6 +233,8 @@ def build_parser() -> argparse.ArgumentParser:
             )
             command.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
             command.add_argument("--fingerprint", type=Path, metavar="FILE", help="default: synthetic ridges")
+        elif name == "merge":
+            _add_merge(command)
         else:
             _add_restoration(command, name)
         command.add_argument("--force", action="store_true", help="replace outputs that exist")
@@ -240,10 +270,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if all(re.fullmatch(r"-?([\d.]+(e[-+]?\d+)?|inf)", word) for word in words[first : first + 2]):
             words[first : first + 2] = [",".join(words[first : first + 2])]
     arguments, extra = build_parser().parse_known_args(words)
-    if unknown := [word for word in extra if word.startswith("-") or "inputs" not in arguments]:
+    files = getattr(arguments, "inputs", getattr(arguments, "frames", None))
+    if unknown := [word for word in extra if word.startswith("-") or files is None]:
         raise InputError(f"unknown argument {unknown[0]} (see osga {arguments.command} --help)")
+    if files is not None:
+        files += map(Path, extra)
     if "inputs" in arguments:
-        arguments.inputs += map(Path, extra)
         _check_combination(arguments)
     return arguments
 

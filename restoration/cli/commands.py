@@ -10,6 +10,7 @@ from restoration.cli.terminal import Terminal
 from restoration.errors import require
 from restoration.jobs.files import restore_file
 from restoration.jobs.inputs.psf_argument import NO_BLUR
+from restoration.jobs.merged.files import merge_files
 from restoration.jobs.one.experiment import Experiment
 from restoration.options import AUTOMATIC, Options
 from restoration.provenance.methods import methods_text
@@ -39,10 +40,12 @@ def dispatch(arguments: Namespace) -> int:
     with Terminal(arguments.quiet, *prints) as terminal, progress.heard_by(terminal):
         if arguments.command == "reproduce":
             return _reproduce(arguments, terminal)
-        if arguments.image:
+        flags = {name: getattr(arguments, name) for name in _FILE_FLAGS if name in arguments}
+        if arguments.command == "merge":
+            outcome = merge_files(arguments.frames, arguments.output, _psf(arguments), **flags, **_options(arguments))
+        elif arguments.image:
             outcome = _experiment(arguments)
         else:
-            flags = {name: getattr(arguments, name) for name in _FILE_FLAGS if name in arguments}
             outcome = restore_file(arguments.inputs, arguments.output, _psf(arguments), **flags, **_options(arguments))
     if isinstance(outcome, list):
         failed = [row for row in outcome if "error" in row]
@@ -62,7 +65,7 @@ def _reproduce(arguments: Namespace, terminal: Terminal) -> int:
 def _options(arguments: Namespace) -> dict[str, Any]:
     """Return the command's defaults for the model and the solver, overridden by the flags that were given."""
     given = {field.name: getattr(arguments, field.name) for field in fields(Options) if field.name in arguments}
-    if arguments.command == "restore":
+    if arguments.command in ("restore", "merge"):
         return given if arguments.like else AUTOMATIC | given
     stated = {name: getattr(Options, name) for name in AUTOMATIC}
     return stated | ({} if arguments.command == "deblur" else {"solver": "auto"}) | given
@@ -70,8 +73,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 def _psf(arguments: Namespace) -> Any:
     """Return the `psf` argument. For `denoise` and `inpaint` it is no blur, whose rank counts the spatial axes."""
-    if arguments.command in ("restore", "deblur"):
-        given = arguments.psf or [_PAPER_PSF if arguments.image else "auto"]
+    if arguments.command in ("restore", "deblur", "merge"):
+        given = arguments.psf or [_PAPER_PSF if getattr(arguments, "image", None) else "auto"]
         return given[0] if len(given) == 1 else given
     return no_blur(arguments.spatial_dims) if arguments.spatial_dims else NO_BLUR
 

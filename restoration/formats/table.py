@@ -86,7 +86,7 @@ UNREADABLE = {
     **dict.fromkeys((".dm3", ".dm4"), ("a Gatan", _BIO_FORMATS)),
     **dict.fromkeys((".nii", ".nrrd"), ("a NIfTI or NRRD", _BIO_FORMATS)),
     **dict.fromkeys((".h5", ".hdf5", ".npz"), ("an HDF5 or .npz", "save the array that you want as .npy")),
-    **dict.fromkeys((".mp4", ".mov", ".avi", ".mkv"), ("a video", "save its frames with ffmpeg -i FILE %04d.png")),
+    **dict.fromkeys((".mp4", ".mov", ".avi", ".mkv"), ("a video", "osga merge makes one picture of its frames")),
     **dict.fromkeys((".pdf", ".eps", ".ps", ".svg"), ("a page or a drawing", "export it as PNG")),
     **dict.fromkeys(
         (".exr", ".hdr", ".jxl"), ("an OpenEXR, Radiance or JPEG XL", "convert it to TIFF with ImageMagick")

@@ -9,7 +9,7 @@ from osga_torch import Status
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Hints, Plan
 from restoration.provenance.checks import Excerpt, Figures, as_checks
-from restoration.provenance.record import Record, Saving
+from restoration.provenance.record import Merging, Record, Saving
 from restoration.request import Request
 
 
@@ -24,6 +24,7 @@ class Account:
     n_iter: int
     status: Status
     saving: Saving = Saving()
+    merging: Merging | None = None
 
     @cached_property
     def figures(self) -> tuple[Figures, ...]:
@@ -44,7 +45,7 @@ class Account:
     def record(self) -> dict[str, Any]:
         """The value of `Restoration.record`."""
         outcome = {"saving": self.saving, "n_iter": self.n_iter, "status": self.status, "figures": self.figures}
-        return Record.of(self.layout, self.request, self.plans, **outcome).to_json()
+        return Record.of(self.layout, self.request, self.plans, **outcome, merging=self.merging).to_json()
 
 
 def without_pixels(plan: Plan) -> Plan:

@@ -9,7 +9,7 @@ from restoration.errors import printable
 from restoration.model.losses import NOISES
 from restoration.options import is_auto
 from restoration.provenance.checks import Figures
-from restoration.provenance.record import Record
+from restoration.provenance.record import MergeMethod, Record
 from restoration.provenance.references import DIFFRACTION, PUBLICATIONS, REGULARIZER_PHRASES, SOLVER_PHRASES
 from restoration.psf import build_shape
 from restoration.psf.optics import Optics
@@ -18,6 +18,12 @@ from restoration.steps.resolution import Resolution
 from restoration.steps.stars import Stars
 
 _LOSSES = {"l2": "a least-squares fit", "l1": "a least-absolute-deviations fit", "poisson": "a Poisson likelihood"}
+_MERGES = {
+    MergeMethod.JOINT: "deconvolved jointly, each with its own point spread function (Zackay and Ofek, 2017)",
+    MergeMethod.PHOTO_MEAN: "averaged, with more weight where they were sharper and none where they disagreed",
+    MergeMethod.MEASUREMENT_MEAN: "averaged by the inverse of their noise variance, with outlying pixels rejected",
+    MergeMethod.FOCUS: "blended by their local sharpness",
+}
 _ENDINGS = {
     Status.SETTLED: "until the image no longer changed appreciably",
     Status.CONVERGED: "until the objective was proven to be within the tolerance of its minimum",
@@ -84,6 +90,11 @@ def _of_input(record: Record) -> Iterator[str]:
         facts.append(f"channels: {', '.join(subject.channel_names)}")
     others = ", ".join(f"{name} {version}" for name, version in software.items() if name != "osga-torch")
     yield f"The data ({'; '.join(facts)}) were processed with osga-torch {software.get('osga-torch', '')} ({others})."
+    if (merging := record.merging) is not None:
+        yield (
+            f"Of {merging.frames} frames, {len(merging.used)} were registered to frame {merging.reference} (counted "
+            f"from 0), matched to its exposure, and {_MERGES[merging.method]}. That frame is the input in the checks."
+        )
     if subject.was_restored:
         yield "They were themselves the result of an earlier restoration."
     if subject.has_mask:

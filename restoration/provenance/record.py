@@ -8,7 +8,8 @@ import hashlib
 import json
 import math
 import platform
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
+from enum import Enum
 from typing import Any
 
 from osga_torch import Status
@@ -37,6 +38,25 @@ class Saving:
     tile: int | None = None  # The side of the tiles, if there were any.
 
 
+class MergeMethod(Enum):
+    """How several frames were made into one image. docs/merging.md describes each."""
+
+    JOINT = "joint"
+    PHOTO_MEAN = "photo mean"
+    MEASUREMENT_MEAN = "measurement mean"
+    FOCUS = "focus"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Merging:
+    """What a merge did with its frames. The rest of its record describes the reference frame and the last solve."""
+
+    method: MergeMethod
+    frames: int  # The number that were given.
+    reference: int
+    used: tuple[int, ...]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """What was asked, of what kind of input, what was chosen, and what came of it."""
@@ -54,10 +74,11 @@ class Record:
     n_iter: int
     status: Status
     figures: tuple[Figures, ...]  # For each image.
+    merging: Merging | None = None
 
     @classmethod
     def of(cls, layout: Layout, request: Request, plans: list[Plan], **outcome: Any) -> "Record":
-        """Return the record of a run with one plan for each image. `outcome` holds the last four fields."""
+        """Return the record of a run with one plan for each image. `outcome` holds the fields from `saving` on."""
         distinct, plan_of_image = numbered(plans)
         return cls(
             software=_versions(),
@@ -98,7 +119,7 @@ class Record:
                 f"{name} is from a later version: it has format version {version}, and this release reads up to "
                 f"{VERSION}; upgrade osga-torch"
             )
-        own = [field.name for field in fields(cls)]
+        own = [field.name for field in fields(cls) if field.name in stored or field.default is MISSING]
         if missing := [key for key in ("format", "version", *own, "arrays", "checksum") if key not in stored]:
             raise InputError(f"{name} is cut short or incomplete: it lacks {', '.join(missing)}")
         try:

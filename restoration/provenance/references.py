@@ -53,4 +53,6 @@ PUBLICATIONS = {
     "algorithms. Physica D 60, 259–268.",
     "Venkatakrishnan et al., 2013": "Venkatakrishnan SV, Bouman CA, Wohlberg B (2013). Plug-and-play priors for model "
     "based reconstruction. IEEE GlobalSIP, 945–948.",
+    "Zackay and Ofek, 2017": "Zackay B, Ofek EO (2017). How to coadd images. II. A coaddition image that is optimal "
+    "for any purpose in the background-dominated noise limit. Astrophys. J. 836, 188.",
 }

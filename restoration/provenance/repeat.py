@@ -38,7 +38,9 @@ def recorded_options(record: Record) -> dict[str, Any]:
 
 
 def check_shape(record: Record, shape: tuple[int, ...]) -> None:
-    """Raise `InputError` unless the record is for an input of this shape."""
+    """Raise `InputError` unless the record is for a single input of this shape."""
+    if record.merging is not None:
+        raise InputError("the record is that of a merge; to repeat it, give it to merge with the same frames")
     if shape != record.layout.shape:
         raise InputError(_MISFIT.format(f"an image of shape {record.layout.shape}, and this one has {shape}"))
 

@@ -14,7 +14,7 @@ ORDER = (
     " choose.sensor choose.plan choose.problems choose.shared"
     " blind.constants blind.budget blind.records blind.messages blind.evidence blind.fitting blind.selection"
     " blind.settings blind.fusion blind.trials blind.estimators blind.scoring blind.search blind.planning blind"
-    " choose provenance pipeline training evaluate jobs api transforms paper view napari_plugin cli"
+    " choose provenance pipeline merging training evaluate jobs api transforms paper view napari_plugin cli"
 )
 
 

@@ -4,7 +4,7 @@ import contextlib
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -30,6 +30,8 @@ from restoration.psf.field import PsfField
 from restoration.request import Request
 from restoration.result import Restoration
 
+_Result = TypeVar("_Result", bound=Restoration)
+
 
 def solve_whole(
     job: Job, source: Source, request: Request, observed: Tensor, callback: Callback | None = None
@@ -38,7 +40,12 @@ def solve_whole(
     device = worker_device(job.device, request.backend)
     on_device = observed.to(device, observed.dtype if has_float64(device) else torch.float32)
     result = restore_array(on_device, source.layout, request, source.read_mask(source.whole), callback)
-    arrays = {name: _on_host(getattr(result, name)) for name in ("image", "psf", "field", "confidence")}
+    return on_host(result, job)
+
+
+def on_host(result: _Result, job: Job) -> _Result:
+    """Return the result with NumPy arrays, and with the job's output type in its record."""
+    arrays = {name: _as_numpy(getattr(result, name)) for name in ("image", "psf", "field", "confidence")}
     return replace(result, account=replace(result.account, saving=Saving(job.dtype)), **arrays)
 
 
@@ -87,8 +94,10 @@ def restore_whole(
     return summary, result
 
 
-def _on_host(blur: Any) -> Any:
+def _as_numpy(value: Any) -> Any:
     """Return a tensor, a `PsfField` or a list of them with NumPy arrays instead."""
-    if isinstance(blur, list):
-        return [*map(_on_host, blur)]
-    return PsfField(_on_host(blur.psfs)) if isinstance(blur, PsfField) else None if blur is None else blur.cpu().numpy()
+    if isinstance(value, list):
+        return [*map(_as_numpy, value)]
+    if isinstance(value, PsfField):
+        return PsfField(_as_numpy(value.psfs))
+    return value.cpu().numpy() if isinstance(value, Tensor) else value
