@@ -107,7 +107,7 @@ def _decoded(clip: Clip) -> _Decoder:
 def _frame(clip: Clip, index: int) -> np.ndarray:
     if clip in _decoders and _decoders[clip][1] > index:
         _close(clip)
-    decoder, position = _decoders.pop(clip, None) or (_decoded(clip), 0)
+    decoder, position = _decoders.pop(clip) if clip in _decoders else (_decoded(clip), 0)
     if (pixels := next(itertools.islice(decoder, index - position, None), None)) is None:
         raise InputError("it ends before that frame")
     _decoders[clip] = decoder, index + 1

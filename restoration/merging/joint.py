@@ -155,7 +155,8 @@ def _first_views(burst: Burst, estimate: Tensor, gamma: Gamma, backend: str) -> 
 
 def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> tuple[Tensor, Psf, Tensor]:
     """Refit the kernels, and return the folded image, its PSF, and the share of the other frames at each pixel."""
-    fold, cover, weights = Fold(scene.light, _nodes(scene.light.shape[2:])), torch.zeros_like(scene.grey), []
+    fold, cover = Fold(scene.light, _nodes(scene.light.shape[2:])), torch.zeros_like(scene.grey)
+    weights: list[float] = []
     for index in counted("fitting the frames", list(views)):  # The reference comes last.
         view, frame = views[index], burst.load(index)
         is_reference = view.homography is None

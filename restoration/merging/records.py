@@ -57,6 +57,7 @@ def check_reference(reference: Any, count: int) -> int | None:
     """Return the index that the user gave as the reference, counted from 0, or None if it is to be chosen."""
     if is_auto(reference):
         return None
-    if isinstance(reference, bool) or not isinstance(reference, numbers.Integral) or not -count <= reference < count:
+    is_whole = isinstance(reference, numbers.Integral) and not isinstance(reference, bool)
+    if not (is_whole and -count <= int(reference) < count):
         raise InputError(f"reference must be 'auto' or a frame's index from 0 to {count - 1}, not {reference!r}")
     return int(reference) % count

@@ -79,7 +79,7 @@ def _guesses(detail: np.ndarray, target: np.ndarray) -> Iterator[np.ndarray]:
 def _tracked(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> np.ndarray:
     """Return the homography corrected by tracking patches, or unchanged if that does not improve the match."""
     moved, fixed = _moved(detail, homography), _as_bytes(target)
-    inside = cv2.erode(np.uint8(~np.isnan(moved)), np.ones((_PATCH // 2,) * 2), borderValue=0)
+    inside = cv2.erode(np.isfinite(moved).astype(np.uint8), np.ones((_PATCH // 2,) * 2), borderValue=0)
     spacing = math.sqrt(target.size) / _PATCHES_ACROSS
     points = cv2.goodFeaturesToTrack(fixed, _PATCHES_ACROSS**2, 0.02, spacing, mask=inside, blockSize=7)
     if points is None:
@@ -161,7 +161,7 @@ def residual_flow(aligned: Tensor, target: Tensor) -> Tensor | None:
     fixed, moving = (_detail(grey(one, factor)) for one in (target, aligned.where(aligned == aligned, target)))
     if min(fixed.shape) < 2 * _PATCH:
         return None
-    search = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     flow = torch.from_numpy(search.calc(_as_bytes(fixed), _as_bytes(moving), None)).permute(2, 0, 1)[:, None]
     rows, columns = np.indices(fixed.shape, np.float32)
     across, down = flow[:, 0].numpy()
