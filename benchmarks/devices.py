@@ -1,4 +1,7 @@
-"""Runs each of the package's code paths on a GPU and on the CPU, and compares their results and times."""
+"""Runs each of the package's code paths on a GPU and on the CPU, and compares their results and times.
+
+`waits` needs no GPU.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import cases, fluorescence, real_sizes, speed
+from benchmarks.emulated_device import DEVICE, EmulatedDevice
 from benchmarks.report import seconds, show
 from osga_torch import minimize
 from restoration import PsfField, deblur, denoise, psnr, reconstruct, restore
@@ -53,3 +57,15 @@ def compare(device: str, side: int = 768) -> None:
             times.append(seconds(lambda: results.append(work(y).cpu()), 1))  # noqa: B023
         rows.append([name, *times, times[0] / times[1], psnr(results[-1], results[0])])
     show(f"The CPU and {device}", ["job", "CPU, s", f"{device}, s", "×", "agreement, dB"], rows)
+
+
+def waits() -> None:
+    """Print how often a blind restore of a shaken photo waits for an emulated device, and the lines that wait most."""
+    scene, psf = cases.sample("astronaut", colour=True)[:454], cases.shake_kernel(np.random.default_rng(3), 25)
+    y = cases.eight_bits(cases.cropped_case("astronaut", scene, psf, 0.005).observed)
+    with EmulatedDevice() as device:
+        there = restore(torch.as_tensor(y, device=DEVICE)).image.cpu().numpy()
+    loading = sum(device.waits.pop(line) for line in list(device.waits) if "learned/weights.py" in line)
+    rows = [["the restoration", device.waits.total()], ["loading the networks, once in a process", loading]]
+    title = f"Waits for an emulated device, whose result is {psnr(there, restore(y).image):.0f} dB from the CPU's"
+    show(title, ["in", "waits"], [*rows, *map(list, device.waits.most_common(8))])

@@ -32,6 +32,7 @@ PARTS = {
     "operators": ("operators", {"race": ()}),
     "stacks": ("fluorescence", {"against_lucy": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
+    "waits": ("devices", {"waits": ()}),
     "cuda": ("devices", {"kernels": ("device",), "compare": ("device",)}),
 }
 

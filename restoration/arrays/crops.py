@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Window = tuple[slice, ...]
@@ -43,12 +44,12 @@ def most_informative(crops: list[Tensor]) -> int:
     if len(crops) == 1:
         return 0
 
-    def detail_and_coverage(crop: Tensor) -> tuple[float, float]:
+    def detail_and_coverage(crop: Tensor) -> Tensor:
         lag, crop = min(4, crop.shape[-1] // 2) or 1, crop[..., :: crop.shape[-2] // _ROWS_READ + 1, :]
         differences = (crop[..., lag:] - crop[..., :-lag]).abs()
-        return differences.nanmean().nan_to_num(-1).item(), 1 - crop.isnan().float().mean().item()
+        return torch.stack([differences.nanmean().nan_to_num(-1), 1 - crop.isnan().float().mean()])
 
-    details, coverages = zip(*map(detail_and_coverage, crops), strict=True)
+    details, coverages = torch.stack([*map(detail_and_coverage, crops)], 1).tolist()
     order = sorted(range(len(crops)), key=details.__getitem__)
     order = [index for index in order if details[index] > 0] or order
     fullest = max(coverages[index] for index in order)

@@ -27,11 +27,12 @@ def estimate_sigma(image: Tensor) -> float:
             if gain == 1 or (~shorter.isnan()).sum() >= min(500, shorter.numel()):
                 details, gain = shorter, gain * math.sqrt(6)
     sizes = details.reshape(-1)[:: details.numel() // _MOST_SAMPLES | 1].abs()
-    sizes = sizes[~sizes.isnan()]
-    varying = sizes[sizes > 0]
-    if gain == 1 or len(varying) <= len(sizes) // 4:
+    sample = sizes.detach().cpu().numpy()
+    varying = sample[sample > 0]
+    if gain == 1 or len(varying) <= np.count_nonzero(~np.isnan(sample)) // 4:
         return 0.0
-    return varying.median().item() / gain * MAD_TO_SIGMA
+    middle = (len(varying) - 1) // 2
+    return float(np.partition(varying, middle)[middle]) / gain * MAD_TO_SIGMA
 
 
 def quantiles(image: Tensor, *shares: float) -> list[float]:
@@ -49,6 +50,6 @@ def quietest_sigma(image: Tensor) -> float:
     if min(image.shape[2:]) < 2 + _PATCH:
         return estimate_sigma(image)
     variances = block_means(image.diff(n=2, dim=2).diff(n=2, dim=3).square_(), _PATCH, _LEAST_KNOWN) / 36
-    if variances.isnan().all():
+    if (variances := variances.cpu()).isnan().all():
         return estimate_sigma(image)
     return math.sqrt(quantiles(variances.where(variances > 0, math.nan), _QUIET_SHARE)[0]) / _QUIET_BIAS

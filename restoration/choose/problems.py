@@ -64,7 +64,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         sigma=method.sigma,
         contrast=method.contrast,
         curve=term.curve,
-        white=None if term.white is None else like.new_tensor(converted(term.white)).item(),
+        white=None if term.white is None else like.new_tensor(converted(term.white), device="cpu").item(),
     )
 
 

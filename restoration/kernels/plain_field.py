@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from restoration.arrays.transfers import uploaded
 from restoration.kernels.interface import Fourier, Shape, fast_length
 
 
@@ -32,7 +33,8 @@ def _runs(places: np.ndarray, reach: int, like: Tensor) -> Iterator[_Run]:
             blurred = slice(first - start + reach, end - start + reach)
             # The FFT may wrap round onto the part of the blur that lies outside the image.
             length = max(stop - start + reach - blurred.start, blurred.stop, stop - start)
-            yield _Run(node, slice(start, stop), like.new_tensor(tent[start:stop]), length, blurred, slice(first, end))
+            own = uploaded(tent[start:stop], like)
+            yield _Run(node, slice(start, stop), own, length, blurred, slice(first, end))
 
 
 class NodeByNode:
@@ -45,14 +47,14 @@ class NodeByNode:
 
         `places` gives the position of each pixel of the scene along each axis, in units of the nodes' spacing.
         """
-        sizes, self._pieces = nodes.shape[3:], []
+        sizes, psfs, self._pieces = nodes.shape[3:], uploaded(nodes, like), []
         transforms: dict[Shape, Fourier] = {}
         for runs in itertools.product(*(_runs(one, size - 1, like) for one, size in zip(places, sizes, strict=True))):
             grid = tuple(fast_length(max(run.length, size)) for run, size in zip(runs, sizes, strict=True))
             if grid not in transforms:
                 transforms[grid] = fourier(grid, like)
             kernel = like.new_zeros(grid)
-            kernel[tuple(map(slice, sizes))] = like.new_tensor(nodes[tuple(run.node for run in runs)])
+            kernel[tuple(map(slice, sizes))] = psfs[tuple(run.node for run in runs)]
             kernel = kernel.roll([-run.blurred.start for run in runs], (0, 1, 2))
             self._pieces.append((runs, transforms[grid], transforms[grid].spectrum(kernel)))
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from restoration.arrays.transfers import uploaded
 from restoration.kernels.interface import Activation
 from restoration.learned.layers import Convolution, Fusable, Residual, folded, two_by_two_taps, unfolded
 from restoration.noise.model import OPPONENT_COLOURS
@@ -62,7 +63,7 @@ class Prior(Fusable):
         The images' sides must be multiples of `SIDE_MULTIPLE`.
         """
         channels, number = x.shape[1], stage.number
-        to_opponents = x.new_tensor(OPPONENT_COLOURS if channels == 3 else [[1.0], [0.0], [0.0]])
+        to_opponents = uploaded(OPPONENT_COLOURS if channels == 3 else [[1.0], [0.0], [0.0]], x)
         head = self.head.view(_FINE, 2, 3, 6, 6)
         head = torch.stack([head[:, 0] - head[:, 0].mean((2, 3), keepdim=True), head[:, 1]], 1)  # Blind to offsets.
         head = torch.einsum("opcij,cd->opdij", head, to_opponents).flatten(1, 2)

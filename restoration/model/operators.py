@@ -1,11 +1,14 @@
 """Linear operators with exact adjoints, on (channels, depth, height, width) images."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from restoration.arrays.transfers import uploaded
 from restoration.kernels.interface import ImageKernels, Operator, Shape, fast_length
 from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
@@ -40,7 +43,7 @@ class _DirectConvolution:
     """Computes out[i] = Σₖ psf[k]·x[i + origin − k] for a separable PSF, in two 1-D passes."""
 
     def __init__(self, taps: tuple[Array, Array], origin: Shape, wrap: bool, kernels: ImageKernels, like: Tensor):
-        column, row = (like.new_tensor(values) for values in taps)
+        column, row = (uploaded(values, like) for values in taps)
         self._kernels = kernels
         self._forward = column, row, (origin[1], origin[2]), wrap
         self._adjoint = (column.flip(0), row.flip(0), (len(column) - 1 - origin[1], len(row) - 1 - origin[2]), wrap)
@@ -75,7 +78,7 @@ class _Extended:
         self._borders = []  # Each entry holds an axis, a border's first index along it, and the indices that it copies.
         for axis, (before, after) in enumerate(margins, 1):
             size = like.shape[axis]
-            source = torch.as_tensor(np.pad(np.arange(size), (before, after), mode) + before, device=like.device)  # type: ignore[call-overload]
+            source = uploaded(np.pad(np.arange(size), (before, after), mode) + before, like, torch.int64)  # type: ignore[call-overload]
             for start, length in ((0, before), (before + size, after)):
                 if length:
                     self._borders.append((axis, start, source[start : start + length]))
@@ -113,13 +116,20 @@ def pad_edges(image: Tensor, margins: Margins) -> Tensor:
     return torch.nn.functional.pad(image, widths, mode="replicate") if any(widths) else image.clone()
 
 
-def on_grid(weights: Array, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
+def on_grid(weights: Array | Tensor, origin: Shape, grid: Shape, like: Tensor) -> Tensor:
     """Return a PSF's weights wrapped round a periodic grid, with their index `origin` at zero."""
-    axes = [(np.arange(size) - start) % period for size, start, period in zip(weights.shape, origin, grid, strict=True)]
-    places = torch.as_tensor(np.ravel_multi_index(np.ix_(*axes), grid).ravel(), device=like.device)
-    kernel = like.new_zeros(grid)
-    kernel.view(-1).index_add_(0, places, like.new_tensor(weights.ravel()))
+    kernel, weights = like.new_zeros(grid), weights if isinstance(weights, Tensor) else uploaded(weights, like)
+    for pieces in itertools.product(*map(_unwrapped_pieces, weights.shape, origin, grid)):
+        own, placed = zip(*pieces, strict=True)
+        kernel[placed].add_(weights[own])
     return kernel
+
+
+def _unwrapped_pieces(size: int, origin: int, period: int) -> Iterator[tuple[slice, slice]]:
+    """Yield each stretch of a PSF's axis that does not cross the grid's edge, with its place on the grid."""
+    for zero in range(origin % period - period, size, period):
+        if (start := max(zero, 0)) < (stop := min(zero + period, size)):
+            yield slice(start, stop), slice(start - zero, stop - zero)
 
 
 def fast_grid(shape: Shape) -> Shape:

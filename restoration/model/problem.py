@@ -233,5 +233,5 @@ def value_range(image: Tensor) -> float:
     """Return the range of the values, without the few most extreme. It is never zero."""
     sample = image.reshape(-1)[:: image.numel() // 2048 | 1].sort().values
     edge = len(sample) // 500
-    low, high = sample[[edge, -1 - edge]].tolist()
+    low, high = torch.stack([sample[edge], sample[-1 - edge]]).tolist()
     return high - low or (image.max() - image.min()).item() or abs(high) or 1.0

@@ -134,7 +134,8 @@ class Admm(Solver):
         stride = self._x.numel() // 4096 | 1
         s = self._box_state.view(-1)[::stride].add(self._x.view(-1)[::stride], alpha=self._gain)
         z = self.problem.box.clip_(s.clone())
-        return (s - z).norm().item() / ((z - z.mean()).norm().item() or math.inf)
+        dual, image = torch.stack([(s - z).norm(), (z - z.mean()).norm()]).tolist()
+        return dual / (image or math.inf)
 
     def _adopt(self, penalties: _Penalties) -> _Penalties:
         """Recompute the inverse of the x-update's matrix for these penalties, and return them."""

@@ -56,15 +56,19 @@ class DataStep:
         misfit.mul_(per_linear)
         return per_linear.square_(), curve.slope(z)
 
-    def __call__(self, z: Tensor, penalty: float, steps: int) -> Tensor:
-        """Return x after `steps` iterations from z, with α = `penalty`. The next call overwrites the result."""
+    def __call__(self, z: Tensor, penalty: Tensor, steps: int) -> Tensor:
+        """Return x after `steps` iterations from z, with α = `penalty`. The next call overwrites the result.
+
+        The step sizes stay on the device, so that the host never has to wait for it.
+        """
+        penalty = penalty.reshape(()).to(z.dtype)
         torch.add(self._blur_power, penalty, out=self._inverse.real).reciprocal_()
         parts = (image.split(self._at_once) for image in (self._problem.observed, z, self._result))
         for y, start, out in zip(*parts, strict=True):
             self._solve(y, start, out, penalty, steps)
         return self._result
 
-    def _solve(self, y: Tensor, z: Tensor, out: Tensor, penalty: float, steps: int) -> None:
+    def _solve(self, y: Tensor, z: Tensor, out: Tensor, penalty: Tensor, steps: int) -> None:
         operator, (image, spare), (residual, direction, work) = self._problem.operator, self._images, self._scenes
         weights, gain = self._linearise(y, z, image)
 
@@ -73,28 +77,31 @@ class DataStep:
             return to if gain is None else to.mul_(gain)
 
         back_project(residual)
-        x, last_size = z, 1.0
+        x, last_size = z, None
         for count in range(1, steps + 1):
             self._fourier.filter(residual, self._inverse, work)
             size = _dot(residual, work)
-            if not size > 0:
-                break
-            if count > 1:
-                work.add_(direction, alpha=size / last_size)
+            if last_size is not None:
+                work.addcmul_(direction, _ratio(size, last_size))
             direction, work = work, direction
             operator.forward(direction if gain is None else torch.mul(direction, gain, out=work), image)
             curvature = _dot(image, image if weights is None else torch.mul(image, weights, out=spare))
-            curvature += penalty * _dot(direction, direction)
-            x = torch.add(x, direction, alpha=size / curvature, out=out)
+            step = _ratio(size, curvature.addcmul_(penalty, _dot(direction, direction)))
+            x = torch.addcmul(x, direction, step, out=out)
             if count == steps:
                 break
             last_size = size
             if weights is not None:
                 image.mul_(weights)
-            residual.sub_(back_project(work).add_(direction, alpha=penalty), alpha=size / curvature)
+            residual.addcmul_(back_project(work).addcmul_(direction, penalty), step, value=-1)
         if x is z:
             out.copy_(z)
 
 
-def _dot(first: Tensor, second: Tensor) -> float:
-    return first.view(-1).dot(second.view(-1)).item()
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return first.view(-1).dot(second.view(-1))
+
+
+def _ratio(size: Tensor, other: Tensor) -> Tensor:
+    """Return size / other, or 0 if the residual has vanished, so that the remaining iterations change nothing."""
+    return (size / other).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0)

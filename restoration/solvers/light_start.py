@@ -39,8 +39,8 @@ def _one_channel(encoded: Tensor, model: Model, iterations: int) -> Tensor:
         return values if model.curve is None else model.curve.to_light(values)
 
     contrast, saturated = model.contrast or 1.0, encoded >= (model.white or math.inf)
-    has_highlights = bool(saturated.any()) and not saturated.all()
-    lower, upper = to_linear(encoded.new_tensor([float(end) for end in model.box])).tolist()
+    has_highlights = bool(saturated.any() & ~saturated.all())
+    lower, upper = to_linear(encoded.new_tensor([float(end) for end in model.box], device="cpu")).tolist()
     boundary = "periodic" if model.boundary == "periodic" else "unknown"
     tv_model = replace(model, regularizer="itv", boundary=boundary, box=Box(lower, upper))
     lam = _LAM_PER_VARIANCE * max(model.sigma, _LEAST_NOISE * contrast) ** 2 / contrast

@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
+from restoration.arrays.transfers import uploaded
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
@@ -103,10 +104,10 @@ class Unrolled(Solver):
             max(problem.regularizer.lam * max(model.sigma / model.contrast, _QUIETEST), _QUIETEST / 2), _LOUDEST
         )
         psf_norm = max(float(np.linalg.norm(model.psf.weights)), _LEAST_PSF_NORM)
-        traits = torch.tensor([[noise], [psf_norm], [len(z) == 3]], dtype=torch.float32, device=z.device)
+        traits = uploaded([[noise], [psf_norm], [len(z) == 3]], z, torch.float32)
         stage = self._prior.stage(self._stages[self._plan.stages[self.n_iter]], *traits)
         if self._data_step is not None:
-            x = self._data_step(z, stage.penalty.item(), self._plan.steps[self.n_iter])
+            x = self._data_step(z, stage.penalty, self._plan.steps[self.n_iter])
         elif self._stages == INPAINT_STAGES:
             x = z + (problem.observed - z).nan_to_num_(0.0) / (1 + stage.penalty.to(z))
         else:

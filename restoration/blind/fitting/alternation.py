@@ -11,6 +11,7 @@ import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
+from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.constants import MAX_ITERATIONS, TINY
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import noise_sigma
@@ -56,12 +57,12 @@ class Alternation:
         variance = (noise_sigma(blurred) if noise is None else noise) ** 2
         self._least_lam, self._smoothing = _NOISE_WEIGHT * variance, min(_SMOOTHNESS * variance, _MAX_SMOOTHNESS)
 
-    def _spectrum(self, kernel: Array) -> Tensor:
+    def _spectrum(self, kernel: Array | Tensor) -> Tensor:
         return self._fourier.spectrum(
             on_grid(kernel[None], (0, len(kernel) // 2, len(kernel) // 2), self._grid, self.blurred)
         )
 
-    def latent_image(self, kernel: Array, lam: float, is_text: bool = False) -> Tensor:
+    def latent_image(self, kernel: Array | Tensor, lam: float, is_text: bool = False) -> Tensor:
         """Return an approximate minimiser x of ‖kernel ∗ x − y‖² + λ‖∇x‖₀, by half-quadratic splitting.
 
         With `is_text`, x is the ink on a page. It is then not negative, and ‖x‖₀ costs λ too (Pan, Hu, Su and Yang,
@@ -117,12 +118,13 @@ class Alternation:
         stand_in[self._inside].lerp_(seen, self.usable)
         products = torch.stack([(sharp.conj() * sharp).sum(0), (sharp.conj() * torch.fft.rfft2(stand_in)).sum(0)])
         auto, cross = torch.fft.irfft2(products, grid)
-        return _lags(auto, side - 1), _lags(cross, side // 2)
+        auto_lags, cross_lags = downloaded(_lags(auto, side - 1), _lags(cross, side // 2))
+        return auto_lags, cross_lags
 
 
 def frequencies(grid: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the vertical and horizontal frequencies of torch's real FFT on that grid, in cycles per pixel."""
-    return like.new_tensor(np.fft.fftfreq(grid[0]))[:, None], like.new_tensor(np.fft.rfftfreq(grid[1]))
+    return uploaded(np.fft.fftfreq(grid[0]), like)[:, None], uploaded(np.fft.rfftfreq(grid[1]), like)
 
 
 def gradient_power(down: Tensor, across: Tensor) -> Tensor:
@@ -148,10 +150,10 @@ def _with_edge_term(x: Tensor, data: Tensor, least_square: float, weight: float)
     return torch.add(data, down.roll(1, 2).sub_(down).add_(across.roll(1, 3)).sub_(across), alpha=weight)
 
 
-def _lags(correlation: Tensor, most: int) -> Array:
+def _lags(correlation: Tensor, most: int) -> Tensor:
     """Return the lags from −most to most of a circular correlation."""
     rows, columns = (torch.arange(-most, most + 1, device=correlation.device) % size for size in correlation.shape)
-    return correlation[rows[:, None], columns].cpu().numpy()
+    return correlation[rows[:, None], columns]
 
 
 def _nonnegative_solution(auto: Array, cross: Array, start: Array) -> Array:
@@ -181,9 +183,9 @@ def strongest_edges(gradients: Tensor, per_direction: int) -> Tensor:
     """Zero the weak gradients in place, so that each of four orientations keeps at least `per_direction` of them."""
     down, across = gradients
     size = down.square().addcmul_(across, across)
-    strong = size > 1e-3 * size.max()
-    down, across, sizes = down[strong], across[strong], size[strong]
-    quarter = 2 * (down * across > 0) + (down.abs() > across.abs())
-    tops = [sizes[quarter == direction] for direction in range(4)]
-    least = min((top.kthvalue(max(len(top) - per_direction, 1))[0].item() for top in tops if len(top)), default=0.0)
-    return gradients.mul_(size >= least)
+    strong = size * (size > 1e-3 * size.max())
+    rises, is_steep = down * across > 0, down.abs() > across.abs()
+    quarters = (rises & is_steep, rises & ~is_steep, ~rises & is_steep, ~(rises | is_steep))
+    count = min(per_direction + 1, size.numel())
+    tops = torch.cat([(strong * quarter).reshape(-1).topk(count, sorted=False).values for quarter in quarters])
+    return gradients.mul_(size >= tops.where(tops > 0, math.inf).min())

@@ -21,7 +21,7 @@ _SHARPER = 3  # Ratio. The Wiener filter takes the scene's squared gradients to 
 
 
 class PhaseCost:
-    """The cost of a kernel's phase on one image. Call `fix_gains` and `cost` in turn."""
+    """The cost of a kernel's phase on one image. Call `fix_gains` and `terms` in turn."""
 
     def __init__(self, image: GreyImage, side: int, noise: float) -> None:
         """Prepare for square kernels of that side. `noise` is the noise's standard deviation."""
@@ -47,8 +47,8 @@ class PhaseCost:
         size = self._transform(kernel).abs()
         self._filtered = self._spectrum * (size / size.square().add_(self._damping))
 
-    def cost(self, kernel: Tensor) -> tuple[float, Tensor]:
-        """Return the sum of the log squared gradients, each relative to its cell's mean, and that sum's gradient."""
+    def terms(self, kernel: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each cell's sum of log squared gradients, relative to their mean, and the gradient of the total."""
         blur = self._transform(kernel)
         inverse_size = (
             (self._damping * _NEGLIGIBLE).addcmul_(blur.real, blur.real).addcmul_(blur.imag, blur.imag).rsqrt_()
@@ -61,14 +61,14 @@ class PhaseCost:
         by_blur = by_phase.sub_(phase.mul_(along)).mul_(inverse_size.mul_(self._twice))
         return cost, (self._down.mH @ by_blur @ self._across.mH).real
 
-    def _sparsity(self, picture: Tensor) -> tuple[float, Tensor]:
-        """Return the cost of a filtered picture and its gradient by that picture, which is overwritten."""
+    def _sparsity(self, picture: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each cell's cost in a filtered picture, and their gradient by that picture, which is overwritten."""
         x = picture[self._inner]
         falling, rising = x[1:, 1:] - x[:-1, :-1], x[1:, :-1] - x[:-1, 1:]
         squares = falling.square().addcmul_(rising, rising).unflatten(1, (-1, CELL)).unflatten(0, (-1, CELL))
         means = _cell_means(squares)
         lifted, usual = squares.add_(_NEGLIGIBLE * means + self._floor), (1 + _NEGLIGIBLE) * means + self._floor
-        cost = CELL**2 * (self._weights * (_cell_means(lifted.log()) - usual.log())).cpu().double().sum().item()
+        cost = CELL**2 * self._weights * (_cell_means(lifted.log()) - usual.log())
         by_square = lifted.reciprocal_()
         by_square += _NEGLIGIBLE * _cell_means(by_square) - (1 + _NEGLIGIBLE) / usual
         by_square = by_square.mul_(2 * self._weights).view_as(falling)

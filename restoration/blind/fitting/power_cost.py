@@ -33,9 +33,9 @@ class PowerCost:
         patches = (gradients_of(grey) * _faded(image.usable)).unfold(1, side, step).unfold(2, side, step).flatten(1, 2)
         down, across = frequencies((side, side), grey)
         radius = down.hypot(across)
-        self._grid, self._used = (side, side), (radius > _MIN_WAVES / side) & (radius < 0.5)  # Up to Nyquist.
-        self._used &= (across > 0) | (down > 0)
-        self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, self._used]
+        is_used = (radius > _MIN_WAVES / side) & (radius < 0.5) & ((across > 0) | (down > 0))  # Up to Nyquist.
+        self._grid, self._used = (side, side), is_used.nonzero(as_tuple=True)
+        self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, *self._used]
         self._noise = noise**2 * gradient_power(down, across)[self._used]
         self._overlap = torch.fft.irfft2(_power(torch.fft.rfft2(taper)), self._grid)  # The taper fades long lags.
 
@@ -79,13 +79,18 @@ class PowerCost:
             means = weights @ self._decays.T / (weights.sum(1, keepdim=True) + TINY)
             centred = self._decays - means[..., None]
             pull = (centred * (shares * surplus)[:, None]).sum(2) - (self._steepness - self._steepness.mean(0)) @ ties
-            change = torch.linalg.solve((centred * weights[:, None]) @ centred.mT + ties, pull)
+            change = torch.linalg.solve_ex((centred * weights[:, None]) @ centred.mT + ties, pull).result
             self._steepness += change
             self._levels *= (change * means).sum(1, keepdim=True).neg_().exp_()
         self._scenes = (self._levels @ self._tents).mul_((self._steepness @ self._decays).exp_())
 
     def cost(self, kernel: Tensor) -> tuple[float, Tensor]:
         """Return the negative log-likelihood under the fitted scenes, and its gradient by the kernel."""
+        terms, gradient = self.terms(kernel)
+        return terms.cpu().double().sum().item(), gradient
+
+    def terms(self, kernel: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the same as `cost`, but with one term for each patch, which stays on the device."""
         spectrum = torch.fft.rfft2(kernel, self._grid)
         expected = self._noise.addcmul(self._scenes, self._passed(spectrum))
         ratios = self._powers / expected
@@ -94,7 +99,7 @@ class PowerCost:
         by_passed[:, 0] *= 2  # The inverse transform counts the other columns twice.
         by_autocorrelation = torch.fft.irfft2(by_passed, self._grid, norm="forward") * self._overlap
         gradient = torch.fft.irfft2(torch.fft.rfft2(by_autocorrelation).real * spectrum, self._grid)
-        return expected.log_().add_(ratios).sum(1).cpu().double().sum().item(), gradient[: len(kernel), : len(kernel)]
+        return expected.log_().add_(ratios).sum(1), gradient[: len(kernel), : len(kernel)]
 
 
 def _faded(usable: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from restoration import progress
 from restoration.arrays.crops import candidate_windows
 from restoration.arrays.noise import quantiles
+from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.budget import TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
@@ -55,7 +56,7 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
     first = kernel = kernel / kernel.sum()
     for done in range(rounds):
         progress.advance("refining the blur", done, rounds)
-        weights = part.values.new_tensor(kernel)
+        weights = uploaded(kernel, part.values)
         power.fit_scenes(weights, REFINEMENT_ROUNDS * (1 if done else 2))  # The first fit starts from nothing.
         phase.fix_gains(weights)
         kernel = cleaned(_minimised(kernel, first, power, phase, part.values), is_one_path=False, speck=_SPECK)
@@ -89,10 +90,12 @@ def _minimised(kernel: Array, first: Array, power: PowerCost, phase: PhaseCost, 
 
     def cost(free: Array) -> tuple[float, Array]:
         here = whole(free)
-        weights = like.new_tensor(here)
+        weights = uploaded(here, like)
         penalty, by_penalty = _penalty(here, first)
-        (power_cost, by_power), (phase_cost, by_phase) = power.cost(weights), phase.cost(weights)
-        gradient = by_power.add(by_phase, alpha=phase_weight).cpu().numpy() + power.count * by_penalty
+        (by_patch, by_power), (by_cell, by_phase) = power.terms(weights), phase.terms(weights)
+        *terms, gradient = downloaded(by_patch, by_cell, by_power.add(by_phase, alpha=phase_weight))
+        power_cost, phase_cost = (one.sum(dtype=np.float64) for one in terms)
+        gradient = gradient + power.count * by_penalty
         gradient = (gradient - (gradient * here).sum())[is_free]
         return power_cost + phase_weight * phase_cost + power.count * penalty, gradient / (free.sum() or 1)
 

@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
+from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.budget import TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
+from restoration.blind.evidence.noise import noise_sigma
 from restoration.blind.fitting.alternation import WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.kernel_shape import FAINT
 from restoration.blind.fitting.poses import Poses
@@ -34,14 +36,17 @@ class _Patches:
         self._cores = np.array(list(itertools.product(*spans)))  # By patch, axis and end.
         self._windows = (self._cores + np.array([-side, side])).clip(0)
         self.places = (self._cores.sum(2) - plane.shape) / 2
-        self._planes = [Alternation(image.crop(_cut(one)), side // 2, backend) for one in self._windows]
+        on_host = plane.cpu()  # Measuring each patch's noise on an accelerator would mean waiting for it each time.
+        self._planes = [
+            Alternation(image.crop(cut), side // 2, backend, noise_sigma(on_host[cut]))
+            for cut in map(_cut, self._windows)
+        ]
 
     def latent_gradients(self, poses: Poses, lam: float) -> Tensor:
         """Return the (2, height, width) gradients of the latent image, found patch by patch."""
         gradients = self._like.new_empty(2, *self._like.shape)
-        for plane, psf, core, window in zip(
-            self._planes, poses.kernels(self.places), self._cores, self._windows, strict=True
-        ):
+        psfs = uploaded(poses.kernels(self.places), self._like)
+        for plane, psf, core, window in zip(self._planes, psfs, self._cores, self._windows, strict=True):
             gradients[:, *_cut(core)] = gradients_of(plane.latent_image(psf, lam))[:, *_cut(core - window[:, :1])]
         return gradients
 
@@ -67,7 +72,7 @@ def _refitted(poses: Poses, gradients: Tensor, seen: Tensor, usable: Tensor) -> 
     offsets = cells(torch.stack(torch.meshgrid(*axes, indexing="ij")))
     places = ((offsets * energies).sum((2, 3)) / energies.sum((2, 3))).cpu().numpy()
     spectra = torch.fft.rfft2(sharp, grid)
-    blurs = torch.fft.rfft2(gradients.new_tensor(poses.kernels(places)), grid)[:, None]
+    blurs = torch.fft.rfft2(uploaded(poses.kernels(places), gradients), grid)[:, None]
     blurred = torch.fft.irfft2(spectra * blurs, grid)[..., :wide, :wide].flatten(1).T
     misfit = (seen - functional.fold(blurred, padded, wide, padding=reach, stride=cell)[:, :height, :width]) * usable
     totals = energies.sum((2, 3))[..., None]
@@ -75,7 +80,8 @@ def _refitted(poses: Poses, gradients: Tensor, seen: Tensor, usable: Tensor) -> 
     descents = torch.fft.irfft2((weighted * torch.fft.rfft2(cells(misfit, reach), grid)).sum(1), grid)
     autos = torch.fft.irfft2((weighted * spectra).sum(1), grid).roll((side - 1,) * 2, (1, 2))
     lags = 2 * side - 1
-    return poses.fitted(places, autos[:, :lags, :lags].cpu().numpy(), descents[:, :side, :side].cpu().numpy(), FAINT)
+    auto_lags, descent_lags = downloaded(autos[:, :lags, :lags], descents[:, :side, :side])
+    return poses.fitted(places, auto_lags, descent_lags, FAINT)
 
 
 def _improved(poses: Poses, image: GreyImage, last_lam: float, backend: str) -> Poses:

@@ -33,8 +33,8 @@ def test_the_gradients_are_those_of_the_costs():
     psf = torch.from_numpy(ndimage.gaussian_filter(psf, 0.7)).double()
     step = 1e-7 * torch.randn(psf.shape, generator=torch.Generator().manual_seed(0), dtype=psf.dtype)
     for measure in measures(GreyImage(*(plane.double() for plane in planes)), psf):
-        change = (measure.cost(psf + step)[0] - measure.cost(psf - step)[0]) / 2
-        assert (measure.cost(psf)[1] * step).sum().item() == pytest.approx(change, rel=1e-3)
+        change = (measure.terms(psf + step)[0] - measure.terms(psf - step)[0]).sum().item() / 2
+        assert (measure.terms(psf)[1] * step).sum().item() == pytest.approx(change, rel=1e-3)
 
 
 def test_only_the_phase_tells_a_shake_from_its_mirror_image():
@@ -43,7 +43,7 @@ def test_only_the_phase_tells_a_shake_from_its_mirror_image():
     powers, phases = measures(planes, right)
     assert powers.cost(right)[0] == pytest.approx(powers.cost(right.flip(0, 1))[0], rel=1e-5)
     assert powers.cost(right)[0] < powers.cost(right.T)[0] - 100
-    assert phases.cost(right)[0] < phases.cost(right.flip(0, 1))[0] - 100
+    assert phases.terms(right)[0].sum() < phases.terms(right.flip(0, 1))[0].sum() - 100
 
 
 @pytest.mark.parametrize("scene", [data.grass, data.gravel])

@@ -15,17 +15,21 @@ from scipy import ndimage
 from support import LOPSIDED, photographed
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from benchmarks.emulated_device import DEVICE, EmulatedDevice
 from osga_torch import kernels as choosing
 from osga_torch import minimize
 from osga_torch.box import Box
 from osga_torch.kernels import plain as vector
 from restoration import PsfField, deblur, reconstruct, restore
+from restoration.arrays.transfers import uploaded
 from restoration.kernels import plain, select_backend
 from restoration.kernels.interface import Blend, Differences, LossKind
 from restoration.model.operators import blur_operator
 from restoration.model.problem import Model, blur_problem
 from restoration.psf.given import make_psf
+from restoration.solvers.loop import solve
 from restoration.solvers.osga import Osga
+from restoration.solvers.unrolled import Unrolled
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -147,6 +151,25 @@ def test_an_osga_iteration_waits_for_the_device_fewer_than_three_times(monkeypat
     for solver.n_iter in range(100):
         solver.step()
     assert 200 <= len(waits) < 250
+
+
+def test_the_emulated_device_counts_reads_and_copies_but_not_arithmetic():
+    with EmulatedDevice() as device:
+        x = torch.ones(4, device=DEVICE).mul(2) + uploaded([1, 2, 3, 4], torch.ones(1, device=DEVICE))
+        assert x.device == DEVICE and not device.waits
+        assert x.sum().item() == 18 and len(x[x > 4]) == 2 and x.new_tensor([1.0]).cpu().is_cpu
+    assert device.waits.total() == 4
+
+
+def test_the_learned_prior_never_waits_for_the_device_between_its_stages():
+    model = Model(make_psf(LOPSIDED), regularizer="learned", backend="torch", sigma=0.01, contrast=1.0)
+    expected = solve(Unrolled(blur_problem(Y[None, None], model, 1.0))).solver.best
+    with EmulatedDevice() as device:
+        solver = Unrolled(blur_problem(Y[None, None].to(DEVICE), model, 1.0))
+        device.waits.clear()
+        solve(solver)
+        assert solver.n_iter > 3 and not device.waits
+        torch.testing.assert_close(solver.best.cpu(), expected)
 
 
 @needs_gpu
