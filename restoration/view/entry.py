@@ -81,7 +81,7 @@ class Entry:
     def command(self, outcome: Outcome) -> str:
         """Return the command line that gives the same file."""
         names = [f"./{one.name}" if one.name.startswith("-") else one.name for one in self.originals]
-        words = ["restore", *names] if len(names) == 1 else ["merge", *names, "-o", outcome.file.name]
+        words = ["restore" if len(names) == 1 else "merge", *names]
         if outcome.series is not None:
             words += ["--series", str(outcome.series)]
         return shlex.join(["osga", *words, *self.choices.flags()])

@@ -4,14 +4,15 @@ import itertools
 import threading
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from restoration import progress
 from restoration.arrays.layout import as_float
 from restoration.errors import describe
 from restoration.formats.writing import check_format
+from restoration.jobs.merged.files import solve_merge
 from restoration.jobs.one.whole import solve_whole, write_whole
-from restoration.jobs.outputs.names import default_output
+from restoration.jobs.outputs.names import default_output, merged_output
 from restoration.jobs.outputs.sheet import field_mosaic
 from restoration.pipeline.batch import with_amount
 from restoration.result import Restoration
@@ -43,6 +44,19 @@ class Outcome:
     reference: int = 0  # The index of the original that the result lines up with.
 
 
+class _Solved(NamedTuple):
+    """A full result, with the photo that it lines up with."""
+
+    photo: Photo
+    result: Restoration
+
+    def with_amount(self, amount: float) -> "_Solved":
+        """Return the result for that amount of the change, without a solve."""
+        source, request = self.photo.source, replace(self.photo.request, amount=amount)
+        observed, mask = as_float(self.photo.pixels()).numpy(), source.read_mask(source.whole)
+        return _Solved(replace(self.photo, request=request), with_amount(observed, mask, self.result, amount))
+
+
 class _Watcher(progress.Watcher):
     """A watcher that also holds the work up while a slider's preview needs the processor."""
 
@@ -65,13 +79,13 @@ class Run:
         self.error: str | None = None
         self.notes: list[str] = []
         self._visible: Box | None = None
-        self._result: Restoration | None = None
+        self._solved: _Solved | None = None
 
     @property
     def status(self) -> str:
         """One of "waiting", "running", "cancelled", "failed", "unchanged", "restored" and "merged"."""
         if self.outcome is not None:
-            return "merged" if len(self.originals) > 1 else "restored" if self.outcome.changed else "unchanged"
+            return "unchanged" if not self.outcome.changed else "merged" if len(self.originals) > 1 else "restored"
         if self.error is not None:
             return "failed"
         return "cancelled" if self.watcher.is_cancelled else "running" if self.is_started else "waiting"
@@ -84,23 +98,21 @@ class Run:
         """Take note of the part that a tab shows, or None. Only a photo in view keeps its full result in memory."""
         self._visible = box
         if box is None:
-            self._result = None
+            self._solved = None
 
     def with_amount(self, amount: float) -> "Run":
         """Return a run for that amount of the change. It is over already if this one's result is still in memory."""
         weakened = Run(self.originals, self.options | {"amount": amount}, self._private_folder)
-        if (full := self._result) is not None:
+        if (full := self._solved) is not None:
             weakened.execute(full)
         return weakened
 
-    def execute(self, full: Restoration | None = None) -> None:
+    def execute(self, full: _Solved | None = None) -> None:
         """Do the work, and leave its outcome or its error. `full` is the result for an amount of 1, if it is known."""
         self.is_started = True
         try:
             with progress.heard_by(self.watcher), collected_notes() as notes:
                 self.watcher.check()
-                if len(self.originals) > 1:
-                    raise NotImplementedError("merging is not available yet")
                 outcome = self._restore(full)
             self.notes, self.outcome = list(dict.fromkeys(notes)), outcome
         except progress.Cancelled:
@@ -110,22 +122,26 @@ class Run:
         self.preview = None
         self.over.set()
 
-    def _restore(self, full: Restoration | None) -> Outcome:
-        path, scratch = self.originals[0].path, Scratch(self._private_folder)
-        photo = Photo.open(path, **self.options)
-        job = replace(photo.job, output=scratch.path / default_output(path).name)
-        check_format(job.output, photo.source.picture)
-        observed = as_float(photo.pixels())
-        if full is None:
-            self._make_preview(*photo.source.layout.volume[1:])
-            result = solve_whole(job, photo.source, photo.request, observed)
-        else:
-            mask = photo.source.read_mask(photo.source.whole)
-            result = with_amount(observed.numpy(), mask, full, photo.request.amount)
-        write_whole(job.output, job, photo.source, photo.request, result)
-        self._result = result
+    def _restore(self, full: _Solved | None) -> Outcome:
+        paths, scratch = [original.path for original in self.originals], Scratch(self._private_folder)
+        file = scratch.path / (merged_output if len(paths) > 1 else default_output)(paths[0]).name
+        photo, result = solved = self._solve(paths, file) if full is None else full.with_amount(self.options["amount"])
+        write_whole(file, replace(photo.job, output=file), photo.source, photo.request, result)
+        self._solved = solved
         self.set_visible(self._visible)
-        return replace(_outcome(result, job.output, scratch), series=job.series)
+        series = photo.job.series if len(paths) == 1 else None
+        return replace(_outcome(result, file, scratch), series=series, reference=paths.index(photo.job.path))
+
+    def _solve(self, paths: list[Path], file: Path) -> _Solved:
+        """Restore one photo, or merge several, for an output of that name."""
+        photo = Photo.open(paths[0], **self.options)
+        job = replace(photo.job, output=file)
+        if len(paths) > 1:
+            merged = solve_merge(job, paths)
+            return _Solved(Photo(merged.job, merged.source, merged.request), merged.result)
+        check_format(file, photo.source.picture)
+        self._make_preview(*photo.source.layout.volume[1:])
+        return _Solved(photo, solve_whole(job, photo.source, photo.request, as_float(photo.pixels())))
 
     def _make_preview(self, height: int, width: int) -> None:
         """Make a preview if a tab waits for a blind restoration of a large area. A given blur has its own preview."""

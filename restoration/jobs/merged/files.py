@@ -26,7 +26,7 @@ from restoration.jobs.merged.listing import StoredFrame, frames_in
 from restoration.jobs.one.memory import fits_in_memory
 from restoration.jobs.one.stopwatch import stopwatch
 from restoration.jobs.one.whole import on_host, solve_whole, write_whole
-from restoration.jobs.outputs.names import default_output, output_suffix
+from restoration.jobs.outputs.names import merged_output, output_suffix
 from restoration.jobs.outputs.summary import Summary, as_json, summarise
 from restoration.jobs.workers.devices import worker_device
 from restoration.merging.interface import merge_frames, merge_settings
@@ -131,8 +131,7 @@ def _default_output(first_input: Path, first_file: Path) -> Path:
         return folder.with_name(f"{folder.name}-merged{output_suffix(first_file)}")
     if is_clip(first_file):
         return first_file.with_name(f"{first_file.stem}-merged.png")
-    restored = default_output(first_file)
-    return restored.with_name("-merged".join(restored.name.rsplit("-restored", 1)))
+    return merged_output(first_file)
 
 
 class SolvedMerge(NamedTuple):

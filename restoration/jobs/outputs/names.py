@@ -42,6 +42,12 @@ def default_output(path: Path) -> Path:
     return path.with_name(f"{path.stem if is_foreign else output_stem(path)}-restored{output_suffix(path)}")
 
 
+def merged_output(first_frame: Path) -> Path:
+    """Return NAME-merged beside the first frame of a merge, with the suffix that its restoration would get."""
+    restored = default_output(first_frame)
+    return restored.with_name("-merged".join(restored.name.rsplit("-restored", 1)))
+
+
 def each_series(job: Job) -> list[Job]:
     """Return one job for each separate image in the file, or the job itself if it picks one or the file has one."""
     if job.series is not None or (count := count_series(job.path)) == 1:

@@ -17,6 +17,7 @@ from urllib.request import url2pathname
 import numpy as np
 import pytest
 import tifffile
+from bursts import eight_bit_burst
 from PIL import Image
 from scenes import photo, shot
 
@@ -296,3 +297,23 @@ def test_the_saved_file_is_that_of_the_command_shown(serve, osga, is_in_view):
     assert entry.run.with_amount(0.75).over.is_set() == is_in_view  # Only a photo in view keeps its pixels in memory.
     assert osga(*shlex.split(command)[1:])[0] == 0
     assert ask("GET", "/save", photo=entry.id)[1] == Path("a-restored.png").read_bytes()
+
+
+def test_a_merge_is_the_file_of_the_command_shown_and_outlasts_the_server(serve, osga):
+    Path("shoot").mkdir()
+    for number, frame in enumerate(eight_bit_burst(3)):
+        Image.fromarray(frame).save(f"shoot/{number}.png")
+    Image.fromarray(np.random.default_rng(0).integers(0, 255, (40, 50, 3), np.uint8)).save("shoot/3.png")
+    ask = serve("shoot")
+    for name in (frames := ask.ids()):
+        ask("POST", "/choose", {"decision": "reject"}, photo=name)
+    assert ask("POST", "/merge", {"photos": frames[:1]})[0] == 400
+    merged = json.loads(ask("POST", "/merge", {"photos": frames})[1])["id"]
+    ask("POST", "/choose", {"blur": "soft", "size": 1, "amount": 0.8}, photo=merged)
+    shown = ask.finished(photo=merged)["current"]
+    assert (shown["status"], shown["output"]) == ("merged", "0-merged.png") and "3.png" in "".join(shown["notes"])
+    assert np.array_equal(ask.picture(photo=merged, layer="before"), Image.open(f"shoot/{shown['reference']}.png"))
+    assert serve("shoot").state()["photos"][-1]["name"] == "0.png + 3"
+    assert osga(*shlex.split(shown["command"])[1:])[0] == 0
+    saved = Image.open(io.BytesIO(ask("GET", "/save", photo=merged)[1]))
+    assert np.abs(np.asarray(saved, int) - Image.open("shoot/0-merged.png")).max() <= 1

@@ -149,11 +149,15 @@ def test_a_shoot_from_the_folder_to_the_export(osga, expect):
         expect(page.locator("#command")).to_contain_text(f",{page.input_value('#angle')}")
         expect(page.locator("#after-tag")).to_have_text("After")
 
-        # MERGE
+        page.keyboard.press("m")
+        expect(page.locator("#name")).to_have_text("frame1.png + 1")
+        expect(page.locator("#verdict")).to_have_text("Merged")
+        expect(page.locator("#command")).to_have_text("osga merge shoot/frame1.png shoot/frame2.png")
+        expect(page.locator("#after-tag")).to_have_text("After")
         page.keyboard.press("e")
         page.keyboard.press("Enter")
-        expect(page.locator("#export-text")).to_have_text("Exported 3 of 3")
+        expect(page.locator("#export-text")).to_have_text("Exported 4 of 4")
         page.set_viewport_size({"width": 360, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    names = [NAME.replace(".jpg", "-restored.jpg"), "frame1-restored.png", "frame2-restored.png"]
+    names = [NAME.replace(".jpg", "-restored.jpg"), "frame1-merged.png", "frame1-restored.png", "frame2-restored.png"]
     assert sorted(os.listdir("shoot-restored")) == names
