@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.crops import Window, most_informative
-from restoration.arrays.missing import holds_no_data
+from restoration.arrays.missing import holds_no_data, known_values
 from restoration.choose import stated
 from restoration.choose.measurement import recipe as measurement
 from restoration.choose.measurement.recognition import recognise
@@ -71,6 +71,9 @@ def _plan_for_stated_model(sample: Sample, request: Request) -> Plan:
     # A measurement has no white, so its result must not depend on its type, or on whether its values stay below 1.
     may_cut_peaks = request.box is None and sample.bounds[1] == 1
     may_cut_peaks &= not isinstance(request.psf, Psf) or request.psf.is_blur
+    # Recognising an image by its pixels can take longer than the solve, so it is skipped if no peaks stand out.
+    if may_cut_peaks and request.rank == 2 and request.subject.origin is not Origin.INSTRUMENT and not finds_any_psf:
+        may_cut_peaks = _is_mostly_dark(sample.observed)
     if not (finds_any_psf or may_cut_peaks) or (kind := recognise(sample, request).kind) == "photo":
         return stated.plan(sample, request)
     if may_cut_peaks and request.rank > 1:
@@ -81,3 +84,10 @@ def _plan_for_stated_model(sample: Sample, request: Request) -> Plan:
     found = with_estimated_psf(sample.clean_crop, replace(bare, kind=kind, findings=()), request)
     plan = stated.plan(sample, replace(request, psf=found.psf))
     return replace(plan, findings=tuple(dict.fromkeys((*found.findings, *plan.findings))))
+
+
+def _is_mostly_dark(image: Tensor) -> bool:
+    """Return whether the median lies in the lowest third of the image's range."""
+    values = known_values(image)
+    low, high, median = torch.stack([*values.aminmax(), values[:: len(values) // 2048 | 1].median()]).tolist()
+    return median - low < (high - low) / 3

@@ -17,11 +17,14 @@ from restoration.model.problem import Problem
 from restoration.noise.estimation import estimate_noise
 from restoration.psf.kernel import Psf
 
+_CHECKED_WHOLE = 640**2  # Up to so many pixels, choosing a crop would be a visible share of a short solve.
 _FOR_STACKS = 4  # The crop of a stack has this many times the pixels of a plane's.
 
 
 def checked_window(image: Tensor, psf: Psf) -> Window:
     """Return the window on which a (channels, depth, height, width) image is checked. A small one is checked whole."""
+    if image[0].numel() <= _CHECKED_WHOLE:
+        return tuple(slice(0, size) for size in image.shape[1:])
     is_stack = image.shape[1] > 1
     return informative_window(image, (1, 1, 1) if is_stack else psf.shape, CROP_PIXELS * _FOR_STACKS**is_stack)
 

@@ -32,7 +32,7 @@ def given_blur_preview(photo: Image.Image, box: Box, choices: Choices) -> Encode
         sigma = estimate_sigma(torch.movedim(as_float(part.values()), -1, 0)[:, None])
         lam = max(_LAM_PER_VARIANCE * sigma**2, _LEAST_LAM)
         psf = choices.psf(part.scale)
-        result = deblur(part.values(), psf, lam, channel_axis=-1, solver="admm", max_iter=_ITERATIONS)
+        result = deblur(part.values(), psf, lam, bounds=(0, 1), channel_axis=-1, solver="admm", max_iter=_ITERATIONS)
         return part.showing(result.image).encoded()
 
 

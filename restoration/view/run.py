@@ -163,7 +163,7 @@ def _outcome(result: Restoration, file: Path, scratch: Scratch) -> Outcome:
     return Outcome(
         file=file,
         scratch=scratch,
-        findings=result.findings,
+        findings=result.findings or "Removed the blur that you gave." * (psf.size > 1),
         changed=result.changed,
         expected_gain=result.expected_gain,
         confidence=None if result.confidence is None else float(result.confidence.mean()),

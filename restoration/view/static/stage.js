@@ -45,6 +45,8 @@ function drawDivider(split) {
 
 function drawRegion(region, index) {
   const unit = devicePixelRatio, [x, y, width, height] = placeOf(region);
+  Object.assign(pen, { strokeStyle: "#0b1520", lineWidth: 4 * unit });  // A dark rim, so that it shows against a sky.
+  pen.strokeRect(x, y, width, height);
   Object.assign(pen, { strokeStyle: "#6cb2ff", fillStyle: "#6cb2ff", lineWidth: 2 * unit });
   pen.strokeRect(x, y, width, height);
   pen.fillRect(x, y, 20 * unit, 18 * unit);
