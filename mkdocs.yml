@@ -64,6 +64,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/plain_signatures.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -73,4 +74,4 @@ plugins:
             merge_init_into_class: true
             members_order: source
             docstring_section_style: list
-            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            docstring_options: { returns_multiple_items: false, returns_named_value: false, warn_missing_types: false }
