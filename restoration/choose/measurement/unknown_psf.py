@@ -15,7 +15,8 @@ from restoration.request import Request
 
 _FITTED_PIXELS = 2**20  # The size of the crop whose spectrum is fitted.
 _SECTIONED = 0.12  # The light of a widefield stack's planes varies by less than this share about its trend.
-_FOR_FLUORESCENCE = "If you know the optics, give --psf widefield:NA,NM or confocal:NA,NM; or give an image of beads."
+_FINEST_LIGHT = 0.005  # µm. Smaller pixels are an electron microscope's, whose counts are Poisson too.
+_FOR_FLUORESCENCE = "For fluorescence, --psf takes the optics (widefield:NA,NM or confocal:NA,NM) or an image of beads."
 _FOR_SKY = "If you have an image of a star from the same night, give it with --psf FILE."
 _FOR_OTHERS = "If you know the instrument's PSF, give it with --psf."
 
@@ -31,7 +32,7 @@ def with_estimated_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
             return plan
     if is_sky and request.rank == 2:
         families, advice = [parametric.SEEING], _FOR_SKY
-    elif plan.sensor.noise == "poisson":
+    elif plan.sensor.noise == "poisson" and min(request.subject.voxel, default=_FINEST_LIGHT) >= _FINEST_LIGHT:
         families, advice = list(parametric.MICROSCOPES), _FOR_FLUORESCENCE
     else:  # It may be a CT or an electron micrograph, whose values would be shifted if haze were removed from it.
         families, advice = [parametric.COMPACT], _FOR_OTHERS

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -59,3 +60,11 @@ def test_deblur_gives_a_measurement_the_same_peaks_in_any_type(osga, tiles):
         assert osga("deblur", f"{name}.tif", "--psf", "gaussian:2", "--lam", lam, "--solver", "admm", *tiles)[0] == 0
     whole, floats = (tifffile.imread(f"{name}-restored.tif") for name in "ab")
     assert whole.max() > 2 * 65535 and np.abs(whole - floats).max() < 0.01 * floats.max()
+
+
+@pytest.mark.parametrize(("angstroms", "is_light"), [(8, False), (800, True)])
+def test_only_a_light_microscope_is_asked_for_its_optics(osga, angstroms, is_light):
+    scene = ndimage.gaussian_filter(np.random.default_rng(2).random((96, 96)) ** 9, 3)
+    mrcfile.write("a.mrc", np.random.default_rng(3).poisson(5e3 * scene).astype("f4"), voxel_size=angstroms)
+    printed = osga("restore", "a.mrc", "--noise", "poisson", "--lam", 0.1, "--max-iter", 1)[1]
+    assert "--psf" in printed and ("widefield:NA" in printed) == is_light
