@@ -1,25 +1,32 @@
-"""Tells from a few frames how their blurs differ, which decides how they are merged."""
+"""Tells from a few frames how their blurs differ, which decides how they are merged.
 
+It compares the energy of the frames' fine detail, tile by tile. Unlike the difference of two frames, that energy hardly
+changes with parallax or with the noise that both have.
+"""
+
+import math
+import statistics
 from enum import Enum
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.noise import MAD_TO_SIGMA
 from restoration.merging.burst import Burst
 from restoration.merging.exposure import matched
-from restoration.merging.filters import band, grey, reduction, resized
-from restoration.merging.registration import rescaled, residual_flow, warped
+from restoration.merging.filters import band, grey, median, reduction, resized
+from restoration.merging.registration import rescaled, warped
 
 _SIDE = 1800  # Pixels. Frames are compared at no more than about this size.
 _TILES = 12  # The frames are compared on this many tiles along each axis.
 _DETAIL = 0.8, 2.5  # The σ in pixels of the two Gaussians whose difference is compared.
-_SHAKEN = 0.1  # Frames differ in their blur if their detail differs by this share of its energy, beyond the noise.
+_SHAKEN = 1.3  # Two frames differ in their blur if their detail's energy along some direction differs by this factor.
 _MUCH_SHARPER = 2.0  # A ratio of the energies of a tile's detail.
 _SAME_CONTENT = 0.7  # The least correlation of a tile's coarse structure in two frames. A moving object has less.
 _FOCUS_SHARE = 0.1  # In a focus stack, at least this share of the tiles is much sharper in another frame.
+_SHARPEST = 12, 3  # Of a long clip, only the sharpest frames matter. Out of so many of them, so many are compared.
 
 
 class Blurs(Enum):
@@ -30,55 +37,66 @@ class Blurs(Enum):
     FOCUS = "focus"  # Each frame is sharp in another part.
 
 
-class _Tiles(NamedTuple):
+class Comparison(NamedTuple):
+    """What the frames' differences from the reference show."""
+
+    blurs: Blurs
+    noise: float  # The standard deviation of one frame's noise in grey. It holds only if the blurs are alike.
+
+
+class _Pair(NamedTuple):
     """One frame compared with the reference. Each tensor has one value for each tile."""
 
     is_sharper: Tensor
     is_softer: Tensor
-    misfit: float  # The squared difference of the detail over its energy: the median over the most detailed tiles.
+    contrast_ratio: float  # The factor, from 1 up, by which the energies differ along the direction where they do most.
+    noise: float
 
 
-def compare_blurs(burst: Burst) -> Blurs:
-    """Return how the blurs of the burst's probes differ from that of its reference."""
+def compare_frames(burst: Burst) -> Comparison:
+    """Return how a few of the burst's frames differ from its reference."""
     factor = reduction(burst.image, _SIDE)
-    reference, compared = grey(burst.image, factor), []
-    for _, frame, homography in burst.located("comparing the frames", burst.probes):
-        frame, homography = grey(frame, factor), rescaled(homography, 1 / factor)
-        compared.append(_compared(frame, homography, reference))
-    if not compared:
-        return Blurs.ALIKE
+    reference, pairs = grey(burst.image, factor), {}
+    sharpest = [index for index in burst.sharpest_first if index != burst.reference][: _SHARPEST[0]]
+    tested = [index for index in burst.probes if index in sharpest]
+    tested = tested if len(tested) >= _SHARPEST[1] else sharpest[:: max(len(sharpest) // _SHARPEST[1], 1)]
+    for index, frame, homography in burst.located("comparing the frames", list({*burst.probes, *tested})):
+        moved = warped(grey(frame, factor), rescaled(homography, 1 / factor))
+        pairs[index] = _compared(matched(moved, reference, is_linear=False)[0], reference)
+    # Averaging blocks of pixels has lowered the noise: by `factor` if it is white, and by less if it is correlated.
+    noise = math.sqrt(factor) * min((pair.noise for pair in pairs.values()), default=0.0)
     # A frame that is sharper everywhere only shows that the reference is shaken.
-    refocused = [tiles.is_sharper for tiles in compared if tiles.is_softer.float().mean() >= _FOCUS_SHARE / 2]
+    refocused = [pair.is_sharper for pair in pairs.values() if pair.is_softer.float().mean() >= _FOCUS_SHARE / 2]
     if refocused and torch.stack(refocused).any(0).float().mean() >= _FOCUS_SHARE:
-        return Blurs.FOCUS
-    misfits = sorted(tiles.misfit for tiles in compared)
-    return Blurs.SHAKEN if misfits[len(misfits) // 2] > _SHAKEN else Blurs.ALIKE
+        return Comparison(Blurs.FOCUS, noise)
+    ratios = [pairs[index].contrast_ratio for index in tested if index in pairs] or [1.0]
+    return Comparison(Blurs.SHAKEN if statistics.median_high(ratios) > _SHAKEN else Blurs.ALIKE, noise)
 
 
-def _means(plane: Tensor) -> Tensor:
-    return functional.adaptive_avg_pool2d(plane, _TILES).flatten()
+def _tile_means(planes: Tensor) -> Tensor:
+    return functional.adaptive_avg_pool2d(planes[:, 0], _TILES).flatten(1)
 
 
-def _compared(frame: Tensor, homography: np.ndarray, reference: Tensor) -> _Tiles:
-    def aligned(flow: Tensor | None) -> Tensor:
-        moved = matched(warped(frame, homography, flow), reference, is_linear=False)[0]
-        return torch.where(moved.isnan(), reference, moved)
+def _energies(plane: Tensor) -> Tensor:
+    """Return the (4, tiles) mean squared slopes of the fine detail: across, down, and along the two diagonals."""
+    detail = band(plane, *_DETAIL)
+    upper, lower = detail[:, :, :-1], detail[:, :, 1:]
+    slopes = upper.diff(), upper - lower, upper[..., :-1] - lower[..., 1:], upper[..., 1:] - lower[..., :-1]
+    return torch.cat([_tile_means(slope.square_()) for slope in slopes])
 
-    moved = aligned(None)
-    own, other = band(moved, *_DETAIL), band(reference, *_DETAIL)
-    energy, reference_energy = _means(own.square()), _means(other.square())
-    coarse, reference_coarse = (band(resized(plane, (12 * _TILES,) * 2), 1.5, 6) for plane in (moved, reference))
-    norms = (_means(coarse.square()) * _means(reference_coarse.square())).sqrt()
-    is_same = _means(coarse * reference_coarse) > _SAME_CONTENT * norms
-    # Parallax and turbulence must not pass for a difference in blur.
-    difference = _means((band(aligned(residual_flow(moved, reference)), *_DETAIL) - other).square_())
-    is_covered = difference > 0
-    noise = difference[is_covered].quantile(0.15) if is_covered.any() else 0.0
-    strongest = torch.maximum(energy, reference_energy)
-    misfits = (difference - noise) / strongest
-    detailed = strongest >= strongest.quantile(0.7)
-    return _Tiles(
-        is_same & (energy > _MUCH_SHARPER * reference_energy),
-        is_same & (reference_energy > _MUCH_SHARPER * energy),
-        misfits[detailed].nan_to_num(0.0).median().item(),
-    )
+
+def _compared(frame: Tensor, reference: Tensor) -> _Pair:
+    """Return the comparison of two registered grey images."""
+    noise = MAD_TO_SIGMA * median((frame - reference).abs_()) / math.sqrt(2)
+    is_covered = _tile_means(frame.isnan().float())[0] < 0.25
+    frame = torch.where(frame.isnan(), reference, frame)
+    own, other = (band(resized(plane, (12 * _TILES,) * 2), 1.5, 6) for plane in (frame, reference))
+    norms = (_tile_means(own.square()) * _tile_means(other.square())).sqrt()
+    is_same = (_tile_means(own * other) > _SAME_CONTENT * norms)[0]
+    own, other = _energies(frame), _energies(reference)
+    strength = torch.maximum(own, other).sum(0) * is_covered
+    is_detailed = strength >= strength.quantile(0.6)
+    logs = (own / other)[:, is_detailed].log().nan_to_num(0.0, 0.0, 0.0).median(1).values
+    ratios = own.sum(0) / other.sum(0)
+    sharper, softer = ratios > _MUCH_SHARPER, ratios < 1 / _MUCH_SHARPER
+    return _Pair(is_same & sharper, is_same & softer, logs.abs().max().exp().item(), noise)

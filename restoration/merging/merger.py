@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.missing import fill_missing, known_values
 from restoration.choose.measurement.recognition import recognise
 from restoration.choose.plan import Action, Plan
 from restoration.choose.planning import make_plan
 from restoration.choose.report import reported
 from restoration.choose.shared.sample import Sample
 from restoration.errors import InputError, warn
-from restoration.merging.averaging import Mean, mean_in_focus, mean_of_measurements, mean_of_photos
+from restoration.merging.averaging import mean_in_focus, mean_of_measurements, mean_of_photos
 from restoration.merging.burst import Burst
-from restoration.merging.comparison import Blurs, compare_blurs
+from restoration.merging.comparison import Blurs, Comparison, compare_frames
 from restoration.merging.joint import better_gamma, solve_jointly
 from restoration.merging.records import Frames, Merged, as_merged
+from restoration.merging.shadows import without_noise_bias
+from restoration.model.light import light_curve
 from restoration.options import Options, is_auto
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.extent import by_amount, plan_and_restore
@@ -28,7 +31,7 @@ from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
 from restoration.result import Callback, Restoration
 
-_NOISY = 0.008  # Fraction of white. If single frames have this much noise, their mean is denoised.
+_NOISY = 0.006  # Fraction of the range. If single frames have this much noise, their mean is denoised.
 _HOW = {
     MergeMethod.JOINT: "each with its own blur",
     MergeMethod.PHOTO_MEAN: "leaving out whatever moved",
@@ -76,13 +79,13 @@ class Merger:
         """Return the method that suits the frames, and its result."""
         burst, kind = self._burst, self._request.kind
         is_photo = kind == "photo" and not (self._layout.batch_axes or self._is_mosaic)
-        blurs = Blurs.ALIKE if kind == "astronomy" else compare_blurs(burst)
-        if blurs is Blurs.FOCUS:
+        comparison = Comparison(Blurs.ALIKE, 0.0) if kind == "astronomy" else compare_frames(burst)
+        if comparison.blurs is Blurs.FOCUS:
             return MergeMethod.FOCUS, self._from_mean(mean_in_focus(burst, is_photo))
         if not is_photo:
             return MergeMethod.MEASUREMENT_MEAN, self._from_mean(mean_of_measurements(burst))
-        if blurs is Blurs.ALIKE or not self._request.finds_psf:
-            return MergeMethod.PHOTO_MEAN, self._from_mean(mean_of_photos(burst))
+        if comparison.blurs is Blurs.ALIKE or not self._request.finds_psf:
+            return MergeMethod.PHOTO_MEAN, self._from_photos(comparison.noise)
         return MergeMethod.JOINT, self._from_joint_problem()
 
     def _batch(self, image: Tensor) -> Tensor:
@@ -109,19 +112,32 @@ class Merger:
             sentences += [f"Passed over the {len(burst.unused)} most blurred."] * bool(burst.unused)
         return sentences + [f"Dropped {reason}." for reason in burst.reasons()]
 
-    def _from_mean(self, mean: Mean) -> Restoration:
-        """Return the mean restored as one image."""
+    def _from_photos(self, noise: float) -> Restoration:
+        """Return the restored mean of photos that share one blur, and that each have about this much noise."""
+        burst, request = self._burst, self._request
+        darkest, brightest = (float(end) for end in known_values(burst.image).aminmax())
+        if not noise > _NOISY * (brightest - darkest):
+            return self._from_mean(mean_of_photos(burst, fill_missing(burst.image))[0])
+        denoised = self._restored(burst.image, replace(request, psf=no_blur(2), resolution=Options.resolution))
+        mean, own_noise = mean_of_photos(burst, fill_missing(self._pixels(denoised)))
+        if darkest >= 0 and brightest <= 1:  # Otherwise the values are no camera's finished ones.
+            gamma = (request.subject.gamma or "srgb") if is_auto(request.gamma) else request.gamma
+            mean = without_noise_bias(mean, own_noise, light_curve(gamma))
+        return self._from_mean(mean, is_noisy=True)
+
+    def _from_mean(self, mean: Tensor, is_noisy: bool = False) -> Restoration:
+        """Return the mean restored as one image. That of noisy frames is denoised even if little noise is left."""
 
         def restore_one(image: Tensor, request: Request, callback: Callback | None, plan: Plan | None) -> Any:
             plan = plan or make_plan(image, request)
-            if plan.action is Action.COPY and mean.frame_noise > _NOISY * (plan.bounds[1] - plan.bounds[0]):
+            if plan.action is Action.COPY and is_noisy and any(request.noise_reduction):
                 request = replace(request, psf=no_blur(2))
                 plan = replace(make_plan(image, request), findings=("Removed the remaining noise.",))
             elif plan.action is Action.COPY:
                 plan = replace(plan, findings=())  # They would call the picture unchanged.
             return plan_and_restore(image, request, callback, plan)
 
-        return self._restored(mean.image, self._request, restore_one=restore_one)
+        return self._restored(mean, self._request, restore_one=restore_one)
 
     def _from_joint_problem(self) -> Restoration:
         """Return the solution of the joint problem, which reports the reference frame's blur as its PSF."""
