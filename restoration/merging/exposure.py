@@ -63,13 +63,14 @@ def _photometry(plane: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
 def _tones(frame: np.ndarray, target: np.ndarray, is_linear: bool) -> tuple[np.ndarray, float, float]:
     """Return the plane and the two numbers in target − frame ≈ plane + slope·frame + bend·frame².
 
-    The fit is by least squares, reweighted for a Cauchy loss.
+    The fit is by least squares, reweighted for a Cauchy loss. It takes the mean of the two for the frame's values, since
+    the frame's own noise would pull the slope down.
     """
     known = ~np.isnan(frame + target)
     if not (known.any() and (scale := np.abs(frame[known]).max())):
         return np.zeros_like(frame), 0.0, 0.0
     rows, columns = np.indices(frame.shape) / max(frame.shape)
-    values = frame * (not is_linear) / scale
+    values = (frame + target) / 2 * (not is_linear) / scale
     terms = np.stack([np.ones_like(rows), rows, columns, values, values**2], -1)
     design, wanted = terms[known], (target - frame)[known] / scale
     fit = np.array([np.median(wanted), 0, 0, 0, 0])

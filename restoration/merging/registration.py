@@ -26,6 +26,7 @@ _TURN = 3  # Degrees between the rotations that are tried.
 _LEAST_OVERLAP = 0.3  # Share of the target that a frame must cover.
 _PATCH, _PATCHES_ACROSS, _FEWEST_PATCHES = 25, 24, 4  # A tracked patch's side in pixels, and their numbers.
 _INLIER = 1.0  # Pixels. RANSAC leaves out the patches that lie further from the fit.
+_POLISHING_STEPS = 5
 _FLOW_WINDOW = 6.0  # The σ, in reduced pixels, of the window in which optical flow must improve the match.
 _FLOW_GAIN = 0.75, 0.55  # Ratios of squared error, with flow over without, at which its use begins and is complete.
 
@@ -96,6 +97,19 @@ def _tracked(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> 
     return max(candidates, key=lambda one: _correlation(detail, target, one))
 
 
+def _polished(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> np.ndarray:
+    """Return the homography after a few steps that raise the correlation of all pixels (Evangelidis and Psarakis, 2008).
+
+    In strong noise this is more accurate than the tracked patches, of which RANSAC keeps only some.
+    """
+    start, steps = (homography / homography[2, 2]).astype(np.float32), (cv2.TERM_CRITERIA_COUNT, _POLISHING_STEPS, 0)
+    try:
+        found = cv2.findTransformECC(target, detail, start, cv2.MOTION_HOMOGRAPHY, steps, None, 1)[1].astype(float)
+    except cv2.error:  # It did not converge.
+        return homography
+    return max(homography, found, key=lambda one: _correlation(detail, target, one))
+
+
 class Target:
     """An image that frames are registered to."""
 
@@ -128,7 +142,7 @@ class Target:
 
     def _refined(self, fine: Tensor, homography: np.ndarray) -> np.ndarray:
         detail = _detail(fine)
-        return rescaled(_tracked(detail, self._fine, _tracked(detail, self._fine, homography)), self._fine_factor)
+        return rescaled(_polished(detail, self._fine, _tracked(detail, self._fine, homography)), self._fine_factor)
 
 
 def warped(frame: Tensor, homography: np.ndarray, flow: Tensor | None = None) -> Tensor:
