@@ -23,6 +23,7 @@ _LUCKY_WINDOW, _LUCKY_POWER = 24.0, 4  # A photo's weight is its detail's energy
 _LUCKY_NOISE = 3  # Detail counts once its energy exceeds that of the noise this many times.
 _MOST_LUCK = 1.5  # The greatest ratio of a frame's energy to the reference's that counts.
 _ENOUGH_SHARE, _ENOUGH_FRAMES = 0.75, 6  # A pixel has enough frames with this share of the usual number, or this many.
+_ALWAYS_KEPT = 24  # Of more photos than this, only the sharper half is used.
 _NOISE_RATIO = 4  # No frame's noise is taken to differ from the reference's by more than this factor.
 _LAST_RESORT = 1e-4  # The weight of the template, which stands where every frame is rejected.
 _FOCUS_SIDE = 2000  # Pixels. Focus is measured on a picture of at most about this size.
@@ -66,6 +67,7 @@ def mean_of_photos(burst: Burst, denoised: Tensor) -> tuple[Tensor, Tensor]:
     The sharper a frame is at a place, the more it counts there, as in lucky imaging. Where few frames agree, as on a
     moving object, `denoised` makes up for the others: it is the reference without its noise. The noise is NaN there.
     """
+    burst.keep_sharpest(max(_ALWAYS_KEPT, len(burst.usable) // 2))
     total, reference = _Sum(burst.image), fill_missing(burst.image)
     total.add(burst.image, 1.0)
     detail = band(grey(reference), 1, 3)

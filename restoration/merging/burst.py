@@ -133,6 +133,10 @@ class Burst:
         """The indices of the usable frames, by falling sharpness."""
         return sorted(self.usable, key=lambda index: -self.surveys[index].sharpness)
 
+    def keep_sharpest(self, count: int) -> None:
+        """Pass over all but that many of the sharpest frames. The reference always stays."""
+        self.unused |= set(self.sharpest_first[count:]) - {self.reference}
+
     def located(self, stage: str, indices: Sequence[int]) -> Iterator[tuple[int, Tensor, np.ndarray]]:
         """Yield the index, the pixels and the homography of each of these frames, and drop those that do not match."""
         for index in counted(stage, sorted(indices)):

@@ -56,7 +56,7 @@ def merge(
         A `Restoration` with the shape of one frame. It also has `reference`, that frame's index; `used`, the indices
         of the frames that went into it; and `dropped`, which gives the reason for each frame that did not fit.
 
-    Example:
+    Examples:
         >>> merge([np.zeros((64, 64))] * 3).used
         (0, 1, 2)
     """

@@ -30,15 +30,13 @@ from restoration.psf.kernel import Psf
 Gamma = str | float | None
 
 _MOST_FRAMES = 12  # Only so many of the sharpest frames are used. More would add time, and little else.
-_ROUNDS = 2  # A large picture gets one.
+_MOST_ROUNDS = 4  # A large picture gets one.
+_LEAST_PROGRESS = 0.9  # The rounds end once the misfit is above this share of the last one.
 _WORKING_SIDE = 900  # Pixels. A frame's first kernel and its registration are found at no more than about this size.
 _NODE_SPACING, _MOST_NODES = 128, 8  # The least distance between kernels in pixels, and the most along an axis.
 _KERNELS_APART = 3  # Nodes are at least this many times a kernel's size apart.
 _SLACK = 0.3  # See `agreement`.
 _LEAST_WORTH = 0.02  # A frame is left out if it would add less than this share to what the reference shows.
-_PSF_ERROR = 0.5  # The share of the frames' residual that the solver is to treat as further noise.
-_REFERENCE_TRUST = 1.0
-_FLOW = True
 
 
 @dataclass
@@ -129,9 +127,7 @@ def _first_views(burst: Burst, estimate: Tensor, gamma: Gamma, backend: str) -> 
     """Return each useful frame's first kernel, and its registration to the scene blurred by that kernel."""
     factor = reduction(estimate, _WORKING_SIDE)
     scene, views, worth = _Scene(block_means(estimate, factor), gamma, backend), {}, {}
-    for index in burst.sharpest_first[_MOST_FRAMES:]:
-        if index != burst.reference:
-            burst.unused.add(index)
+    burst.keep_sharpest(_MOST_FRAMES)
     for index, frame, homography in burst.located("estimating each frame's blur", burst.others):
         plane, homography = scene.in_grey(block_means(frame, factor)), rescaled(homography, 1 / factor)
         kernel, (down, across) = kernel_fit.centred(scene.first_kernel(warped(plane, homography), False))
@@ -140,7 +136,7 @@ def _first_views(burst: Burst, estimate: Tensor, gamma: Gamma, backend: str) -> 
         moved = warped(plane, homography)
         kernel = scene.refitted(moved, kernel, False)
         predicted = scene.encoded(FrameBlur(kernel, scene.grey, backend).forward(scene.grey))
-        flow = residual_flow(moved, predicted) if _FLOW else None
+        flow = residual_flow(moved, predicted)
         worth[index] = kernel.square().sum().item()
         views[index] = _View(rescaled(homography, factor), kernel, None if flow is None else flow * factor)
     kernel = scene.first_kernel(scene.in_grey(block_means(burst.image, factor)), True)
@@ -153,8 +149,17 @@ def _first_views(burst: Burst, estimate: Tensor, gamma: Gamma, backend: str) -> 
     return views
 
 
-def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> tuple[Tensor, Psf, Tensor]:
-    """Refit the kernels, and return the folded image, its PSF, and the share of the other frames at each pixel."""
+class _Folded(NamedTuple):
+    """The joint problem as the problem for one image."""
+
+    image: Tensor
+    psf: Psf
+    misfit: float  # The standard deviation of the image's errors, as the frames' residuals predict it.
+    cover: Tensor  # At each pixel, the number of other frames that agree with the estimate, counted by their weights.
+
+
+def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> _Folded:
+    """Fit each frame's kernels to the scene that many times more, and return the joint problem under them."""
     fold, cover = Fold(scene.light, _nodes(scene.light.shape[2:])), torch.zeros_like(scene.grey)
     weights: list[float] = []
     for index in counted("fitting the frames", list(views)):  # The reference comes last.
@@ -165,16 +170,14 @@ def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> tu
         for _ in range(fits):
             view.kernels = scene.refitted(plane, view.kernels, is_reference)
         blur, residual, trust, variance = scene.compared(frame, view.kernels, is_reference)
-        # The estimate was fitted to the reference's own noise, so the reference's residual says too little.
-        weights.append(min(1 / variance, _REFERENCE_TRUST * max(weights)) if is_reference else 1 / variance)
+        # The reference's residual does not show its noise: the estimate was fitted to that noise, and has lost detail
+        # that only the sharpest frame holds. So it counts as much as the best of the others.
+        weights.append(max(weights) if is_reference else 1 / variance)
         fold.add(view.kernels, blur.adjoint(residual.mul_(trust)), weights[-1])
         if not is_reference:
             cover.add_(trust, alpha=weights[-1])
     image, psf = fold.folded(scene.backend)
-    image = scene.encoded(image)
-    low, high = quantiles(image, 0.002, 0.998)
-    error = _PSF_ERROR / math.sqrt(sum(weights)) / (high - low or 1.0)
-    return image, replace(psf, error=error), cover.div_(max(weights[:-1]) or 1.0)
+    return _Folded(scene.encoded(image), psf, sum(weights) ** -0.5, cover.div_(max(weights)))
 
 
 def solve_jointly(
@@ -184,10 +187,16 @@ def solve_jointly(
 
     `deconvolve` restores one image with a given PSF. Where no other frame agrees with the estimate, that is kept.
     """
-    image = fill_missing(estimate)
+    image, misfit = fill_missing(estimate), math.inf
     views = _first_views(burst, image, gamma, backend)
-    rounds = 0 if len(views) == 1 else 1 if image[0].numel() > LARGE_PIXELS else _ROUNDS
-    for done in range(rounds):
-        folded, psf, cover = _fold(burst, views, _Scene(image, gamma, backend), fits=1 if done else 2)
-        image = image.lerp(deconvolve(folded, psf), smoothed(cover.mul_(2).clamp_(max=1), 4))
+    low, high = quantiles(image, 0.002, 0.998)
+    is_large = image[0].numel() > LARGE_PIXELS
+    for done in range(0 if len(views) == 1 else 1 if is_large else _MOST_ROUNDS):
+        folded = _fold(burst, views, _Scene(image, gamma, backend), fits=1 if done or is_large else 2)
+        # The misfit covers errors of the kernels and correlated noise, which the solver could not measure itself.
+        solution = deconvolve(folded.image, replace(folded.psf, error=folded.misfit / (high - low or 1.0)))
+        image = image.lerp(solution, smoothed(folded.cover.mul_(2).clamp_(max=1), 4))
+        if folded.misfit > _LEAST_PROGRESS * misfit:
+            break
+        misfit = folded.misfit
     return Solved(image, as_psf(views[burst.reference].kernels), len(views))

@@ -71,7 +71,7 @@ def merge_files(
         The object that `--json` prints. It is that of `restore_file`, with the names of all `frames`, and with
         `reference`, `used` and `dropped` as for `merge`.
 
-    Example:
+    Examples:
         >>> merge_files("burst", "sharp.jpg")["message"]  # doctest: +SKIP
     """
     inputs = [Path(frames)] if isinstance(frames, str | os.PathLike) else [Path(one) for one in frames]
