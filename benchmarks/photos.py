@@ -35,7 +35,7 @@ def _levin_score(image: np.ndarray, truth: np.ndarray) -> float:
     return max(score(np.add(whole, part)) for part in itertools.product(np.arange(-3, 4) / 4, repeat=2))
 
 
-def _kohler_score(image: np.ndarray, truth: np.ndarray) -> float:
+def kohler_score(image: np.ndarray, truth: np.ndarray) -> float:
     """Return the PSNR of the brightness, with its shift and its gain matched to the truth's."""
     image, truth = _grey(image), _grey(truth)
     shift, *_ = phase_cross_correlation(truth, image, upsample_factor=10, normalization=None)
@@ -53,7 +53,7 @@ def _shots(folder: Path) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
 
 def captures(data: Path | None) -> None:
     rows: list[list[Any]] = []
-    for name, score in (("levin", _levin_score), ("kohler", _kohler_score)) if data else ():
+    for name, score in (("levin", _levin_score), ("kohler", kohler_score)) if data else ():
         assert data is not None
         scores = np.array(
             [(score(cases.read(path), truth), score(restore(y).image, truth)) for path, y, truth in _shots(data / name)]

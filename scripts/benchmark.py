@@ -29,6 +29,7 @@ PARTS = {
     "everyday": ("everyday", {"generated": ("shots",), "real": ("data",)}),
     "fields": ("fields", {"cost": ()}),
     "noise": ("noise", {"real": ("data",), "simulated": (), "speed": ()}),
+    "bursts": ("bursts", {"real": ("data",), "noisy": (), "speed": (), "memory": ()}),
     "operators": ("operators", {"race": ()}),
     "stacks": ("fluorescence", {"against_lucy": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),

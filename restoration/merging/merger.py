@@ -137,6 +137,8 @@ class Merger:
                 plan = replace(plan, findings=())  # They would call the picture unchanged.
             return plan_and_restore(image, request, callback, plan)
 
+        if (box := self._request.known_bounds) is not None:  # Resampling overshoots at edges.
+            mean.clamp_(*box)
         return self._restored(mean, self._request, restore_one=restore_one)
 
     def _from_joint_problem(self) -> Restoration:

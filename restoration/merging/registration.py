@@ -26,7 +26,7 @@ _TURN = 3  # Degrees between the rotations that are tried.
 _LEAST_OVERLAP = 0.3  # Share of the target that a frame must cover.
 _PATCH, _PATCHES_ACROSS, _FEWEST_PATCHES = 25, 24, 4  # A tracked patch's side in pixels, and their numbers.
 _INLIER = 1.0  # Pixels. RANSAC leaves out the patches that lie further from the fit.
-_POLISHING_STEPS = 5
+_NEEDS_NO_POLISH, _POLISHING_STEPS = 0.9, 5  # Below this correlation, a fit gets so many steps on all pixels.
 _FLOW_WINDOW = 6.0  # The σ, in reduced pixels, of the window in which optical flow must improve the match.
 _FLOW_GAIN = 0.75, 0.55  # Ratios of squared error, with flow over without, at which its use begins and is complete.
 
@@ -102,12 +102,14 @@ def _polished(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) ->
 
     In strong noise this is more accurate than the tracked patches, of which RANSAC keeps only some.
     """
+    if (match := _correlation(detail, target, homography)) > _NEEDS_NO_POLISH:
+        return homography
     start, steps = (homography / homography[2, 2]).astype(np.float32), (cv2.TERM_CRITERIA_COUNT, _POLISHING_STEPS, 0)
     try:
         found = cv2.findTransformECC(target, detail, start, cv2.MOTION_HOMOGRAPHY, steps, None, 1)[1].astype(float)
     except cv2.error:  # It did not converge.
         return homography
-    return max(homography, found, key=lambda one: _correlation(detail, target, one))
+    return found if _correlation(detail, target, found) > match else homography
 
 
 class Target:
