@@ -63,8 +63,8 @@ def _photometry(plane: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
 def _tones(frame: np.ndarray, target: np.ndarray, is_linear: bool) -> tuple[np.ndarray, float, float]:
     """Return the plane and the two numbers in target − frame ≈ plane + slope·frame + bend·frame².
 
-    The fit is by least squares, reweighted for a Cauchy loss. It takes the mean of the two for the frame's values, since
-    the frame's own noise would pull the slope down.
+    The fit is by least squares, reweighted for a Cauchy loss. It takes the mean of the two for the frame's values,
+    since the frame's own noise would pull the slope down.
     """
     known = ~np.isnan(frame + target)
     if not (known.any() and (scale := np.abs(frame[known]).max())):

@@ -7,7 +7,7 @@ which is B² for the blur B whose spectrum is √(Σ wᵢ|Kᵢ|²) (Zackay and O
 
 therefore gives ‖Bx − y‖² the same gradient at x₀ and the same Hessian, so any regularizer and solver for one image
 solve the joint problem. Only residuals are filtered, so cutting off B's long tails, and pixels that some frames lack,
-only shorten the step from x₀ and cause no ringing.
+only change the length of the step from x₀ and cause no ringing. The next round makes up for that.
 """
 
 import torch

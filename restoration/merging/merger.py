@@ -25,7 +25,7 @@ from restoration.model.light import light_curve
 from restoration.options import Options, is_auto
 from restoration.pipeline.batch import restore_array
 from restoration.pipeline.extent import by_amount, plan_and_restore
-from restoration.provenance.checks import Excerpt, changing_part
+from restoration.provenance.checks import Excerpt, Figures, changing_part
 from restoration.provenance.record import MergeMethod, Merging
 from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
@@ -183,7 +183,9 @@ class Merger:
             Excerpt.of(before, replace(result, image=after), plan, request, whole, checked)
             for before, after, plan in zip(self._reference, batch, plans, strict=True)
         ]
-        account = replace(result.account, request=request, images=excerpts, merging=merging)
+        # No PSF describes a frame of a focus stack, so only the flux can be checked against it.
+        images = [Figures(*one.sums.tolist()) if merging.method is MergeMethod.FOCUS else one for one in excerpts]
+        account = replace(result.account, request=request, images=images, merging=merging)
         used = reported(plans, request, is_batch=bool(self._layout.batch_axes))
         result = replace(result, psf=used["psf"], field=used["field"])
         return replace(result, image=self._layout.join(batch), changed=request.amount > 0, account=account)

@@ -98,7 +98,7 @@ def _tracked(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> 
 
 
 def _polished(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> np.ndarray:
-    """Return the homography after a few steps that raise the correlation of all pixels (Evangelidis and Psarakis, 2008).
+    """Return the homography after steps that raise the correlation of all pixels (Evangelidis and Psarakis, 2008).
 
     In strong noise this is more accurate than the tracked patches, of which RANSAC keeps only some.
     """
