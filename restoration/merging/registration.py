@@ -100,9 +100,10 @@ def _tracked(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> 
 def _polished(detail: np.ndarray, target: np.ndarray, homography: np.ndarray) -> np.ndarray:
     """Return the homography after steps that raise the correlation of all pixels (Evangelidis and Psarakis, 2008).
 
-    In strong noise this is more accurate than the tracked patches, of which RANSAC keeps only some.
+    This is more accurate than the tracked patches if the noise is strong, or if the picture is too small for many.
     """
-    if (match := _correlation(detail, target, homography)) > _NEEDS_NO_POLISH:
+    match = _correlation(detail, target, homography)
+    if match > _NEEDS_NO_POLISH and target.size > (_PATCH * _PATCHES_ACROSS) ** 2:
         return homography
     start, steps = (homography / homography[2, 2]).astype(np.float32), (cv2.TERM_CRITERIA_COUNT, _POLISHING_STEPS, 0)
     try:

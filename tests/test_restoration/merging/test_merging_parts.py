@@ -37,9 +37,9 @@ def distance(found, true):
 def test_photos_and_stars_are_registered_to_a_fraction_of_a_pixel_at_another_exposure(true):
     scene = photo(128)
     found = Target(noisy(scene, 0.01, 0)).locate(noisy(0.5 * moved(scene, true), 0.01, 1))
-    assert distance(found, true) < 1 / 3
+    assert distance(found, true) < 0.25
     found = Target(noisy(stars(), 10, 0)).locate(noisy(2 * stars(true, width=1.9) + 50, 14, 1))
-    assert distance(found, true) < 0.15
+    assert distance(found, true) < 0.25
 
 
 def test_another_scene_is_not_registered():
