@@ -1,20 +1,26 @@
 """Multiplicative updates for the Poisson loss: Richardson–Lucy, and its accelerated form with Good's roughness."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from osga_torch.box import Box
+from osga_torch.kernels.plain import total
 from restoration.model.problem import Model, Problem
 from restoration.model.regularizers.base import Form
+from restoration.solvers import haze
 from restoration.solvers.base import Solver
+from restoration.solvers.coarse_start import coarse_start
+from restoration.solvers.loop import solve
 
 _DARKEST = 1e-9  # The lowest value of a voxel, as a share of the image's range. A voxel at 0 could never rise again.
 # This is added to the update's numerator and denominator. It holds still those voxels whose light is so faint in the
 # frame that the FFT's rounding would swamp it.
 _BARELY_SEEN = 1e-4
 _LUCY_ITERATIONS = 50
+_AGE_OF_HEAD_START = 6  # After a head start, the momentum is that of this iteration.
 _HEADLONG, _WATCH_EVERY = 60, 15  # After this many steps with momentum, the objective is checked at this interval.
 
 
@@ -33,16 +39,36 @@ class Multiplicative(Solver):
         darkest = _DARKEST * problem.scale
         self._box = Box(max(float(problem.box.lower), darkest), max(float(problem.box.upper), darkest))
         self._counts, self._ratio = problem.observed.nan_to_num(0.0), torch.empty_like(problem.observed)
-        self._seen = problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)).add_(_BARELY_SEEN)
-        if problem.model is not None and problem.model.outside_credit:
-            # A background that rests on the lower bound cannot be drawn into the frame, so it earns no credit. Credit
-            # for it would push faint spots out instead.
-            above_glow = max(1 - float(self._box.lower) / (problem.observed.nanmean().item() or 1), 0)
-            self._seen *= 1 - above_glow * problem.model.outside_credit * (1 - self._seen / self._seen.max())
-        self._x = self._box.clip_(problem.start.clone() if problem.keep_start else self._from_flat())
+        self._seen = self._credited(problem.back_project((~problem.observed.isnan()).to(self._counts.dtype)))
+        start = problem.start.clone() if problem.keep_start else self._head_start()
+        self._seen += _BARELY_SEEN
+        self._x = self._box.clip_(self._from_flat() if start is None else start)
         self._z, self._pull = self._x.clone(), torch.empty_like(self._x)
         self._age, self._unscored, self._watched = 0, False, math.inf
         self._overshoot = problem.model.overshoot if problem.model else 0.0
+        if start is not None and not problem.keep_start:
+            self._age, self.starts_near_optimum = _AGE_OF_HEAD_START, True
+
+    def _credited(self, seen: Tensor) -> Tensor:
+        """Return Aᵀ1, which is the cost of each voxel's light, less the model's credit for voxels that are barely seen."""
+        problem = self.problem
+        if problem.model is None or not problem.model.outside_credit:
+            return seen
+        # A background that rests on the lower bound cannot be drawn into the frame, so it earns no credit. Credit
+        # for it would push faint spots out instead.
+        above_glow = max(1 - float(self._box.lower) / (problem.observed.nanmean().item() or 1), 0)
+        return seen.mul_(1 - above_glow * problem.model.outside_credit * (1 - seen / seen.max()))
+
+    def _head_start(self) -> Tensor | None:
+        """Return the result of a cheaper solve, or None. For a thin stack, that also sets the cost of its light."""
+        problem, model = self.problem, self.problem.model
+        assert model is not None
+        if model.balances_haze:
+            plain = replace(problem, model=replace(model, balances_haze=False), wants_head_start=False)
+            pilot = solve(type(self)(plain), haze.PILOT_ITERATIONS, stage="finding a start").solver.best
+            self._seen *= haze.price_of_light(problem, pilot, self._seen)
+            return pilot
+        return coarse_start(problem, type(self)) if model.accuracy and problem.wants_head_start else None
 
     def _from_flat(self) -> Tensor:
         """Return the result of one update from a flat scene.
@@ -54,14 +80,18 @@ class Multiplicative(Solver):
     def _momentum(self) -> float:
         return self._age / (self._age + 3)
 
+    def _update(self, momenta: tuple[float, float]) -> None:
+        """Write the next iterate to `_x`, and overwrite Aᵀ(y / Az) in `_pull` with the next z."""
+        roughness, vectors = self.problem.regularizer, (self._z, self._pull, self._seen)
+        roughness.kernels.multiply(*vectors, roughness.weights, roughness.lam, self._box, momenta, self._x)
+
     def step(self) -> None:
-        problem, ratio, regularizer = self.problem, self._ratio, self.problem.regularizer
+        problem, ratio = self.problem, self._ratio
         problem.operator.forward(self._z, ratio)
         torch.div(self._counts, ratio.clamp_(min=problem.poisson_floor), out=ratio)
         problem.operator.adjoint(ratio, self._pull)
-        vectors = self._z, self._pull.add_(_BARELY_SEEN), self._seen
-        momenta = self._momentum(), self._overshoot * self._momentum()
-        regularizer.kernels.multiply(*vectors, regularizer.weights, regularizer.lam, self._box, momenta, self._x)
+        self._pull += _BARELY_SEEN
+        self._update((self._momentum(), self._overshoot * self._momentum()))
         self._z, self._pull, self._age, self._unscored = self._pull, self._z, self._age + 1, True
         if self._age >= _HEADLONG and self._age % _WATCH_EVERY == 0 and self._momentum():
             self._restart_if_rising()
@@ -71,7 +101,11 @@ class Multiplicative(Solver):
 
         With momentum near 1, voxels that are barely seen begin to oscillate, and would grow without limit.
         """
-        before, self._watched = self._watched, self.problem.value(self._x)
+        # The steps minimise the objective with `_seen` in place of Aᵀ1, so the difference in cost is added.
+        problem = self.problem
+        true_cost = total(problem.predict(self._x).masked_fill_(problem.observed.isnan(), 0)).item()
+        cost = total((self._seen - _BARELY_SEEN).mul_(self._x)).item()
+        before, self._watched = self._watched, problem.value(self._x) + cost - true_cost
         if self._watched > before:
             self._z.copy_(self._x)
             self._age, self._watched = 0, math.inf

@@ -99,7 +99,7 @@ class NearLimit(StoppingRule):
             return Status.RUNNING
         size = (picture - max(float(solver.problem.box.lower), picture.min().item())).norm().item()
         self._change = change = before.sub_(picture).norm().item() / (size or 1)
-        if solver.n_iter < _FIRST_CHECK:
+        if solver.n_iter < _FIRST_CHECK and not solver.starts_near_optimum:
             return Status.RUNNING
         ratio = min(change / earlier, _SLOWEST_RATIO) if earlier else _SLOWEST_RATIO
         return Status.SETTLED if change * ratio / (1 - ratio) <= self._accuracy else Status.RUNNING

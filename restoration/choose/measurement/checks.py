@@ -25,7 +25,8 @@ _LEVEL = 0.15  # A glow is even if the darkest quarter of the stack varies by le
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in voxels, is undersampled.
 _WELL_SAMPLED = 2.0  # Below this FWHM in pixels, a star that is a little sharper than the PSF looks like a hot pixel.
 _MOST_TRACKS = 0.2  # Outside astronomy, cosmic rays make up at most this share of the bright pixels.
-_THIN = 0.6  # A stack is thin if more than this share of a point's light misses its planes.
+_HAZY = 0.3  # A stack is thin if more than this share of a point's light misses its planes,
+_FEW_PLANES, _FEW_WIDTHS = 8, 4  # and it has at most this many planes, or spans at most this many of the PSF's FWHM.
 
 
 def psf_widths(psf: Psf) -> tuple[float, ...]:
@@ -138,10 +139,6 @@ def share_beyond(psf: Psf, planes: int) -> float:
     return float(psf.weights[np.abs(np.arange(psf.shape[0]) - psf.centre[0]) > planes / 2].sum())
 
 
-def warn_if_thin(psf: Psf, planes: int) -> None:
-    """Warn if the stack has too few planes for its brightness to be reliable."""
-    if (beyond := share_beyond(psf, planes)) > _THIN:
-        warn(
-            f"the stack is thin: its {planes} planes catch only {1 - beyond:.0%} of a point's light, so haze from "
-            "outside them cannot be told from their own light, and brightness may be far off; record more planes"
-        )
+def is_thin(psf: Psf, planes: int) -> bool:
+    """Return whether a stack has so few planes that much of its light may come from planes beyond its faces."""
+    return share_beyond(psf, planes) > _HAZY and planes <= max(_FEW_PLANES, _FEW_WIDTHS * psf_widths(psf)[0])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from restoration.arrays.noise import estimate_sigma
@@ -10,8 +11,8 @@ from restoration.choose.measurement import checks
 from restoration.choose.measurement.processed import as_if_raw, correlated_noise, with_earlier_sharpening_found
 from restoration.choose.measurement.stars import with_sky_found
 from restoration.choose.measurement.unknown_psf import with_estimated_psf
-from restoration.choose.plan import Action, Hints, Plan
-from restoration.choose.problems import model_values, screened_values
+from restoration.choose.plan import Action, Plan
+from restoration.choose.problems import build_model, model_values, screened_values
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top, with_resolution
 from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
@@ -20,6 +21,7 @@ from restoration.noise.model import NoiseModel
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
+from restoration.solvers import obstacle
 from restoration.steps.defects import Defects
 from restoration.steps.mosaic import Mosaic, on_colour_grid, on_mosaic_grid, shows_mosaic, split_colours
 from restoration.steps.residual import KeptFlux, KeptResidual
@@ -32,7 +34,6 @@ _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
 _THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
 _OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
 _ACCURACY = 0.035  # A stack is solved until it is within this share of the solver's limit.
-_VERY_THIN = 0.75  # A stack is very thin if this share of a point's light misses its planes.
 _FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
@@ -78,7 +79,6 @@ def _plan(sample: Sample, request: Request) -> Plan:
         plan = _with_found_psf(screened(), plan, request)
     else:
         checks.warn_if_undersampled(plan.psf)
-        checks.warn_if_thin(plan.psf, sample.observed.shape[1])
     if finds_artefacts:
         is_psf_certain = not (request.finds_psf or request.subject.is_mosaic)
         plan = checks.with_outliers_found(screened(), plan, is_psf_certain)
@@ -115,13 +115,17 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
     raw, has_stars = as_if_raw(screened, correlated), any(isinstance(step, Sky) for step in plan.steps)
     if correlated and plan.psf.is_blur and not has_stars:
         plan = with_earlier_sharpening_found(raw, plan, not request.finds_psf)
+    is_thin = checks.is_thin(plan.psf, screened.shape[1])
     liked = ("roughness", "itv") if plan.sensor.noise == "poisson" else ("itv", "roughness")
-    candidates = [_with_outside_credit(raw, one, request) for one in methods(plan, request, raw, liked)]
+    candidates = [_with_stack_solver(one, request) for one in methods(plan, request, raw, liked)]
+    if is_thin and candidates[0].method.solver == "multiplicative":  # Only that solver can balance the haze.
+        candidates = candidates[:1]
+    candidates = [_with_outside_credit(raw, one, request) for one in candidates]
     plan = with_strength(raw, candidates, request, is_whole, checks_model=True)
     if plan.action is Action.COPY:
         return plan
     if correlated:
-        plan = replace(plan, hints=Hints()).saying("The noise looks correlated, so λ was chosen cautiously.")
+        plan = plan.saying("The noise looks correlated, so λ was chosen cautiously.")
     if request.finds_lam and plan.sensor.gamma is None and not has_stars:
         if correlated and plan.psf.is_blur:
             plan = plan.with_step(KeptResidual())
@@ -129,9 +133,19 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
             plan = plan.with_step(KeptFlux(plan.sensor.offset, max(plan.psf.shape) // 2 + _FLUX_REACH))
     # The search for λ is tuned for steps without overshoot, so that is set only now.
     plan = plan.with_method(overshoot=_OVERSHOOT)
-    # A very thin stack's limit is poorly determined, so running on towards it would only cost time.
-    is_thick = plan.psf.shape[0] > 1 and checks.share_beyond(plan.psf, screened.shape[1]) < _VERY_THIN
-    return plan.with_method(accuracy=_ACCURACY) if is_thick and plan.method.solver == "multiplicative" else plan
+    if plan.psf.shape[0] == 1 or plan.method.solver not in ("multiplicative", "em-tv"):
+        return plan
+    if is_thin and plan.method.solver == "multiplicative" and request.boundary == "unknown":
+        plan = plan.with_method(balances_haze=True, outside_credit=0.0)
+    return plan.with_method(accuracy=_ACCURACY)
+
+
+def _with_stack_solver(plan: Plan, request: Request) -> Plan:
+    """Return the plan with EM-TV in place of ADMM for a stack of photon counts, unless the request needs ADMM."""
+    is_free = is_auto(request.solver) and request.tol is None and not request.differentiable
+    if not (is_free and plan.psf.shape[0] > 1 and plan.method.solver == "admm"):
+        return plan
+    return plan if obstacle("em-tv", build_model(plan, request, torch.empty(()))) else plan.with_method(solver="em-tv")
 
 
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:

@@ -20,8 +20,9 @@ from restoration.noise.estimation import estimate_noise
 from restoration.options import DEFAULT_SOLVER
 from restoration.request import Request
 from restoration.solvers import obstacle, solver_type
-from restoration.solvers.admm import Admm
+from restoration.solvers.base import Solver
 from restoration.solvers.choice import Task, choose_solver
+from restoration.solvers.em_tv import EmTv
 from restoration.solvers.light_start import light_start
 from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
@@ -31,7 +32,6 @@ _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30  # The share of the pixels that is held 
 _MISFIT = 1.5  # A PSF does not fit if it predicts with this many times the error of interpolating the neighbours.
 _STEP = 2.5  # The ratio between the λ of neighbouring trials.
 _ITERATIONS = 16  # The number of iterations in each trial.
-_CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
 _HOPELESS = 1.05  # The search ends early if its error stays this many times that of another regularizer.
 _HAZE_SIDE = 9  # Residuals that are smooth over this many pixels count as haze, not as prediction error.
 # A relative rise in the error is ignored up to the first number times the PSF's 2-norm, and up to the second at most.
@@ -48,7 +48,6 @@ class Weight(NamedTuple):
 
     lam: float
     error: float  # The prediction error at the held-out pixels.
-    start: Tensor | None  # A starting point for the final solve, if the search covered the whole image.
     over_guess: float = 1.0  # The ratio of λ to the first guess.
 
 
@@ -131,16 +130,13 @@ class HoldOut:
         self._by_deviance = by_deviance and model.loss_traits.counts_photons
         window = informative_window(observed, model.psf.shape, pixels)
         self._crop = observed[:, *window].contiguous()
-        self._is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
+        is_whole = self._crop.shape == observed.shape and model.boundary != "reflect"
         self.model = (
-            model
-            if self._is_whole
-            else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
+            model if is_whole else replace(model, boundary="unknown", psf=model.psf.within(window, observed.shape[1:]))
         )
-        self._gives_start = self._is_whole
         whitens &= bool(np.linalg.norm(model.psf.weights) < _HIDES_TEXTURE)
         if whitens and not (noise := estimate_noise(self._crop)).per_channel.is_white:
-            self._crop, self._gives_start = with_white_noise(self._crop, noise), False
+            self._crop = with_white_noise(self._crop, noise)
         self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
         self.hidden_count = int(self._hidden.sum())
@@ -189,9 +185,15 @@ class HoldOut:
         """Search for the best λ. The search ends early if its first trials predict clearly worse than `to_beat`."""
         model, guess = self.model, first_guess(self._crop, self.model)
         if not self._usable:
-            return Weight(guess, math.inf, None)
+            return Weight(guess, math.inf)
         problem = blur_problem(self._training, model, guess)
-        kind = next((kind for name, kind in _CAN_REWEIGHT.items() if obstacle(name, model) is None), None)
+        # These solvers can go on with another λ.
+        names = (
+            ("multiplicative", "em-tv", "admm")
+            if self._by_deviance and model.psf.shape[0] > 1
+            else ("multiplicative", "admm")
+        )
+        kind = next((solver_type(name) for name in names if obstacle(name, model) is None), None)
         solver: Any = kind and kind(problem)
         general = solver_type(choose_solver(DEFAULT_SOLVER, Task.of(model)))
         errors: dict[int, float] = {}
@@ -207,7 +209,7 @@ class HoldOut:
                 run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
-        search = self._search(is_multiplicative=kind is Multiplicative)
+        search = self._search(kind)
         run_trial(search.first, None)
         while True:
             best = min(errors, key=errors.__getitem__)
@@ -220,13 +222,14 @@ class HoldOut:
             power = _last_nearly_as_good(errors, best, slack)
         else:
             power = best + _vertex(errors, best)
-        start = solutions[min(solutions, key=lambda tried: abs(tried - power))] if self._gives_start else None
-        return Weight(guess * _STEP**power, errors[best], start, _STEP**power)
+        return Weight(guess * _STEP**power, errors[best], _STEP**power)
 
-    def _search(self, is_multiplicative: bool) -> _Search:
-        if is_multiplicative:
-            # Go from smooth to rough, since multiplicative steps are slow to remove noise that they have fitted.
+    def _search(self, solver: type[Solver] | None) -> _Search:
+        # Multiplicative steps go from smooth to rough, since they are slow to remove noise that they have fitted.
+        if solver is Multiplicative:
             return _Search(first=4, lowest=-3, highest=6, heading=-1)
+        if solver is EmTv:
+            return _Search(first=1, lowest=-8, highest=5, heading=-1)
         # Correlated noise (JPEG, demosaicing) can be predicted, which pulls λ down without limit. So the search
         # stays near the guess, unless gaps in the data have let detail into the noise estimate.
         goes_far = any_missing(self._crop) or self.model.loss_traits.is_robust or self._by_deviance
