@@ -21,16 +21,16 @@ class Shape(NamedTuple):
         return self.forms[0] + f"[{optional}]" * bool(optional)
 
 
-_OPTICS, _IN_SAMPLE = ("NA,NM", "NA,NM,INDEX"), ("sample", "depth")
+_OPTICS, _ABERRATIONS = ("NA,NM", "NA,NM,INDEX"), ("sample", "depth", "spherical")
 SHAPES = {
     "uniform": Shape("restoration.psf.shapes:uniform", ("SIZE",)),
     "gaussian": Shape("restoration.psf.shapes:gaussian", ("SIGMA", "SIGMA,SIZE")),
     "disk": Shape("restoration.psf.shapes:disk", ("RADIUS",)),
     "motion": Shape("restoration.psf.shapes:motion", ("LENGTH", "LENGTH,DEGREES")),
-    "widefield": Shape("restoration.psf.optics:widefield", _OPTICS, _IN_SAMPLE),
-    "confocal": Shape("restoration.psf.optics:confocal", _OPTICS, (*_IN_SAMPLE, "pinhole")),
-    "two-photon": Shape("restoration.psf.optics:two_photon", _OPTICS, _IN_SAMPLE),
-    "light-sheet": Shape("restoration.psf.optics:light_sheet", _OPTICS, (*_IN_SAMPLE, "sheet")),
+    "widefield": Shape("restoration.psf.optics:widefield", _OPTICS, _ABERRATIONS),
+    "confocal": Shape("restoration.psf.optics:confocal", _OPTICS, (*_ABERRATIONS, "pinhole")),
+    "two-photon": Shape("restoration.psf.optics:two_photon", _OPTICS, _ABERRATIONS),
+    "light-sheet": Shape("restoration.psf.optics:light_sheet", _OPTICS, (*_ABERRATIONS, "sheet")),
 }
 _WORDS = ("stars", "none", "auto")
 PSF_FORMS = ", ".join(

@@ -15,21 +15,22 @@ _ANGLES, _MOST_ANGLES = 400, 6000  # The least and the greatest number of rays i
 
 
 class Lens(NamedTuple):
-    """An ideal objective with that numerical aperture, imaging a point at one wavelength."""
+    """An objective with that numerical aperture, imaging a point at one wavelength."""
 
     aperture: float
     wavelength: float
     immersion: float  # The refractive index of the immersion medium.
     sample: float  # The refractive index of the sample.
     depth: float  # The point's depth under the cover glass.
+    spherical: float = 0.0  # The spherical aberration, as the root mean square of its wavefront error in waves.
 
     @property
     def depth_of_field(self) -> float:
         """Return the distance along the axis from the focus to the first dark point."""
         return self.wavelength / (self.immersion - math.sqrt(self.immersion**2 - self.aperture**2))
 
-    def _profiles(self, radii: Array, stage: Array) -> Array:
-        """Return the intensity with shape (stage positions, radii)."""
+    def intensity(self, radii: Array, stage: Array) -> Array:
+        """Return the intensity with shape (stage positions, distances from the axis)."""
         from scipy import special  # SciPy is slow to import.
 
         count = min(
@@ -43,6 +44,8 @@ class Lens(NamedTuple):
         across = 2 * self.immersion * cos / (self.immersion * cos + self.sample * cos_in_sample)
         along = 2 * self.immersion * cos / (self.sample * cos + self.immersion * cos_in_sample)
         path = self.sample * self.depth * cos_in_sample - self.immersion * np.outer(stage, cos)
+        # Defocus is linear in the cosine, so Legendre's second polynomial of it is an aberration that keeps the focus.
+        path += self.spherical * self.wavelength * math.sqrt(5) * special.eval_legendre(2, _from_minus_one_to_one(cos))
         phase = np.exp(1j * wavenumber * path) * np.sqrt(cos) * sin
         argument = wavenumber * self.immersion * np.outer(sin, radii)
         zeroth, first = special.j0(argument), special.j1(argument)
@@ -60,11 +63,9 @@ class Lens(NamedTuple):
             return self.depth
         paraxial = self.depth * self.immersion / self.sample
         stages = paraxial + np.linspace(-1, 1, 600) * (3 * abs(paraxial - self.depth) + self.depth_of_field)
-        return float(stages[self._profiles(np.zeros(1), stages).argmax()])
+        return float(stages[self.intensity(np.zeros(1), stages).argmax()])
 
-    def intensity(self, radii: Array, stage: Array) -> Array:
-        """Return the intensity at these distances from the axis, with a first axis for the stage's positions."""
-        knots = np.linspace(
-            0, radii.max(), min(math.ceil(30 * radii.max() * self.aperture / (0.61 * self.wavelength)), 4000) + 2
-        )
-        return np.array([np.interp(radii, knots, profile) for profile in self._profiles(knots, stage)])
+
+def _from_minus_one_to_one(values: Array) -> Array:
+    """Return the values scaled and shifted to span that range."""
+    return np.asarray(2 * (values - values.min()) / np.ptp(values) - 1)

@@ -11,6 +11,7 @@ import torch
 from restoration.errors import InputError
 from restoration.psf import PSF_FORMS
 from restoration.psf.measured import resample_psf
+from restoration.psf.optics import Optics
 from restoration.psf.shapes import Array
 
 
@@ -100,9 +101,24 @@ class Psf:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WidefieldOrConfocal(Psf):
-    """The widefield PSF of a microscope whose mode is unknown, together with the confocal one for the same optics."""
+class ComputedPsf(Psf):
+    """A PSF that was computed from these optics, for voxels of that (z, y, x) or (y, x) size in µm."""
 
+    optics: Optics
+    spacing: tuple[float, ...]
+
+    @classmethod
+    def of(cls, optics: Optics, spacing: Sequence[float], shape: Sequence[int] | None = None) -> "ComputedPsf":
+        """Return the optics' PSF. `shape` is its odd (depth, height, width), if that is not to follow from them."""
+        psf = normalised(optics.weights(spacing, shape))
+        return cls(psf.weights, psf.centre, psf.rank, optics=optics, spacing=tuple(spacing))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WidefieldOrConfocal(Psf):
+    """The PSFs of a microscope whose mode is unknown. Until the image has decided, it acts as the widefield one."""
+
+    widefield: Psf
     confocal: Psf
 
 

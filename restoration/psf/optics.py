@@ -1,4 +1,4 @@
-"""Computing a microscope's PSF for an ideal objective and randomly oriented dyes. Lengths are in µm."""
+"""Computing a microscope's PSF for randomly oriented dyes. Lengths are in µm."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,9 @@ from restoration.psf.shapes import Array
 
 _USUAL_INDEX = ((0.95, 1.0), (1.27, 1.333), (math.inf, 1.518))  # Air, water and oil, each up to an NA.
 _WAVELENGTHS, _WIDEST_PINHOLE, _DEEPEST = (200, 2000), 20, 2000  # These limits are in nm, Airy units and µm.
+_MOST_SPHERICAL = 1  # In waves.
+_NAMED = "sample", "depth", "pinhole", "sheet", "spherical"  # A spec gives these settings by name.
+_KNOTS_PER_AIRY, _MOST_KNOTS = 30, 4000  # A radial profile has this many samples to the Airy radius, up to this many.
 _EXCITATION = 0.92  # The ratio of the excitation wavelength to the emission wavelength, for common dyes.
 _SUBPIXELS = 5  # A coarse pixel's light is summed over this many samples along each side.
 # The PSF's extent from its centre: axially in depths of field, laterally in Airy radii, and at most in voxels.
@@ -37,14 +40,15 @@ class Optics:
     pinhole: float = 1.0  # The pinhole's diameter in Airy units.
     sheet: float | None = None  # The light sheet's full width at half maximum.
     may_be_confocal: bool = False  # The file does not name the mode, so the image is to decide.
+    spherical: float = (
+        0.0  # The spherical aberration in waves, root mean square. Its sign says which way the PSF trails.
+    )
 
     @property
     def spec(self) -> str:
         """Return the text that asks for these optics as a PSF."""
         usual = Optics(self.mode, 0, 0, 0)
-        named = [
-            name for name in ("sample", "depth", "pinhole", "sheet") if getattr(self, name) != getattr(usual, name)
-        ]
+        named = [name for name in _NAMED if getattr(self, name) != getattr(usual, name)]
         extras = "".join(f",{name}={getattr(self, name):g}" for name in named)
         return f"{self.mode}:{self.aperture:g},{self.nanometres:g},{self.index:g}{extras}"
 
@@ -54,27 +58,22 @@ class Optics:
         return 0.61 * self.nanometres / 1000 / self.aperture
 
     def _lens(self, share: float = 1.0) -> Lens:
-        return Lens(self.aperture, share * self.nanometres / 1000, self.index, self.sample or self.index, self.depth)
+        wavelength, sample = share * self.nanometres / 1000, self.sample or self.index
+        return Lens(self.aperture, wavelength, self.index, sample, self.depth, self.spherical / share)
 
-    def nyquist(self) -> tuple[float, float]:
-        """Return the longest axial and lateral steps that sample a widefield image fully."""
-        return self._lens().depth_of_field / 2, self.airy / 2.44
-
-    def over_depth(self, spacing: Sequence[float], planes: int) -> list[Array]:
-        """Return the PSFs at depths that are evenly spread over a stack, or a single PSF if they would be alike."""
-        first = self.weights(spacing)
-        if self.sample in (None, self.index) or len(spacing) < 3 or planes < 2:
-            return [first]
+    def over_depth(self, spacing: Sequence[float], planes: int) -> "list[Optics]":
+        """Return the optics at depths that are evenly spread over a stack, or at one if their PSFs would be alike."""
+        if self.sample is None or self.sample == self.index or len(spacing) < 3 or planes < 2:
+            return [self]
         # In a sample of another refractive index, the focus moves by a different distance than the stage.
-        span = (planes - 1) * spacing[0] * (self.sample or 0) / self.index
+        span = (planes - 1) * spacing[0] * self.sample / self.index
 
-        def at(share: float) -> Array:
-            weights = replace(self, depth=self.depth + share * span).weights(spacing)
-            return weights / weights.sum()
+        def at(share: float) -> Optics:
+            return replace(self, depth=self.depth + share * span)
 
-        first, last = first / first.sum(), at(1)
+        first, last = (weights / weights.sum() for weights in (self.weights(spacing), at(1).weights(spacing)))
         steps = min(round(float(np.linalg.norm(last - first) / np.linalg.norm(last)) / _NODE_APART), _MOST_NODES - 1)
-        return [first, *(at(step / steps) for step in range(1, steps)), last] if steps else [at(0.5)]
+        return [at(step / steps) for step in range(steps + 1)] if steps else [at(0.5)]
 
     def _reach(self) -> float:
         """Return the PSF's axial extent. It does not depend on `depth`, so that a stack's PSFs have one shape."""
@@ -84,41 +83,63 @@ class Optics:
         )
         return min(reach, 1.3 * self.sheet) if self.sheet else reach
 
-    def weights(self, spacing: Sequence[float]) -> Array:
-        """Return the PSF for voxels of (z, y, x) or pixels of (y, x) µm, integrated over each pixel and centred."""
+    def _shape(self, spacing: Sequence[float]) -> tuple[int, ...]:
+        """Return the (depth, height, width) that holds nearly all of the PSF that matters at that voxel size."""
         *depth_step, down, across = spacing
-        airy = self.airy
-        if not _FINEST_STEP * airy <= min(down, across) <= 1e3 * airy:
-            raise InputError(
-                f"pixels of {across:g} µm do not suit optics that resolve {airy:.2g} µm; give spacing in µm"
-            )
         planes = min(math.ceil(self._reach() / depth_step[0]), _MOST_PLANES) if depth_step else 0
-        defocus = np.arange(-planes, planes + 1) * (depth_step[0] if depth_step else 0.0)
-        slope = min(math.tan(math.asin(self.aperture / self.index)), _WIDEST_CONE)
-        cone = slope * defocus[-1] if self.mode in ("widefield", "light-sheet") else airy * max(self.pinhole - 1, 0)
-        half = [min(math.ceil((_AIRY_RADII * airy + cone) / step), _MOST_PIXELS) for step in (down, across)]
-        parts = [1 if step < airy / 8 else _SUBPIXELS for step in (down, across)]
-        rows, columns = (
-            (np.arange((2 * count + 1) * part) - ((2 * count + 1) * part - 1) / 2) * step / part
-            for count, step, part in zip(half, (down, across), parts, strict=True)
-        )
-        is_even = self.sample in (None, self.index)  # Then the PSF is symmetric, and half is computed.
-        light = self._light(np.hypot(rows[:, None], columns), defocus[planes if is_even else 0 :].astype(float))
-        light = light.reshape(len(light), 2 * half[0] + 1, parts[0], 2 * half[1] + 1, parts[1]).sum((2, 4))
-        return light[0] if not depth_step else np.concatenate([light[:0:-1], light]) if is_even else light
+        if self.mode in ("widefield", "light-sheet"):
+            cone = min(math.tan(math.asin(self.aperture / self.index)), _WIDEST_CONE) * planes * spacing[0]
+        else:
+            cone = self.airy * max(self.pinhole - 1, 0)
+        pixels = (min(math.ceil((_AIRY_RADII * self.airy + cone) / step), _MOST_PIXELS) for step in (down, across))
+        return tuple(2 * half + 1 for half in (planes, *pixels))
 
-    def _light(self, radii: Array, defocus: Array) -> Array:
-        """Return the detected intensity at these radii, with a first axis for the defocus."""
+    def weights(self, spacing: Sequence[float], shape: Sequence[int] | None = None) -> Array:
+        """Return the PSF for voxels of (z, y, x) or pixels of (y, x) µm, integrated over each pixel and centred.
+
+        `shape` is its odd (depth, height, width), if that is not to follow from the optics.
+        """
+        from scipy import sparse  # SciPy is slow to import.
+
+        if not _FINEST_STEP * self.airy <= min(spacing[-2:]) <= 1e3 * self.airy:
+            raise InputError(
+                f"pixels of {spacing[-1]:g} µm do not suit optics that resolve {self.airy:.2g} µm; give spacing in µm"
+            )
+        depth, height, width = shape or self._shape(spacing)
+        rows, columns = map(self._subpixels, (height, width), spacing[-2:])
+        radii = np.hypot(rows[:, None, :, None], columns[:, None, :]).reshape(height * width, -1)
+        count = min(math.ceil(_KNOTS_PER_AIRY * radii.max() / self.airy), _MOST_KNOTS) + 2
+        knots = np.linspace(0, radii.max(), count)
+        # This matrix interpolates a radial profile linearly at the subpixels, and sums those of each pixel.
+        places, pixels = (radii / knots[1]).ravel(), np.arange(len(radii)).repeat(radii.shape[1])
+        below = np.minimum(places.astype(int), count - 2)
+        shares = np.concatenate([below + 1 - places, places - below]).clip(0)
+        to_pixels = sparse.csr_array((shares, (np.tile(pixels, 2), np.concatenate([below, below + 1]))))
+        profiles = self.profiles(knots, (np.arange(depth) - depth // 2) * float(spacing[0]))
+        return np.asarray(to_pixels @ profiles.T).T.reshape((depth, height, width)[-len(spacing) :])
+
+    def _subpixels(self, size: int, step: float) -> Array:
+        """Return the places along one axis at which each of so many pixels is sampled, with shape (pixels, samples)."""
+        parts = 1 if step < self.airy / 8 else _SUBPIXELS
+        return (np.arange(size * parts) - (size * parts - 1) / 2).reshape(size, parts) * (step / parts)
+
+    def profiles(self, radii: Array, defocus: Array) -> Array:
+        """Return the detected intensity with shape (defocus, radii). The radii rise in even steps from 0."""
         stage = defocus + self._lens().focus()
         light = self._lens().intensity(radii, stage)
         if self.mode == "confocal":
-            from scipy.signal import fftconvolve  # SciPy is slow to import.
-
-            pinhole = (radii <= max(self.pinhole * self.airy, radii.min()))[None].astype(float)
-            return fftconvolve(light, pinhole, "same", (1, 2)).clip(0) * self._lens(_EXCITATION).intensity(radii, stage)
+            passed = light @ _through_pinhole(radii, self.pinhole * self.airy)
+            return np.asarray(passed * self._lens(_EXCITATION).intensity(radii, stage))
         if self.sheet:
-            return light * 0.5 ** ((2 * defocus / self.sheet) ** 2)[:, None, None]
+            return light * 0.5 ** ((2 * defocus / self.sheet) ** 2)[:, None]
         return light**2 if self.mode == "two-photon" else light
+
+
+def _through_pinhole(radii: Array, pinhole: float) -> Array:
+    """Return the matrix of the length of each ring's arc that lies within a pinhole of that radius, at each offset."""
+    pinhole = max(pinhole, 2 * radii[1])  # A smaller one would fall between the rings, and passes the same profile.
+    rings, offsets = np.ix_(*[np.maximum(radii, radii[1] / 8)] * 2)
+    return np.asarray(2 * rings * np.arccos(((rings**2 + offsets**2 - pinhole**2) / (2 * rings * offsets)).clip(-1, 1)))
 
 
 def make_optics(mode: str, aperture: float, nanometres: float, index: float | None = None, **more: float) -> Optics:
@@ -137,6 +158,9 @@ def make_optics(mode: str, aperture: float, nanometres: float, index: float | No
         f"the pinhole must be in Airy units, above 0 and up to {_WIDEST_PINHOLE}": 0
         < optics.pinhole
         <= _WIDEST_PINHOLE,
+        f"the spherical aberration must be in waves, from -{_MOST_SPHERICAL} to {_MOST_SPHERICAL}": (
+            abs(optics.spherical) <= _MOST_SPHERICAL
+        ),
         "it needs the sheet's full width at half maximum in µm, such as sheet=3": mode != "light-sheet"
         or (optics.sheet or 0) > 0,
     }

@@ -44,6 +44,15 @@ class Periodogram(NamedTuple):
             means, np.outer(multiplicity, counts).astype(float), np.bincount(ring, radii[is_used]) / counts, axial
         )
 
+    def deviations(self, expected: Array, tolerance: float) -> Array:
+        """Return how far each value is from the expected one, in standard deviations, by Whittle's likelihood.
+
+        No model of a scene is exact, so a relative error of `tolerance` is added to that which chance gives.
+        """
+        ratios = self.power / expected
+        deviance = 2 * (ratios - 1 - np.log(ratios)).clip(0) / (1 / self.counts + tolerance**2)
+        return np.asarray(np.sign(ratios - 1) * np.sqrt(deviance))
+
     def as_observed(self, power: Array) -> Array:
         """Return what this periodogram would show for a true power on a finer axial grid, from frequency 0 to ½.
 

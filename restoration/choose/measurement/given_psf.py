@@ -9,7 +9,7 @@ import numpy as np
 
 from restoration.errors import InputError, warn
 from restoration.psf.field import Field, PsfField, as_field
-from restoration.psf.kernel import Psf, WidefieldOrConfocal, normalised
+from restoration.psf.kernel import ComputedPsf, Psf, WidefieldOrConfocal, normalised
 from restoration.psf.measured import bead_offset, is_noisy, resample_psf, without_background, without_noise
 from restoration.psf.optics import Optics
 from restoration.request import checked_spacing
@@ -26,9 +26,14 @@ def sampled(optics: Optics, spacing: Any, planes: int = 1) -> Psf:
     if optics.may_be_confocal:
         known = replace(optics, may_be_confocal=False)
         widefield, confocal = (sampled(one, spacing, planes) for one in (known, replace(known, mode="confocal")))
-        return WidefieldOrConfocal(widefield.weights, widefield.centre, widefield.rank, confocal=confocal)
-    psfs = optics.over_depth(checked_spacing(spacing, 2, 3), planes)
-    return normalised(psfs[0]) if len(psfs) == 1 else as_field(PsfField(np.array(psfs)[:, None, None]))
+        return WidefieldOrConfocal(
+            widefield.weights, widefield.centre, widefield.rank, widefield=widefield, confocal=confocal
+        )
+    steps = checked_spacing(spacing, 2, 3)
+    if len(by_depth := optics.over_depth(steps, planes)) == 1:
+        return ComputedPsf.of(by_depth[0], steps)
+    psfs = (one.weights(steps) for one in by_depth)
+    return as_field(PsfField(np.array([weights / weights.sum() for weights in psfs])[:, None, None]))
 
 
 def _from_bead_slide(psf: Psf) -> tuple[Psf, str] | None:

@@ -10,7 +10,7 @@ from restoration.arrays.noise import estimate_sigma
 from restoration.choose.measurement import checks
 from restoration.choose.measurement.processed import as_if_raw, correlated_noise, with_earlier_sharpening_found
 from restoration.choose.measurement.stars import with_sky_found
-from restoration.choose.measurement.unknown_psf import with_estimated_psf
+from restoration.choose.measurement.unknown_psf import with_estimated_psf, with_refined_optics
 from restoration.choose.plan import Action, Plan
 from restoration.choose.problems import build_model, model_values, screened_values
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top, with_resolution
@@ -78,6 +78,7 @@ def _plan(sample: Sample, request: Request) -> Plan:
     if request.finds_psf:
         plan = _with_found_psf(screened(), plan, request)
     else:
+        plan = with_refined_optics(screened(), plan) if request.finds_lam and not correlated else plan
         checks.warn_if_undersampled(plan.psf)
     if finds_artefacts:
         is_psf_certain = not (request.finds_psf or request.subject.is_mosaic)

@@ -10,7 +10,7 @@ from restoration.arrays.missing import fill_missing
 from restoration.choose.measurement.points import with_psf_from_points
 from restoration.choose.measurement.processed import as_if_raw, correlated_noise
 from restoration.choose.plan import Plan
-from restoration.psf.kernel import Psf, Unknown, WidefieldOrConfocal, normalised
+from restoration.psf.kernel import ComputedPsf, Psf, Unknown, WidefieldOrConfocal, normalised
 from restoration.request import Request
 
 _FITTED_PIXELS = 2**20  # The size of the crop whose spectrum is fitted.
@@ -45,6 +45,19 @@ def with_estimated_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
     return replace(plan, psf=psf).saying(finding, advice)
 
 
+def with_refined_optics(screened: Tensor, plan: Plan) -> Plan:
+    """Return the plan with the aperture and the spherical aberration that a stack shows, if its PSF is from optics."""
+    if not isinstance(psf := plan.psf, ComputedPsf) or psf.rank != 3:
+        return plan
+    from restoration.psf.refinement import refined  # SciPy is slow to import.
+
+    if (optics := refined(psf, _fitted_crop(screened))) == psf.optics:
+        return plan
+    # The PSF keeps its shape, on which the result's brightness and the overlap of tiles depend.
+    plan = replace(plan, psf=ComputedPsf.of(optics, psf.spacing, psf.centred().shape))
+    return plan.saying(f"The optics were refined on the data, to {optics.spec}.")
+
+
 def chosen_mode(screened: Tensor, psf: WidefieldOrConfocal) -> tuple[Psf, str]:
     """Return the confocal PSF if a stack shows optical sectioning and the widefield one if not, with a message."""
     is_confocal = psf.rank == 3 and _is_sectioned(_fitted_crop(screened))
@@ -52,7 +65,7 @@ def chosen_mode(screened: Tensor, psf: WidefieldOrConfocal) -> tuple[Psf, str]:
         f"The file does not name the microscope's mode. The image shows {'' if is_confocal else 'no '}optical "
         f"sectioning, so a {'confocal' if is_confocal else 'widefield'} PSF was used."
     )
-    return psf.confocal if is_confocal else Psf(psf.weights, psf.centre, psf.rank), finding
+    return psf.confocal if is_confocal else psf.widefield, finding
 
 
 def _is_sectioned(stack: np.ndarray) -> bool:
