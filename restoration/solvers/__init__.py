@@ -15,7 +15,6 @@ SOLVERS = {
     "plug-and-play": "plug_and_play:PlugAndPlay",
     "osga": "osga:Osga",
     "primal-dual": "primal_dual:PrimalDual",
-    "em-tv": "em_tv:EmTv",
     "black-box": "black_box:BlackBox",
     "mfista": "mfista:Mfista",
     "drpd1": "drpd:Drpd1",

@@ -50,7 +50,7 @@ class Multiplicative(Solver):
             self._age, self.starts_near_optimum = _AGE_OF_HEAD_START, True
 
     def _credited(self, seen: Tensor) -> Tensor:
-        """Return Aᵀ1, which is the cost of each voxel's light, less the model's credit for voxels that are barely seen."""
+        """Return Aᵀ1, the cost of each voxel's light, less the model's credit for voxels that are barely seen."""
         problem = self.problem
         if problem.model is None or not problem.model.outside_credit:
             return seen
@@ -80,18 +80,14 @@ class Multiplicative(Solver):
     def _momentum(self) -> float:
         return self._age / (self._age + 3)
 
-    def _update(self, momenta: tuple[float, float]) -> None:
-        """Write the next iterate to `_x`, and overwrite Aᵀ(y / Az) in `_pull` with the next z."""
-        roughness, vectors = self.problem.regularizer, (self._z, self._pull, self._seen)
-        roughness.kernels.multiply(*vectors, roughness.weights, roughness.lam, self._box, momenta, self._x)
-
     def step(self) -> None:
-        problem, ratio = self.problem, self._ratio
+        problem, ratio, regularizer = self.problem, self._ratio, self.problem.regularizer
         problem.operator.forward(self._z, ratio)
         torch.div(self._counts, ratio.clamp_(min=problem.poisson_floor), out=ratio)
         problem.operator.adjoint(ratio, self._pull)
-        self._pull += _BARELY_SEEN
-        self._update((self._momentum(), self._overshoot * self._momentum()))
+        vectors = self._z, self._pull.add_(_BARELY_SEEN), self._seen
+        momenta = self._momentum(), self._overshoot * self._momentum()
+        regularizer.kernels.multiply(*vectors, regularizer.weights, regularizer.lam, self._box, momenta, self._x)
         self._z, self._pull, self._age, self._unscored = self._pull, self._z, self._age + 1, True
         if self._age >= _HEADLONG and self._age % _WATCH_EVERY == 0 and self._momentum():
             self._restart_if_rising()

@@ -13,7 +13,6 @@ from restoration.choose.plan import Plan
 from restoration.choose.shared.photons import detector_limit
 from restoration.errors import warn
 from restoration.psf.kernel import Psf
-from restoration.steps.backdrop import BLOCK, DARKEST, Backdrop, block_levels
 from restoration.steps.defects import Defects
 from restoration.steps.detector import Fading, Stripes, stripe_offsets
 from restoration.steps.outliers import without_cosmic_rays
@@ -21,12 +20,9 @@ from restoration.steps.outliers import without_cosmic_rays
 _FEWEST_PLANES = 6  # Bleaching is looked for only in at least this many planes.
 _LEAST_FADING = 0.65  # It is allowed for if the last plane has less than this share of the first one's light,
 _EVEN_FADING = 0.9  # and if an exponential explains this share of the variance of the planes' brightness.
-_LEVEL = 0.15  # A glow is even if the darkest quarter of the stack varies by less than this share of it.
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in voxels, is undersampled.
 _WELL_SAMPLED = 2.0  # Below this FWHM in pixels, a star that is a little sharper than the PSF looks like a hot pixel.
 _MOST_TRACKS = 0.2  # Outside astronomy, cosmic rays make up at most this share of the bright pixels.
-_HAZY = 0.3  # A stack is thin if more than this share of a point's light misses its planes,
-_FEW_PLANES, _FEW_WIDTHS = 8, 4  # and it has at most this many planes, or spans at most this many of the PSF's FWHM.
 
 
 def psf_widths(psf: Psf) -> tuple[float, ...]:
@@ -109,17 +105,6 @@ def _plane_brightness(stack: Tensor, offset: float) -> np.ndarray:
     return np.cumprod(ratios)
 
 
-def with_backdrop_found(screened: Tensor, plan: Plan) -> Plan:
-    """Return the plan with an even glow as its lower bound, if the darkest quarter of a stack is nearly level.
-
-    Haze from objects that are out of focus is never so even.
-    """
-    if plan.psf.rank != 3 or min(screened.shape[2:]) < 4 * BLOCK:
-        return plan
-    low, quartile = block_levels(screened, DARKEST, 0.25)
-    return plan.with_step(Backdrop(low)) if quartile - low < _LEVEL * (low - plan.bounds[0]) else plan
-
-
 def warn_if_undersampled(psf: Psf) -> None:
     """Warn if the PSF is too narrow for deconvolution to gain much."""
     if (
@@ -132,13 +117,3 @@ def warn_if_undersampled(psf: Psf) -> None:
             f"the image is undersampled: the PSF is only {' × '.join(f'{width:.1f}' for width in widths)} voxels wide "
             "at half maximum, so little can be gained; check the voxel's size, or record with steps half as long"
         )
-
-
-def share_beyond(psf: Psf, planes: int) -> float:
-    """Return the share of a point's light that misses a stack of so many planes, for a point in its middle."""
-    return float(psf.weights[np.abs(np.arange(psf.shape[0]) - psf.centre[0]) > planes / 2].sum())
-
-
-def is_thin(psf: Psf, planes: int) -> bool:
-    """Return whether a stack has so few planes that much of its light may come from planes beyond its faces."""
-    return share_beyond(psf, planes) > _HAZY and planes <= max(_FEW_PLANES, _FEW_WIDTHS * psf_widths(psf)[0])

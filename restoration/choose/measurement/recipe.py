@@ -2,38 +2,31 @@
 
 from dataclasses import replace
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from restoration.arrays.noise import estimate_sigma
 from restoration.choose.measurement import checks
+from restoration.choose.measurement.glow import with_backdrop_found
 from restoration.choose.measurement.processed import as_if_raw, correlated_noise, with_earlier_sharpening_found
+from restoration.choose.measurement.stacks import for_stack, is_thin_stack, with_final_solve
 from restoration.choose.measurement.stars import with_sky_found
 from restoration.choose.measurement.unknown_psf import with_estimated_psf, with_refined_optics
 from restoration.choose.plan import Action, Plan
-from restoration.choose.problems import build_model, model_values, screened_values
+from restoration.choose.problems import screened_values
 from restoration.choose.shared.camera import first_plan, noise_of, with_clipping, with_open_top, with_resolution
 from restoration.choose.shared.method import methods
+from restoration.choose.shared.photons import darkest
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.strength import with_strength
 from restoration.noise.model import NoiseModel
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf, Unknown
 from restoration.request import Request
-from restoration.solvers import obstacle
 from restoration.steps.defects import Defects
 from restoration.steps.mosaic import Mosaic, on_colour_grid, on_mosaic_grid, shows_mosaic, split_colours
 from restoration.steps.residual import KeptFlux, KeptResidual
 from restoration.steps.sky import Sky
 
-# The credit for light outside the stack is this many times the noise relative to the mean, up to the second number.
-# Both were set on simulated stacks.
-_CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
-# As `share_beyond` goes through the first range, the credit goes through the second. More would dim filaments.
-_THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
 _OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
-_ACCURACY = 0.035  # A stack is solved until it is within this share of the solver's limit.
 _FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
@@ -63,8 +56,7 @@ def _plan_for_mosaic(sample: Sample, request: Request) -> Plan:
 
 
 def _plan(sample: Sample, request: Request) -> Plan:
-    noise = noise_of(sample, request, shows_photons=sample.photons is not None)
-    plan = replace(with_open_top(first_plan(sample, request, noise), request), kind=request.kind)
+    plan = replace(with_open_top(_with_camera(sample, request), request), kind=request.kind)
     finds_artefacts = is_auto(request.noise)  # If the user names the noise, the data are taken to have no other faults.
     correlated = correlated_noise(sample.clean_crop) if finds_artefacts else None
     # The camera's gain cannot be read from processed data, so it is not reported for them.
@@ -90,6 +82,17 @@ def _plan(sample: Sample, request: Request) -> Plan:
     return with_resolution(_with_method(screened(), plan, request, sample.is_whole, correlated), request)
 
 
+def _with_camera(sample: Sample, request: Request) -> Plan:
+    """Return the first plan, which holds the type of noise and the dark level."""
+    noise = noise_of(sample, request, shows_photons=sample.photons is not None)
+    names_model = not (is_auto(request.noise) and is_auto(request.regularizer) and is_auto(request.solver))
+    if noise != "gaussian" or names_model or request.loss or not is_thin_stack(request.psf, sample.observed.shape[1]):
+        return first_plan(sample, request, noise)
+    # Haze can leave a thin stack too even for its photon noise to show, and only the Poisson model allows for haze.
+    offset = min(darkest(sample.clean_crop), 0) * request.subject.full_scale
+    return first_plan(sample, request if request.offset is not None else replace(request, offset=offset), "poisson")
+
+
 def _with_found_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
     if request.psf is Unknown.MOTION:
         from restoration.blind.planning import with_linear_motion  # SciPy is slow to import.
@@ -107,7 +110,7 @@ def _with_artefacts_found(screened: Tensor, plan: Plan, request: Request) -> Pla
     if request.gamma is not None and not is_auto(request.gamma):
         return plan
     plan = with_sky_found(screened, plan, None if is_auto(request.resolution) else float(request.resolution))
-    return checks.with_backdrop_found(screened, plan)
+    return with_backdrop_found(screened, plan, request)
 
 
 def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool, correlated: NoiseModel | None) -> Plan:
@@ -116,12 +119,8 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
     raw, has_stars = as_if_raw(screened, correlated), any(isinstance(step, Sky) for step in plan.steps)
     if correlated and plan.psf.is_blur and not has_stars:
         plan = with_earlier_sharpening_found(raw, plan, not request.finds_psf)
-    is_thin = checks.is_thin(plan.psf, screened.shape[1])
     liked = ("roughness", "itv") if plan.sensor.noise == "poisson" else ("itv", "roughness")
-    candidates = [_with_stack_solver(one, request) for one in methods(plan, request, raw, liked)]
-    if is_thin and candidates[0].method.solver == "multiplicative":  # Only that solver can balance the haze.
-        candidates = candidates[:1]
-    candidates = [_with_outside_credit(raw, one, request) for one in candidates]
+    candidates = for_stack(raw, methods(plan, request, raw, liked), request)
     plan = with_strength(raw, candidates, request, is_whole, checks_model=True)
     if plan.action is Action.COPY:
         return plan
@@ -132,33 +131,5 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
             plan = plan.with_step(KeptResidual())
         elif plan.sensor.noise == "poisson" and plan.psf.shape[0] == 1:  # A 3-D PSF has the credit instead.
             plan = plan.with_step(KeptFlux(plan.sensor.offset, max(plan.psf.shape) // 2 + _FLUX_REACH))
-    # The search for λ is tuned for steps without overshoot, so that is set only now.
-    plan = plan.with_method(overshoot=_OVERSHOOT)
-    if plan.psf.shape[0] == 1 or plan.method.solver not in ("multiplicative", "em-tv"):
-        return plan
-    if is_thin and plan.method.solver == "multiplicative" and request.boundary == "unknown":
-        plan = plan.with_method(balances_haze=True, outside_credit=0.0)
-    return plan.with_method(accuracy=_ACCURACY)
-
-
-def _with_stack_solver(plan: Plan, request: Request) -> Plan:
-    """Return the plan with EM-TV in place of ADMM for a stack of photon counts, unless the request needs ADMM."""
-    is_free = is_auto(request.solver) and request.tol is None and not request.differentiable
-    if not (is_free and plan.psf.shape[0] > 1 and plan.method.solver == "admm"):
-        return plan
-    return plan if obstacle("em-tv", build_model(plan, request, torch.empty(()))) else plan.with_method(solver="em-tv")
-
-
-def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
-    """Return the plan with a bias towards light that lies outside the stack.
-
-    Where photons or planes are few, the plain minimum draws that light inside, and so the result gains flux.
-    """
-    if not (request.finds_lam and request.runs_until_settled and plan.method.solver == "multiplicative"):
-        return plan
-    values = model_values(plan, screened, request)
-    if not (mean := values.nanmean().item()) > 0:
-        return plan
-    for_noise = min(_CREDIT_PER_NOISE * estimate_sigma(values) / mean, _MOST_CREDIT)
-    for_thinness = float(np.interp(checks.share_beyond(plan.psf, values.shape[1]), *_THIN_CREDIT))
-    return plan.with_method(outside_credit=max(for_noise, for_thinness))
+    # The search for λ is tuned for plain steps, so these are set only now.
+    return with_final_solve(plan.with_method(overshoot=_OVERSHOOT), request, screened.shape[1])

@@ -20,9 +20,8 @@ from restoration.noise.estimation import estimate_noise
 from restoration.options import DEFAULT_SOLVER
 from restoration.request import Request
 from restoration.solvers import obstacle, solver_type
-from restoration.solvers.base import Solver
+from restoration.solvers.admm import Admm
 from restoration.solvers.choice import Task, choose_solver
-from restoration.solvers.em_tv import EmTv
 from restoration.solvers.light_start import light_start
 from restoration.solvers.loop import Run, solve
 from restoration.solvers.multiplicative import Multiplicative
@@ -32,6 +31,7 @@ _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30  # The share of the pixels that is held 
 _MISFIT = 1.5  # A PSF does not fit if it predicts with this many times the error of interpolating the neighbours.
 _STEP = 2.5  # The ratio between the λ of neighbouring trials.
 _ITERATIONS = 16  # The number of iterations in each trial.
+_CAN_REWEIGHT = {"admm": Admm, "multiplicative": Multiplicative}
 _HOPELESS = 1.05  # The search ends early if its error stays this many times that of another regularizer.
 _HAZE_SIDE = 9  # Residuals that are smooth over this many pixels count as haze, not as prediction error.
 # A relative rise in the error is ignored up to the first number times the PSF's 2-norm, and up to the second at most.
@@ -187,13 +187,7 @@ class HoldOut:
         if not self._usable:
             return Weight(guess, math.inf)
         problem = blur_problem(self._training, model, guess)
-        # These solvers can go on with another λ.
-        names = (
-            ("multiplicative", "em-tv", "admm")
-            if self._by_deviance and model.psf.shape[0] > 1
-            else ("multiplicative", "admm")
-        )
-        kind = next((solver_type(name) for name in names if obstacle(name, model) is None), None)
+        kind = next((kind for name, kind in _CAN_REWEIGHT.items() if obstacle(name, model) is None), None)
         solver: Any = kind and kind(problem)
         general = solver_type(choose_solver(DEFAULT_SOLVER, Task.of(model)))
         errors: dict[int, float] = {}
@@ -209,7 +203,7 @@ class HoldOut:
                 run = solve(solver, solver.n_iter + _ITERATIONS * (2 if start is None else 1))
             solutions[power], errors[power] = run.solver.best.clone(), self._error(problem, run.solver.best)
 
-        search = self._search(kind)
+        search = self._search(is_multiplicative=kind is Multiplicative)
         run_trial(search.first, None)
         while True:
             best = min(errors, key=errors.__getitem__)
@@ -224,12 +218,10 @@ class HoldOut:
             power = best + _vertex(errors, best)
         return Weight(guess * _STEP**power, errors[best], _STEP**power)
 
-    def _search(self, solver: type[Solver] | None) -> _Search:
-        # Multiplicative steps go from smooth to rough, since they are slow to remove noise that they have fitted.
-        if solver is Multiplicative:
+    def _search(self, is_multiplicative: bool) -> _Search:
+        if is_multiplicative:
+            # Go from smooth to rough, since multiplicative steps are slow to remove noise that they have fitted.
             return _Search(first=4, lowest=-3, highest=6, heading=-1)
-        if solver is EmTv:
-            return _Search(first=1, lowest=-8, highest=5, heading=-1)
         # Correlated noise (JPEG, demosaicing) can be predicted, which pulls λ down without limit. So the search
         # stays near the guess, unless gaps in the data have let detail into the noise estimate.
         goes_far = any_missing(self._crop) or self.model.loss_traits.is_robust or self._by_deviance
