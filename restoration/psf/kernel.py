@@ -14,6 +14,8 @@ from restoration.psf.measured import resample_psf
 from restoration.psf.optics import Optics
 from restoration.psf.shapes import Array
 
+_HAZY = 0.5  # A PSF has haze if its plane halfway to the end holds this share of the light of its brightest plane.
+
 
 @dataclass(frozen=True, eq=False)
 class Psf:
@@ -47,6 +49,12 @@ class Psf:
     def varies(self) -> bool:
         """Return whether the blur changes over the image."""
         return False
+
+    @property
+    def has_haze(self) -> bool:
+        """Return whether planes far from the focus hold much of the light, as in a widefield microscope."""
+        by_plane = self.weights.sum((1, 2))
+        return len(by_plane) > 4 and bool(by_plane[len(by_plane) // 4] > _HAZY * by_plane.max())
 
     @property
     def length(self) -> float:

@@ -56,6 +56,7 @@ class Admm(Solver):
 
     forms, needs_blur, has_duals = frozenset({Form.TOTAL_VARIATION}), True, True
     keeps_best_scored = True
+    least_ratio = 0.75
 
     @staticmethod
     def obstacle(model: Model) -> str | None:

@@ -25,6 +25,7 @@ class Solver(ABC):
     is_unregularized: ClassVar[bool] = False  # Whether it ignores the regularizer.
 
     visible = 1e-3  # The mean change of the picture, as a share of its range, below which the stopping rule ends it.
+    least_ratio = 0.0  # In the long run, its change from one check to the next shrinks by no less than this ratio.
     usual_iterations: int | None = None  # The default number of iterations of a solver that has no stopping rule.
     work_per_iteration = 1  # About how many times an iteration applies the operator.
     starts_near_optimum = False

@@ -18,17 +18,14 @@ from restoration.solvers.base import Solver
 from restoration.solvers.loop import solve
 
 _FEWEST_PIXELS = 48  # A stack with fewer pixels across is not halved again.
-_HAZY = 0.3  # A PSF has haze if its plane halfway to the end holds this share of the light of its brightest plane.
 
 
 def coarse_start(problem: Problem, solver: Callable[[Problem], Solver]) -> Tensor | None:
     """Return a non-negative scene that is near the solution, or None if halving the problem cannot help."""
     model = problem.model
     assert model is not None
-    if model.psf.varies or model.boundary != "unknown" or min(problem.observed.shape[2:]) < _FEWEST_PIXELS:
-        return None
-    by_plane = model.psf.weights.sum((1, 2))
-    if by_plane[len(by_plane) // 4] < _HAZY * by_plane.max():
+    is_plain = not model.psf.varies and model.boundary == "unknown"
+    if not (is_plain and model.psf.has_haze) or min(problem.observed.shape[2:]) < _FEWEST_PIXELS:
         return None
     axial, *lateral = problem.regularizer.weights
     halved = replace(model, psf=halved_psf(model.psf), weights=(axial, *(weight / 2 for weight in lateral)))

@@ -101,7 +101,9 @@ class NearLimit(StoppingRule):
         self._change = change = before.sub_(picture).norm().item() / (size or 1)
         if solver.n_iter < _FIRST_CHECK and not solver.starts_near_optimum:
             return Status.RUNNING
-        ratio = min(change / earlier, _SLOWEST_RATIO) if earlier else _SLOWEST_RATIO
+        if not change and solver.n_iter < 2 * _PLATEAU:  # It has found nothing better yet, but may still be moving.
+            return Status.RUNNING
+        ratio = min(max(change / earlier, solver.least_ratio), _SLOWEST_RATIO) if earlier else _SLOWEST_RATIO
         return Status.SETTLED if change * ratio / (1 - ratio) <= self._accuracy else Status.RUNNING
 
 

@@ -34,7 +34,9 @@ def _share_beyond(psf: Psf, planes: int) -> float:
 
 def for_stack(screened: Tensor, candidates: list[Plan], request: Request) -> list[Plan]:
     """Return the candidates that suit the image's depth, with the settings under which their λ is to be chosen."""
-    if _can_balance_haze(candidates[0], request, screened.shape[1]):
+    # Under total variation, haze takes over 500 iterations to leave, and that of a thin stack cannot be balanced.
+    first = candidates[0]
+    if first.method.solver == "multiplicative" and (first.psf.has_haze or is_thin_stack(first.psf, screened.shape[1])):
         candidates = candidates[:1]
     return [_with_outside_credit(screened, plan, request) for plan in candidates]
 
@@ -43,13 +45,9 @@ def with_final_solve(plan: Plan, request: Request, planes: int) -> Plan:
     """Return the plan with a stack's accuracy, and for a thin stack with the balancing of its haze."""
     if plan.psf.shape[0] == 1 or plan.method.solver not in ("multiplicative", "admm"):
         return plan
-    if _can_balance_haze(plan, request, planes):
+    if plan.method.solver == "multiplicative" and request.boundary == "unknown" and is_thin_stack(plan.psf, planes):
         plan = plan.with_method(balances_haze=True, outside_credit=0.0)
     return plan.with_method(accuracy=_ACCURACY)
-
-
-def _can_balance_haze(plan: Plan, request: Request, planes: int) -> bool:
-    return plan.method.solver == "multiplicative" and request.boundary == "unknown" and is_thin_stack(plan.psf, planes)
 
 
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
