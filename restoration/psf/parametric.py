@@ -1,6 +1,6 @@
 """Fitting a symmetric parametric PSF to an image's power spectrum.
 
-The expected spectrum is A·f^(−α)·|OTF(f)|² + N: a scene whose power falls by a power law, blurred, plus white noise. A
+The expected spectrum is A·f^(−α)·|OTF(f)|² + N: a scene whose power falls by a power law, blurred, plus noise. A
 PSF of each family is stretched laterally and axially to minimise Whittle's approximation of the negative log
 likelihood, and the best family is taken. The spectrum has no phase, so only symmetric PSFs can be found in this way.
 """
@@ -18,7 +18,7 @@ from restoration.psf.power_spectrum import Periodogram
 from restoration.psf.shapes import Array
 
 _FEWEST_PIXELS, _FEWEST_PLANES = 32, 6  # Fewer than these, across or in depth, give too coarse a spectrum.
-_WIDTHS, _FIRST_WIDTHS = (0.7, 24.0), (2, 4, 9)  # The range of the PSF's FWHM in voxels, and where the search starts.
+_WIDTHS, _FIRST_WIDTHS = (0.7, 32.0), (2, 4, 9)  # The range of the PSF's FWHM in voxels, and where the search starts.
 _STRETCHES = 0.4, 7.0  # The range of the ratio of the axial step to the lateral one, which shapes the scene's spectrum.
 # The scene's finest structures have a width too, which a spectrum cannot tell from blur. This FWHM in pixels, found on
 # simulated scenes, is subtracted in quadrature, but the PSF keeps at least that share of the fitted width.
@@ -29,7 +29,9 @@ _WIENER_LEVELS = 0.1, 0.01  # The noise-to-signal ratios of the Wiener filters t
 # The PSF is cut off at this many FWHM along (z, y, x). The spectrum says little of its haze further out.
 _REACHES = 6, 14, 14
 _NARROWEST = 1.3  # A PSF with a smaller FWHM, in pixels, leaves nothing to gain.
-_WIDEST = 12.0  # A larger FWHM is more likely the smoothness of the scene than a blur.
+_WIDEST = 24.0  # A larger FWHM is more likely the smoothness of the scene than a blur.
+# A detector's noise may fall as exp(−c·f²) with c up to this, which is far too slowly to be mistaken for a blur.
+_MOST_ROLL_OFF = 5.0
 _GAUSSIAN_SKEWNESS, _GAUSSIAN_KURTOSIS = 0.25, 0.7  # Normally distributed detail stays below both.
 _LEAST_EVIDENCE = 10  # Blur must raise the log likelihood by this much.
 _TABLE_STEP = 0.25  # A family's transfer function is tabulated from samples this many FWHM apart.
@@ -119,22 +121,28 @@ def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = Tru
     table, counts = _transfer_table(family, rank), periodogram.counts
     observed = periodogram.power / np.quantile(periodogram.power, 0.1)
 
+    squares = periodogram.frequencies**2
+
     def cost(parameters: Array) -> float:
-        lateral, axial, slope, stretch, amplitude, noise = np.exp(parameters)
+        lateral, axial, slope, stretch, amplitude, noise, roll_off = np.exp(parameters)
         transfer = _transfer(table, periodogram, lateral, axial)
         if wiener:
             transfer = transfer**2 / (transfer**2 + wiener)
         axial_frequencies = np.linspace(0, 0.5, len(transfer))[:, None] / stretch
         scene = np.hypot(axial_frequencies, periodogram.frequencies) ** -np.log(slope)
         blurred = periodogram.as_observed(scene * transfer**2).clip(0)
-        ratios = observed / (amplitude * observed[0, 0] / max(blurred[0, 0], 1e-30) * blurred + noise)
+        ratios = observed / (
+            amplitude * observed[0, 0] / max(blurred[0, 0], 1e-30) * blurred + noise * roll_off**-squares
+        )
         return float(np.average(ratios - np.log(ratios), weights=counts))
 
-    # The parameters are logarithms, except for α. In a plane, the two axial ones are fixed.
+    # The parameters are logarithms, except for α and c. In a plane, the two axial ones are fixed.
     widths, is_stack = np.log(_WIDTHS if is_blurred else (_WIDTHS[0],) * 2), rank == 3
     stretches = np.log(_STRETCHES) * is_stack
-    bounds = np.array([widths, widths * is_stack, (0, family.steepest), stretches, (-20, 20), (-5, 5)])
-    starts = [np.clip([width, width, 2, 0.5, 0, 0], bounds[:, 0], bounds[:, 1]) for width in np.log(_FIRST_WIDTHS)]
+    bounds = np.array(
+        [widths, widths * is_stack, (0, family.steepest), stretches, (-20, 20), (-5, 5), (0, _MOST_ROLL_OFF)]
+    )
+    starts = [np.clip([width, width, 2, 0.5, 0, 0, 0], bounds[:, 0], bounds[:, 1]) for width in np.log(_FIRST_WIDTHS)]
     fits = (optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds) for start in np.unique(starts, axis=0))
     best = min(fits, key=lambda fit: fit.fun)
     lateral, axial = np.exp(best.x[:2]).tolist()

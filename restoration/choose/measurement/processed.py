@@ -1,16 +1,14 @@
 """Measurements that were filtered, resampled or stacked before they came here, and so have correlated noise."""
 
-import math
 from dataclasses import replace
 
 from torch import Tensor
 
 from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
 from restoration.arrays.missing import fill_missing
-from restoration.arrays.noise import quantiles
 from restoration.choose.measurement.checks import psf_widths
 from restoration.choose.plan import Action, Plan
-from restoration.choose.shared.whitening import with_white_noise
+from restoration.choose.shared.whitening import falls_at_nyquist, with_white_noise
 from restoration.errors import warn
 from restoration.noise.estimation import estimate_noise
 from restoration.noise.model import NoiseModel
@@ -19,7 +17,6 @@ from restoration.psf.kernel import no_blur
 # Raw data have the same noise in the two finest bands, since the optics pass little of the scene there. In processed
 # data the second band is stronger. A bright, dense scene can raise it by the first factor too, but not by the second.
 _MAYBE_CORRELATED, _SURELY_CORRELATED = 1.3, 5.0
-_FALLING = 0.8  # Filtered noise has less than this share of its variance at the very finest scale. White noise has 1.
 _TOO_WIDE = 1.4  # A given PSF is too wide for processed data if its FWHM is this many times that of a fitted one.
 _DECONVOLVED = (
     "Unchanged: the image looks as if it has been deconvolved or enlarged already, and a second pass would distort it. "
@@ -38,18 +35,9 @@ def correlated_noise(image: Tensor) -> NoiseModel | None:
     if noise.upper_bound is None:
         return None
     finest, next_finest = noise.upper_bound.levels[:2]
-    is_correlated = next_finest > (_MAYBE_CORRELATED if _falls_at_nyquist(crop) else _SURELY_CORRELATED) * finest
+    is_filtered = falls_at_nyquist(crop, 2) or falls_at_nyquist(crop, 3)
+    is_correlated = next_finest > (_MAYBE_CORRELATED if is_filtered else _SURELY_CORRELATED) * finest
     return replace(noise, luma=noise.upper_bound) if is_correlated else None
-
-
-def _falls_at_nyquist(image: Tensor) -> bool:
-    """Return whether the spectrum is still falling at the highest frequencies, where that of raw data is flat."""
-
-    def variance(order: int, axis: int) -> float:
-        details = image.diff(n=order, dim=axis).diff(n=2, dim=5 - axis).abs()
-        return quantiles(details, 0.5)[0] ** 2 / math.comb(2 * order, order)
-
-    return any(variance(5, axis) < _FALLING * variance(2, axis) for axis in (2, 3))
 
 
 def as_if_raw(image: Tensor, noise: NoiseModel | None) -> Tensor:

@@ -120,7 +120,11 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
     if correlated and plan.psf.is_blur and not has_stars:
         plan = with_earlier_sharpening_found(raw, plan, not request.finds_psf)
     liked = ("roughness", "itv") if plan.sensor.noise == "poisson" else ("itv", "roughness")
-    candidates = for_stack(raw, methods(plan, request, raw, liked), request)
+    candidates = methods(plan, request, raw, liked)
+    # Total variation would cut terraces into a planet, and would make up for a fitted PSF's errors by false edges.
+    if plan.psf.rank == 2 and not has_stars and (plan.kind == "astronomy" or request.finds_psf):
+        candidates = candidates[:1]
+    candidates = for_stack(raw, candidates, request)
     plan = with_strength(raw, candidates, request, is_whole, checks_model=True)
     if plan.action is Action.COPY:
         return plan

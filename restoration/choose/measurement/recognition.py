@@ -12,6 +12,7 @@ from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
 from restoration.choose.shared.sample import Sample
+from restoration.choose.shared.whitening import has_scanner_noise
 from restoration.errors import InputError
 from restoration.formats.picture import Origin
 from restoration.noise.estimation import estimate_noise
@@ -113,7 +114,7 @@ def _has_detector_noise(image: Tensor) -> bool:
     A photo's fine texture also grows with the brightness, and so passes for photon noise, but it is not white.
     """
     spectrum = estimate_noise(image).upper_bound
-    return spectrum is None or spectrum.is_white
+    return spectrum is None or spectrum.is_white or has_scanner_noise(image)
 
 
 def _is_monochrome(image: Tensor) -> bool:

@@ -22,6 +22,9 @@ _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Relative to the range. Cross-validation cann
 _WEAKEST_SENSIBLE = 0.1  # A smaller λ for the learned prior is probably a mistake.
 _FOR_MISFIT = 30  # Under a wrong PSF, λ is at least this many times the first guess. Less would amplify the errors.
 _TIE = 0.3  # TV wins if its error is within this share, divided by the root of the number of hidden pixels.
+# Under the Poisson loss, TV takes the share 2λ/r from an object of radius r. A trial is too short to show that, so TV
+# is passed over from this λ on.
+_FLATTENING = 0.5
 _SMOOTH_SCENE = 4  # Below this ratio of the best λ to the first guess, the scene is peaked and TV is not tried.
 
 
@@ -90,4 +93,5 @@ def _best(
         hold_out = HoldOut(values, model, by_deviance=by_deviance, whitens=whitens)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, candidate))
     tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
-    return tried[-1] if tried[-1][0].error < tie * tried[0][0].error else tried[0]
+    is_better = tried[-1][0].error < tie * tried[0][0].error and tried[-1][0].lam < _FLATTENING
+    return tried[-1] if is_better else tried[0]

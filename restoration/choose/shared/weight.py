@@ -14,7 +14,7 @@ from restoration import progress
 from restoration.arrays.crops import CROP_PIXELS, LARGE_PIXELS, informative_window
 from restoration.arrays.missing import any_missing, fill_missing, known_values
 from restoration.arrays.noise import estimate_sigma
-from restoration.choose.shared.whitening import with_white_noise
+from restoration.choose.shared.whitening import has_scanner_noise, with_white_noise
 from restoration.model.problem import Model, Problem, blur_problem, value_range
 from restoration.noise.estimation import estimate_noise
 from restoration.options import DEFAULT_SOLVER
@@ -28,6 +28,7 @@ from restoration.solvers.multiplicative import Multiplicative
 from restoration.solvers.osga import Osga
 
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.1, 30  # The share of the pixels that is held out, and the fewest that are of use.
+_RUN = 12  # Where the noise is correlated along the rows, runs of this many pixels are held out.
 _MISFIT = 1.5  # A PSF does not fit if it predicts with this many times the error of interpolating the neighbours.
 _STEP = 2.5  # The ratio between the λ of neighbouring trials.
 _ITERATIONS = 16  # The number of iterations in each trial.
@@ -91,15 +92,15 @@ def first_guess(observed: Tensor, model: Model) -> float:
     return weight * relative ** (regularizer.noise_power - 1)
 
 
-def _hide(crop: Tensor, side: int) -> Tensor:
-    """Return a mask of random squares of known pixels to hold out.
+def _hide(crop: Tensor, rows: int, columns: int) -> Tensor:
+    """Return a mask of random blocks of known pixels to hold out.
 
-    Squares larger than one pixel keep correlated noise from being mistaken for detail.
+    Blocks larger than one pixel keep correlated noise from being mistaken for detail.
     """
     _, depth, height, width = crop.shape
     draw = torch.rand(depth, height, width, generator=torch.Generator().manual_seed(0), device="cpu")
-    squares = draw[:, np.arange(height) // side][..., np.arange(width) // side] < _HIDDEN_SHARE
-    return squares.to(crop.device) & ~crop.isnan()
+    blocks = draw[:, np.arange(height) // rows][..., np.arange(width) // columns] < _HIDDEN_SHARE
+    return blocks.to(crop.device) & ~crop.isnan()
 
 
 def _local_mean(image: Tensor) -> Tensor:
@@ -137,7 +138,8 @@ class HoldOut:
         whitens &= bool(np.linalg.norm(model.psf.weights) < _HIDES_TEXTURE)
         if whitens and not (noise := estimate_noise(self._crop)).per_channel.is_white:
             self._crop = with_white_noise(self._crop, noise)
-        self._hidden = _hide(self._crop, 2 if model.psf.is_blur and not self._by_deviance else 1)
+        side = 2 if model.psf.is_blur and not self._by_deviance else 1
+        self._hidden = _hide(self._crop, side, _RUN if self._by_deviance and has_scanner_noise(self._crop) else side)
         self._training = self._crop.masked_fill(self._hidden, math.nan)
         self.hidden_count = int(self._hidden.sum())
         self._usable = self.hidden_count >= _FEWEST_HIDDEN

@@ -6,12 +6,32 @@ small a λ for it. Putting synthetic noise back into the finer bands gives a sta
 estimated on that stand-in, and are then applied to the image itself.
 """
 
+import math
+
 import numpy as np
 from torch import Tensor
 
+from restoration.arrays.noise import quantiles
 from restoration.noise.model import BAND_CENTRES, NoiseModel
 
 _PASSBAND = BAND_CENTRES[2]  # A typical PSF still passes this frequency, so its noise is amplified most.
+_FALLING = 0.8  # Filtered noise has less than this share of its variance at the very finest scale. White noise has 1.
+_SMALLEST = 8  # An image with fewer pixels across has no fifth differences to speak of.
+
+
+def falls_at_nyquist(image: Tensor, axis: int) -> bool:
+    """Return whether the spectrum along axis 2 or 3 is still falling at its end, where that of raw data is flat."""
+
+    def variance(order: int) -> float:
+        details = image.diff(n=order, dim=axis).diff(n=2, dim=5 - axis).abs()
+        return quantiles(details, 0.5)[0] ** 2 / math.comb(2 * order, order)
+
+    return min(image.shape[2:]) >= _SMALLEST and variance(5) < _FALLING * variance(2)
+
+
+def has_scanner_noise(image: Tensor) -> bool:
+    """Return whether the noise is correlated along the rows alone, as a scanning microscope's amplifier leaves it."""
+    return falls_at_nyquist(image, 3) and not falls_at_nyquist(image, 2)
 
 
 def with_white_noise(image: Tensor, noise: NoiseModel) -> Tensor:
