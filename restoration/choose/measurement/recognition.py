@@ -12,10 +12,8 @@ from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
 from restoration.choose.shared.sample import Sample
-from restoration.choose.shared.whitening import has_scanner_noise
 from restoration.errors import InputError
 from restoration.formats.picture import Origin
-from restoration.noise.estimation import estimate_noise
 from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
@@ -30,6 +28,8 @@ _DARK_FIELD, _BLACK_FIELD = 0.12, 0.06
 # confirms, that a black field confirms, and that neither does; and for stars.
 _EMISSION_WITH_PHOTONS, _EMISSION_ON_BLACK, _EMISSION_ALONE, _STARS = 1.2, 1.35, 2.0, 3.0
 _DETAIL_SIGMAS = 1, 4  # Detail is the difference between Gaussian blurs of these widths, in pixels.
+_FAINT_SHARE = 0.8  # The noise is examined in the pixels that are brighter than this share of them.
+_HEAVY_TAIL = 3.5  # The 95th percentile of the size of Gaussian noise is 2.9 times its median, and so below this.
 _MOST_CLIPPED = 0.002  # A night photo's highlights clip in a larger share of its pixels than this.
 _FEW_PHOTONS = 20  # Hardly any photo has fewer photons than this in its brightest pixels.
 _FEWEST_STARS = 8  # A star field has at least this many isolated stars.
@@ -97,24 +97,26 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
         return "astronomy", "a field of stars or other point sources"
     if not is_monochrome:
         return None
-    if (photons := sample.photons) is None:
-        is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
-        is_fluorescence = is_black and bright_detail > _EMISSION_ON_BLACK * -dark_detail and not is_clipped
+    photons, emission = sample.photons, bright_detail / (-dark_detail or math.inf)
+    is_dim = photons is not None and brightest - photons.offset < _FEW_PHOTONS * photons.gain
+    if photons is not None and _has_detector_noise(plane, smooth - min(photons.offset, darkest)):
+        is_fluorescence = is_dark or emission > _EMISSION_WITH_PHOTONS
     else:
-        is_raw = _has_detector_noise(crop)
-        least_emission, has_dark_field = (_EMISSION_WITH_PHOTONS, is_dark) if is_raw else (_EMISSION_ALONE, is_black)
-        is_dim = brightest - photons.offset < _FEW_PHOTONS * photons.gain
-        is_fluorescence = has_dark_field or is_dim or bright_detail > least_emission * -dark_detail
-    return ("microscopy", "a fluorescence micrograph") if is_fluorescence else None
+        is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
+        least_emission = _EMISSION_ON_BLACK if is_black else math.inf if photons is None else _EMISSION_ALONE
+        is_fluorescence = emission > least_emission and not is_clipped
+    return ("microscopy", "a fluorescence micrograph") if is_fluorescence or is_dim else None
 
 
-def _has_detector_noise(image: Tensor) -> bool:
-    """Return whether the smoothest parts show white noise, as a detector's raw values do.
+def _has_detector_noise(plane: np.ndarray, light: np.ndarray) -> bool:
+    """Return whether the finest detail of the brightest parts is photon noise. `light` is a blurred copy, less offset.
 
-    A photo's fine texture also grows with the brightness, and so passes for photon noise, but it is not white.
+    A photo's fine texture also grows with the brightness, but it gathers at edges, and so is far from Gaussian.
     """
-    spectrum = estimate_noise(image).upper_bound
-    return spectrum is None or spectrum.is_white or has_scanner_noise(image)
+    details, light = np.abs(np.diff(np.diff(plane, 2, 0), 2, 1)), light[1:-1, 1:-1]
+    is_bright = light >= max(np.quantile(light, _FAINT_SHARE), 1e-3 * light.max())
+    usual, large = np.quantile(details[is_bright] / np.sqrt(light[is_bright]), (0.5, 0.95))
+    return bool(large < _HEAVY_TAIL * usual)
 
 
 def _is_monochrome(image: Tensor) -> bool:

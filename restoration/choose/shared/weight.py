@@ -213,7 +213,7 @@ class HoldOut:
             if not untried or (len(errors) > 2 and errors[best] > _HOPELESS * to_beat):
                 break
             run_trial(untried[0], solutions[best])
-        if kind is Multiplicative:
+        if kind is Multiplicative and model.psf.shape[0] > 1:
             slack = min(_SLACK_PER_NORM * float(np.linalg.norm(model.psf.weights)), _MOST_SLACK)
             power = _last_nearly_as_good(errors, best, slack)
         else:
@@ -259,7 +259,7 @@ def _vertex(errors: dict[int, float], best: int) -> float:
 def _last_nearly_as_good(errors: dict[int, float], best: int, slack: float) -> float:
     """Return the largest power whose error is within the share `slack` of the best.
 
-    The blur hides much of a rough solution's noise from cross-validation, which therefore favours too small a λ.
+    A stack's blur hides much of a rough solution's noise from cross-validation, which therefore favours too small a λ.
     """
     powers = sorted(power for power in errors if power >= best)
     excess = np.maximum.accumulate([errors[power] / (errors[best] or 1.0) - 1 for power in powers]).clip(0)

@@ -31,7 +31,10 @@ def falls_at_nyquist(image: Tensor, axis: int) -> bool:
 
 def has_scanner_noise(image: Tensor) -> bool:
     """Return whether the noise is correlated along the rows alone, as a scanning microscope's amplifier leaves it."""
-    return falls_at_nyquist(image, 3) and not falls_at_nyquist(image, 2)
+    if min(image.shape[2:]) < _SMALLEST or falls_at_nyquist(image, 2):
+        return False
+    down, across = (quantiles(image.diff(n=5, dim=axis).abs(), 0.75)[0] ** 2 for axis in (2, 3))
+    return across < _FALLING * down
 
 
 def with_white_noise(image: Tensor, noise: NoiseModel) -> Tensor:
