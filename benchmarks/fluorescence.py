@@ -62,6 +62,21 @@ def stack(kind: str, optics: str, photons: float, shape: tuple[int, ...] = (24, 
     return Case(f"{kind}, {optics}, {photons:g}", gain * truth, rng.poisson(gain * blurred).astype(np.float32), psf)
 
 
+def thin_stack(kind: str, planes: int, photons: float, is_thin_sample: bool, seed: int = 0) -> Case:
+    """Return a few widefield planes that hold all of a thin sample, or that are a well-filled slice of a thick one."""
+    rng, psf = np.random.default_rng(seed), optical_psf("widefield")
+    reach, margin, _ = np.array(psf.shape) // 2
+    scene = _scene(kind, (4 * reach, 64 + 2 * margin, 64 + 2 * margin), rng)
+    inner = np.s_[margin:-margin, margin:-margin]
+    first = int(scene[reach : -reach - planes, *inner].sum((1, 2)).argmax())
+    scene = scene[first : first + planes + 2 * reach]
+    if is_thin_sample:
+        scene[:reach] = scene[-reach:] = 0
+    blurred = signal.fftconvolve(scene, psf.astype(np.float32), "valid").clip(0)
+    gain, name = photons / blurred.max(), f"{kind}, {'thin sample' if is_thin_sample else 'slice'}"
+    return Case(name, gain * scene[reach:-reach, *inner], rng.poisson(gain * blurred).astype(np.float32), psf)
+
+
 def peak_psnr(image: np.ndarray, truth: np.ndarray) -> float:
     """Return the PSNR in dB relative to the ground truth's maximum, which suits photon counts."""
     return float(10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2)))
@@ -90,3 +105,15 @@ def against_lucy() -> None:
     show("Fluorescence: `restore` against Richardson–Lucy stopped at its best", header, rows)
     leads = [row[5] for row in rows]
     print(f"\nThe lead: {np.mean(leads):.2f} dB on average, and {min(leads):.2f} at least.")
+
+
+def thin_stacks() -> None:
+    """Print the flux of restored stacks of a few planes, over the truth's."""
+    settings, rows = [(3, 100), (4, 1500), (5, 100), (6, 1500)], []
+    for kind, is_thin_sample in itertools.product(SCENES, (True, False)):
+        cases = [thin_stack(kind, *setting, is_thin_sample, seed) for seed, setting in enumerate(settings)]
+        results = (restore(case.observed, case.psf, spacing=OPTICS["widefield"][1]) for case in cases)
+        fluxes = (float(result.image.sum() / case.truth.sum()) for result, case in zip(results, cases, strict=True))
+        rows.append([cases[0].name, *fluxes])
+    header = ["scene", *(f"{planes} planes, {photons} photons" for planes, photons in settings)]
+    show("Fluorescence: the flux of thin widefield stacks", header, rows)

@@ -33,6 +33,8 @@ _WIDEST = 24.0  # A larger FWHM is more likely the smoothness of the scene than 
 # A detector's noise may fall as exp(−c·f²) with c up to this, which is far too slowly to be mistaken for a blur.
 _MOST_ROLL_OFF = 5.0
 _GAUSSIAN_SKEWNESS, _GAUSSIAN_KURTOSIS = 0.25, 0.7  # Normally distributed detail stays below both.
+# Noise is taken to be at least this share of the range. What is fainter tells more of processing than of blur.
+_QUIETEST = 0.002
 _LEAST_EVIDENCE = 10  # Blur must raise the log likelihood by this much.
 _TABLE_STEP = 0.25  # A family's transfer function is tabulated from samples this many FWHM apart.
 _TABLE_SIDE = 256  # Those samples are padded to this many before their Fourier transform.
@@ -166,6 +168,7 @@ def fit_psf(stack: Array, families: Sequence[Family]) -> FittedPsf | None:
     middle = stack[len(stack) // 2, None]
     if (periodogram := _periodogram(stack if len(stack) >= _FEWEST_PLANES else middle)) is None:
         return None
+    periodogram = periodogram._replace(power=periodogram.power + _QUIETEST**2)
     best = min((_fit_family(periodogram, family) for family in families), key=lambda fit: fit.cost)
     if len(best.widths) == 3 and best.widths[0] > len(stack) / 2:
         return fit_psf(middle, families)

@@ -1,7 +1,6 @@
 """Measurements as instruments give them: many beads, stars on a sky, and a detector's faults."""
 
 import json
-import warnings
 
 import numpy as np
 import pytest
@@ -133,22 +132,6 @@ def test_many_steps_on_a_thin_stack_do_not_run_away():
     y = counted(beads(shape=(20, 80, 80)) - 6, HAZY)[12:16]
     result = restore(y, HAZY, lam=0.0106, regularizer="roughness", noise="poisson", max_iter=240)
     assert result.objective < result.history[0]
-
-
-def test_a_thin_stack_gets_a_warning_and_a_thick_one_none():
-    y = counted(beads(), BELL)
-    with pytest.warns(RestorationWarning, match="its 4 planes catch only 3.% of a point's light"):
-        restore(y[6:10], HAZY, lam=0.01, max_iter=1)
-    with warnings.catch_warnings(action="error"):
-        restore(y, HAZY, lam=0.01, max_iter=1)
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="four planes keep 1.4 times their light")
-def test_a_thin_stack_keeps_no_haze():
-    truth = beads(shape=(20, 80, 80)) - 6
-    x = restore(counted(truth, HAZY)[8:12], HAZY).image
-    assert x.sum() == pytest.approx(truth[8:12].sum(), rel=0.3)
 
 
 @pytest.mark.slow

@@ -93,6 +93,25 @@ def test_a_fitted_psf_gives_most_of_the_true_psfs_gain():
     assert np.array_equal(deblur(y, lam=1, max_iter=0).psf, result.psf)
 
 
+@pytest.mark.parametrize(("width", "peak", "is_analogue"), [(14, 10, False), (8, 60, True)])
+def test_a_dim_oversampled_confocal_image_comes_nearer_to_a_sharper_twin(width, peak, is_analogue):
+    scene = fibres((176, 176), 12)
+    y = photons(scene, bell((width / 2.355,) * 2, (45, 45)), peak)
+    y = ndimage.convolve1d(y, [0.15, 0.7, 0.15], 1) if is_analogue else y
+    result, twin = restore(y), ndimage.gaussian_filter(scene, width / 9)
+    assert result.kind == "microscopy" and result.checks["resolution_before"] == pytest.approx(width, rel=0.2)
+    assert correlation(result.image, twin) > correlation(ndimage.gaussian_filter(y, 1.5), twin) + 0.05
+
+
+@pytest.mark.slow
+def test_a_planet_gets_no_terraces():
+    rows, columns = np.indices((128, 128))
+    truth = (np.hypot(rows - 64, columns - 64) < 44) * (1 + 0.15 * np.sin(rows / 7))
+    x = restore(photons(truth, psf := bell((2, 2), (15, 15)), 3000), psf, kind="astronomy").image
+    slopes = np.abs(np.diff(x[40:88, 40:88], axis=0))
+    assert np.mean(slopes < 0.05 * slopes.mean()) < 0.1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("optics", [widefield(1.3, 520), confocal(1.2, 520)])
 def test_a_stacks_psf_is_fitted_with_its_type(optics):

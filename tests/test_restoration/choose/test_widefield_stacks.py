@@ -1,0 +1,94 @@
+"""Widefield stacks: their haze, their glow, and optics that are not quite the nominal ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenes import beads, counted, peak_psnr
+from scipy import ndimage, signal
+
+from benchmarks import fluorescence
+from restoration import restore
+from restoration.psf import build_shape
+from restoration.psf.kernel import ComputedPsf, normalised
+from restoration.psf.optics import confocal, widefield
+from restoration.psf.refinement import refined
+from restoration.solvers.coarse_start import halved_psf
+
+OPTICS, VOXEL, SHAPE = widefield(1.3, 520, 1.515), (0.3, 0.11, 0.11), (17, 37, 37)
+HAZY = OPTICS.weights(VOXEL, SHAPE) / OPTICS.weights(VOXEL, SHAPE).sum()
+
+
+def test_four_planes_of_beads_keep_no_haze_and_get_no_warning(recwarn):
+    truth = beads(shape=(20, 80, 80)) - 6
+    x = restore(counted(truth, HAZY)[8:12], HAZY).image
+    assert x.sum() == pytest.approx(truth[8:12].sum(), rel=0.3) and not recwarn
+
+
+@pytest.mark.parametrize("is_thin_sample", [False, True])
+@pytest.mark.parametrize(("kind", "planes"), [("filaments", 3), pytest.param("nuclei", 6, marks=pytest.mark.slow)])
+def test_a_thin_stack_keeps_its_flux(kind, planes, is_thin_sample):
+    case = fluorescence.thin_stack(kind, planes, 400, is_thin_sample, seed=3)
+    assert restore(case.observed, case.psf).image.sum() == pytest.approx(case.truth.sum(), rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_thin_stack_whose_noise_is_even_keeps_its_flux():
+    case = fluorescence.thin_stack("filaments", 5, 1e5, is_thin_sample=False, seed=3)
+    y = case.observed + np.random.default_rng(0).normal(0, 2000, case.observed.shape)
+    assert restore(y, case.psf).image.sum() == pytest.approx(case.truth.sum(), rel=0.3)
+
+
+def test_a_halved_psf_blurs_the_means_of_blocks():
+    rng = np.random.default_rng(0)
+    psf, coarse = normalised(rng.random((3, 7, 5))), rng.random((5, 9, 8))
+    fine = signal.convolve(coarse.repeat(2, 1).repeat(2, 2), psf.weights, "valid")
+    means = fine.reshape(3, 6, 2, 6, 2).mean((2, 4))
+    assert signal.convolve(coarse, halved_psf(psf).weights, "valid") == pytest.approx(means)
+
+
+@pytest.mark.slow
+def test_a_bright_object_digs_no_moat_into_a_glow():
+    offsets = np.indices((32, 108, 108)) - np.reshape((16, 54, 54), (3, 1, 1, 1))
+    radii = np.linalg.norm(offsets / np.reshape((4, 22, 22), (3, 1, 1, 1)), axis=0)
+    light = signal.fftconvolve(ndimage.gaussian_filter(3000.0 * (radii < 1), 0.7), HAZY, "valid") + 60
+    x = restore(np.random.default_rng(0).poisson(light).astype("f4"), HAZY).image
+    assert x[8][(radii[16, 18:-18, 18:-18] > 1.1) & (radii[16, 18:-18, 18:-18] < 1.4)].min() > 25
+
+
+def recorded(optics, shape=(16, 64, 64)):
+    """Return a stack of spots through these optics, and its truth."""
+    rng, psf = np.random.default_rng(1), optics.weights(VOXEL, (25, 65, 65))
+    points = rng.random(np.add(shape, psf.shape) - 1) < 4e-4
+    scene = 4e4 * ndimage.gaussian_filter(points * rng.uniform(0.3, 1, points.shape), (0.5, 0.8, 0.8))
+    light = signal.fftconvolve(scene, psf / psf.sum(), "valid").clip(0)
+    return rng.poisson(light).astype("f4"), scene[12:-12, 32:-32, 32:-32]
+
+
+@pytest.mark.parametrize(
+    "errors", [{}, {"aperture": 1.17, "spherical": 0.1}, pytest.param({"spherical": -0.12}, marks=pytest.mark.slow)]
+)
+def test_the_aperture_and_the_signed_aberration_are_found(errors):
+    true = replace(OPTICS, **errors)
+    found = refined(ComputedPsf.of(OPTICS, VOXEL), recorded(true)[0])
+    assert found.aperture == pytest.approx(true.aperture, abs=0.04)
+    assert found.spherical == pytest.approx(true.spherical, rel=0.25)
+
+
+def test_noise_and_a_confocal_stack_change_no_optics():
+    noise = np.random.default_rng(0).poisson(50, (12, 64, 64)).astype(float)
+    assert refined(ComputedPsf.of(OPTICS, VOXEL), noise) == OPTICS
+    assert refined(ComputedPsf.of(confocal(1.3, 520), VOXEL), recorded(OPTICS)[0]) == confocal(1.3, 520)
+
+
+@pytest.mark.slow
+def test_refined_optics_are_named_and_restore_better_unless_the_model_is_stated():
+    y, truth = recorded(replace(OPTICS, aperture=1.2, spherical=0.1))
+    result = restore(y, OPTICS.spec, spacing=VOXEL)
+    nominal = restore(y, OPTICS.spec, lam=result.lam, spacing=VOXEL)
+    assert "refined" not in nominal.message and nominal.psf.shape == result.psf.shape
+    ours, theirs = (peak_psnr(x * (x * truth).sum() / (x * x).sum(), truth) for x in (result.image, nominal.image))
+    assert ours > theirs + 3
+    spec = result.message.split("refined on the data, to ")[1].split()[0].rstrip(".")
+    named = build_shape(spec).weights(VOXEL, result.psf.shape)
+    assert result.psf == pytest.approx(named / named.sum(), abs=1e-8)
