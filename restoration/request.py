@@ -13,7 +13,7 @@ from restoration.formats.picture import Origin
 from restoration.model.losses import LOSSES, NOISES
 from restoration.model.regularizers import REGULARIZERS, regularizer_type
 from restoration.options import DEFAULT_SOLVER, Options, is_auto
-from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
+from restoration.psf.kernel import ChannelPsfs, ComputedPsf, Psf, Unknown
 from restoration.solvers import SOLVERS, solver_type
 
 # Below this `tol`, the rounding errors of float32 are larger than the gap that is to be proven.
@@ -147,6 +147,11 @@ class Request(Options):
     def finds_psf(self) -> bool:
         """Whether the PSF is to be estimated from the image."""
         return isinstance(self.psf, Unknown)
+
+    @property
+    def refines_optics(self) -> bool:
+        """Whether the PSF comes from optics that a stack may correct. A λ that is given holds for the nominal ones."""
+        return isinstance(self.psf, ComputedPsf) and self.rank == 3 and self.finds_lam and not self.states_model
 
     @property
     def finds_lam(self) -> bool:

@@ -3,6 +3,8 @@
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
 from restoration.choose.plan import Action, Plan
 from restoration.choose.shared.box import enclosing
 from restoration.options import is_auto
@@ -23,7 +25,8 @@ def reported(plans: list[Plan], request: Request, is_batch: bool) -> dict[str, A
     def shared(path: str) -> Any:
         return each(path, len(set(map(attrgetter(path), plans))) > 1)
 
-    psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs))
+    psfs_differ = any(not np.array_equal(plan.psf.weights, plans[0].psf.weights) for plan in plans[1:])
+    psf = each("psf", request.finds_psf or isinstance(request.psf, ChannelPsfs) or psfs_differ)
     fields = [one.public() if isinstance(one, Field) else None for one in (psf if isinstance(psf, list) else [psf])]
     gains = [_expected_gain(plan, request) for plan in plans]
     return {

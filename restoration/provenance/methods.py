@@ -138,6 +138,7 @@ def _of_psf(record: Record, plan: Plan, channel: int) -> str:
     facts += [f"sample index {optics.sample:g} at a depth of {optics.depth:g} µm"] if optics.sample else []
     facts += [f"pinhole {optics.pinhole:g} Airy units"] if optics.mode == "confocal" else []
     facts += [f"sheet thickness {optics.sheet:g} µm"] if optics.sheet else []
+    facts += [f"spherical aberration {optics.spherical:g} waves"] if optics.spherical else []
     mode = optics.mode if record.subject.is_mode_known else "widefield or confocal"
     return f"{subject} was computed by {_cited(*DIFFRACTION)} for a {mode} microscope ({', '.join(facts)})."
 

@@ -70,7 +70,7 @@ def _plan(sample: Sample, request: Request) -> Plan:
     if request.finds_psf:
         plan = _with_found_psf(screened(), plan, request)
     else:
-        plan = with_refined_optics(screened(), plan) if request.finds_lam and not correlated else plan
+        plan = with_refined_optics(screened(), plan) if request.refines_optics and not correlated else plan
         checks.warn_if_undersampled(plan.psf)
     if finds_artefacts:
         is_psf_certain = not (request.finds_psf or request.subject.is_mosaic)

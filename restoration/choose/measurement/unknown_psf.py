@@ -46,11 +46,11 @@ def with_estimated_psf(screened: Tensor, plan: Plan, request: Request) -> Plan:
 
 
 def with_refined_optics(screened: Tensor, plan: Plan) -> Plan:
-    """Return the plan with the aperture and the spherical aberration that a stack shows, if its PSF is from optics."""
-    if not isinstance(psf := plan.psf, ComputedPsf) or psf.rank != 3:
-        return plan
+    """Return the plan with the aperture and the spherical aberration that a stack shows. Its PSF is from optics."""
     from restoration.psf.refinement import refined  # SciPy is slow to import.
 
+    psf = plan.psf
+    assert isinstance(psf, ComputedPsf)
     if (optics := refined(psf, _fitted_crop(screened))) == psf.optics:
         return plan
     # The PSF keeps its shape, on which the result's brightness and the overlap of tiles depend.

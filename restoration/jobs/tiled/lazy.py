@@ -74,7 +74,7 @@ def deblur_lazily(y: Any, layout: Layout, request: Request, mask: Any) -> Restor
         motion=used["motion"] if request.finds_psf else None,
         n_iter=0,
         status=Status.RUNNING,
-        psf=request.psf.centred() if isinstance(request.psf, Psf) else used["psf"],
+        psf=request.psf.centred() if isinstance(request.psf, Psf) and not request.refines_optics else used["psf"],
         field=used["field"] if request.finds_psf else given_field,
         solver=request.known_solver or used["solver"],
         kind=None if request.states_model else given_or_chosen("kind"),
