@@ -32,8 +32,11 @@ def price_of_light(problem: Problem, pilot: Tensor, seen: Tensor) -> Tensor:
     by_plane = (light * seen).sum((0, 2, 3))
     far_share = by_plane[focus.flatten() < _FAR].sum().item() / (by_plane.sum().item() or 1)
     thickness = float(np.interp(far_share, _FAR_SHARES, (0, 1)))
-    inside = _pull_of_noise(problem, light).add_(_pull_of_roughness(problem, pilot) / seen.max())
-    return inside.mul_(thickness * focus).add_(1 + (1 - thickness) * _OUTSIDE_PRICE * (1 - focus))
+    faintness = (light / (_FAINT * quantiles(problem.picture(light), 0.9995)[0] or 1)).square_().add_(1).reciprocal_()
+    # A pedestal under brighter things is haze in any sample. Bright, smooth light is only suspect in a thick one.
+    inside = (faintness * (1 - thickness)).add_(thickness).mul_(_pull_of_roughness(problem, pilot) / seen.max())
+    inside.add_(faintness, alpha=_pull_of_noise(problem.observed))
+    return inside.mul_(focus).add_(1 + (1 - thickness) * _OUTSIDE_PRICE * (1 - focus))
 
 
 def _focus(problem: Problem) -> np.ndarray:
@@ -45,11 +48,9 @@ def _focus(problem: Problem) -> np.ndarray:
     return np.asarray((norms / norms[before : len(norms) - after].min()).clip(0, 1))
 
 
-def _pull_of_noise(problem: Problem, light: Tensor) -> Tensor:
-    """Return the price that keeps noise from raising a pedestal. It falls to 0 where the scene holds real light."""
-    price = _PRICE_PER_NOISE * estimate_sigma(problem.observed) / (problem.observed.nanmean().item() or 1)
-    faint = _FAINT * (quantiles(problem.picture(light), 0.9995)[0] or problem.scale)
-    return min(price, _MOST_PRICE) / (light / faint).square_().add_(1)
+def _pull_of_noise(observed: Tensor) -> float:
+    """Return the price that keeps the noise from raising a pedestal."""
+    return min(_PRICE_PER_NOISE * estimate_sigma(observed) / (observed.nanmean().item() or 1), _MOST_PRICE)
 
 
 def _pull_of_roughness(problem: Problem, scene: Tensor) -> Tensor:

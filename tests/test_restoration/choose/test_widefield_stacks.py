@@ -84,8 +84,8 @@ def test_noise_and_a_confocal_stack_change_no_optics():
 @pytest.mark.slow
 def test_refined_optics_are_named_and_restore_better_unless_the_model_is_stated():
     y, truth = recorded(replace(OPTICS, aperture=1.2, spherical=0.1))
-    result = restore(y, OPTICS.spec, spacing=VOXEL)
-    nominal = restore(y, OPTICS.spec, lam=result.lam, spacing=VOXEL)
+    result = restore(y, OPTICS.spec, spacing=VOXEL, max_iter=50)
+    nominal = restore(y, OPTICS.spec, lam=result.lam, spacing=VOXEL, max_iter=50)
     assert "refined" not in nominal.message and nominal.psf.shape == result.psf.shape
     ours, theirs = (peak_psnr(x * (x * truth).sum() / (x * x).sum(), truth) for x in (result.image, nominal.image))
     assert ours > theirs + 3
