@@ -31,7 +31,7 @@ PARTS = {
     "noise": ("noise", {"real": ("data",), "simulated": (), "speed": ()}),
     "bursts": ("bursts", {"real": ("data",), "noisy": (), "speed": (), "memory": ()}),
     "operators": ("operators", {"race": ()}),
-    "stacks": ("fluorescence", {"against_lucy": ()}),
+    "stacks": ("fluorescence", {"against_lucy": (), "thin_stacks": ()}),
     "large": ("large", {"seams": (), "scaling": (), "task_cost": ()}),
     "waits": ("devices", {"waits": ()}),
     "cuda": ("devices", {"kernels": ("device",), "compare": ("device",)}),

@@ -38,7 +38,8 @@ def with_backdrop_found(screened: Tensor, plan: Plan, request: Request) -> Plan:
     light, has_few_planes = low - plan.bounds[0], is_thin_stack(plan.psf, screened.shape[1])
     if quartile - low < (_EVEN_IF_THIN if has_few_planes else _EVEN) * light:
         return plan.with_step(Backdrop(low))
-    if has_few_planes or quartile - low >= _UNDER_HAZE * light or plan.sensor.noise != "poisson":
+    may_lie_under_haze = plan.psf.has_haze and not has_few_planes and quartile - low < _UNDER_HAZE * light
+    if not may_lie_under_haze or plan.sensor.noise != "poisson":
         return plan
     # Deconvolution returns haze to its source, and leaves a glow where it is.
     level = _deconvolved_background(screened, plan, request) + plan.sensor.offset

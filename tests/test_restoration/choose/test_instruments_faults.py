@@ -178,7 +178,7 @@ def test_a_channel_is_left_alone_and_a_bright_field_one_is_by_fijis_notes(osga):
 
 def test_a_plane_with_no_psf_says_what_to_give(osga):
     tifffile.imwrite("a.ome.tif", camera(TRUTH.max(0).repeat(2, 0).repeat(2, 1)))
-    assert "--psf widefield" in json.loads(osga("restore", "a.ome.tif", "--json")[1])["message"]
+    assert "widefield:NA,NM" in json.loads(osga("restore", "a.ome.tif", "--json")[1])["message"]
 
 
 @pytest.mark.slow

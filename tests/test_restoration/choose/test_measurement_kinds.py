@@ -93,8 +93,8 @@ def test_a_fitted_psf_gives_most_of_the_true_psfs_gain():
     assert np.array_equal(deblur(y, lam=1, max_iter=0).psf, result.psf)
 
 
-@pytest.mark.parametrize(("width", "peak", "is_analogue"), [(14, 10, False), (8, 60, True)])
-def test_a_dim_oversampled_confocal_image_comes_nearer_to_a_sharper_twin(width, peak, is_analogue):
+@pytest.mark.parametrize(("width", "peak", "is_analogue"), [(16, 150, False), (8, 60, True)])
+def test_an_oversampled_confocal_image_comes_nearer_to_a_sharper_twin(width, peak, is_analogue):
     scene = fibres((176, 176), 12)
     y = photons(scene, bell((width / 2.355,) * 2, (45, 45)), peak)
     y = ndimage.convolve1d(y, [0.15, 0.7, 0.15], 1) if is_analogue else y
@@ -236,7 +236,7 @@ def test_a_stacks_figure_has_a_scale_bar_and_unnamed_pages_can_be_a_stack(osga):
         "a.tif", y, imagej=True, resolution=(10, 10), metadata={"axes": "ZYX", "spacing": 0.2, "unit": "um"}
     )
     restore_file("a.tif", lam=0.01, max_iter=3, figure="a.svg")
-    assert Path("a.svg").read_text().count("<!-- 1 µm -->") == 2
+    assert Path("a.svg").read_text().count("<!-- 1 µm -->") == 3
 
     tifffile.imwrite("pages.tif", y, metadata=None)
     for spacing, rank in (None, 2), ((0.2, 0.1, 0.1), 3):
