@@ -8,6 +8,7 @@ STEPS = {
     "overlay": "restoration.steps.overlay:Overlay",
     "reduced": "restoration.steps.frame:Reduced",
     "stripes": "restoration.steps.detector:Stripes",
+    "clipped": "restoration.steps.light:Clipped",
     "fading": "restoration.steps.detector:Fading",
     "backdrop": "restoration.steps.backdrop:Backdrop",
     "mosaic": "restoration.steps.mosaic:Mosaic",

@@ -15,6 +15,7 @@ from restoration.errors import warn
 from restoration.psf.kernel import Psf
 from restoration.steps.defects import Defects
 from restoration.steps.detector import Fading, Stripes, stripe_offsets
+from restoration.steps.light import Clipped
 from restoration.steps.outliers import without_cosmic_rays
 
 _FEWEST_PLANES = 6  # Bleaching is looked for only in at least this many planes.
@@ -93,6 +94,8 @@ def with_fading_found(screened: Tensor, plan: Plan) -> Plan:
     if left > _LEAST_FADING or fit < _EVEN_FADING:
         return plan
     finding = f"The light falls to {left:.0%} through the stack, as by bleaching. The result keeps that fading."
+    if plan.sensor.white is not None:  # Clipped voxels can be told only before the planes are scaled.
+        plan = plan.with_step(Clipped(plan.sensor.white)).with_sensor(white=None)
     return plan.with_step(Fading(float(rate), plan.sensor.offset, last / 2)).saying(finding)
 
 

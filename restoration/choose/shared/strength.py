@@ -21,7 +21,9 @@ _LEAST_WITH_PSF = 0.0045  # The errors of any real PSF act like noise of at leas
 _LEAST_LAM_WITH_FOUND_PSF = 1e-3  # Relative to the range. Cross-validation cannot see an estimated PSF's error.
 _WEAKEST_SENSIBLE = 0.1  # A smaller λ for the learned prior is probably a mistake.
 _FOR_MISFIT = 30  # Under a wrong PSF, λ is at least this many times the first guess. Less would amplify the errors.
-_TIE = 0.3  # TV wins if its error is within this share, divided by the root of the number of hidden pixels.
+# Errors tie if they are within this share, divided by the root of the number of hidden pixels. TV wins a tie in a
+# stack, and loses it in a plane.
+_TIE = 0.3
 # Under the Poisson loss, TV takes the share 2λ/r from an object of radius r. A trial is too short to show that, so TV
 # is passed over from this λ on.
 _FLATTENING = 0.5
@@ -93,5 +95,6 @@ def _best(
         hold_out = HoldOut(values, model, by_deviance=by_deviance, whitens=whitens)
         tried.append((hold_out.choose_weight(tried[0][0].error if tried else math.inf), hold_out, candidate))
     tie = 1 + _TIE / math.sqrt(tried[0][1].hidden_count + 1)
+    tie = tie if screened.shape[1] > 1 else 1 / tie
     is_better = tried[-1][0].error < tie * tried[0][0].error and tried[-1][0].lam < _FLATTENING
     return tried[-1] if is_better else tried[0]

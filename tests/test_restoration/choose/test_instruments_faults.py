@@ -5,12 +5,17 @@ import json
 import numpy as np
 import pytest
 import tifffile
+import torch
 from astropy.io import fits
 from scenes import BELL, beads, bell, counted, likeness
 from scipy import ndimage, signal
 
 from restoration import RestorationWarning, deblur, restore, restore_file
+from restoration.choose.planning import make_plan
+from restoration.choose.problems import apply_steps
+from restoration.psf.given import make_psf
 from restoration.psf.optics import widefield
+from restoration.request import Request
 
 TRUTH = beads()
 HAZY = widefield(1.3, 520, 1.515).weights((0.3, 0.11, 0.11))
@@ -110,6 +115,15 @@ def test_a_fault_is_named_and_allowed_for(fault):
     y, truth = faulty(fault)
     result = restore(y, BELL)
     assert fault in result.message and np.corrcoef(result.image.ravel(), truth.ravel())[0, 1] > 0.9
+
+
+def test_clipped_voxels_are_left_out_of_a_stack_that_bleaches():
+    y = faulty("bleaching")[0]
+    y = torch.as_tensor(y.clip(max=int(np.quantile(y, 0.995))).astype("f4"))[None]
+    request = Request(psf=make_psf(BELL), noise="auto", lam=0.01, regularizer="roughness")
+    plan = make_plan(y, request)
+    assert "bleaching" in " ".join(plan.findings)
+    assert apply_steps(plan, y, request).values.isnan().equal(y == y.max())
 
 
 def test_a_psf_that_is_too_wide_does_not_amplify_the_noise():
