@@ -15,6 +15,11 @@ def any_missing(image: Tensor) -> bool:
     return bool(image.sum().isnan())
 
 
+def may_have_missing(image: Tensor) -> bool:
+    """Return whether to allow for NaN. On an accelerator that is always done, since asking would mean waiting."""
+    return not image.is_cpu or any_missing(image)
+
+
 def holds_no_data(image: Tensor) -> bool:
     """Return whether every pixel is NaN."""
     return any_missing(image) and bool(image.isnan().all())
@@ -34,7 +39,7 @@ def block_means(
     A block is NaN unless more than the share `least_known` of its pixels is known. `ceil_mode` keeps the incomplete
     blocks at the bottom and the right.
     """
-    if not any_missing(image):
+    if not may_have_missing(image):
         return functional.avg_pool2d(image, block, ceil_mode=ceil_mode)
     sums, known = (
         functional.avg_pool2d(part, block, ceil_mode=ceil_mode)

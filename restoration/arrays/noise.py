@@ -19,7 +19,8 @@ def estimate_sigma(image: Tensor) -> float:
 
     Missing pixels are ignored, and so are perfectly flat areas, which are clipped or synthetic.
     """
-    details, gain = image, 1.0
+    # A small image goes to the host at once, which takes one wait for an accelerator instead of two.
+    details, gain = image.cpu() if image.numel() <= _MOST_SAMPLES else image, 1.0
     for axis in (3, 2, 1):
         if image.shape[axis] >= 3 and gain < 6:
             shorter = details.diff(n=2, dim=axis)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.arrays.crops import CACHED_ROWS
-from restoration.arrays.missing import any_missing
+from restoration.arrays.missing import may_have_missing
 from restoration.arrays.soft_masks import ramp
 from restoration.blind.budget import budget_for
 from restoration.blind.constants import BRIGHT
@@ -84,7 +84,7 @@ def fuse(photo: Tensor, assessments: Sequence[Assessment]) -> tuple[Tensor, Tens
 
 def _filled_from(restored: Tensor, photo: Tensor) -> Tensor:
     """Return the photo with its missing pixels taken from the restoration."""
-    return torch.where(photo.isnan(), restored, photo) if any_missing(photo) else photo
+    return torch.where(photo.isnan(), restored, photo) if may_have_missing(photo) else photo
 
 
 def _keep_hue_near_white(picture: Tensor, photo: Tensor, white: float) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from restoration.arrays.missing import any_missing
+from restoration.arrays.missing import may_have_missing
 from restoration.kernels.interface import Blend, LossKind, Operator
 from restoration.kernels.plain import crop
 from restoration.model.operators import circular_convolution, direct_taps, fast_grid
@@ -77,7 +77,7 @@ class Admm(Solver):
         self._candidate = torch.empty_like(problem.start)
         self._right_side, self._box_state = torch.empty_like(self._x), torch.zeros_like(self._x)
         self._variation_state = self._x.new_zeros(len(problem.variation.differences.weights), *self._x.shape)
-        missing = problem.observed.isnan().float().mean().item() if any_missing(problem.observed) else 0.0
+        missing = problem.observed.isnan().float().mean().item() if may_have_missing(problem.observed) else 0.0
         self._splits_loss = problem.loss != LossKind.L2 or missing > 0 or problem.observed.shape != self._x.shape
         self._unscored, self._seen, self._box_boost = False, max(1 - missing, 0.1), 1.0
         self._blur: Operator | None = None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from restoration.arrays.crops import LARGE_PIXELS
-from restoration.arrays.missing import any_missing
+from restoration.arrays.missing import may_have_missing
 from restoration.model.problem import Problem
 from restoration.solvers.grid import PeriodicGrid
 
@@ -27,7 +27,7 @@ class DataStep:
         self._images = [torch.empty_like(problem.observed[: self._at_once]) for _ in range(2)]
         self._scenes = [torch.empty_like(problem.start[: self._at_once]) for _ in range(3)]
         self._weights, self._result = torch.empty_like(self._images[0]), torch.empty_like(problem.start)
-        self._has_gaps = any_missing(problem.observed)
+        self._has_gaps = may_have_missing(problem.observed)
 
     def _linearise(self, y: Tensor, z: Tensor, misfit: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Linearise the model at z, and write the weighted residual, in linear values, to `misfit`.

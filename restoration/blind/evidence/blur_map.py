@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
+from restoration.arrays.transfers import uploaded
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
 from restoration.blind.constants import MOST_OF_AREA, NEARLY_WHOLE_AREA, NOTICEABLE_AREA, TINY
 from restoration.blind.evidence.blur_classes import class_lengths, pooled_with_similar
@@ -169,7 +170,7 @@ def _window_indices(plane: Tensor, max_nodes: int) -> list[Tensor]:
         nodes, inset = np.linspace(0, size - 1, round(size / step) + 1), min(WINDOW // 4, size // 2)
         centres = nodes.clip(inset, size - 1 - inset) if len(nodes) > 1 else np.array([size / 2])
         pixels = centres.round().astype(int)[:, None] + np.arange(WINDOW) - WINDOW // 2
-        indices.append(torch.as_tensor(pixels, device=plane.device))
+        indices.append(uploaded(pixels, plane, torch.int64))
     return indices
 
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from restoration.arrays.missing import fill_missing
 from restoration.arrays.soft_masks import feathered, grown
+from restoration.arrays.transfers import uploaded
 from restoration.blind.constants import BRIGHT, LARGE_AREA, TINY
 from restoration.blind.evidence.noise import SIGNIFICANT, noise_sigma
 from restoration.choose.shared.camera import PHOTO_WHITE
@@ -49,7 +50,7 @@ def resized(image: Tensor, scale: float) -> Tensor:
 def luma(image: Tensor) -> Tensor:
     """Return the (height, width) brightness of a (channels, 1, height, width) image, with missing pixels filled."""
     planes = image[:, 0].float()
-    grey = torch.tensordot(planes.new_tensor(LUMA_WEIGHTS), planes, 1) if len(planes) == 3 else planes.mean(0)
+    grey = torch.tensordot(uploaded(LUMA_WEIGHTS, planes), planes, 1) if len(planes) == 3 else planes.mean(0)
     return fill_missing(grey[None, None])[0, 0]
 
 
