@@ -12,7 +12,7 @@ import numpy as np
 
 from restoration.errors import InputError, require
 from restoration.formats import table
-from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Picture, check_size
+from restoration.formats.picture import MOST_SAMPLES_AT_ONCE, Origin, Picture, check_size
 from restoration.formats.reading import first_bytes, reading
 from restoration.formats.safety.isolation import isolated
 
@@ -23,14 +23,19 @@ _ANIMATION = rb"GIF8|\x89PNG.*acTL"
 _SLACK = 2  # Frames. A duration, unlike a count, gives the length of a clip only this closely.
 
 
-def is_clip(path: Path) -> bool:
-    """Return whether the file is a video or an animation, by its content."""
-    if table.is_zarr(path):
-        return False
+def _start(path: Path) -> bytes:
     with reading(path):
-        start = first_bytes(path)
-        is_still = table.recognise(path, start) is not None  # HEIC, AVIF and some raw files begin as an MP4 does.
-    return re.match(_ANIMATION if is_still else _VIDEO, start, re.DOTALL) is not None
+        return b"" if table.is_zarr(path) else first_bytes(path)
+
+
+def is_video(path: Path) -> bool:
+    """Return whether the file is a video, by its content. HEIC, AVIF and some raw files only begin as an MP4 does."""
+    return bool(re.match(_VIDEO, start := _start(path), re.DOTALL)) and table.recognise(path, start) is None
+
+
+def is_clip(path: Path) -> bool:
+    """Return whether the file is a video, a GIF or an animated PNG."""
+    return is_video(path) or bool(re.match(_ANIMATION, _start(path), re.DOTALL))
 
 
 class Clip(NamedTuple):
@@ -55,7 +60,8 @@ class Clip(NamedTuple):
         """Return the frame with that index, counted from 0."""
         with reading(self.path):
             pixels = isolated(functools.partial(_frame, self, index))
-        return Picture(np.rot90(pixels, self.quarter_turns), "YXS"[: pixels.ndim], files=(self.path.absolute(),))
+        upright = np.rot90(pixels, self.quarter_turns)
+        return Picture(upright, "YXS"[: pixels.ndim], files=(self.path.absolute(),), origin=Origin.CAMERA)
 
     def close(self) -> None:
         """Make the decoder let go of the file."""

@@ -24,6 +24,7 @@ _SMALLEST = 32  # Pixels. A frame with a shorter side cannot be registered.
 _PROBES = 5  # The number of frames on which the reference is tested and the method is chosen.
 _MOST_CANDIDATES = 4  # The number of frames that are tried as the reference.
 _SHARPNESS_SIDE = 1500  # Pixels. Sharpness is measured on a picture of at most about this size.
+_NOISE_SIDE = 1000  # Pixels. Noise is measured on a crop of at most this size.
 _NOISE_IN_SLOPES = 0.0125  # The variance of the slopes that `_sharpness` takes, for white noise of variance 1.
 
 
@@ -49,12 +50,16 @@ def _sharpness(frame: Tensor) -> float:
     return energies.prod().sqrt().item() / coarse if coarse else 0.0
 
 
+def _middle(frame: Tensor) -> Tensor:
+    top, left = (max(side - _NOISE_SIDE, 0) // 2 for side in frame.shape[2:])
+    return frame[..., top : top + _NOISE_SIDE, left : left + _NOISE_SIDE].contiguous()
+
+
 class Burst:
     """Several frames with their reference.
 
     Attributes:
         reference: the index of the frame whose geometry the result has, and `image`, that frame itself.
-        probes: the indices of a few other frames that match it, spread over the burst.
         dropped: for each frame that has been left out so far, the reason, as a phrase that follows its name.
         unused: the indices of frames that fit, but are too blurred to add anything.
     """
@@ -79,7 +84,7 @@ class Burst:
             elif min(frame.shape[2:]) < _SMALLEST:
                 self.dropped[index] = f"it is less than {_SMALLEST} pixels across"
             else:
-                yield index, _Survey(tuple(frame.shape), _sharpness(frame), estimate_sigma(frame))
+                yield index, _Survey(tuple(frame.shape), _sharpness(frame), estimate_sigma(_middle(frame)))
 
     def _drop_other_sizes(self, reference: int | None) -> None:
         if reference in self.dropped or not self.surveys:
@@ -107,7 +112,6 @@ class Burst:
         assert best is not None
         if best[1] != self.reference:
             self._adopt(best[1], tried[best[1]])
-        self.probes = [index for index, homography in self._homographies.items() if homography is not None]
 
     def _adopt(self, reference: int, homographies: dict[int, np.ndarray | None]) -> None:
         self.reference, self.image, self._homographies = reference, self.load(reference), homographies
@@ -117,6 +121,11 @@ class Burst:
         if index not in self._homographies:
             self._homographies[index] = self._target.locate(frame)
         return self._homographies[index]
+
+    @property
+    def probes(self) -> list[int]:
+        """The indices of the first few frames found to match the reference. They are spread over the burst."""
+        return [index for index, homography in self._homographies.items() if homography is not None][:_PROBES]
 
     @property
     def usable(self) -> list[int]:
@@ -142,7 +151,7 @@ class Burst:
         for index in counted(stage, sorted(indices)):
             frame = self.load(index)
             if (homography := self._locate(index, frame)) is None:
-                self.dropped[index] = f"it does not show the scene of {self.names[self.reference]}"
+                self.dropped[index] = f"it cannot be matched to the scene of {self.names[self.reference]}"
             else:
                 yield index, frame, homography
         if not self.others:

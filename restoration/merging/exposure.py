@@ -12,7 +12,8 @@ from restoration.arrays.noise import MAD_TO_SIGMA
 from restoration.merging.filters import reduction, resized
 
 _GAIN_SIDE, _BACKGROUND_SIDE = 500, 48  # Pixels. The sizes at which the gain and the background are measured.
-_APERTURE = 17  # Pixels at the first size. It holds all of a star's light, whatever the seeing.
+_SAMPLED_SIDE = 1500  # Pixels. Of a larger photo, only a grid of about this size is looked at.
+_APERTURE = 17  # Pixels at the gain's size. It holds all of a star's light, whatever the seeing.
 _STRONGEST = 0.1  # The share of the apertures, those with the most contrast in both images, that give the gain.
 _REWEIGHTINGS = 6
 _TONE_RIDGE = 0.01  # A scene with less contrast than this share of its brightness cannot show a tone curve.
@@ -24,14 +25,16 @@ def matched(frame: Tensor, target: Tensor, is_linear: bool) -> tuple[Tensor, flo
     Each channel gets a gain and a tilted offset, such as a brightening sky needs. Unless the values are linear, it also
     gets a quadratic tone curve. Both fits are robust, so that a moving object has no say.
     """
-    factor = reduction(frame, _GAIN_SIDE)
-    small, small_target = block_means(frame, factor), block_means(target, factor)
+    step = 1 if is_linear else reduction(frame, _SAMPLED_SIDE)  # Photometry of stars needs every pixel.
+    sample, target = frame[..., step // 2 :: step, step // 2 :: step], target[..., step // 2 :: step, step // 2 :: step]
+    factor = reduction(sample, _GAIN_SIDE)
+    small, small_target = block_means(sample, factor), block_means(target, factor)
     gains = [_gain(own[0].numpy(), other[0].numpy()) for own, other in zip(small, small_target, strict=True)]
     factor = reduction(small, _BACKGROUND_SIDE)
     coarse, coarse_target = block_means(small, factor), block_means(small_target, factor)
     for channel, gain, own, other in zip(frame.split(1), gains, coarse, coarse_target, strict=True):
         background, slope, bend = _tones(gain * own[0].double().numpy(), other[0].double().numpy(), is_linear)
-        channel.mul_(channel * (bend * gain**2) + (1 + slope) * gain)
+        channel.mul_((channel * (bend * gain**2)).add_((1 + slope) * gain))
         channel.add_(resized(torch.from_numpy(background).float()[None, None], frame.shape[2:]))
     return frame, float(np.mean(gains))
 

@@ -19,6 +19,7 @@ from restoration.merging.frame_blur import FrameBlur, tents, unwrapped, wrapped
 from restoration.psf.kernel import Psf
 
 _WIDEST = 24  # Pixels. B is cut off at this radius.
+_UNIFORM = 0.35  # B counts as uniform if B² differs from its mean over the frame by less than this share.
 _FLOOR = 0.01  # B is not inverted where it passes less than this.
 
 
@@ -27,7 +28,7 @@ class Fold:
 
     def __init__(self, scene: Tensor, nodes: tuple[int, ...]) -> None:
         self._scene, self._nodes, self._gradient = scene, nodes, torch.zeros_like(scene)
-        self._echo = scene.new_zeros(*nodes, 4 * _WIDEST + 1, 4 * _WIDEST + 1)  # The kernels' summed autocorrelation.
+        self._autocorrelation = scene.new_zeros(*nodes, 4 * _WIDEST + 1, 4 * _WIDEST + 1)
         self._weight, self._radii = 0.0, [0, 0]
 
     def add(self, kernels: Tensor, gradient: Tensor, weight: float) -> None:
@@ -38,21 +39,29 @@ class Fold:
         self._radii = [
             min(max(radius, side // 4 + 4), _WIDEST) for radius, side in zip(self._radii, sides, strict=True)
         ]
-        grid = [fast_length(max(2 * side, len(self._echo[0, 0]))) for side in sides]
-        echo = unwrapped(fft.irfft2(fft.rfft2(kernels, grid).abs().square_(), grid), [2 * _WIDEST] * 2)
-        echo = functional.interpolate(echo.permute(2, 3, 0, 1), self._nodes, mode="bilinear", align_corners=True)
-        self._echo.add_(echo.permute(2, 3, 0, 1), alpha=weight)
+        grid = [fast_length(max(2 * side, len(self._autocorrelation[0, 0]))) for side in sides]
+        autocorrelation = unwrapped(fft.irfft2(fft.rfft2(kernels, grid).abs().square_(), grid), [2 * _WIDEST] * 2)
+        autocorrelation = functional.interpolate(
+            autocorrelation.permute(2, 3, 0, 1), self._nodes, mode="bilinear", align_corners=True
+        )
+        self._autocorrelation.add_(autocorrelation.permute(2, 3, 0, 1), alpha=weight)
 
-    def folded(self, backend: str) -> tuple[Tensor, Psf]:
-        """Return the image y and the blur B."""
-        grid = [fast_length(2 * size) for size in self._echo.shape[2:]]
-        power = fft.rfft2(wrapped(_tapered(self._echo), grid)).real.clamp(min=0)
+    def folded(self, backend: str, prefers_one_psf: bool = False) -> tuple[Tensor, Psf]:
+        """Return the image y and the blur B.
+
+        With `prefers_one_psf`, B is a single PSF if it would vary little over the frame. That halves the solve's time.
+        """
+        autocorrelation, mean = self._autocorrelation, self._autocorrelation.mean((0, 1), keepdim=True)
+        if prefers_one_psf and (autocorrelation - mean).norm() < _UNIFORM * mean.expand_as(autocorrelation).norm():
+            autocorrelation = mean
+        grid = [fast_length(2 * size) for size in autocorrelation.shape[2:]]
+        power = fft.rfft2(wrapped(_tapered(autocorrelation), grid)).real.clamp(min=0)
         kernels = _tapered(unwrapped(fft.irfft2(power.sqrt(), grid), self._radii))
         kernels = kernels / kernels.sum((2, 3), keepdim=True)
         blur = FrameBlur(kernels, self._scene, backend)
         image, gradient = blur.forward(self._scene), functional.pad(self._gradient / self._weight, (_WIDEST,) * 4)
         for kernel, (rows, columns, tent) in zip(
-            kernels.flatten(0, 1), tents(self._nodes, image.shape[2:]), strict=True
+            kernels.flatten(0, 1), tents(autocorrelation.shape[:2], image.shape[2:]), strict=True
         ):
             part = gradient[..., rows.start : rows.stop + 2 * _WIDEST, columns.start : columns.stop + 2 * _WIDEST]
             grid = [fast_length(size) for size in part.shape[2:]]

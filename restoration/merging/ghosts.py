@@ -1,14 +1,16 @@
 """Finds where a frame shows something that its target does not, such as a moving object or a satellite's trail."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.missing import block_means
+from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.soft_masks import grown
 from restoration.merging.filters import band, grey, median, resized, smoothed
 
-# The difference is tested at half size, on two scales. Each has the σ of its smoothing and of its window, and the
+# The difference is tested at a reduced size, on two scales. Each has the σ of its smoothing and of its window, and the
 # ratios of squared difference to expected one at which trust begins to fall and at which it is gone. The coarse test
 # averages fewer independent values, so noise alone reaches higher ratios there.
 _SCALES = ((0.3, 1.3, 2.5, 4.5), (1.3, 1.6, 4.5, 8.0))
@@ -24,11 +26,13 @@ def agreement(difference: Tensor, target: Tensor, slack: float) -> Tensor:
     contrast by which the frame may differ besides, through aliasing or a slightly different blur.
     """
     is_known = ~difference.sum(0, keepdim=True).isnan()
-    half, scene = block_means(difference, 2, ceil_mode=True), grey(block_means(target, 2, ceil_mode=True))
-    gaps = half.sum(0, keepdim=True).isnan()
-    half, brightness, doubt = half.nan_to_num_(), smoothed(scene, 1.5), torch.zeros_like(scene)
+    factor = 4 if is_known.numel() > LARGE_PIXELS else 2
+    size = tuple(math.ceil(side / factor) for side in difference.shape[2:])
+    small, scene = resized(difference, size), grey(resized(target, size))
+    gaps = small.sum(0, keepdim=True).isnan()
+    small, brightness, doubt = small.nan_to_num_(), smoothed(scene, 1.5), torch.zeros_like(scene)
     for sigma, window, begin, end in _SCALES:
-        found = smoothed(smoothed(half, sigma).square_().mean(0, keepdim=True), window)
+        found = smoothed(smoothed(small, sigma).square_().mean(0, keepdim=True), window)
         expected = _typical(found.masked_fill(gaps, torch.nan), brightness)
         expected.add_(smoothed(band(scene, sigma, sigma + 1).square_(), window), alpha=slack**2)
         doubt = doubt.maximum(found.div_(expected).nan_to_num_(0.0).sub_(begin).div_(end - begin).clamp_(0, 1))

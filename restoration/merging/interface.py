@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,11 +19,14 @@ from restoration.options import AUTOMATIC, Options, is_auto
 from restoration.pipeline.batch import in_kind_of, observations, restore_array, with_type
 from restoration.provenance.record import psf_spec
 from restoration.provenance.repeat import load_record, recorded_options
+from restoration.psf.field import PsfField
 from restoration.psf.given import parse_psf, shows_instrument
-from restoration.psf.kernel import Psf
+from restoration.psf.kernel import Psf, as_weights
 from restoration.psf.optics import Optics
 from restoration.request import Request
-from restoration.result import Callback
+from restoration.result import Callback, Restoration
+
+_Result = TypeVar("_Result", bound=Restoration)
 
 
 def merge(
@@ -82,10 +85,21 @@ def merge(
         frame = np.asarray(frames[0]) if is_dask(frames[0]) else frames[0]
         with full_precision():
             return as_merged(restore_array(frame, Layout.of(frame.shape, 2, channel_axis), request, mask, callback))
-    result = merge_frames(Frames([f"frame {number}" for number in range(len(frames))], load, setting), index, callback)
-    given = frames[result.reference]
-    blur = in_kind_of(given, {"psf": result.psf, "field": result.field}, result.image)
-    return replace(result, image=like_input(result.image, given), **blur)
+
+    def watch(so_far: Restoration) -> bool | None:
+        return callback(_in_kind_of(frames[0], so_far)) if callback else None
+
+    names = [f"frame {number}" for number in range(len(frames))]
+    result = merge_frames(Frames(names, load, setting), index, watch if callback else None)
+    return _in_kind_of(frames[result.reference], result)
+
+
+def _in_kind_of(frame: Any, result: _Result) -> _Result:
+    """Return the result with tensors if the frame is a tensor, and with NumPy arrays otherwise."""
+    psf = as_weights(result.psf, "the PSF")
+    field = result.field and PsfField(as_weights(result.field.psfs, "the PSF field"))
+    blur = in_kind_of(frame, {"psf": psf, "field": field}, result.image)
+    return replace(result, image=like_input(result.image, frame), confidence=None, **blur)
 
 
 def merge_frames(frames: Frames, reference: int | None, callback: Callback | None = None) -> Merged:

@@ -63,6 +63,7 @@ class _Scene:
         self._curve, self.backend = light_curve(gamma), backend
         self.light = self.linear(image)
         self.grey = grey(self.light)
+        self.is_large = self.grey.numel() > LARGE_PIXELS
         self.whitened = kernel_fit.whitened(self.grey)
 
     def linear(self, image: Tensor) -> Tensor:
@@ -165,7 +166,7 @@ def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> _F
     for index in counted("fitting the frames", list(views)):  # The reference comes last.
         view, frame = views[index], burst.load(index)
         is_reference = view.homography is None
-        frame = frame if view.homography is None else warped(frame, view.homography, view.flow)
+        frame = frame if view.homography is None else warped(frame, view.homography, view.flow, is_quick=scene.is_large)
         plane = scene.in_grey(frame)
         for _ in range(fits):
             view.kernels = scene.refitted(plane, view.kernels, is_reference)
@@ -176,7 +177,7 @@ def _fold(burst: Burst, views: dict[int, _View], scene: _Scene, fits: int) -> _F
         fold.add(view.kernels, blur.adjoint(residual.mul_(trust)), weights[-1])
         if not is_reference:
             cover.add_(trust, alpha=weights[-1])
-    image, psf = fold.folded(scene.backend)
+    image, psf = fold.folded(scene.backend, prefers_one_psf=scene.is_large)
     return _Folded(scene.encoded(image), psf, sum(weights) ** -0.5, cover.div_(max(weights)))
 
 

@@ -148,11 +148,11 @@ class Target:
         return rescaled(_polished(detail, self._fine, _tracked(detail, self._fine, homography)), self._fine_factor)
 
 
-def warped(frame: Tensor, homography: np.ndarray, flow: Tensor | None = None) -> Tensor:
+def warped(frame: Tensor, homography: np.ndarray, flow: Tensor | None = None, is_quick: bool = False) -> Tensor:
     """Return the frame on the target's pixels, with NaN where it does not cover them.
 
     `flow` is a further displacement, as `residual_flow` returns it. Lanczos interpolation keeps the frame's
-    sharpness and its sum.
+    sharpness and its sum. With `is_quick` it is cubic instead, which blurs a little.
     """
     height, width = frame.shape[2:]
     columns, rows = torch.arange(width, dtype=torch.float32, device="cpu"), torch.arange(height, device="cpu")[:, None]
@@ -162,8 +162,8 @@ def warped(frame: Tensor, homography: np.ndarray, flow: Tensor | None = None) ->
     across, down, scale = (a * columns + (b * rows + c) for a, b, c in homography.tolist())
     across, down = across.div_(scale), down.div_(scale)
     is_outside = ((across - (width - 1) / 2).abs_() > width / 2) | ((down - (height - 1) / 2).abs_() > height / 2)
-    places = across.numpy(), down.numpy()
-    moved = by_plane(lambda plane: cv2.remap(plane, *places, cv2.INTER_LANCZOS4, None, cv2.BORDER_REPLICATE), frame)
+    places, method = (across.numpy(), down.numpy()), cv2.INTER_CUBIC if is_quick else cv2.INTER_LANCZOS4
+    moved = by_plane(lambda plane: cv2.remap(plane, *places, method, None, cv2.BORDER_REPLICATE), frame)
     return moved.masked_fill_(is_outside, math.nan)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from restoration.errors import InputError, warn
 from restoration.formats.picture import Picture
 from restoration.formats.reading import open_picture, read_window
-from restoration.formats.video import Clip, is_clip
+from restoration.formats.video import Clip, is_clip, is_video
 
 
 class StoredFrame(NamedTuple):
@@ -65,7 +65,7 @@ def _axes_of_frames(picture: Picture) -> list[int]:
 
 
 def _whole(path: Path, series: int = 0) -> Picture:
-    if is_clip(path):
+    if is_video(path):
         raise InputError(f"{path} is a clip, which must be the only input of a merge")
     if _axes_of_frames(picture := open_picture(path, series)):
         raise InputError(f"{path} holds several frames, so it must be the only input of a merge")

@@ -111,11 +111,14 @@ def test_a_single_frame_is_restored():
 
 
 def test_the_record_repeats_the_merge_and_progress_is_reported():
-    frames, stages = eight_bit_burst(), []
+    frames, stages, seen = eight_bit_burst(), [], []
     listener = progress.Listener()
     listener.advance = lambda *report: stages.append(report)
     with progress.heard_by(listener):
-        result = merge(frames, reference=2, psf=np.ones((1, 2)), regularizer="itv", lam=1e-3, max_iter=3)
+        result = merge(
+            frames, reference=2, psf=np.ones((1, 2)), regularizer="itv", lam=1e-3, max_iter=3, callback=seen.append
+        )
+    assert isinstance(seen[-1].image, np.ndarray) and seen[-1].image.shape == frames[0].shape
     assert {("measuring the frames", 4, 4), ("merging", 3, 3)} <= set(stages)
     assert psnr(merge(frames, like=json.loads(json.dumps(result.record))).image, result.image) > 100
 

@@ -107,7 +107,7 @@ def test_files_that_do_not_fit_are_dropped_by_name(osga):
     Path("burst/+broken.png").write_bytes(Path("burst/0.png").read_bytes()[:300])
     summary, errors = merged(osga, "burst")
     assert set(summary["dropped"]) == {"cup.png", "small.png", "+broken.png"} and summary["used"] == [1, 2, 3, 4]
-    assert "dropped small.png (its size is 60×50" in errors and "dropped cup.png (it does not show" in errors
+    assert "dropped small.png (its size is 60×50" in errors and "dropped cup.png (it cannot be matched" in errors
 
 
 def test_a_single_file_is_restored(osga):
@@ -138,7 +138,7 @@ def test_the_record_describes_the_merge_and_repeats_it(osga):
         (["burst", "-o", "burst/1.png", "--force"], "would overwrite the input"),
         (["burst", "-o", "other.png"], "already exists"),
         (["burst", "-o", "out.mp4"], "its name must end in"),
-        (["burst/0.png", "other.png"], "does not show the scene"),
+        (["burst/0.png", "other.png"], "cannot be matched to the scene"),
         (["empty"], "there are no images"),
         (["text.mp4"], "cannot read text.mp4"),
     ],
