@@ -24,6 +24,7 @@ _TILES = 12  # The frames are compared on this many tiles along each axis.
 _DETAIL = 0.8, 2.5  # The σ in pixels of the two Gaussians whose difference is compared.
 _SHAKEN = 1.3  # Two frames differ in their blur if their detail's energy along some direction differs by this factor.
 _MUCH_SHARPER = 2.0  # A ratio of the energies of a tile's detail.
+_ISOTROPIC = 0.35  # A tile has detail in all directions if the weakest has this share of the strongest's energy.
 _SAME_CONTENT = 0.7  # The least correlation of a tile's coarse structure in two frames. A moving object has less.
 _FOCUS_SHARE = 0.1  # In a focus stack, at least this share of the tiles is much sharper in another frame.
 _SHARPEST = 12, 3  # Of a long clip, only the sharpest frames matter. Out of so many of them, so many are compared.
@@ -82,7 +83,7 @@ def _energies(plane: Tensor) -> Tensor:
     detail = band(plane, *_DETAIL)
     upper, lower = detail[:, :, :-1], detail[:, :, 1:]
     slopes = upper.diff(), upper - lower, upper[..., :-1] - lower[..., 1:], upper[..., 1:] - lower[..., :-1]
-    return torch.cat([_tile_means(slope.square_()) for slope in slopes])
+    return torch.cat([_tile_means(slope.square_()) / span for slope, span in zip(slopes, (1, 1, 2, 2), strict=True)])
 
 
 def _compared(frame: Tensor, reference: Tensor) -> _Pair:
@@ -97,6 +98,13 @@ def _compared(frame: Tensor, reference: Tensor) -> _Pair:
     strength = torch.maximum(own, other).sum(0) * is_covered
     is_detailed = strength >= strength.quantile(0.6)
     logs = (own / other)[:, is_detailed].log().nan_to_num(0.0, 0.0, 0.0).median(1).values
-    ratios = own.sum(0) / other.sum(0)
-    sharper, softer = ratios > _MUCH_SHARPER, ratios < 1 / _MUCH_SHARPER
-    return _Pair(is_same & sharper, is_same & softer, logs.abs().max().exp().item(), noise)
+    sharper, softer = is_same & _is_in_better_focus(own, other), is_same & _is_in_better_focus(other, own)
+    return _Pair(sharper, softer, logs.abs().max().exp().item(), noise)
+
+
+def _is_in_better_focus(own: Tensor, other: Tensor) -> Tensor:
+    """Return, for each tile, whether the first energies are much the greater along all directions.
+
+    A tile whose edges all run one way cannot tell: a shake along them leaves it sharp too.
+    """
+    return (own > _MUCH_SHARPER * other).all(0) & (own.amin(0) > _ISOTROPIC * own.amax(0))

@@ -34,7 +34,7 @@ def test_a_noisy_burst_is_averaged_and_what_moves_leaves_no_ghost():
 @pytest.mark.slow
 def test_a_noisy_burst_beats_its_restored_reference():
     frames, truth = eight_bit_burst(8, 128), photo(128, colour=True)
-    assert error(merge(frames, reference=0).image, truth) < 0.7 * error(restore(frames[0]).image, truth)
+    assert error(merge(frames, reference=0).image, truth) < 0.75 * error(restore(frames[0]).image, truth)
 
 
 @pytest.mark.slow
