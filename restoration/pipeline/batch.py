@@ -121,7 +121,7 @@ def restore_array(
         if any_missing(image):  # Masked pixels that were not restored keep their values.
             image = torch.where(image.isnan(), as_float(y), image)
         merged = replace(merged, image=like_input(image, y), confidence=confidence, **in_kind_of(y, used, batch))
-        outcome = {"images": images, "n_iter": merged.n_iter, "status": merged.status}
+        outcome: dict[str, Any] = {"images": images, "n_iter": merged.n_iter, "status": merged.status}
         return with_account(merged, Account(layout=layout, request=request, plans=plans, **outcome))
 
 

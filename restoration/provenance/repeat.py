@@ -76,7 +76,7 @@ def repeated_request(record: Record, given: dict[str, Any], subject: Subject) ->
     """
     if unknown := set(given) - {field.name for field in fields(Options)}:
         raise InputError(f"like cannot be combined with {min(unknown)}")
-    facts = {"has_mask": subject.has_mask, "was_restored": subject.was_restored}
+    facts: dict[str, Any] = {"has_mask": subject.has_mask, "was_restored": subject.was_restored}
     facts |= {"channel_names": subject.channel_names} if subject.channel_names else {}
     recorded = Request(psf=_psf(record), lams=record.lams, subject=record.subject, **recorded_options(record))
     request = replace(recorded.about(**facts), **given)

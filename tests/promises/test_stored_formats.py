@@ -12,6 +12,7 @@ import torch
 import zarr
 
 from osga_torch import OSGA
+from restoration.formats.reading import read_picture
 
 HERE = Path(__file__).parent
 INPUTS_TIME = 1_700_000_000  # The later fixtures were made from inputs with this modification time.
@@ -114,3 +115,17 @@ def test_a_version_1_ledger_skips_its_own_work_and_no_other(osga, unpack, comman
     rows = [json.loads(line) for line in output.splitlines()]
     assert status == 0 and [(row["skipped"], row["n_iter"]) for row in rows] == [(True, 5)] * 2
     assert osga(*command.split(), "--max-iter", 6)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("output", "source"), json.loads(zipfile.Path(HERE / "record-v1.zip", "inputs.json").read_text()).items()
+)
+@pytest.mark.filterwarnings("ignore::restoration.RestorationWarning")
+def test_a_version_1_record_is_found_described_and_repeated(osga, output, source):
+    """There is an output in each format that has room for a record."""
+    shutil.unpack_archive(HERE / "record-v1.zip")
+    assert "were processed with osga-torch 0.1.0" in osga("methods", output)[1]
+    status, printed, _ = osga("restore", source, "--like", output, "-o", f"again-{output}")
+    assert status == 0 and printed.startswith("Repeated from the record.")
+    stored, again = (np.asarray(read_picture(Path(name)).pixels, float) for name in (output, f"again-{output}"))
+    assert np.linalg.norm(again - stored) < 0.005 * np.linalg.norm(stored)

@@ -35,7 +35,7 @@ class PowerCost:
         radius = down.hypot(across)
         is_used = (radius > _MIN_WAVES / side) & (radius < 0.5) & ((across > 0) | (down > 0))  # Up to Nyquist.
         self._grid, self._used = (side, side), is_used.nonzero(as_tuple=True)
-        self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, *self._used]
+        self._powers = _power(torch.fft.rfft2(patches * taper)).sum(0)[:, self._used[0], self._used[1]]
         self._noise = noise**2 * gradient_power(down, across)[self._used]
         self._overlap = torch.fft.irfft2(_power(torch.fft.rfft2(taper)), self._grid)  # The taper fades long lags.
 

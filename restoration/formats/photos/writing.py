@@ -96,6 +96,7 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         file.write(b"P6\n%d %d\n65535\n" % pixels.shape[1::-1] + pixels.astype(">u2").tobytes())
     elif kind == "WEBP" and picture.record:
         _as_image(pixels).save(buffer := io.BytesIO(), kind, **_pillow_options(picture, name))
-        file.write(webp.with_record(buffer.getvalue(), picture.record, *pixels.shape[1::-1], picture.has_alpha))
+        height, width = pixels.shape[:2]
+        file.write(webp.with_record(buffer.getvalue(), picture.record, width, height, picture.has_alpha))
     else:
         _as_image(pixels).save(file, kind, **_pillow_options(picture, name))
