@@ -1,9 +1,10 @@
 """Scores `restore` with no option on generated photos of every kind, on real pairs, and on photos that need nothing."""
 
 import itertools
+import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -15,13 +16,13 @@ from benchmarks import cases
 from benchmarks.report import show
 from restoration import psnr, restore
 from restoration.training.drawings import DRAWINGS, drawn
+from restoration.training.gain_loss import UNHARMED
 from restoration.training.scenes import crop
 from restoration.training.synthetic_photos import KINDS, MARGIN, shoot
 
 # No network was trained on these, nor on the drawings of these seeds.
 _SCENES = ("astronaut", "coffee", "chelsea", "rocket", "motorcycle", "immunohistochemistry", "camera", "barbara")
 _SIDE, _FIRST_SEED, _BORDER = 256, 10**6, 24
-_UNHARMED = 40  # A photo that needs nothing counts as having this PSNR, so only a visible change is a loss.
 
 
 def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
@@ -41,24 +42,38 @@ def score(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     return psnr(best[inner], truth[inner]), float(structural_similarity(best[inner], truth[inner], data_range=1))
 
 
-def gain(kind: str, number: int, side: int = _SIDE) -> float:
-    """Return the gain in dB on one seeded, generated photo."""
-    rng = np.random.default_rng([_FIRST_SEED, list(KINDS).index(kind), number])
+class Outcome(NamedTuple):
+    """What `restore` did to one generated photo, in dB."""
+
+    gain: float
+    surprise: float  # How far `expected_gain` lay from that gain. It is NaN if the photo was left unchanged.
+
+
+def outcome(kind: str, number: int, side: int = _SIDE) -> Outcome:
+    """Return the outcome on one seeded, generated photo."""
+    rng = np.random.default_rng([_FIRST_SEED, KINDS.index(kind), number])
     shot = shoot(rng, kind, *(_scene(rng, side + 2 * MARGIN) for _ in range(2)))
-    photo, *truths = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth, shot.noiseless))
+    photo, *truths = (np.moveaxis(one, 0, -1).squeeze() for one in (shot.photo, shot.truth, shot.truth_for(shot.photo)))
     with warnings.catch_warnings(action="ignore"):
-        result = restore(cases.eight_bits(photo)).image
+        result = restore(cases.eight_bits(photo))
     # What is sharp but noisy may be left alone, or denoised.
-    return max(min(score(result, truth)[0], _UNHARMED) - min(score(photo, truth)[0], _UNHARMED) for truth in truths)
+    gain = max(min(score(result.image, one)[0], UNHARMED) - min(score(photo, one)[0], UNHARMED) for one in truths)
+    is_predicted = result.changed and result.expected_gain is not None
+    return Outcome(gain, abs(result.expected_gain - gain) if is_predicted else math.nan)
 
 
 def generated(shots: int) -> None:
-    """Print the mean gain and the worst loss for each kind of generated photo."""
-    gains = {kind: [gain(kind, number) for number in range(shots)] for kind in KINDS}
-    gains["all"] = list(itertools.chain(*gains.values()))
-    gains[f"long shake, at {2 * _SIDE} pixels"] = [gain("long shake", number, 2 * _SIDE) for number in range(shots)]
-    rows = [[kind, len(found), f"{np.mean(found):.2f}", f"{min(*found, 0):.2f}"] for kind, found in gains.items()]
-    show("Generated shots, nothing given: dB", ["kind", "shots", "mean gain", "worst loss"], rows)
+    """Print the gains, the losses and the error of `expected_gain` for each kind of generated photo."""
+    found = {kind: [outcome(kind, number) for number in range(shots)] for kind in KINDS}
+    found["all"] = list(itertools.chain(*found.values()))
+    found[f"long shake, at {2 * _SIDE} pixels"] = [outcome("long shake", number, 2 * _SIDE) for number in range(shots)]
+    rows = []
+    for kind, outcomes in found.items():
+        gains, surprises = np.transpose(outcomes)
+        surprise = f"{np.nanmedian(surprises):.2f}" if np.isfinite(surprises).any() else ""
+        rows.append([kind, len(gains), f"{gains.mean():.2f}", (gains < -0.5).sum(), f"{min(*gains, 0):.2f}", surprise])
+    columns = ["kind", "shots", "mean gain", "losses over 0.5", "worst loss", "median error of expected_gain"]
+    show("Generated shots, nothing given: dB", columns, rows)
 
 
 def real(data: Path | None) -> None:

@@ -1,70 +1,100 @@
 """Trains the networks on a folder of sharp photos. Run it again to resume."""
 
 import argparse
-import multiprocessing
+import shutil
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from restoration.learned.blur_classifier import BlurClassifier
 from restoration.learned.blur_segmenter import BlurSegmenter
 from restoration.learned.denoiser import Denoiser
 from restoration.learned.fusion_network import FusionNetwork
-from restoration.learned.network import Prior
-from restoration.learned.weights import load_weights, save_weights
+from restoration.learned.gain_predictor import GainPredictor
+from restoration.learned.network import CameraPrior, Prior
+from restoration.learned.weights import FOLDER, load_weights, save_weights, trained, weights_file
 from restoration.training.classifier_loss import classifier_loss
 from restoration.training.denoiser_loss import denoiser_loss
-from restoration.training.fusion_loss import CASES, Cases, fusion_loss
-from restoration.training.loop import train
-from restoration.training.prior_loss import prior_loss
+from restoration.training.example_store import stored_examples
+from restoration.training.examples import Example
+from restoration.training.fusion_loss import fusion_loss, restorations
+from restoration.training.gain_loss import gain_loss, outcomes
+from restoration.training.loop import LossFunction, train
+from restoration.training.prior_loss import camera_prior_loss, prior_loss
 from restoration.training.scenes import Scenes
 from restoration.training.segmenter_loss import segmenter_loss
 
-# Each network, its loss, and the steps that made the weights in the package.
-RECIPES: dict[str, tuple[Any, Any, int]] = {
-    "denoiser": (Denoiser, denoiser_loss, 27_000),
-    "prior": (Prior, prior_loss, 12_000),
-    "blur_classifier": (BlurClassifier, classifier_loss, 17_000),
-    "blur_segmenter": (BlurSegmenter, segmenter_loss, 24_000),
-    "fusion_network": (FusionNetwork, fusion_loss, 96_400),
+EXAMPLES = 3000
+
+
+class Recipe(NamedTuple):
+    """How one network is trained."""
+
+    network: type[nn.Module]
+    loss: LossFunction
+    steps: int
+    # Turns the training examples into the loss's data. Without it, the loss draws on the scenes themselves.
+    prepare: Callable[[Iterable[Example]], Any] | None = None
+    parent: type[nn.Module] | None = None  # The trained network that this one starts from, by its `start_from`.
+    rate: float = 1.0  # It scales the learning rates.
+
+
+# Each network depends only on those above it.
+RECIPES = {
+    "denoiser": Recipe(Denoiser, denoiser_loss, 27_000),
+    "prior": Recipe(Prior, prior_loss, 12_000),
+    "camera_prior": Recipe(CameraPrior, camera_prior_loss, 900, parent=Prior, rate=0.4),
+    "blur_classifier": Recipe(BlurClassifier, classifier_loss, 18_800),
+    "blur_segmenter": Recipe(BlurSegmenter, segmenter_loss, 27_600),
+    "fusion_network": Recipe(FusionNetwork, fusion_loss, 99_500, restorations),
+    "gain_predictor": Recipe(GainPredictor, gain_loss, 1_500, outcomes, rate=3.0),
 }
 
 
-def train_one(name: str, arguments: argparse.Namespace) -> None:
-    kind, loss, steps = RECIPES[name]
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+def train_one(name: str, scenes: Scenes, arguments: argparse.Namespace) -> Path:
+    """Train the network of that name, and return the file of its weights."""
+    recipe = RECIPES[name]
     torch.manual_seed(arguments.seed)
-    network, checkpoint = kind(), arguments.output / f"{name}-checkpoint.pt"
+    network: Any = recipe.network()
     if arguments.further:
         load_weights(network)
-    material: Any = Scenes(arguments.photos)
-    if name == "fusion_network":  # It learns from the package's own restorations of these scenes.
-        scenes, material = material, Cases(arguments.output / "cases")
-        material.make(scenes, arguments.cases)
-    train(network, loss, material, arguments.steps or steps, arguments.seed, checkpoint, arguments.rate)
+    elif recipe.parent:
+        network.start_from(trained(recipe.parent, torch.device("cpu")))
+    examples = stored_examples(scenes, arguments.output / "examples", arguments.examples)
+    data = recipe.prepare(examples) if recipe.prepare else scenes
+    steps, checkpoint = arguments.steps or recipe.steps, arguments.output / f"{name}-checkpoint.pt"
+    train(network, recipe.loss, data, steps, arguments.seed, checkpoint, arguments.rate or recipe.rate)
     save_weights(network, arguments.output)
+    return weights_file(network, arguments.output)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path, help="a folder of sharp photos")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/weights"), help="default: %(default)s")
-    parser.add_argument("--only", choices=RECIPES, help="default: all, on one core each")
+    parser.add_argument("--only", choices=RECIPES, help="default: all, one after another")
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
-    parser.add_argument("--cases", type=int, default=CASES, help="the fusion network's examples (default: %(default)s)")
+    parser.add_argument("--examples", type=int, default=EXAMPLES, help="restorations to learn from (%(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the weights in the package")
-    parser.add_argument("--rate", type=float, default=1.0, help="scales the learning rates (default: %(default)s)")
+    parser.add_argument("--rate", type=float, help="scales the learning rates (default: the network's own)")
+    parser.add_argument("--install", action="store_true", help="put each network in the package before the next trains")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if not arguments.photos.is_dir():
         parser.error(f"{arguments.photos} is not a folder")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    names = [name for name in RECIPES if arguments.only in (None, name)]
-    with multiprocessing.get_context("spawn").Pool(len(names)) as pool:
-        pool.starmap(train_one, [(name, arguments) for name in names])
-    print(f"Copy the .npz files in {arguments.output} to restoration/learned to use them.")
+    torch.set_flush_denormal(True)
+    scenes = Scenes(arguments.photos)
+    for name in [arguments.only] if arguments.only else RECIPES:
+        weights = train_one(name, scenes, arguments)
+        if arguments.install:
+            shutil.copy(weights, FOLDER)
+            trained.cache_clear()
+    if not arguments.install:
+        print(f"Copy the .npz files in {arguments.output} to restoration/learned to use them.")
 
 
 if __name__ == "__main__":

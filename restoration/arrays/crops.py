@@ -71,3 +71,8 @@ def informative_window(image: Tensor, psf_shape: Sequence[int], pixels: int = CR
 def informative_crop(image: Tensor, psf_shape: Sequence[int], pixels: int = CROP_PIXELS) -> Tensor:
     """Return the most informative crop of a (channels, depth, height, width) image."""
     return image[:, *informative_window(image, psf_shape, pixels)].contiguous()
+
+
+def relative_to(window: Sequence[slice], outer: Sequence[slice]) -> Window:
+    """Return the window counted from the corner of an outer one."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, outer, strict=True))

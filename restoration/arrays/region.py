@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from restoration.arrays.crops import relative_to
 from restoration.errors import InputError
 
 _FADE_SHARE = 0.15  # The change fades in over this share of the region's shorter side,
@@ -75,6 +76,16 @@ class Region:
         return slice(0, depth), *(
             slice(max(one.start - margin, 0), min(one.stop + margin, size)) for one, size in pairs
         )
+
+    def overlap(self, window: Sequence[slice]) -> tuple[slice, ...] | None:
+        """Return the part of a (depth, height, width) window that lies in the bounding box, or None if none does."""
+        pairs = zip(window[1:], (self.rows, self.columns), strict=True)
+        spans = [slice(max(one.start, own.start), min(one.stop, own.stop)) for one, own in pairs]
+        return (window[0], *spans) if all(span.start < span.stop for span in spans) else None
+
+    def own(self, window: Sequence[slice]) -> tuple[slice, ...]:
+        """Return a (depth, height, width) window of the picture, counted from the bounding box's corner instead."""
+        return relative_to(window, (slice(0, None), self.rows, self.columns))
 
     def shares(self, window: Sequence[slice], shape: Sequence[int]) -> np.ndarray:
         """Return the weight of the restoration at each pixel of the window: 0 outside the region, rising to 1 inside.

@@ -17,7 +17,7 @@ from restoration.blind.budget import budget_for
 from restoration.blind.constants import BRIGHT
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import PHOTO_WHITE
-from restoration.learned.fusion_network import Assessment, FusionNetwork, blend_weights
+from restoration.learned.fusion_network import FUSION_NETWORKS, Assessment, blend_weights
 from restoration.learned.tiling import apply_fusion_network
 from restoration.learned.weights import trained
 
@@ -26,13 +26,14 @@ _PALE = (0.6, 0.8)  # Fractions of white. Over this range of its darkest channel
 _MIN_WEIGHT = 0.15  # Blending weight. Below it the photo is kept exactly, so that a sharp background does not change.
 
 
-def assess(photo: Tensor, restored: Tensor, white: float, backend: str, reduction: int = 1) -> Assessment:
-    """Return the network's own assessment of a restoration, for which it sees both images at 1/reduction of their size.
+def assess(photo: Tensor, restored: Tensor, plan: Plan, white: float, backend: str, reduction: int = 1) -> Assessment:
+    """Return the network's assessment of a plan's result, for which it sees both images at 1/reduction of their size.
 
     The values lie on [0, white]. The corrected image and the blending logits are at full size. The map of predicted
     gains in PSNR stays at the reduced size.
     """
-    photo, network = _filled_from(restored, photo), trained(FusionNetwork, photo.device, backend)
+    photo = _filled_from(restored, photo)
+    network = trained(FUSION_NETWORKS[plan.method.fusion_version], photo.device, backend)
     if reduction == 1:
         return apply_fusion_network(network, photo, restored, white)
     small_photo, small = (functional.avg_pool2d(image, reduction, ceil_mode=True) for image in (photo, restored))
@@ -52,7 +53,7 @@ def assess_for_fusion(
     network's artefact correction is not applied to it.
     """
     reduction = 2 if plan.psf.length > budget_for(pixels).long_blur else 1
-    corrected, logit, gain = assess(photo, restored, white, backend, reduction)
+    corrected, logit, gain = assess(photo, restored, plan, white, backend, reduction)
     corrected = restored if plan.method.logit_bias else corrected.lerp_(restored, 1 - _CORRECTION)
     logit.add_(plan.method.logit_bias)
     if (bias := logit_bias_of_steps(plan, photo)) is not None:

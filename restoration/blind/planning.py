@@ -9,65 +9,61 @@ from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop
 from restoration.arrays.missing import any_missing
 from restoration.blind import messages, scoring, search, selection
 from restoration.blind.budget import MIN_SIDE
+from restoration.blind.comparison import Choice, compare, expected_gain
 from restoration.blind.estimators import Round, linear_motion
 from restoration.blind.evidence.grey import luma
 from restoration.blind.evidence.noise import is_only_noise
 from restoration.blind.evidence.scene import Evidence, gather_evidence
 from restoration.blind.messages import NoBlur
-from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.records import Transfer
 from restoration.blind.settings.completion import complete_plan
 from restoration.blind.settings.highlights import with_highlight_steps
 from restoration.choose.plan import Action, Plan
 from restoration.choose.shared.sample import Sample
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
+from restoration.steps.colour_blur import ColourBlur
 
 
 def plan_blind_deblurring(screened: Tensor, plan: Plan, request: Request, sample: Sample) -> Plan:
-    """Return a complete plan for a photo: fuse the results of the best hypotheses, solve for one, or remove no blur.
+    """Return a complete plan for a photo: fuse the results of the best hypotheses, or remove no blur.
 
     `screened` is the sample's (channels, 1, height, width) image after the plan's own steps.
     """
-
-    def without_blur(reason: NoBlur) -> Plan:
-        return complete_plan(screened, _without_blur(screened, plan, request, sample, reason), request, sample)
-
-    def without_fusion(hypothesis: Hypothesis) -> Plan:
-        full_size = replace(hypothesis, psf=hypothesis.psf.enlarged(evidence.reduction))
-        return complete_plan(screened, scoring.with_hypothesis(plan, full_size), request, sample)
-
     if reason := _why_no_blur_can_show(screened):
-        return without_blur(reason)
+        return complete_plan(screened, _without_blur(screened, plan, request, sample, reason), request, sample)
     # SciPy's small products would wake its own threads, which then spin on the cores that torch's threads need.
     with threadpool_limits(1, "blas"):
         evidence = gather_evidence(screened, plan, request, sample, may_add_steps=True)
         scores = search.tune_all(evidence, search.screen_uniform(evidence))
         for unscored in search.proposals(evidence, scores, Round.UNSCORED):
-            if selection.overrules(unscored, scores.tuned, evidence.facts):
-                return with_highlight_steps(without_fusion(unscored), request)
-        components = _components(evidence, scores)
-    if components:
-        return _fusion_of(components, plan, evidence)
-    if text := selection.clearest_text(scores.screened, evidence.facts):
-        return without_fusion(text)
-    return without_blur(_why_none_was_chosen(evidence))
+            if selection.overrules(unscored, scores.tuned):
+                plan = scoring.with_hypothesis(plan, replace(unscored, psf=unscored.psf.enlarged(evidence.reduction)))
+                return with_highlight_steps(complete_plan(screened, plan, request, sample), request)
+        choice = compare(evidence, selection.shortlist(scores.tuned))
+        if choice.plans and selection.is_worth_it((gain := expected_gain(evidence, choice)).of_deblurring):
+            return replace(_fusion_of(choice.plans, plan, evidence), expected_gain=gain.in_all)
+        if plan.sensor.is_noisy:
+            plan = replace(plan, expected_gain=expected_gain(evidence, Choice([], [])).in_all)
+    plan = _without_blur(screened, plan, request, sample, _why_none_was_chosen(evidence))
+    return complete_plan(screened, plan, request, sample)
 
 
-def with_single_psf(screened: Tensor, plan: Plan, request: Request, sample: Sample) -> tuple[Plan, bool]:
-    """Return the plan with one estimated PSF and nothing tuned, and whether that PSF is a shake of free shape.
+def with_single_psf(screened: Tensor, plan: Plan, request: Request, sample: Sample) -> tuple[Plan, Transfer]:
+    """Return the plan with one estimated PSF and nothing tuned, and what is left to do about its transfer function.
 
     This serves a request whose model rules out fusion, and `psf="motion:auto"`.
     """
     if request.psf is Unknown.MOTION:
-        return with_linear_motion(screened, plan, request), False
+        return with_linear_motion(screened, plan, request), Transfer.TEST
     if reason := _why_no_blur_can_show(screened):
-        return _without_blur(screened, plan, request, sample, reason), False
+        return _without_blur(screened, plan, request, sample, reason), Transfer.TEST
     with threadpool_limits(1, "blas"):
         evidence = gather_evidence(screened, plan, request, sample, may_add_steps=False)
         scores = search.screen_uniform(evidence)
-    if best := scores.winner or selection.clearest_text(scores.screened, evidence.facts):
-        return scoring.with_hypothesis(plan, best), best.kind is Kind.SHAKE
-    return _without_blur(screened, plan, request, sample, _why_none_was_chosen(evidence)), False
+    if scores.winner:
+        return scoring.with_hypothesis(plan, scores.winner), scores.winner.transfer
+    return _without_blur(screened, plan, request, sample, _why_none_was_chosen(evidence)), Transfer.TEST
 
 
 def with_linear_motion(screened: Tensor, plan: Plan, request: Request) -> Plan:
@@ -75,15 +71,6 @@ def with_linear_motion(screened: Tensor, plan: Plan, request: Request) -> Plan:
     with threadpool_limits(1, "blas"):
         line = linear_motion.find_only_line(screened, plan.bounds[1] == 1, request.backend)
     return plan if line is None else replace(plan, psf=line.psf, motion=line.motion)
-
-
-def _components(evidence: Evidence, scores: Scores) -> list[Plan]:
-    """Return the plans whose results are to be fused, the most used first. There may be none."""
-    plans = selection.shortlist(scores.tuned, evidence.facts)
-    if not plans or not selection.needs_comparison(scores.tuned, evidence.facts):
-        return plans[-1:]
-    plans, usages = scoring.compare(evidence, plans)
-    return [plans[index] for index in selection.to_fuse(usages, evidence.facts)]
 
 
 def _fusion_of(components: list[Plan], plan: Plan, evidence: Evidence) -> Plan:
@@ -115,7 +102,10 @@ def _why_none_was_chosen(evidence: Evidence) -> NoBlur:
 
 def _without_blur(screened: Tensor, plan: Plan, request: Request, sample: Sample, reason: NoBlur) -> Plan:
     """Return a plan that copies the picture, or one that only denoises it if it is noisy or λ was given."""
-    if not request.finds_lam or plan.sensor.noise != "gaussian" or plan.sensor.is_noisy:
+    needs_denoising = not request.finds_lam or plan.sensor.noise != "gaussian" or plan.sensor.is_noisy
+    if any(isinstance(step, ColourBlur) for step in plan.steps):
+        return plan if needs_denoising and plan.denoising is None else replace(plan, action=Action.APPLY_STEPS)
+    if needs_denoising:
         return plan.saying(messages.DENOISED.format(reason.value))
     # The pixels outside a region's mask are hidden from the search, but they are not missing.
     has_gaps = (request.region is None or request.region.mask is None) and any(map(any_missing, sample.parts))

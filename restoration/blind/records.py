@@ -15,11 +15,7 @@ class Facts(NamedTuple):
 
     budget: Budget
     is_document: bool
-    is_slight: bool
-    has_clear_blur: bool
-    is_uniform_defocus: bool
     may_have_long_blur: bool
-    is_high_iso: bool = False
 
 
 class Kind(Enum):
@@ -29,7 +25,15 @@ class Kind(Enum):
     PARAMETRIC = auto()  # One kernel of a motion with few parameters, such as a straight line.
     SHAKE = auto()  # One kernel of any shape, which may be refined.
     VARYING = auto()  # A PSF field for the whole frame.
-    MOVING_OBJECT = auto()  # A PSF field for one object, with a step that protects the background.
+    OBJECT = auto()  # The blur of one object, with a step that protects the background.
+
+
+class Transfer(Enum):
+    """What is left to do about the transfer function, which decides whether the blur acted on linear values."""
+
+    TEST = auto()  # The PSF suits linear and encoded values alike, so a test decides.
+    TEST_AND_REFIT = auto()  # The PSF was fitted to encoded values, and must be fitted again to suit linear ones.
+    KEEP = auto()  # A kernel was fitted to each kind of values, so choosing the kernel has decided it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,8 @@ class Hypothesis:
     description: str  # It completes the message "Removed …", and gives sizes in the photo's own pixels.
     motion: tuple[float, float] | None = None  # A straight line's length in the photo's pixels, and its degrees.
     steps: tuple[Step, ...] = ()  # Steps that its plan needs.
+    gamma: str | float | None = None  # The transfer function, if the PSF was fitted to linear values.
+    transfer: Transfer = Transfer.TEST
 
 
 class Trial(NamedTuple):
@@ -69,7 +75,6 @@ class Tuned:
     gain: float  # The predicted gain in dB on the most informative crop.
     is_confirmed: bool = False  # Whether that gain is high, and the plan also suits the budget's other crops.
     shows_everywhere: bool = False  # Whether the kernel's zeros show in the spectrum of each quarter of the picture.
-    is_fallback: bool = False  # Whether it is tried only on the blur map's word, having gained little in screening.
 
 
 class Scores(NamedTuple):
@@ -77,7 +82,6 @@ class Scores(NamedTuple):
 
     screened: tuple[Screened, ...] = ()
     winner: Hypothesis | None = None  # The best uniform hypothesis, once screening is over and if there is one.
-    is_fallback: bool = False  # Whether the winner is the defocus fallback. See `Tuned`.
     tuned: tuple[Tuned, ...] = ()
 
 

@@ -3,23 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
-
-from restoration import progress
 from restoration.blind import selection
 from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
-from restoration.blind.evidence.grey import encoded_grey, linear_grey
-from restoration.blind.evidence.noise import with_coarse_noise
+from restoration.blind.evidence.grey import grey_under
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.evidence.spectrum import spectrum_of
 from restoration.blind.fitting.pyramid import refitted
-from restoration.blind.fusion import assess_for_fusion, fusion_weights
-from restoration.blind.records import Hypothesis, Kind, Screened, Tuned, Usage
+from restoration.blind.records import Hypothesis, Kind, Screened, Transfer, Tuned
 from restoration.blind.selection import CLEAR_GAIN, CONCLUSIVE_GAIN, CONVINCING_SUPPORT, FAIR_GAIN
 from restoration.blind.settings.completion import complete_plans
 from restoration.blind.settings.transfer import transfer_to_try
-from restoration.blind.trials import deconvolve, request_for_crops, trial_crop, trial_windows, try_kernel, try_plan
-from restoration.choose.plan import Hints, Plan
+from restoration.blind.trials import trial_crop, try_kernel, try_plan
+from restoration.choose.plan import Plan
 from restoration.psf.kernel import normalised
 from restoration.steps.still import Spared
 
@@ -39,10 +34,10 @@ def screen(evidence: Evidence, screened: Sequence[Screened]) -> tuple[Screened, 
     If there are several contenders and any is long, all are compared at half size. Unless a long one wins there, trials
     at full size follow.
     """
-    pool = selection.contenders(screened, evidence.facts)
+    pool = selection.contenders(screened)
     if len(pool) > 1 and any(map(selection.is_long, pool)):
         screened = [_tried_at_half_size(evidence, one) if one in pool else one for one in screened]
-        pool = selection.contenders(screened, evidence.facts)
+        pool = selection.contenders(screened)
         if selection.long_leader(pool, evidence.facts):
             return tuple(screened)
         pool = [one for one in pool if one is selection.half_size_leader(pool) or not selection.is_long(one)]
@@ -51,42 +46,40 @@ def screen(evidence: Evidence, screened: Sequence[Screened]) -> tuple[Screened, 
 
 def tried_at_full_size(evidence: Evidence, one: Screened) -> Screened:
     """Return the hypothesis with its trial at full size."""
-    return replace(one, full_size=one.full_size or try_kernel(evidence, one.hypothesis.psf))
+    return replace(one, full_size=one.full_size or try_kernel(evidence, one.hypothesis.psf, one.hypothesis.gamma))
 
 
 def _tried_at_half_size(evidence: Evidence, one: Screened) -> Screened:
-    return replace(one, half_size=one.half_size or try_kernel(evidence, one.hypothesis.psf.enlarged(0.5), 2))
+    psf, gamma = one.hypothesis.psf.enlarged(0.5), one.hypothesis.gamma
+    return replace(one, half_size=one.half_size or try_kernel(evidence, psf, gamma, reduction=2))
 
 
 def with_hypothesis(plan: Plan, hypothesis: Hypothesis) -> Plan:
-    """Return the plan with the hypothesis's PSF, steps and message."""
+    """Return the plan with the hypothesis's PSF, transfer function, steps and message."""
     plan = replace(plan, psf=hypothesis.psf, motion=hypothesis.motion, steps=(*plan.steps, *hypothesis.steps))
-    return plan.saying(f"Removed {hypothesis.description}.")
+    return plan.with_sensor(gamma=hypothesis.gamma or plan.sensor.gamma).saying(f"Removed {hypothesis.description}.")
 
 
-def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned], is_fallback: bool = False) -> Tuned:
+def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned]) -> Tuned:
     """Return the hypothesis with the prior, transfer function and strength that gain most, and with its scores.
 
     Where both TV and the learned prior are tried, TV's gain counts `_TV_BONUS` more in the choice between them. The
     gain that is returned never includes that bonus.
     """
-    required = selection.required_gain(selection.accepted(earlier, evidence.facts))
-    start, is_shake = with_hypothesis(evidence.plan, hypothesis), hypothesis.kind is Kind.SHAKE
-    results = []
-    for plan in complete_plans(evidence.image, start, evidence.request, evidence.sample, is_shake):
-        if hypothesis.kind is Kind.DEFOCUS:
-            plan = with_coarse_noise(evidence.crop, plan)
+    required = selection.required_gain(earlier)
+    start, results = with_hypothesis(evidence.plan, hypothesis), []
+    for plan in complete_plans(evidence.image, start, evidence.request, evidence.sample, hypothesis.transfer):
         plan, gain = _best_transfer(evidence, plan, hypothesis)
         results.append(_best_strength(evidence, plan, gain) if gain >= required else (plan, gain))
     plan, gain = max(results, key=lambda result: result[1] + (0 if result[0].is_learned else _TV_BONUS))
-    if hypothesis.kind is Kind.MOVING_OBJECT or gain < required:
+    if hypothesis.kind is Kind.OBJECT or gain < required:
         return Tuned(hypothesis, plan, gain)
     plan = _with_sharp_areas_protected(evidence, plan)
     is_confirmed = gain > selection.sufficient_gain(evidence.facts) and all(
         _suits_crop(evidence, plan, place) for place in range(1, evidence.budget.crops)
     )
     shows_everywhere = gain > CLEAR_GAIN and _shows_everywhere(evidence, hypothesis)
-    return Tuned(hypothesis, plan, gain, is_confirmed, shows_everywhere, is_fallback)
+    return Tuned(hypothesis, plan, gain, is_confirmed, shows_everywhere)
 
 
 def _best_transfer(evidence: Evidence, plan: Plan, hypothesis: Hypothesis) -> tuple[Plan, float]:
@@ -97,9 +90,11 @@ def _best_transfer(evidence: Evidence, plan: Plan, hypothesis: Hypothesis) -> tu
     dropped if the result is clearly better without it.
     """
     gain, transfer = try_plan(evidence, plan), transfer_to_try(plan, evidence.request)
-    if transfer is not None and plan.sensor.gamma is not None and plan.is_learned:
+    if transfer is None or hypothesis.transfer is Transfer.KEEP:
+        return plan, gain
+    if plan.sensor.gamma is not None and plan.is_learned:
         other = replace(plan, psf=hypothesis.psf).with_sensor(gamma=None)
-    elif transfer is not None and plan.sensor.gamma is None and plan.psf.varies:
+    elif plan.sensor.gamma is None and plan.psf.varies:
         other = plan.with_sensor(gamma=transfer)
     else:
         return plan, gain
@@ -139,7 +134,7 @@ def _suits_crop(evidence: Evidence, plan: Plan, place: int) -> bool:
         return False
     # The crop may simply have little to gain. If so, a kernel that is fitted to it does no better.
     crop = trial_crop(evidence, max(plan.psf.shape), place=place)[1]
-    grey = encoded_grey(crop, evidence.can_clip) if plan.sensor.gamma is None else linear_grey(crop)
+    grey = grey_under(plan.sensor.gamma, crop, evidence.can_clip)
     local = normalised(refitted(plan.psf.centred(), grey, evidence.request.backend))
     local = replace(local, error=plan.psf.error, is_estimated=True)
     return try_plan(evidence, replace(plan, psf=local), place) < gain + CLEAR_GAIN
@@ -153,30 +148,3 @@ def _shows_everywhere(evidence: Evidence, hypothesis: Hypothesis) -> bool:
         return False
     quarters = (spectrum_of(part) for half in evidence.grey.values.chunk(2) for part in half.chunk(2, 1))
     return all(one and one.support(hypothesis.psf.centred()) > CONVINCING_SUPPORT / 2 for one in quarters)
-
-
-def compare(evidence: Evidence, plans: Sequence[Plan]) -> tuple[list[Plan], list[Usage]]:
-    """Solve the plans on the same pixels, and return them with how much the fusion network would use each.
-
-    If the budget allows it, those pixels are the whole picture. Each plan then carries its result in its `hints`, so
-    that the pipeline need not solve it again.
-    """
-    shape, is_whole = evidence.image.shape[1:], evidence.budget.compares_whole
-    request = evidence.request if is_whole else request_for_crops(evidence)
-    windows = [tuple(slice(0, size) for size in shape)]
-    if not is_whole:
-        windows = trial_windows(evidence, evidence.budget.crops, max(max(plan.psf.shape) for plan in plans))
-    mean_weights, leads = [], []
-    for number, window in enumerate(windows):
-        crop, assessments, solved = evidence.image[:, *window].contiguous(), [], []
-        for index, plan in enumerate(plans):
-            progress.advance("comparing results", number * len(plans) + index, len(windows) * len(plans))
-            local = plan.within(window, shape)
-            restored, n_iter = deconvolve(crop, local, request)
-            assessments.append(assess_for_fusion(crop, restored, local, evidence.white, request.backend, shape.numel()))
-            solved.append(replace(plan, hints=Hints(assessment=assessments[-1], n_iter=n_iter)))
-        weights = fusion_weights(assessments).flatten(1)
-        mean_weights.append(weights.mean(1))
-        leads.append(((weights == weights.amax(0)) & (weights.sum(0) > 0.5)).float().mean(1))
-    columns = (torch.stack(one).mean(0).tolist() for one in (mean_weights, leads))
-    return solved if is_whole else list(plans), list(map(Usage, *columns))

@@ -29,9 +29,7 @@ def screen_uniform(evidence: Evidence) -> Scores:
         if leader.full_size:
             refined = scoring.tried_at_full_size(evidence, refined)
         leader = selection.after_refinement(leader, refined)
-    if fallback := selection.defocus_fallback(leader, screened, evidence.facts):
-        return Scores(screened, fallback, is_fallback=True)
-    if leader and selection.gains_over(leader, 0):
+    if leader and selection.is_worth_tuning(leader):
         return Scores(screened, camera_shake.without_scene_echoes(evidence, leader.hypothesis))
     return Scores(screened)
 
@@ -39,7 +37,7 @@ def screen_uniform(evidence: Evidence) -> Scores:
 def tune_all(evidence: Evidence, scores: Scores) -> Scores:
     """Return the scores with tuned plans for the uniform winner and for each hypothesis that varies over the frame."""
     if scores.winner:
-        scores = scores._replace(tuned=(scoring.tune(evidence, scores.winner, (), scores.is_fallback),))
+        scores = scores._replace(tuned=(scoring.tune(evidence, scores.winner, ()),))
     if len(evidence.sample.parts) > 1:  # A sample of separate crops cannot show how the blur varies.
         return scores
     for round_, estimator in ESTIMATORS:

@@ -1,6 +1,7 @@
 """Model selection: pure functions from scores to decisions. Nothing here sees an image or runs a network.
 
-Gains are in dB as the fusion network predicts them, so the thresholds must be checked whenever it is retrained.
+These functions only choose among the blurs. Whether the photo is changed at all is decided by `is_worth_it` alone. Its
+gain is calibrated; the others are the fusion network's raw predictions in dB.
 """
 
 import math
@@ -12,19 +13,17 @@ from restoration.blind.fitting.kernel_shape import similarity
 from restoration.blind.records import Facts, Hypothesis, Kind, Screened, Tuned, Usage
 from restoration.choose.plan import Plan
 
+MARGIN = 0.25  # dB. A photo is left as it is unless deblurring is likely to gain at least this.
 CLOSE_CALL = 0.2  # dB. The network cannot tell gains apart that differ by less.
 CLEAR_GAIN = 0.5  # dB. Nearly any photo can be made a little crisper, so only a larger gain or lead means something.
 FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
 CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
 CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
-_CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
 _FREE_SHAPE = 0.85  # Fraction of its support that a free kernel is credited with. The rest may be the scene's own.
 _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
 _SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it loses this much.
-_FEWER_EDGES = 0.95  # Ratio of edge areas. The right kernel takes a document below this, and a wrong one above 1.
 _EDGE_COST = 8  # dB for each e-fold of the edges' area. Values from 3 to 12 did alike on generated shakes.
 _WORTH_ANOTHER = 0.3  # Fraction of the pixels. A further result that leads on fewer blurs more than it improves.
-_SMALLEST_AT_HIGH_ISO = 8  # Pixels across. The first zero of a smaller blur lies where such noise outweighs the scene.
 # The fusion network sees only a neighbourhood of each pixel, so it underrates a kernel that is known to be right.
 _CONFIRMED_BIAS = 2.0  # Added to the logit of that kernel's blending weight, where the photo's logit is 0.
 
@@ -32,20 +31,20 @@ _CONFIRMED_BIAS = 2.0  # Added to the logit of that kernel's blending weight, wh
 # Screening: which uniform hypothesis is best.
 
 
-def contenders(screened: Sequence[Screened], facts: Facts) -> list[Screened]:
+def contenders(screened: Sequence[Screened]) -> list[Screened]:
     """Return the hypotheses that are worth a trial, the most plausible first.
 
-    A free-shaped shake is left out if a more plausible kernel is nearly the same.
+    A free-shaped shake is left out if a more plausible kernel for the same kind of values is nearly the same.
     """
     kept: list[Screened] = []
     for one in sorted(screened, key=_plausibility, reverse=True):
-        kind, kernel = one.hypothesis.kind, one.hypothesis.psf.centred()
-        # In a nearly sharp photo, the scene's own straight lines can pass for a motion.
-        if kind is not Kind.DEFOCUS and facts.is_slight and one.support < _CHANCE_SUPPORT:
-            continue
-        if kind is not Kind.SHAKE or all(similarity(kernel, k.hypothesis.psf.centred()) < SAME_KERNEL for k in kept):
+        if one.hypothesis.kind is not Kind.SHAKE or not any(_are_alike(one.hypothesis, k.hypothesis) for k in kept):
             kept.append(one)
     return kept
+
+
+def _are_alike(first: Hypothesis, second: Hypothesis) -> bool:
+    return first.gamma == second.gamma and similarity(first.psf.centred(), second.psf.centred()) >= SAME_KERNEL
 
 
 def _plausibility(one: Screened) -> float:
@@ -78,7 +77,7 @@ def long_leader(pool: Sequence[Screened], facts: Facts) -> Screened | None:
 
 def screening_leader(screened: Sequence[Screened], facts: Facts) -> Screened | None:
     """Return the contender with the highest gain. A close call goes to the more plausible."""
-    pool = contenders(screened, facts)
+    pool = contenders(screened)
     gains = {one: one.full_size.gain for one in pool if one.full_size}
     close = (one for one, gain in gains.items() if gain >= max(gains.values()) - CLOSE_CALL)
     return long_leader(pool, facts) or next(close, None)
@@ -101,8 +100,12 @@ def sufficient_gain(facts: Facts) -> float:
 
 
 def needs_refinement(leader: Screened, facts: Facts) -> bool:
-    """Return whether the leader is a shake to be refined. A document's has its own prior, which refinement lacks."""
-    return leader.hypothesis.kind is Kind.SHAKE and not facts.is_document
+    """Return whether the leader is a shake to be refined.
+
+    A document's has its own prior, which refinement lacks. Refinement also assumes that the noise is equally strong
+    everywhere, which in linear values it is not.
+    """
+    return leader.hypothesis.kind is Kind.SHAKE and leader.hypothesis.gamma is None and not facts.is_document
 
 
 def after_refinement(leader: Screened, refined: Screened) -> Screened:
@@ -113,83 +116,48 @@ def after_refinement(leader: Screened, refined: Screened) -> Screened:
     return leader if is_spoilt else refined
 
 
-def defocus_fallback(leader: Screened | None, screened: Sequence[Screened], facts: Facts) -> Hypothesis | None:
-    """Return the likeliest defocus kernel if the blur map shows uniform defocus although no trial gained much.
-
-    A real lens rings until its plan has the right transfer function and strength, which screening does not tune.
-    """
-    if gains_over(leader, CLEAR_GAIN) or not facts.is_uniform_defocus or facts.is_slight:
-        return None
-    return next((one.hypothesis for one in screened if one.hypothesis.kind is Kind.DEFOCUS), None)
-
-
-def gains_over(leader: Screened | None, gain: float) -> bool:
-    """Return whether the leader beat that gain at full size, or won as a long kernel without such a trial."""
-    return leader is not None and (leader.full_size is None or leader.full_size.gain > gain)
-
-
-def clearest_text(screened: Sequence[Screened], facts: Facts) -> Hypothesis | None:
-    """Return the well-supported kernel that leaves a document with the fewest edges, if that is fewer than it had.
-
-    The network can take ghosts of letters for letters, so it may reject the right kernel on a document.
-    """
-    pool = [one for one in contenders(screened, facts) if facts.is_document and one.support > CONVINCING_SUPPORT]
-    ratios = {one.hypothesis: one.full_size.edge_ratio for one in pool if one.full_size}
-    best = min(ratios, key=ratios.__getitem__, default=None)
-    return best if best and ratios[best] < _FEWER_EDGES else None
+def is_worth_tuning(leader: Screened) -> bool:
+    """Return whether the leader gains at all. Defocus need not, as it rings until its strength has been tuned."""
+    return leader.full_size is None or leader.full_size.gain > 0 or leader.hypothesis.kind is Kind.DEFOCUS
 
 
 # Final selection: which tuned plans are solved and fused.
 
 
-def accepted(tuned: Sequence[Tuned], facts: Facts) -> list[Tuned]:
-    """Return the plans that stay in the running. Each must reach the gain that those before it require."""
-    kept: list[Tuned] = []
-    for one in tuned:
-        if one.gain < required_gain(kept) or (one.gain <= CLEAR_GAIN and not facts.has_clear_blur):
-            continue
-        # A high ISO's noise buries the detail that a small blur weakens. The predicted gain there is the denoiser's
-        # smoothing, which the network takes for blur.
-        if facts.is_high_iso and one.plan.psf.length < _SMALLEST_AT_HIGH_ISO:
-            continue
-        if not one.is_fallback or one.gain > 0:
-            kept.append(one)
-    return kept
+def accepted(tuned: Sequence[Tuned]) -> list[Tuned]:
+    """Return the plans that stay in the running.
+
+    Each must reach the gain that those before it require, and must not lie clearly behind any confirmed one.
+    """
+    least = max((one.gain - CLEAR_GAIN for one in tuned if one.is_confirmed), default=-math.inf)
+    return [one for index, one in enumerate(tuned) if one.gain >= max(required_gain(tuned[:index]), least)]
 
 
-def required_gain(kept: Sequence[Tuned]) -> float:
+def required_gain(earlier: Sequence[Tuned]) -> float:
     """Return the gain that a further plan must reach. Blending a lesser one with a confirmed one would only blur it."""
-    confirmed = [max(one.gain, CONCLUSIVE_GAIN) for one in kept if one.is_confirmed]
-    # After a fallback kernel, the blur map's field describes the same defocus more roughly. The network would give its
-    # smoother result too much weight in the blend, so the field must gain at least as much.
-    return max([*confirmed, *(one.gain for one in kept if one.is_fallback)], default=-math.inf)
+    return max((max(one.gain, CONCLUSIVE_GAIN) for one in earlier if one.is_confirmed), default=-math.inf)
 
 
-def is_confirmed(tuned: Sequence[Tuned], facts: Facts) -> bool:
-    """Return whether some accepted plan gains much on the first crop, and suits any others that the budget allows."""
-    return any(one.is_confirmed for one in accepted(tuned, facts))
+def is_confirmed(tuned: Sequence[Tuned]) -> bool:
+    """Return whether some plan gains much on the first crop, and suits any others that the budget allows."""
+    return any(one.is_confirmed for one in tuned)
 
 
-def shortlist(tuned: Sequence[Tuned], facts: Facts) -> list[Plan]:
+def shortlist(tuned: Sequence[Tuned]) -> list[Plan]:
     """Return the plans whose results are to be compared pixel by pixel, each with its logit bias."""
-    if not (kept := accepted(tuned, facts)):
+    if not (kept := accepted(tuned)):
         return []
     first, best_gain = kept[0], max(one.gain for one in kept)
     # The network can hardly tell fur or gravel from ringing, so it underrates a right kernel there. Spectra do not.
-    if first.shows_everywhere and best_gain < first.gain + CLOSE_CALL:
-        return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
-    if len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies:
-        return [first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
-    # Where a moving object leads clearly, the other plans would only add ringing around its outline.
+    is_plain = first.shows_everywhere and best_gain < first.gain + CLOSE_CALL
+    if is_plain or (len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies):
+        # A kernel for linear values has not been refined, so its result needs the network's caution.
+        return [first.plan if first.hypothesis.gamma else first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
+    # Where one blurred object leads clearly, the other plans would only add ringing around its outline.
     last = kept[-1]
-    if last.hypothesis.kind is Kind.MOVING_OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
+    if last.hypothesis.kind is Kind.OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
         return [last.plan]
     return [one.plan for one in kept]
-
-
-def needs_comparison(tuned: Sequence[Tuned], facts: Facts) -> bool:
-    """Return False if the last accepted plan can be solved alone at once, which saves time on a large picture."""
-    return facts.budget.compares_whole or not accepted(tuned, facts)[-1].is_confirmed
 
 
 def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
@@ -206,10 +174,15 @@ def to_fuse(usages: Sequence[Usage], facts: Facts) -> list[int]:
     return kept[: facts.budget.max_solves]
 
 
-def overrules(unscored: Hypothesis, tuned: Sequence[Tuned], facts: Facts) -> bool:
+def is_worth_it(expected_gain: float) -> bool:
+    """Return whether a deblurring with this calibrated gain in dB is worth the risk of changing the photo."""
+    return expected_gain >= MARGIN
+
+
+def overrules(unscored: Hypothesis, tuned: Sequence[Tuned]) -> bool:
     """Return whether to use a hypothesis that cannot be scored.
 
     It is used unless an accepted plan gains clearly with a kernel of at least `_COMPARABLE` times its length.
     """
-    alike = (one for one in accepted(tuned, facts) if one.plan.psf.length >= _COMPARABLE * unscored.psf.length)
+    alike = (one for one in accepted(tuned) if one.plan.psf.length >= _COMPARABLE * unscored.psf.length)
     return all(one.gain < CLEAR_GAIN for one in alike)

@@ -17,7 +17,6 @@ from restoration.blind.evidence.noise import with_trial_noise
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fusion import assess, logit_bias_of_steps
 from restoration.blind.records import Trial
-from restoration.blind.settings.transfer import transfer_to_try
 from restoration.choose.plan import Plan
 from restoration.choose.problems import apply_steps, build_problem, finished_image
 from restoration.choose.shared.camera import PHOTO_WHITE
@@ -41,16 +40,14 @@ def request_for_crops(evidence: Evidence) -> Request:
     return replace(evidence.request, loss=None, max_iter=None, tol=None, boundary="unknown")
 
 
-def try_kernel(evidence: Evidence, psf: Psf, reduction: int = 1) -> Trial:
-    """Try a uniform kernel under the learned prior, with nothing tuned.
+def try_kernel(evidence: Evidence, psf: Psf, gamma: str | float | None = None, reduction: int = 1) -> Trial:
+    """Try a uniform kernel under the learned prior and that transfer function, with nothing tuned.
 
     The crop is reduced by `reduction`, and `psf` must be for that smaller size.
     """
     progress.advance("trying blurs", 0)
     crop = trial_crop(evidence, reduction * max(psf.shape), reduction)[1]
-    plan = _untuned(evidence.plan.reduced(reduction), psf)
-    if plan.sensor.is_high_iso:
-        plan = plan.with_sensor(gamma=transfer_to_try(plan, evidence.request))
+    plan = _untuned(evidence.plan.reduced(reduction), psf).with_sensor(gamma=gamma)
     if evidence.can_clip and (crop >= PHOTO_WHITE).any():
         plan = plan.with_sensor(white=PHOTO_WHITE)
     return _trial(evidence, crop, with_trial_noise(crop, plan, request_for_crops(evidence)))
@@ -101,15 +98,15 @@ def _untuned(plan: Plan, psf: Psf) -> Plan:
 def _trial(evidence: Evidence, crop: Tensor, plan: Plan) -> Trial:
     """Score the plan on the crop. Pixels that are missing, or that a step protects, do not count in the gain."""
     restored = deconvolve(crop, plan, request_for_crops(evidence))[0]
-    gains = assess(crop, restored, evidence.white, evidence.request.backend).gain
+    gains = assess(crop, restored, plan, evidence.white, evidence.request.backend).gain
     weights = torch.isfinite(crop).all(0, keepdim=True).to(gains.dtype)
     if (bias := logit_bias_of_steps(plan, crop)) is not None:
         weights *= bias.exp() ** 4
     gain = (gains * weights).sum() / weights.sum().clamp(min=TINY)
-    return Trial(gain.item(), _edge_area(restored) / (_edge_area(fill_missing(crop)) or 1))
+    return Trial(gain.item(), edge_area(restored) / (edge_area(fill_missing(crop)) or 1))
 
 
-def _edge_area(image: Tensor) -> float:
+def edge_area(image: Tensor) -> float:
     """Return the number of pixels over which the image's gradients are spread, whatever their contrast."""
     gradients = image.diff(dim=-1)[..., 1:, :].hypot(image.diff(dim=-2)[..., 1:])
     return (gradients.sum() ** 2 / gradients.square().sum().clamp(min=TINY)).item()

@@ -24,7 +24,9 @@ class Action(Enum):
     SOLVE = "solve"  # Solve the plan's own problem.
     COPY = "copy"  # Return the input unchanged, except that missing pixels are filled.
     DENOISE = "denoise"  # Return the input after the plan's denoising, with missing pixels filled.
+    APPLY_STEPS = "apply steps"  # Return the input after any denoising and the plan's steps, with no solve.
     FUSE = "fuse"  # Solve each of the plan's components, and blend the results with the input.
+    BY_REGION = "by region"  # Carry out each component on its own one of the request's regions.
 
 
 class Method(NamedTuple):
@@ -40,6 +42,7 @@ class Method(NamedTuple):
     accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
     balances_haze: bool = False  # See `Model`.
+    fusion_version: int = 1  # See `FUSION_VERSION`.
 
 
 class Hints(NamedTuple):
@@ -60,7 +63,9 @@ class Plan:
     """What to do with one image, and with which PSF, noise model, regularizer and solver."""
 
     action: Action = Action.SOLVE
-    components: "tuple[Plan, ...]" = ()  # For FUSE: the plans to solve, each for the image after this plan's steps.
+    # For FUSE: the plans to solve, each for the image after this plan's steps. For BY_REGION: one plan for each region,
+    # in the pixels of that region alone.
+    components: "tuple[Plan, ...]" = ()
     psf: Psf
     bounds: tuple[float, float]
     sensor: Sensor
@@ -78,6 +83,11 @@ class Plan:
     def is_learned(self) -> bool:
         """Return whether the regularizer is the learned prior, which minimises no objective."""
         return not regularizer_type(self.method.regularizer).has_objective
+
+    @property
+    def for_each_region(self) -> "tuple[Plan, ...]":
+        """Return the plan of each region, or only this plan if one serves the whole image."""
+        return self.components if self.action is Action.BY_REGION else (self,)
 
     def with_sensor(self, **facts: Any) -> "Plan":
         """Return the plan with these fields of its `Sensor` replaced."""
@@ -97,6 +107,8 @@ class Plan:
 
     def within(self, window: Sequence[slice], shape: Sequence[int]) -> "Plan":
         """Return the plan for a window of an image of that (depth, height, width)."""
+        if self.action is Action.BY_REGION:
+            return self
         components = tuple(component.within(window, shape) for component in self.components)
         steps = tuple(step.within(window) for step in self.steps)
         return replace(self, psf=self.psf.within(window, shape), steps=steps, components=components, hints=Hints())

@@ -19,6 +19,8 @@ from restoration.model.regularizers import regularizer_type
 from restoration.request import Request
 from restoration.steps.base import AppliedSteps
 
+_ROUNDING_NOISE = 1 / 255 / 12**0.5  # Of 8-bit values. A fainter grain needs no prior of its own.
+
 
 def apply_steps(plan: Plan, observed: Tensor, request: Request) -> AppliedSteps:
     """Apply the plan's own steps to the image, and then those that its sensor calls for."""
@@ -63,6 +65,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         accuracy=method.accuracy,
         sigma=method.sigma,
         contrast=method.contrast,
+        has_camera_noise=plan.sensor.grain > _ROUNDING_NOISE * method.contrast,
         curve=term.curve,
         white=None if term.white is None else like.new_tensor(converted(term.white), device="cpu").item(),
     )

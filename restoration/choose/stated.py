@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from restoration.blind.records import Transfer
 from restoration.blind.settings.highlights import with_highlights_checked
 from restoration.blind.settings.transfer import with_transfer
 from restoration.choose.measurement.points import with_psf_from_points
@@ -29,16 +30,16 @@ def plan(sample: Sample, request: Request) -> Plan:
         sample, plan = with_denoising(sample, plan, request, is_learned)
     elif request.finds_lam and plan.psf.is_blur and request.subject.origin is not Origin.INSTRUMENT:
         plan = with_grain(sample, plan, request)
-    screened, is_shake = screened_values(plan, sample.observed, request), False
+    screened, transfer = screened_values(plan, sample.observed, request), Transfer.TEST
     if request.psf in (Unknown.STARS, Unknown.BEADS):
         plan = with_psf_from_points(screened, plan, request)
     elif request.finds_psf:
         from restoration.blind.planning import with_single_psf  # SciPy is slow to import.
 
         methods(plan, request, screened)  # A refusal should not wait for the search.
-        plan, is_shake = with_single_psf(screened, plan, request, sample)
+        plan, transfer = with_single_psf(screened, plan, request, sample)
     if request.gamma is not None:
-        plan = with_transfer(screened, with_clipping(plan, sample, request, PHOTO_WHITE), request, is_shake)
+        plan = with_transfer(screened, with_clipping(plan, sample, request, PHOTO_WHITE), request, transfer)
     plan = with_strength(screened, methods(plan, request, screened), request, sample.is_whole)
     if plan.is_learned:
         return finish_denoising(sample, with_highlights_checked(screened, plan, request), request)

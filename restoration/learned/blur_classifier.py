@@ -125,7 +125,8 @@ class BlurClassifier(nn.Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         """Return (count, CLASS_COUNT) logits for (count, WINDOW, WINDOW) grey windows on [0, 1]."""
-        views, strengths = correlations(windows)
+        with torch.autocast(windows.device.type, enabled=False):  # Faint correlations need full precision.
+            views, strengths = correlations(windows)
         near = views[..., _ABOVE : _ABOVE + _NEAR + 1, REACH - _NEAR : REACH + _NEAR + 1]
         summary = self.summary(torch.cat([near.flatten(1), strengths], 1))
         bias, place_weights = self.hints(summary).split([_CHANNELS, _PLACES], 1)

@@ -59,5 +59,7 @@ class BlurSegmenter(nn.Module):
         detail = grey - _local_mean(grey)
         equalised = detail / (_local_mean(detail.abs()) + 4 * _FAINTEST)
         fine = self.head(torch.cat([equalised, 2 * grey - 1], 1), activation=_TAMED).relu()
-        coarse = self.deeper(self.descend(self.down(fine))) + self.counts(self._energies(grey))
+        with torch.autocast(grey.device.type, enabled=False):  # bfloat16 cannot hold faint detail on a bright area.
+            energies = self._energies(grey)
+        coarse = self.deeper(self.descend(self.down(fine))) + self.counts(energies)
         return self.tail(self.middle(coarse).relu())

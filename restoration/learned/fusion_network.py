@@ -92,6 +92,14 @@ class FusionNetwork(nn.Module):
         )
 
 
+class FusionNetworkV1(FusionNetwork):
+    """The weights of version 1. A stored job that began with them must end with them, or its tiles would differ."""
+
+
+FUSION_VERSION = 2  # New plans have this version.
+FUSION_NETWORKS = {1: FusionNetworkV1, 2: FusionNetwork}
+
+
 def blend_weights(logits: Sequence[Tensor]) -> Tensor:
     """Return each restoration's softmax weight at each pixel, along a new first axis. The photo gets the remainder."""
     return torch.stack([torch.zeros_like(logits[0]), *logits]).softmax(0)[1:]

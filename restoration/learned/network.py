@@ -79,6 +79,14 @@ class Prior(Fusable):
         return x.addcmul(torch.einsum("cd,bcij->bdij", to_opponents, change), stage.level)
 
 
+class CameraPrior(Prior):
+    """The same network, trained further to deblur under a camera's correlated noise or what denoising left of it."""
+
+    def start_from(self, prior: Prior) -> None:
+        """Take the plain prior's weights as the start for training."""
+        self.load_state_dict(prior.state_dict())
+
+
 def _first_schedule() -> Tensor:
     """Return the initial coefficients that give each stage's log level and log penalty from the traits."""
     schedule = torch.zeros(_STAGES, 2, _TRAITS)

@@ -14,8 +14,7 @@ BAND_EDGES = (math.sqrt(0.5), 0.5, 0.25, 0.125, 0.0625)
 BAND_CENTRES = tuple(math.sqrt(high * low) for high, low in zip(BAND_EDGES, BAND_EDGES[1:], strict=False))
 # Each band's share of the spectrum's area. The coarsest band stands for all frequencies below it too.
 _BAND_AREAS = -np.diff([1, *(math.pi * edge**2 for edge in BAND_EDGES[1:-1]), 0])
-_SHARED = 0.25  # Pixels whose noise has at least this correlation count as sharing it.
-_FARTHEST_REACH = 4  # Pixels. The coarsest band says nothing of longer distances.
+MIDDLE_FREQUENCY = BAND_CENTRES[2]  # The eye sees grain best there, and a deblurring filter amplifies it most.
 
 
 @dataclass(frozen=True)
@@ -46,14 +45,6 @@ class Spectrum:
     def level_at(self, frequency: np.ndarray | float) -> np.ndarray:
         """Return the level at radial frequencies in cycles a pixel, interpolated between the bands."""
         return np.asarray(np.interp(frequency, BAND_CENTRES[::-1], self.levels[::-1]))
-
-    @property
-    def reach(self) -> int:
-        """The greatest distance in pixels at which two pixels still share their noise; 0 if it is white."""
-        frequencies = np.fft.fftfreq(8 * _FARTHEST_REACH)
-        power = self.level_at(np.hypot(*np.ix_(frequencies, frequencies))) ** 2
-        covariance = np.fft.ifft(power.mean(0)).real
-        return int((covariance[1 : _FARTHEST_REACH + 1] > _SHARED * covariance[0]).sum())
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from restoration.arrays.crops import Window
+from restoration.arrays.crops import Window, relative_to
 from restoration.arrays.missing import holds_no_data
-from restoration.choose.plan import Plan
+from restoration.choose.plan import Action, Plan
 from restoration.choose.planning import make_plan
+from restoration.choose.regions import plan_for_regions
+from restoration.choose.report import reported
 from restoration.kernels.interface import Shape
 from restoration.pipeline.image import copy_image, restore_image
-from restoration.psf.kernel import Psf
 from restoration.request import Request
 from restoration.result import Callback, Restoration
 from restoration.steps.mosaic import Mosaic, on_colour_grid
@@ -23,30 +24,63 @@ def plan_and_restore(
 ) -> tuple[Plan, Restoration]:
     """Return a plan for the whole (channels, depth, height, width) image, and the result. A given plan is followed."""
     shape, region = tuple(image.shape[1:]), request.region
-    if region is None or plan is not None:
-        plan = plan or make_plan(image, request)
-        return plan, restore_window(image, tuple(slice(0, size) for size in shape), shape, request, plan, callback)
-    # A given PSF draws on the pixels round the region. An unknown one is estimated inside the region alone.
-    window = region.window(shape, max(request.psf.shape) if isinstance(request.psf, Psf) else 0)
-    part = seen = image[:, *window].contiguous()
-    if isinstance(request.psf, Psf):
-        plan = make_plan(part, replace(request, psf=request.psf.within(window, shape)))
-    else:
-        if region.mask is not None:
-            seen = part.masked_fill(torch.as_tensor(~region.mask[window[1:]], device=part.device), math.nan)
-        plan = make_plan(seen, request)
+    whole = tuple(slice(0, size) for size in shape)
+    plan = plan or (make_plan(image, request) if region is None else plan_for_regions(image, request))
+    if region is None or plan.action is Action.BY_REGION:
+        return plan, restore_window(image, whole, shape, request, plan, callback)
+    window = region.window(shape, max(plan.psf.shape))  # The blur draws on the pixels round the region.
+    watch = callback and (lambda result: callback(_pasted(result, image, None, window)))
+    result = restore_window(image[:, *window].contiguous(), window, shape, request, plan.within(window, shape), watch)
+    return plan, _pasted(result, image, None, window)
 
-    def in_place(result: Restoration) -> Restoration:
-        picture, confidence = image.clone(), result.confidence
-        picture[:, *window] = result.image
-        if confidence is not None:
-            confidence = confidence.new_zeros(shape[1:])
-            confidence[window[1:]] = result.confidence
-        return replace(result, image=picture, confidence=confidence)
 
-    watch = callback and (lambda result: callback(in_place(result)))
-    result = in_place(restore_window(part, window, shape, request, plan, watch))
-    return replace(plan, psf=request.psf) if isinstance(request.psf, Psf) else plan.over(window, shape), result
+def _pasted(result: Restoration, image: Tensor, confidence: Tensor | None, window: Window) -> Restoration:
+    """Return the result of a window of the image, set into copies of that image and of its confidence map."""
+    picture = image.clone()
+    picture[:, *window] = result.image
+    if result.confidence is not None:
+        confidence = image.new_zeros(image.shape[2:]) if confidence is None else confidence.clone()
+        confidence[window[1:]].clamp_(min=result.confidence)
+    return replace(result, image=picture, confidence=confidence)
+
+
+def _restore_regions(
+    observed: Tensor, window: Window, shape: Shape, request: Request, plan: Plan, callback: Callback | None
+) -> Restoration:
+    """Restore each region that meets the window by its own plan. Where two overlap, the later fades in on top."""
+    total = copy_image(observed, request, plan)
+    for region, own in zip(request.regions, plan.components, strict=True):
+        if (overlap := region.overlap(window)) is not None:
+            own = (
+                own if overlap == region.window(shape) else own.within(region.own(overlap), (shape[0], *region.box[2:]))
+            )
+            total = _with_region(
+                total, observed, window, overlap, shape, replace(request, region=region), own, callback
+            )
+    return replace(total, **reported([plan], request, is_batch=False))
+
+
+def _with_region(
+    total: Restoration,
+    observed: Tensor,
+    window: Window,
+    overlap: Window,
+    shape: Shape,
+    request: Request,
+    plan: Plan,
+    callback: Callback | None,
+) -> Restoration:
+    """Return the window's result so far with the request's one region restored too, where it overlaps the window."""
+    assert request.region is not None
+    place = relative_to(overlap, window)
+    part, outside = observed[:, *place].contiguous(), 1 - observed.new_tensor(request.region.shares(overlap, shape))
+    earlier = (total.image[:, *place] - part).nan_to_num_(0.0) * outside
+
+    def on_top(result: Restoration) -> Restoration:
+        pasted = _pasted(replace(result, image=result.image + earlier), total.image, total.confidence, place)
+        return pasted if result.changed or not total.changed else total
+
+    return on_top(restore_window(part, overlap, shape, request, plan, callback and (lambda r: callback(on_top(r)))))
 
 
 def by_amount(before: Tensor, after: Tensor, amount: float) -> Tensor:
@@ -64,6 +98,8 @@ def restore_window(
     """
     if request.amount == 0:
         return copy_image(observed, request, plan.saying("Unchanged: the amount is 0."))
+    if plan.action is Action.BY_REGION:
+        return _restore_regions(observed, window, shape, request, plan, callback)
     inside = None if request.region is None else observed.new_tensor(request.region.shares(window, shape))
     masks = (step.unmeasured(observed) for step in plan.steps)
     unmeasured = next((mask for mask in masks if mask is not None), None)

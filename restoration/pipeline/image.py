@@ -47,7 +47,18 @@ def _carried_out(observed: Tensor, request: Request, plan: Plan, callback: Callb
         return _fused(observed, request, plan, callback)
     if plan.action is Action.SOLVE:
         return _solved(observed, request, plan, callback)
+    if plan.action is Action.APPLY_STEPS:
+        return _with_steps_applied(observed, request, plan, callback)
     return _filled(observed, request, plan, callback) if any_missing(observed) else copy_image(observed, request, plan)
+
+
+def _with_steps_applied(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:
+    """Return the image as the plan's steps leave it, with any missing pixels filled."""
+    steps = AppliedSteps(plan.steps, observed, build_model(plan, request, observed))
+    image = torch.where(observed.isnan(), observed, steps.back(steps.values, None))
+    if any_missing(image):
+        return _filled(image, request, replace(plan, steps=()), callback)
+    return _without_objective(image, request, plan, 0, confidence=_even_confidence(observed, plan, 1))
 
 
 def _denoised_first(observed: Tensor, request: Request, plan: Plan, callback: Callback | None) -> Restoration:

@@ -66,7 +66,7 @@ class Excerpt:
         inner = checked_window(observed[:, *checked], plan.psf)
         window = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(checked, inner, strict=True))
         is_plain_solve = plan.action is Action.SOLVE and plan.denoising is None and not plan.is_learned
-        is_fused = plan.action is Action.FUSE and result.confidence is not None
+        is_fused = any(one.action is Action.FUSE for one in plan.for_each_region) and result.confidence is not None
         return cls(
             sums=torch.stack([before.nansum(), after.nansum()]),
             observed=observed[:, *window].clone(),

@@ -42,7 +42,7 @@ def methods_text(record: Record) -> str:
         sentences += [f"For {name}:"] if name else []
         plans = [record.plans[record.plan_of_image[index]] for index in images]
         sentences += _of_plans(record, plans, number)
-        if any(plan.action is not Action.COPY for plan in plans):
+        if any(plan.action is not Action.COPY for own in plans for plan in own.for_each_region):
             sentences += _of_checks(record, [record.figures[index] for index in images], plans[0].psf.is_blur)
     paragraph = printable(" ".join([*sentences, *_of_run(record)]))
     cited = [publication for key, publication in PUBLICATIONS.items() if key in paragraph]
@@ -106,7 +106,7 @@ def _of_plans(record: Record, plans: list[Plan], channel: int) -> Iterator[str]:
     distinct = list({id(plan): plan for plan in plans}.values())
     if len(plans) > 1:
         yield "All images shared one model." if len(distinct) == 1 else "The model was chosen for each image."
-    solved = [plan for plan in distinct if plan.action in (Action.SOLVE, Action.FUSE)]
+    solved = [one for plan in distinct for one in plan.for_each_region if one.action in (Action.SOLVE, Action.FUSE)]
     if any(plan.denoising for plan in distinct):
         yield "Noise was removed by a neural network."
     if solved:

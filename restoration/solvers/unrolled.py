@@ -16,7 +16,7 @@ from torch.nn import functional
 from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.arrays.transfers import uploaded
-from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
+from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, CameraPrior, Prior
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
 from restoration.model.problem import Model, Problem, blur_problem
@@ -79,8 +79,9 @@ class Unrolled(Solver):
         assert problem.model is not None
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
-        self._prior = trained(Prior, self.best.device, problem.model.backend)
         model, is_blurred = self._model, self._model.psf.is_blur
+        network = CameraPrior if is_blurred and model.has_camera_noise else Prior
+        self._prior = trained(network, self.best.device, model.backend)
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )

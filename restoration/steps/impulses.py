@@ -13,8 +13,10 @@ from restoration.steps.base import Step
 _OUTLYING = 0.3  # An outlier differs from its neighbours' median by this share of the image's range.
 _FEWEST_IMPULSES = 0.002  # Impulse noise makes at least this share of the pixels outliers.
 _LEAST_AT_EXTREMES = 0.7  # At least this share of those outliers has the lowest or the highest value.
-# The share of an outlier's neighbours that are outliers may exceed chance by this much. Along thin lines it is 0.25.
+# The share of an outlier's neighbours that have its value may exceed chance by this much. Along a thin line that share
+# is 2/8, and at the corner of a square 3/8.
 _MOST_CLUSTERED = 0.08
+_LEAST_SPARED = 0.05  # Fraction of the pixels. With fewer between the extremes, the picture is a bilevel graphic.
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,10 @@ def has_impulses(image: Tensor) -> bool:
     share = (outlying.sum() / is_known.sum().clamp(min=1)).item()
     if share < _FEWEST_IMPULSES or outlying.sum() < 5:
         return False
-    extreme = (_extreme(plane, -1, 0.0) | _extreme(plane, 1, 1.0))[..., 1:-1, 1:-1]
-    outlying_neighbours = (9 * functional.avg_pool2d(outlying, 3, 1, 1) - outlying) / 8
-    at_extremes, clustered = (
-        ((part * outlying).sum() / outlying.sum()).item() for part in (extreme, outlying_neighbours)
-    )
-    return at_extremes > _LEAST_AT_EXTREMES and clustered < 1.5 * share + _MOST_CLUSTERED
+    pepper, salt = (_extreme(plane, *end).to(image.dtype) for end in ((-1, 0.0), (1, 1.0)))
+    extreme = (pepper + salt)[..., 1:-1, 1:-1]
+    if ((1 - extreme) * is_known).sum() < _LEAST_SPARED * is_known.sum():
+        return False
+    alike = sum(one[..., 1:-1, 1:-1] * (9 * functional.avg_pool2d(one, 3, 1) - 1) / 8 for one in (pepper, salt))
+    at_extremes, clustered = (((part * outlying).sum() / outlying.sum()).item() for part in (extreme, alike))
+    return at_extremes > _LEAST_AT_EXTREMES and clustered < share + _MOST_CLUSTERED

@@ -44,6 +44,14 @@ def take_photo(rng: np.random.Generator, scene: np.ndarray, electrons: float) ->
     return Photo((scene + grain).clip(0, 1), scene.clip(0, 1))
 
 
+def random_quality(rng: np.random.Generator, heavy_share: float = 0.13) -> int | None:
+    """Return a JPEG quality, or None for a file without loss. That share of the files has a quality of 75 or less."""
+    draw = rng.random()
+    if draw < 0.35:
+        return None
+    return 101 - round(log_uniform(rng, 2, 25)) if draw < 1 - heavy_share else int(rng.integers(15, 76))
+
+
 def stored(rng: np.random.Generator, image: np.ndarray, quality: int | None) -> np.ndarray:
     """Return the image rounded to 8 bits and, if `quality` is given, passed through a JPEG file of that quality."""
     if quality is None:

@@ -10,11 +10,13 @@ from torch.nn import functional
 
 from restoration.learned import blur_classifier as classes
 from restoration.learned.blur_classifier import REACH, WINDOW, BlurClassifier
-from restoration.training import damage
+from restoration.training import damage, grey_patches
 from restoration.training.grey_patches import PSF_SIDE, SHIFT, blurred, distance_from_line, linear_patch
+from restoration.training.muon import fast_precision
 from restoration.training.scenes import Scenes, log_uniform
 
 _WINDOWS = 24
+_GRAPHIC_SHARE, _ENLARGED_SHARE = 0.06, 0.03
 _KINDS = {"sharp": 0.2, "motion": 0.5, "shake": 0.05, "disk": 0.17, "gaussian": 0.08}
 
 
@@ -49,6 +51,12 @@ def _motion_label(psf: np.ndarray) -> np.ndarray:
     return _soft_label(classes.LINES, distances / (0.55 + 0.5 * math.sqrt(max(sizes[0] - 1 / 6, 0))))
 
 
+def _gaussian_label(sigma: float) -> np.ndarray:
+    if sigma > 4.3:
+        return _hard_label(classes.TOO_LONG)
+    return _soft_label(classes.GAUSSIANS, np.log(classes.GAUSSIAN_SIGMAS / sigma) / 0.08)
+
+
 def _random_blur(rng: np.random.Generator) -> _Blur:
     kind, change = rng.choice(list(_KINDS), p=list(_KINDS.values())), rng.choice([0, 0.03, 0.1])
     if kind == "motion":
@@ -63,24 +71,24 @@ def _random_blur(rng: np.random.Generator) -> _Blur:
         return _Blur(psf, psf, _motion_label(psf))
     if kind == "disk":
         radius = log_uniform(rng, 1.5, 24)
-        before, after = (damage.lens(rng, radius * (1 + k * 1.5 * change), PSF_SIDE) for k in (-1, 1))
+        seed = rng.integers(2**32)  # Both sides have the same aperture.
+        sizes = (radius * (1 + k * 1.5 * change) for k in (-1, 1))
+        before, after = (damage.lens(np.random.default_rng(seed), size, PSF_SIDE) for size in sizes)
         label = _soft_label(classes.DISKS, np.log(classes.DISK_RADII / radius) / 0.05)
         return _Blur(before, after, label if radius < REACH / 2 + 0.5 else _hard_label(classes.TOO_LONG))
     sigma = log_uniform(rng, 0.95, 6) if kind == "gaussian" else 0.1
-    label = _soft_label(classes.GAUSSIANS, np.log(classes.GAUSSIAN_SIGMAS / sigma) / 0.08)
     psf = np.pad(damage.gaussian(sigma), (PSF_SIDE - damage.SIDE) // 2)
-    return _Blur(
-        psf,
-        psf,
-        _hard_label(classes.SHARP) if kind == "sharp" else label if sigma < 4.3 else _hard_label(classes.TOO_LONG),
-    )
+    return _Blur(psf, psf, _hard_label(classes.SHARP) if kind == "sharp" else _gaussian_label(sigma))
 
 
 def _example(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
-    """Return one blurred, noisy window and its label."""
-    power = (
-        2.2 if rng.random() < 0.55 else 1.0
-    )  # A lens blurs linear linear_patch; simulations mostly blur encoded values.
+    """Return one window and its label."""
+    if (draw := rng.random()) < _GRAPHIC_SHARE:
+        return grey_patches.graphic_patch(rng, WINDOW), _hard_label(classes.SHARP)
+    if draw < _GRAPHIC_SHARE + _ENLARGED_SHARE:
+        window, sigma = grey_patches.enlarged_patch(rng, scenes, WINDOW)
+        return window, _gaussian_label(sigma)
+    power = 2.2 if rng.random() < 0.6 else 1.0  # A lens blurs linear values; simulations mostly blur encoded ones.
     blur, scene = _random_blur(rng), linear_patch(rng, scenes, power)
     seen = blurred(scene, blur.before)
     if blur.after is not blur.before:
@@ -91,7 +99,7 @@ def _example(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.n
         share = ((distance_from_line(rng) - rng.uniform(8, 60)) / log_uniform(rng, 0.5, 12)).clip(0, 1)
         seen += np.roll(share, SHIFT, (0, 1)) * (other - seen)
     stored = seen[-WINDOW:, -WINDOW:].clip(0, 1) ** (1 / power)
-    return damage.developed(rng, stored[None], log_uniform(rng, 0.0007, 0.055))[0], blur.label
+    return grey_patches.photographed(rng, stored), blur.label
 
 
 def classifier_loss(
@@ -99,5 +107,6 @@ def classifier_loss(
 ) -> tuple[str, Tensor]:
     """Return the loss's name and the cross entropy on a fresh batch of windows."""
     windows, labels = zip(*(_example(rng, scenes) for _ in range(_WINDOWS)), strict=True)
-    logits = network(torch.from_numpy(np.array(windows, np.float32)))
+    with fast_precision():
+        logits = network(torch.from_numpy(np.array(windows, np.float32))).float()
     return "blur classifier", functional.cross_entropy(logits, torch.from_numpy(np.array(labels)))

@@ -25,7 +25,7 @@ def _scene(rng: np.random.Generator, scenes: Scenes) -> np.ndarray:
     """Return a (3, side, side) scene in [0, 1]. Many are soft or blurred, as photos are when seen at full size."""
     side = _EXAMPLE_SIDE + 2 * _MARGIN
     zoom = log_uniform(rng, 1.1, 3.5) if rng.random() < 0.45 else 1.0
-    view = scenes.view(rng, round(side / zoom), drawn_share=0.12, drawings=200)
+    view = scenes.view(rng, round(side / zoom), drawn_share=0.12)
     view = np.asarray(Image.fromarray(view).resize((side, side), Image.Resampling.LANCZOS))
     scene = view.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)] / np.float32(255)
     if rng.random() < 0.3:
@@ -41,18 +41,15 @@ def _scene(rng: np.random.Generator, scenes: Scenes) -> np.ndarray:
     return signal.fftconvolve(scene**2, psf[None], "valid", (1, 2)).clip(0, 1) ** 0.5
 
 
-def _quality(rng: np.random.Generator) -> int | None:
-    """Return a JPEG quality, or None for a file without loss."""
-    draw = rng.random()
-    return None if draw < 0.35 else 101 - round(log_uniform(rng, 2, 25)) if draw < 0.87 else int(rng.integers(15, 76))
-
-
 @functools.lru_cache(maxsize=2 * _WINDOW)
 def _example(scenes: Scenes, number: int) -> np.ndarray:
     """Return a degraded photo and its truth, stacked into shape (2, 3, side, side)."""
     rng = np.random.default_rng(number)
     noisy = truth = _scene(rng, scenes)
-    kind, quality = rng.choice(["camera", "white noise", "JPEG", "clean"], p=(0.72, 0.1, 0.11, 0.07)), _quality(rng)
+    kind, quality = (
+        rng.choice(["camera", "white noise", "JPEG", "clean"], p=(0.72, 0.1, 0.11, 0.07)),
+        camera.random_quality(rng),
+    )
     if kind == "camera":
         noisy, truth = camera.take_photo(rng, truth, log_uniform(rng, 35, 5000))
     elif kind == "JPEG":

@@ -1,8 +1,6 @@
 """The fusion network's training loss: the error of its blend of real restorations, and of its predicted gains."""
 
-import functools
-import sys
-from pathlib import Path
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -10,53 +8,30 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.learned.fusion_network import CELL, Assessment, FusionNetwork, blend, local_mean
-from restoration.training.fusion_examples import make_case
-from restoration.training.scenes import Scenes
+from restoration.training.example_store import aligned, random_crop
+from restoration.training.examples import Example
+from restoration.training.muon import fast_precision
 
-CASES = 3500
-_CROPS, _CROP, _HALVED_SHARE = 4, 128, 0.12
+_CROPS, _CROP_SIDE = 4, 128
 _GAIN_WEIGHT, _LEAD_WEIGHT, _CHOICE_WEIGHT, _CLOSE_CALL = 0.25, 0.4, 1.0, 0.6  # The last is in dB.
 _FINEST_ERROR = 0.006**2  # Errors below this are not worth chasing.
 _GRADIENT_WEIGHT = 0.5  # Errors in gradients count too; otherwise a half-blurred blend would score best.
 _HARM_WEIGHT = 1.0  # A loss against the photo costs this much extra for each dB.
-_HAS_BFLOAT16 = "avx512_bf16" in Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else False
 
 
-class Cases:
-    """A folder of training examples. Each takes seconds to make, so they are kept on disk."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    @functools.cached_property
-    def _files(self) -> list[Path]:
-        return sorted(self._folder.glob("*.npy"))
-
-    def make(self, scenes: Scenes, count: int) -> None:
-        """Make those of the first `count` examples that the folder lacks."""
-        self._folder.mkdir(exist_ok=True)
-        for number in range(count):
-            if not (self._folder / f"{number}.npy").exists():
-                make_case(scenes, number, self._folder)
-
-    def crops(self, rng: np.random.Generator) -> Tensor:
-        """Return a batch as (4, crops, 3, side, side): the truths, the photos and two restorations of each."""
-        files = [self._files[index] for index in rng.integers(len(self._files), size=_CROPS)]
-        return torch.from_numpy(np.stack([_crop(np.load(file, mmap_mode="r"), rng) for file in files], 1))
+def restorations(examples: Iterable[Example]) -> list[np.ndarray]:
+    """Return the truth, the photo and the restorations of each example that has any, as one array each."""
+    found = []
+    for example in examples:
+        truth = example.truth
+        if results := [aligned(result[:, 0].numpy(), truth) for result in example.results]:
+            found.append((np.stack([truth, example.photo[:, 0].numpy(), *results]) / example.white).astype(np.float16))
+    return found
 
 
-def _crop(case: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return one crop of an example's truth, photo and two restorations, rotated and recoloured at random."""
-    restorations = 2 + np.resize(rng.permutation(len(case) - 2), 2)
-    # The restoration of a long blur is assessed at half size.
-    shrink = 2 if case.shape[-1] >= 2 * _CROP and rng.random() < _HALVED_SHARE else 1
-    side, room = shrink * _CROP, case.shape[-1] - shrink * _CROP
-    top, left = rng.integers(-12, room + 12, 2).clip(0, room)
-    part = case[..., top : top + side, left : left + side][[0, 1, *restorations]]
-    crop = functional.avg_pool2d(torch.from_numpy(part).float(), shrink).numpy()
-    crop = np.rot90(crop[:, rng.permutation(3) % crop.shape[1]], int(rng.integers(4)), (2, 3))
-    crop = crop.mean(1, keepdims=True).repeat(3, 1) if rng.random() < 0.1 else crop
-    return crop[..., ::-1] if rng.random() < 0.5 else crop
+def _crop(images: np.ndarray, rng: np.random.Generator) -> Tensor:
+    """Return a crop of an example's truth, its photo and two of its restorations, which are the same if it has one."""
+    return random_crop(images, [0, 1, *(2 + np.resize(rng.permutation(len(images) - 2), 2))], _CROP_SIDE, rng)
 
 
 def _decibels(picture: Tensor, truth: Tensor) -> Tensor:
@@ -78,14 +53,16 @@ def _local_decibels(picture: Tensor, truth: Tensor, side: int) -> Tensor:
     return 10 * (local_mean(errors, side) + _FINEST_ERROR).log10()
 
 
-def fusion_loss(network: FusionNetwork, cases: Cases, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
+def fusion_loss(
+    network: FusionNetwork, data: list[np.ndarray], rng: np.random.Generator, _step: int
+) -> tuple[str, Tensor]:
     """Return the loss's name and its value on a fresh batch of crops."""
-    truth, photo, *restorations = cases.crops(rng)
-    with torch.autocast("cpu", torch.bfloat16, enabled=_HAS_BFLOAT16):
-        assessments = [Assessment(*(part.float() for part in network(photo, restored))) for restored in restorations]
+    truth, photo, *results = torch.stack([_crop(data[i], rng) for i in rng.integers(len(data), size=_CROPS)], 1)
+    with fast_precision():
+        assessments = [Assessment(*(part.float() for part in network(photo, restored))) for restored in results]
     loss = _regret(blend(photo, assessments), photo, truth)
     before = _local_decibels(photo, truth, 5)
-    gains = [(before - _local_decibels(one, truth, 5)).clamp(-8, 20) for one in restorations]
+    gains = [(before - _local_decibels(one, truth, 5)).clamp(-8, 20) for one in results]
     for assessment, gain in zip(assessments, gains, strict=True):
         alone = _regret(blend(photo, [assessment]), photo, truth)
         loss = loss + alone / 2 + _GAIN_WEIGHT * functional.smooth_l1_loss(assessment.gain, gain)

@@ -1,6 +1,6 @@
 """The Muon optimizer (Jordan et al., 2024). Torch's own always works in bfloat16, which is slow on most CPUs."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -30,8 +30,8 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """Steps each weight matrix along its orthogonalised Nesterov momentum."""
 
-    def __init__(self, matrices: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        super().__init__(matrices, {"lr": lr, "weight_decay": weight_decay})
+    def __init__(self, matrices: Sequence[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__([{"params": matrices}], {"lr": lr, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]

@@ -1,4 +1,4 @@
-"""The prior's training loss: denoising, deblurring and inpainting, each through all of its stages."""
+"""The priors' training losses: denoising, deblurring and inpainting, each through all of its stages."""
 
 import math
 
@@ -7,11 +7,16 @@ import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
+from restoration.blind.constants import KERNEL_ERROR
+from restoration.choose.photo.noise import VISIBLE_NOISE
+from restoration.learned.denoising import Denoising
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
-from restoration.training import damage
+from restoration.noise.model import MIDDLE_FREQUENCY
+from restoration.training import camera, damage
 from restoration.training.scenes import Scenes, log_uniform
 
 _SIDE = damage.SIDE + 1
+_FREQUENCIES = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE)).clip(1e-9)
 _DENOISING_ONLY = 1500  # Steps. They are five times as cheap as the others, and teach the first features.
 _FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
 
@@ -54,6 +59,23 @@ def _deblurring_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
     return truth, observed, noise, float(np.linalg.norm(given)), _spectrum(given)
 
 
+def _camera_case(rng: np.random.Generator, truth: np.ndarray, colour: bool) -> tuple:
+    """Return a blurred photo as `choose.photo.noise` hands it on, with the noise level that it reports."""
+    psf = damage.lens(rng, log_uniform(rng, 2, 10), damage.SIDE) if rng.random() < 0.2 else _random_psf(rng)
+    given, psf_error = (damage.misjudged(rng, psf), KERNEL_ERROR) if rng.random() < 0.6 else (psf, 0.0)
+    blurred = fft.irfft2(fft.rfft2(truth) * _spectrum(psf)).clip(0, 1)
+    noisy, noise_free = camera.take_photo(rng, blurred, log_uniform(rng, 100, 20_000))
+    observed = camera.stored(rng, noisy, camera.random_quality(rng, heavy_share=0.05))
+    power = np.abs(fft.rfft2((observed - noise_free).mean(0), norm="ortho")) ** 2
+    grain = math.sqrt(power[np.abs(np.log2(_FREQUENCIES / MIDDLE_FREQUENCY)) < 0.5].mean())
+    grain *= math.exp(np.clip(rng.normal(-0.1, 0.24), -0.6, 0.4))
+    if not colour:
+        truth, observed = truth.mean(0, keepdims=True), observed.mean(0, keepdims=True)
+    if grain * math.sqrt(len(observed)) > VISIBLE_NOISE:
+        observed = Denoising(0.0, 1.0).without_noise(torch.from_numpy(observed)[:, None], "auto")[:, 0].numpy()
+    return truth, observed, math.hypot(grain, psf_error, 0.002), float(np.linalg.norm(given)), _spectrum(given)
+
+
 def _inpainting_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
     field = ndimage.gaussian_filter(rng.standard_normal((_SIDE, _SIDE)), rng.choice([0, 0, 1, 3]))
     known = (np.abs(field) > np.quantile(np.abs(field), rng.uniform(0.05, 0.7))).astype(np.float32)[None]
@@ -68,15 +90,12 @@ def _tensors(cases: list[tuple]) -> list[Tensor]:
     return [column.to(torch.complex64 if column.is_complex() else torch.float32) for column in columns]
 
 
-def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int) -> tuple[str, Tensor]:
-    """Return the task's name and its mean error in dB. Blurs are periodic, so the data step is exact and cheap."""
-    task = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=(0.25, 0.67, 0.08)))
-    make_case, stages, count = _TASKS[task]
-    colour = rng.random() < 0.45
-    truth, y, noise, psf_norm, *extra = _tensors([make_case(rng, _scene(rng, scenes, colour)) for _ in range(count)])
-    z = y
-    for number in stages:
-        stage = prior.stage(number, noise, psf_norm, torch.full_like(noise, colour))
+def _unrolled_error(prior: Prior, task: str, cases: list[tuple]) -> Tensor:
+    """Return the mean error in dB after all of the task's stages. Blurs are periodic, so the data step is exact."""
+    truth, y, noise, psf_norm, *extra = _tensors(cases)
+    z, is_colour = y, torch.full_like(noise, truth.shape[1] == 3)
+    for number in _TASKS[task][1]:
+        stage = prior.stage(number, noise, psf_norm, is_colour)
         if task == "deblur":
             blur = extra[0][:, None]
             misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
@@ -84,7 +103,22 @@ def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int
         else:
             x = z + extra[0] * (y - z) / (1 + stage.penalty) if task == "inpaint" else y
         z = prior(x, z, stage)
-    return task, 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
+    return 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
+
+
+def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int) -> tuple[str, Tensor]:
+    """Return the name of a randomly chosen task, and its error on a fresh batch."""
+    task = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=(0.25, 0.67, 0.08)))
+    make_case, _, count = _TASKS[task]
+    colour = rng.random() < 0.45
+    return task, _unrolled_error(prior, task, [make_case(rng, _scene(rng, scenes, colour)) for _ in range(count)])
+
+
+def camera_prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
+    """Return the task's name, and the error of deblurring a fresh batch from the simulated camera."""
+    colour = rng.random() < 0.85
+    cases = [_camera_case(rng, _scene(rng, scenes, True), colour) for _ in range(_TASKS["deblur"][2])]
+    return "deblur", _unrolled_error(prior, "deblur", cases)
 
 
 # Each task's cases, its stages, and the patches in a step.

@@ -12,7 +12,8 @@ _SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
 _SCALES = (1.0, 0.75, 0.5, 0.35)  # Shrinking hides a photo's own softness and noise.
 _SMALLEST_SIDE = 160
 _SCANNED_SHARE = 0.25  # Of the drawings.
-_DRAWN_KINDS, _DRAWINGS, _DRAWN_SIDE = ("page", "facade", "shapes", "page", "bar codes"), 600, 512
+_DRAWN_KINDS = "page", "facade", "shapes", "pattern", "page", "bar codes", "matrix code"
+_DRAWINGS, _DRAWN_SIDE = 210, 448
 
 
 class Scenes:

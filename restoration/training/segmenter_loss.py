@@ -12,11 +12,13 @@ from torch.nn import functional
 
 from restoration.learned.blur_segmenter import CELL, CLASS_COUNT, LENGTHS, MOVED, ROUND, SHARP, BlurSegmenter
 from restoration.psf.kernel import normalised
-from restoration.training import damage
+from restoration.training import damage, grey_patches
 from restoration.training.grey_patches import PSF_SIDE, SCENE, SHIFT, blurred, distance_from_line, linear_patch
+from restoration.training.muon import fast_precision
 from restoration.training.scenes import Scenes, log_uniform
 
 _PICTURES, _SIDE = 10, 144
+_GRAPHIC_SHARE, _ENLARGED_SHARE = 0.07, 0.03
 _SEEN = np.s_[..., -_SIDE:, -_SIDE:]
 _BEHIND = {"none": 0.3, "line": 0.14, "shake": 0.2, "disk": 0.26, "gaussian": 0.1}
 _IN_FRONT = {"none": 0.45, "line": 0.36, "shake": 0.05, "disk": 0.11, "gaussian": 0.03}
@@ -69,21 +71,13 @@ def _with_highlights(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
     return scene * log_uniform(rng, 0.03, 0.7) + ndimage.gaussian_filter(points, rng.uniform(0.5, 1.3))
 
 
-def _developed(rng: np.random.Generator, encoded: np.ndarray) -> np.ndarray:
-    """Return the picture with noise and compression, and at times a steep tone curve or a camera's coarse grain."""
-    if rng.random() < 0.3:
-        encoded = encoded + rng.uniform(0, 0.13) * np.sin(2 * np.pi * encoded - np.pi)
-    if rng.random() < 0.3:
-        grain = ndimage.gaussian_filter(rng.standard_normal(encoded.shape, np.float32), rng.uniform(0.6, 1.4))
-        encoded = encoded + grain * (log_uniform(rng, 0.002, 0.025) / grain.std()) * encoded.clip(0) ** rng.uniform(
-            0, 2
-        )
-    sigma = log_uniform(rng, 0.0007, 0.05 if rng.random() < 0.5 else 0.01)
-    return damage.developed(rng, encoded[None].astype(np.float32), sigma)
-
-
 def _example(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
-    """Return one picture and the labels of its cells."""
+    """Return one picture and the labels of its cells, which may be one label for all."""
+    if (draw := rng.random()) < _GRAPHIC_SHARE:
+        return grey_patches.graphic_patch(rng, _SIDE), _labelled(damage.gaussian(0.1), ROUND).label
+    if draw < _GRAPHIC_SHARE + _ENLARGED_SHARE:
+        picture, sigma = grey_patches.enlarged_patch(rng, scenes, _SIDE)
+        return picture, _labelled(damage.gaussian(sigma), ROUND).label
     power = 2.2 if rng.random() < 0.6 else 1.0
     scene, behind = linear_patch(rng, scenes, power), _random_blur(rng, _BEHIND)
     if power > 1 and rng.random() < 0.25:
@@ -98,12 +92,16 @@ def _example(rng: np.random.Generator, scenes: Scenes) -> tuple[np.ndarray, np.n
         shares = np.maximum(np.roll(ndimage.maximum_filter(cover, 3), SHIFT, (0, 1))[_SEEN], (2 * hidden).clip(0, 1))
         shares = shares.reshape(_SIDE // CELL, CELL, -1, CELL).mean((1, 3))
         seen, labels = thing + (1 - hidden) * seen, labels + shares * (front.label - labels)
-    cells = (CLASS_COUNT, _SIDE // CELL, _SIDE // CELL)
-    return _developed(rng, seen.clip(0, 1) ** (1 / power)), np.broadcast_to(labels, cells)
+    encoded = seen.clip(0, 1) ** (1 / power)
+    if rng.random() < 0.3:  # A steep tone curve.
+        encoded = encoded + rng.uniform(0, 0.13) * np.sin(2 * np.pi * encoded - np.pi)
+    return grey_patches.photographed(rng, encoded.astype(np.float32)), labels
 
 
 def segmenter_loss(network: BlurSegmenter, scenes: Scenes, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
     """Return the loss's name and the cross entropy on a fresh batch of pictures."""
     pictures, labels = zip(*(_example(rng, scenes) for _ in range(_PICTURES)), strict=True)
-    logits = network(torch.from_numpy(np.array(pictures, np.float32)))
-    return "blur segmenter", functional.cross_entropy(logits, torch.from_numpy(np.array(labels, np.float32)))
+    with fast_precision():
+        logits = network(torch.from_numpy(np.array(pictures, np.float32))[:, None]).float()
+    targets = np.array([np.broadcast_to(label, logits.shape[1:]) for label in labels], np.float32)
+    return "blur segmenter", functional.cross_entropy(logits, torch.from_numpy(targets))

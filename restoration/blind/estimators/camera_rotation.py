@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,13 +12,13 @@ from restoration.blind.budget import TRIAL_SIDE
 from restoration.blind.constants import KERNEL_ERROR, LARGE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_classes import on_full_plane, pooled_with_similar
 from restoration.blind.evidence.blur_map import MIN_VOTE, BlurMap
-from restoration.blind.evidence.grey import encoded_grey, resized
+from restoration.blind.evidence.grey import grey_under, resized
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import extent
 from restoration.blind.fitting.poses import Poses, poses_of_kernel, poses_of_line
 from restoration.blind.fitting.rotation_patches import fit_rotation_outwards
 from restoration.blind.fitting.rotation_whole import fit_rotation
-from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.records import Hypothesis, Kind, Scores, Transfer
 from restoration.learned.blur_classifier import LINES, MOTIONS, REACH
 from restoration.psf.field import Field
 from restoration.psf.kernel import Psf
@@ -41,7 +42,7 @@ def applies(evidence: Evidence) -> bool:
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the PSF field of the fitted camera poses, if there is a sign of motion and the fit finds a rotation."""
     blurs, winner = evidence.map, scores.winner
-    if evidence.budget.stops_early and selection.is_confirmed(scores.tuned, evidence.facts):
+    if evidence.budget.stops_early and selection.is_confirmed(scores.tuned):
         return []
     # There are two signs of motion: the map finds straight motion in a large area, or the shake may be curved. A
     # curved shake fits none of the map's classes, so an inconclusive map counts as that sign too.
@@ -50,16 +51,18 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     if not (is_mapped or (may_be_curved and evidence.text is None)):
         return []
     local = _local_kernel(scores)
+    gamma, transfer = (winner.gamma, Transfer.KEEP) if winner and winner.gamma else (None, Transfer.TEST)
     scale = min(_MAX_LENGTH / max(local.length, 1), 1) if local else 1
     if local and scale * min(evidence.image.shape[2:]) > 4 * TRIAL_SIDE:  # There is room for patches to move outwards.
-        field = _from_patches(evidence, local, scale)
+        field = _from_patches(evidence, local, scale, gamma)
     else:
-        field = _from_whole_frame(evidence, winner)
+        field = _from_whole_frame(evidence, winner, gamma)
     if field is None:
         return []
     size = evidence.reduction * extent(field.weights > 0.05 * field.weights.max())
     field = replace(field, error=KERNEL_ERROR, is_estimated=True)
-    return [Hypothesis(field, Kind.VARYING, f"camera shake of about {size} pixels, with rotation")]
+    description = f"camera shake of about {size} pixels, with rotation"
+    return [Hypothesis(field, Kind.VARYING, description, gamma=gamma, transfer=transfer)]
 
 
 def _local_kernel(scores: Scores) -> Psf | None:
@@ -74,14 +77,15 @@ def _poses_at_scale(psf: Psf, scale: float) -> Poses:
     return poses_of_kernel(resample_psf(psf.centred(), [1 / scale] * 2))
 
 
-def _from_patches(evidence: Evidence, local: Psf, scale: float) -> Field | None:
+def _from_patches(evidence: Evidence, local: Psf, scale: float, gamma: str | float | None) -> Field | None:
     anchor = scale * np.array([(span.start + span.stop) / 2 for span in evidence.window[1:]])
     image, start = resized(evidence.image, scale), _poses_at_scale(local, scale)
-    field = fit_rotation_outwards(image, evidence.can_clip, start, anchor, evidence.request.backend)
+    to_grey = partial(grey_under, gamma, can_clip=evidence.can_clip)
+    field = fit_rotation_outwards(image, to_grey, start, anchor, evidence.request.backend)
     return field and field.enlarged(1 / scale)
 
 
-def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None) -> Field | None:
+def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None, gamma: str | float | None) -> Field | None:
     """Fit the poses to the whole frame, reduced if it is large.
 
     The start is the straight motion with rotation that the blur map shows. If that rotation is slight and screening had
@@ -95,7 +99,7 @@ def _from_whole_frame(evidence: Evidence, winner: Hypothesis | None) -> Field | 
         start = poses_of_line(motion * scale, roll)
     else:
         start = _poses_at_scale(winner.psf, scale)
-    grey = encoded_grey(resized(evidence.image, scale), evidence.can_clip)
+    grey = grey_under(gamma, resized(evidence.image, scale), evidence.can_clip)
     field = fit_rotation(grey, start, evidence.request.backend)
     return field and field.enlarged(1 / scale)
 

@@ -1,11 +1,14 @@
 """Camera shake of any shape and up to about 40 pixels long; and the refinement of any shake's kernel."""
 
+from dataclasses import replace
+
 from restoration.blind.evidence.blur_map import CERTAIN
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import estimated_psf, extent, squared, thinned, without_echoes
 from restoration.blind.fitting.pyramid import informative_part, short_kernel
 from restoration.blind.fitting.refinement import fitted_to_restoration, fitted_to_texture
-from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.records import Hypothesis, Kind, Scores, Transfer
+from restoration.blind.settings.transfer import transfers_to_fit
 from restoration.blind.trials import restore_plane
 from restoration.learned.blur_classifier import REACH
 from restoration.psf.shapes import Array
@@ -17,14 +20,31 @@ def applies(evidence: Evidence) -> bool:
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
-    """Return the kernel that a coarse-to-fine search finds in a narrow window."""
-    return shake_hypotheses(evidence, short_kernel(evidence.grey, evidence.request.backend))
+    """Return the kernels that a coarse-to-fine search finds in a narrow window, in encoded and in linear values.
+
+    A camera blurs linear values. A kernel that is fitted to its encoded ones is so far off that no later step can
+    correct it, or even tell that the blur was linear. So both are fitted, unless the transfer function is known.
+    """
+    backend = evidence.request.backend
+    found = []
+    for gamma in (transfers := transfers_to_fit(evidence.plan, evidence.request)) or (None,):
+        for shake in shake_hypotheses(evidence, short_kernel(evidence.grey_under(gamma), backend)):
+            shake = replace(shake, gamma=gamma, transfer=Transfer.KEEP) if transfers else shake
+            found.append(shake if gamma is None else _left_unrefined(shake))
+    return found
+
+
+def _left_unrefined(shake: Hypothesis) -> Hypothesis:
+    """Return a shake that will not be refined: its path is thinned now, and it counts as twice as uncertain."""
+    psf = estimated_psf(thinned(shake.psf.centred()))
+    return replace(shake, psf=replace(psf, error=2 * psf.error))
 
 
 def shake_hypotheses(evidence: Evidence, kernel: Array) -> list[Hypothesis]:
     """Return the hypothesis of a fitted kernel, or none for a long one in a defocused photo, which is spurious."""
-    shake = _hypothesis(evidence, kernel)
-    return [] if evidence.is_clearly_defocused and shake.psf.length > REACH else [shake]
+    psf, description = estimated_psf(kernel), _description(evidence, kernel)
+    shake = Hypothesis(psf, Kind.SHAKE, description, transfer=Transfer.TEST_AND_REFIT)
+    return [] if evidence.is_clearly_defocused and psf.length > REACH else [shake]
 
 
 def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis:
@@ -36,17 +56,21 @@ def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis:
         return fitted_to_restoration(kernel, part, restored, evidence.request.backend)
 
     kernel = fitted_to_texture(thinned(fitted_to_edges(start.psf.centred())), evidence.grey)
-    return _hypothesis(evidence, fitted_to_edges(kernel))
+    return _with_kernel(evidence, start, fitted_to_edges(kernel))
 
 
 def without_scene_echoes(evidence: Evidence, hypothesis: Hypothesis) -> Hypothesis:
     """Return the hypothesis without the islands that the scene's repeats have left in its kernel, if it is a shake."""
     if hypothesis.kind is not Kind.SHAKE:
         return hypothesis
-    return _hypothesis(evidence, without_echoes(squared(hypothesis.psf.centred())))
+    return _with_kernel(evidence, hypothesis, without_echoes(squared(hypothesis.psf.centred())))
 
 
-def _hypothesis(evidence: Evidence, kernel: Array) -> Hypothesis:
+def _with_kernel(evidence: Evidence, shake: Hypothesis, kernel: Array) -> Hypothesis:
+    psf = replace(estimated_psf(kernel), error=shake.psf.error)
+    return replace(shake, psf=psf, description=_description(evidence, kernel))
+
+
+def _description(evidence: Evidence, kernel: Array) -> str:
     name = "irregular defocus" if evidence.is_out_of_focus else "camera shake"
-    description = f"{name} of about {evidence.reduction * extent(kernel)} pixels"
-    return Hypothesis(estimated_psf(kernel), Kind.SHAKE, description)
+    return f"{name} of about {evidence.reduction * extent(kernel)} pixels"

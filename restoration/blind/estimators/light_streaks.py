@@ -12,7 +12,7 @@ from torch import Tensor
 
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
-from restoration.blind.constants import KERNEL_ERROR
+from restoration.blind.constants import KERNEL_ERROR, LARGE_AREA
 from restoration.blind.evidence.grey import luma, resized
 from restoration.blind.evidence.scene import DARK, Evidence
 from restoration.blind.fitting.kernel_shape import cleaned, estimated_psf, extent, squared, thinned, touching
@@ -41,19 +41,28 @@ class _Streak(NamedTuple):
 
 
 def applies(evidence: Evidence) -> bool:
-    """Return whether the picture is a dark night scene that looks shaken."""
-    return evidence.is_night and quantiles(evidence.image, 0.5)[0] < DARK and evidence.has_mostly_motion
+    """Return whether the picture is a dark night scene, much of which looks shaken."""
+    is_dark = evidence.is_night and quantiles(evidence.image, 0.5)[0] < DARK
+    return is_dark and evidence.segmentation.motion_share > LARGE_AREA
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the kernel that the streaks show, if there is one."""
     reduction = reduction_to(evidence.image[0].numel(), OVERVIEW_PIXELS)
-    if (kernel := streak_kernel(resized(evidence.image, 1 / reduction))) is None:
+    kernel = streak_kernel(resized(evidence.image, 1 / reduction))
+    if kernel is None or not (is_curved(kernel) or _shows_in_spectrum(evidence, kernel, reduction)):
         return []
     # A streak is rougher than a fitted kernel, and its errors are enlarged with it.
     psf = replace(estimated_psf(kernel).enlarged(reduction), error=2 * reduction * KERNEL_ERROR)
     size = evidence.reduction * reduction * extent(kernel)
     return [Hypothesis(psf, Kind.SHAKE, f"camera shake of about {size} pixels, as traced by the light streaks")]
+
+
+def _shows_in_spectrum(evidence: Evidence, kernel: Array, reduction: int) -> bool:
+    """Return whether the whole picture looks shaken, and its spectrum has the zeros of this kernel."""
+    if evidence.spectrum is None or not evidence.has_mostly_motion:
+        return False
+    return evidence.spectrum.support(normalised(kernel).enlarged(reduction).centred()) > 0
 
 
 def _above_background(plane: Array) -> Array:
@@ -93,14 +102,14 @@ def _matching(streaks: list[_Streak], correlations: Array, length: int) -> list[
     return alike
 
 
-def _is_curved(path: Array) -> bool:
+def is_curved(path: Array) -> bool:
     """Return whether a path bends. Any scene is full of straight marks that are alike."""
     across, along = np.sqrt(np.linalg.eigvalsh(np.cov(np.indices(path.shape).reshape(2, -1), aweights=path.ravel())))
     return bool(across > max(_MIN_BREADTH, _MIN_BEND * along))
 
 
 def streak_kernel(image: Tensor) -> Array | None:
-    """Return the mean shape of several curved marks that are alike, or None if there are none.
+    """Return the mean shape of several marks that are alike, or None if there are none.
 
     The lit windows of a sharp facade are alike too, so this does not prove a shake.
     """
@@ -127,4 +136,4 @@ def streak_kernel(image: Tensor) -> Array | None:
     total = sum(np.roll(lights[index], np.add(divmod(shifts[index], side), side // 6), (0, 1)) for index in thinnest)
     room = side // 2, side // 2 + 1 - side % 2  # This leaves room to centre the path, and an odd side.
     path = squared(normalised(cleaned(np.pad(total, room), is_one_path=False)).centred())
-    return thinned(thinned(path)) if _is_curved(path) else None
+    return thinned(thinned(path))

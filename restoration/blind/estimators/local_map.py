@@ -20,9 +20,9 @@ def applies(evidence: Evidence) -> bool:
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the map's field, in which nodes without unwanted blur are sharp, unless one kernel explains the frame."""
     blurs, unwanted = evidence.map, evidence.unwanted_blur
-    if selection.is_confirmed(scores.tuned, evidence.facts):
+    if selection.is_confirmed(scores.tuned):
         return []
-    if scores.winner and scores.winner.kind is Kind.DEFOCUS and not scores.is_fallback and blurs.is_uniform_defocus:
+    if scores.winner and scores.winner.kind is Kind.DEFOCUS and blurs.is_uniform_defocus:
         return []
     field = field_of_classes(blurs.probabilities, np.where(unwanted, blurs.winners, SHARP), evidence.map_scale)
     name = "motion blur" if (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2 else "defocus"

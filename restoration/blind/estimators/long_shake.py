@@ -35,5 +35,7 @@ def _best_start(evidence: Evidence) -> HalfSizeKernel:
     if similarity(from_spot.kernel, from_arcs.kernel) >= SAME_KERNEL:
         return from_spot
     return max(
-        from_spot, from_arcs, key=lambda one: half_size_merit(*try_kernel(evidence, estimated_psf(one.kernel), 2))
+        from_spot,
+        from_arcs,
+        key=lambda one: half_size_merit(*try_kernel(evidence, estimated_psf(one.kernel), reduction=2)),
     )

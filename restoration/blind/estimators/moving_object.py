@@ -9,6 +9,7 @@ from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_classes import field_of_classes, pooled_with_similar
 from restoration.blind.evidence.blur_map import LIKELY, BlurMap
 from restoration.blind.evidence.scene import Evidence
+from restoration.blind.evidence.segmentation import Segmentation
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.learned.blur_classifier import LINES
 from restoration.psf.field import Field
@@ -32,16 +33,22 @@ def applies(evidence: Evidence) -> bool:
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the object's motion as a field over the whole frame, with the step that protects the background."""
-    if selection.is_confirmed(scores.tuned, evidence.facts) or any(one.shows_everywhere for one in scores.tuned):
+    if selection.is_confirmed(scores.tuned) or any(one.shows_everywhere for one in scores.tuned):
         return []
     cells = evidence.segment(reduction_to(evidence.image[0].numel(), _MAX_PIXELS))
     moving = cells.smoothed(cells.motion(SLIGHT_BLUR))
-    weights = _stretched(ndimage.gaussian_filter(moving * cells.structure, _WINDOW_CORE), evidence.map.winners.shape)
-    field, agreement = _smooth_motion(evidence.map, weights**2 + 1e-6, evidence.map_scale)
+    field, agreement = _smooth_motion(evidence.map, node_weights(evidence.map, cells, moving), evidence.map_scale)
     # Where the classifier gives that motion less than half of its best probability, the cells may only hold fur.
     moving *= np.sqrt(_stretched((2 * agreement / agreement.max()).clip(0, 1), moving.shape))
     description = f"the blur of an object that moved by about {evidence.reduction * field.length:.0f} pixels"
-    return [Hypothesis(field, Kind.MOVING_OBJECT, description, steps=(Still(moving.round(2).tolist(), cells.cell),))]
+    return [Hypothesis(field, Kind.OBJECT, description, steps=(Still(moving.round(2).tolist(), cells.cell),))]
+
+
+def node_weights(blurs: BlurMap, cells: Segmentation, is_object: Array) -> Array:
+    """Return how far each node of the blur map speaks for an object, given each cell's probability of being on it."""
+    return (
+        _stretched(ndimage.gaussian_filter(is_object * cells.structure, _WINDOW_CORE), blurs.winners.shape) ** 2 + 1e-6
+    )
 
 
 def _smooth_motion(blurs: BlurMap, weights: Array, scale: float) -> tuple[Field, Array]:

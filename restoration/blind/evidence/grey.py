@@ -71,6 +71,11 @@ def linear_grey(image: Tensor) -> GreyImage:
     return GreyImage(grey * (_STANDARD_DEVIATION / grey[usable > 0].std().nan_to_num().clamp(min=TINY)), usable)
 
 
+def grey_under(gamma: str | float | None, image: Tensor, can_clip: bool) -> GreyImage:
+    """Return the brightness in the values that a blur acts on under this transfer function, or under none."""
+    return encoded_grey(image, can_clip) if gamma is None else linear_grey(image)
+
+
 def _usable(image: Tensor, level: float, margin: int) -> Tensor:
     """Return 1 for known pixels that lie more than `margin` pixels from any that reaches `level`.
 

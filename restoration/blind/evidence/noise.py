@@ -1,14 +1,13 @@
 """All that blind deblurring knows about noise. No other part of it measures noise, or sets a plan's noise level.
 
 Images are (channels, 1, height, width), with NaN where a pixel is missing. If the photo had strong correlated noise,
-`choose.photo.noise` has removed it, and the plan's sensor records its level. What is left is taken to be white, except
-in `with_coarse_noise`.
+`choose.photo.noise` has removed it, and the plan's sensor records its level. What is left is taken to be white.
 """
 
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.noise import estimate_sigma, quietest_sigma
+from restoration.arrays.noise import quietest_sigma
 from restoration.choose.plan import Plan
 from restoration.choose.shared.strength import with_noise_level
 from restoration.request import Request
@@ -16,7 +15,6 @@ from restoration.request import Request
 SIGNIFICANT = 4  # Standard deviations. Noise alone seldom moves a pixel this far.
 _MIN_SIGMA = 2e-3  # Grey levels. Rounding to 8 bits and a kernel's own errors leave about this much in any photo.
 _MIN_STRUCTURE = 1.5  # Ratio of variances. Block means that vary no more than this over white noise's show no scene.
-_GRAIN = 1.6  # Ratio of the grain to its level at half size. It is 2 for white noise, but some of that level is scene.
 
 
 def noise_sigma(plane: Tensor) -> float:
@@ -38,15 +36,3 @@ def is_only_noise(plane: Tensor) -> bool:
 def with_trial_noise(image: Tensor, plan: Plan, request: Request) -> Plan:
     """Return the plan with the learned prior, and with the noise level of `image` plus its kernel's error."""
     return with_noise_level(image, plan, request)
-
-
-def with_coarse_noise(image: Tensor, plan: Plan) -> Plan:
-    """Return the plan with its noise level raised to that which the image shows at half size.
-
-    Compression and in-camera denoising remove the finest noise and leave a coarser grain. Defocus leaves little else
-    at that scale, so the grain can be measured there.
-    """
-    if not plan.is_learned or plan.sensor.noise != "gaussian":
-        return plan
-    coarse = _GRAIN * estimate_sigma(functional.avg_pool2d(image, 2))
-    return plan.with_method(sigma=max(plan.method.sigma, coarse))

@@ -10,25 +10,17 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
-from restoration.blind.constants import (
-    LARGE_AREA,
-    MOST_OF_AREA,
-    NEARLY_WHOLE_AREA,
-    NIGHT,
-    NOTICEABLE_AREA,
-    SLIGHT_BLUR,
-    SMALL_AREA,
-)
+from restoration.blind.constants import LARGE_AREA, MOST_OF_AREA, NEARLY_WHOLE_AREA, NIGHT, NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
-from restoration.blind.evidence.focus import has_focused_part
-from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, luma
+from restoration.blind.evidence.grey import GreyImage, encoded_grey, grey_under, known_pixels, luma
 from restoration.blind.evidence.segmentation import Segmentation, segment_blur
 from restoration.blind.evidence.spectrum import Spectrum, spectrum_of
 from restoration.blind.records import Facts
 from restoration.choose.plan import Plan
 from restoration.choose.problems import build_model, screened_values
 from restoration.choose.shared.sample import Sample
+from restoration.learned.fusion_network import FUSION_VERSION
 from restoration.request import Request
 from restoration.steps.base import AppliedSteps, Step
 from restoration.steps.frame import Reduced
@@ -36,6 +28,7 @@ from restoration.steps.overlay import find_overlay
 
 # If a picture's 99.9th percentile is below this, it is rescaled for the networks, which saw few such pictures.
 DARK = 0.25  # Fraction of white. A night scene whose median is below it counts as dark.
+_SMALLEST_SUBJECT = 0.01  # Fraction of the detail. Nine in ten generated portraits have more that is surely sharp.
 _WIDE_DEFOCUS = 18  # Pixels across. Wider defocus leaves nothing but noise in the finest octave.
 
 
@@ -89,6 +82,10 @@ class Evidence:
         """Return the crop's brightness, and the mask of its usable pixels."""
         return encoded_grey(self.crop, self.can_clip)
 
+    def grey_under(self, gamma: str | float | None) -> GreyImage:
+        """Return the same in the values that a blur acts on under that transfer function."""
+        return grey_under(gamma, self.crop, self.can_clip)
+
     @cached_property
     def spectrum(self) -> Spectrum | None:
         """Return the crop's power spectrum, or None if the crop is blank."""
@@ -138,22 +135,14 @@ class Evidence:
 
     @cached_property
     def has_intentional_blur(self) -> bool:
-        """Return whether there is defocus beside a sharp subject. On a document, no blur is intentional."""
+        """Return whether there is defocus beside a sharp subject. None is intentional in a region or on a document."""
         return (
-            bool(self.map.is_defocus.any())
-            and self._has_sharp_subject
+            self.request.region is None
+            and bool(self.map.is_defocus.any())
+            and self.segmentation.sharp_share > _SMALLEST_SUBJECT
             and self.text is None
             and not self.has_motion_throughout
         )
-
-    @property
-    def _has_sharp_subject(self) -> bool:
-        blurs = self.map
-        if blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > SMALL_AREA:
-            return True
-        # The thin path of a shake leaves fine detail too, so `has_focused_part` is asked only among defocus.
-        is_mainly_defocus = blurs.area(blurs.is_defocus) > blurs.area(blurs.is_motion)
-        return is_mainly_defocus and has_focused_part(blurs.plane, must_exceed_grain=blurs.is_uniform_defocus)
 
     @cached_property
     def unwanted_blur(self) -> np.ndarray:
@@ -215,11 +204,7 @@ class Evidence:
         """Return all that selection needs to know of the picture."""
         return Facts(
             budget=self.budget,
-            is_high_iso=self.plan.sensor.is_high_iso,
             is_document=self.text is not None,
-            is_slight=self.is_slight,
-            has_clear_blur=self.has_clear_blur,
-            is_uniform_defocus=self.map.is_uniform_defocus,
             may_have_long_blur=not self.is_slight and (self.text is None or self.has_mostly_motion_at_half_size),
         )
 
@@ -250,6 +235,7 @@ def gather_evidence(screened: Tensor, plan: Plan, request: Request, sample: Samp
     image = AppliedSteps(steps, screened, model).values
     as_taken = image if sample.noisy is None else AppliedSteps(steps, as_taken, model).values
     bare_plan = replace(plan, steps=(), findings=(), denoising=None).with_sensor(grain=plan.sensor.grain / reduction)
+    bare_plan = bare_plan.with_method(fusion_version=FUSION_VERSION)
     return Evidence(image, as_taken, reduction, white, steps, blurs, bare_plan, request, sample)
 
 

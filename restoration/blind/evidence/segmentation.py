@@ -37,9 +37,13 @@ class Segmentation:
         """Return each cell's probability of a motion of at least `length` pixels, as the network sees them."""
         return self._at_least(length, MOVED)
 
+    def defocus(self, length: float) -> Array:
+        """Return each cell's probability of defocus of at least `length` pixels across, as the network sees them."""
+        return self._at_least(length, ROUND)
+
     def blur(self, length: float) -> Array:
         """Return each cell's probability of any blur of at least `length` pixels, as the network sees them."""
-        return self._at_least(length, MOVED) + self._at_least(length, ROUND)
+        return self.motion(length) + self.defocus(length)
 
     def _at_least(self, length: float, kind: slice) -> Array:
         steps = np.log(LENGTHS[1:] / length) / np.log(LENGTHS[1] / LENGTHS[0])

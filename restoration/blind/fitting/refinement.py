@@ -47,8 +47,8 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
     phase cost beside it.
     """
     kernel = squared(start, 2 * GROWTH)
-    part = _most_textured_part(image, len(kernel))
-    patch = fast_length(max(_MIN_PATCH, 4 * extent(kernel > FAINT * kernel.max()), len(kernel)))
+    part = most_textured_part(image, len(kernel))
+    patch = patch_side(kernel, len(kernel))
     if min(part.values.shape) < max(patch, len(kernel) + CELL):
         return start
     noise = floored_sigma(part.values)
@@ -63,7 +63,12 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
     return kernel
 
 
-def _most_textured_part(image: GreyImage, kernel_side: int) -> GreyImage:
+def patch_side(kernel: Array, room: int) -> int:
+    """Return the side of patches whose spectra resolve the kernel's zeros, and that hold an array of side `room`."""
+    return fast_length(max(_MIN_PATCH, 4 * extent(kernel > FAINT * kernel.max()), room))
+
+
+def most_textured_part(image: GreyImage, kernel_side: int) -> GreyImage:
     """Return the crop with the highest median gradient, to which a few strong edges add nothing."""
     windows = candidate_windows(image.values.shape, (2 * kernel_side,) * 2, TEXTURE_SIDE**2)
     gradients = gradients_of(image.values).abs_().sum(0).mul_(image.usable)

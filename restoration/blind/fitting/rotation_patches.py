@@ -6,13 +6,14 @@ patches that move further out in stages.
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
-from restoration.blind.evidence.grey import encoded_grey, luma
+from restoration.blind.evidence.grey import GreyImage, luma
 from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.poses import Poses
 from restoration.blind.fitting.rotation_whole import CELLS
@@ -62,7 +63,9 @@ def _refitted(poses: Poses, patches: list[Alternation], places: Array, lam: floa
     return poses.fitted(places, (autos * weights).astype(np.float32), (descents * weights).astype(np.float32))
 
 
-def fit_rotation_outwards(image: Tensor, can_clip: bool, poses: Poses, anchor: Array, backend: str) -> Field | None:
+def fit_rotation_outwards(
+    image: Tensor, to_grey: Callable[[Tensor], GreyImage], poses: Poses, anchor: Array, backend: str
+) -> Field | None:
     """Return the PSF field that grows from the poses at the (row, column) anchor, or None if it shows no rotation."""
     shape, detail = image.shape[2:], _detail(image)
     furthest = np.maximum(anchor, shape - anchor).max()
@@ -73,7 +76,7 @@ def fit_rotation_outwards(image: Tensor, can_clip: bool, poses: Poses, anchor: A
         places = corners + _PATCH / 2 - anchor
         poses = poses.on_grid(1, np.hypot(*places.T).max())
         crops = (image[..., top : top + _PATCH, left : left + _PATCH] for top, left in corners)
-        patches = [Alternation(encoded_grey(crop, can_clip), poses.side // 2, backend) for crop in crops]
+        patches = [Alternation(to_grey(crop), poses.side // 2, backend) for crop in crops]
         for lam in _WEIGHTS if done == len(reaches) - 1 else _WEIGHTS[:-2]:
             poses = _refitted(poses, patches, places, lam)
     return poses.field(shape, 2 * CELLS + 1, anchor) if poses.shows_rotation(shape, anchor) else None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from restoration.blind.evidence.document import is_black_on_white
+from restoration.blind.records import Transfer
 from restoration.blind.settings.highlights import with_highlights_checked
 from restoration.blind.settings.transfer import with_transfer
 from restoration.choose.plan import Plan
@@ -21,20 +22,23 @@ PHOTO_REGULARIZERS = ("learned", "itv", "roughness")
 _DOCUMENT_REGULARIZERS = ("itv", "learned", "roughness")
 
 
-def complete_plan(screened: Tensor, plan: Plan, request: Request, sample: Sample, is_shake: bool = False) -> Plan:
+def complete_plan(
+    screened: Tensor, plan: Plan, request: Request, sample: Sample, transfer: Transfer = Transfer.TEST
+) -> Plan:
     """Return the first of `complete_plans`, for a caller that does not try them."""
-    return next(complete_plans(screened, plan, request, sample, is_shake))
+    return next(complete_plans(screened, plan, request, sample, transfer))
 
 
-def complete_plans(screened: Tensor, plan: Plan, request: Request, sample: Sample, is_shake: bool) -> Iterator[Plan]:
-    """Yield a complete plan for each prior that is worth a trial, the likeliest first.
+def complete_plans(
+    screened: Tensor, plan: Plan, request: Request, sample: Sample, transfer: Transfer
+) -> Iterator[Plan]:
+    """Yield a complete plan for each model that is worth a trial, the likeliest first.
 
-    `screened` is the image after the plan's steps. `is_shake` says that the PSF is a shake that was fitted to encoded
-    values, so that it must be fitted again if the blur acted on linear ones.
+    `screened` is the image after the plan's steps.
     """
     is_print = plan.psf.is_blur and is_black_on_white(screened, plan.bounds)
     plan = plan if is_print else with_clipping(plan, sample, request, PHOTO_WHITE)
-    plan = with_transfer(screened, plan, request, is_shake)
+    plan = with_transfer(screened, plan, request, transfer)
     is_prior_open = request.finds_lam and is_auto(request.regularizer)
     if is_print and is_prior_open and not (plan.psf.varies and plan.psf.is_estimated):
         # Ink and paper lie on the bounds, which hold an estimated kernel's errors in check, so λ need not do that.
@@ -43,4 +47,8 @@ def complete_plans(screened: Tensor, plan: Plan, request: Request, sample: Sampl
             screened, methods(exact, request, screened, _DOCUMENT_REGULARIZERS), request, sample.is_whole
         )
     plan = with_strength(screened, methods(plan, request, screened, PHOTO_REGULARIZERS), request, sample.is_whole)
-    yield with_highlights_checked(screened, plan, request) if plan.is_learned else plan
+    checked = with_highlights_checked(screened, plan, request) if plan.is_learned else plan
+    yield checked
+    # The steps for highlights work on encoded values, which may not suit a kernel that was fitted to linear ones.
+    if transfer is Transfer.KEEP and checked.sensor.gamma != plan.sensor.gamma:
+        yield plan

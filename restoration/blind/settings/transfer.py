@@ -11,9 +11,11 @@ from restoration.blind.constants import COLLAPSED
 from restoration.blind.evidence.document import is_document
 from restoration.blind.evidence.grey import linear_grey
 from restoration.blind.evidence.noise import with_trial_noise
+from restoration.blind.records import Transfer
 from restoration.choose.plan import Plan
 from restoration.choose.problems import build_model, model_values
 from restoration.choose.shared.weight import HoldOut, for_small_test
+from restoration.formats.colour import hdr
 from restoration.options import is_auto
 from restoration.psf.kernel import normalised
 from restoration.request import Request
@@ -23,28 +25,37 @@ _ON_DOCUMENT = 0.7  # Ratio of errors. Thin strokes bias the test towards linear
 _IF_LIKELY = 1.15  # Ratio of errors. The test is biased against linear values, so a camera's file is allowed this.
 
 
-def transfer_to_try(plan: Plan, request: Request) -> str | float | None:
-    """Return the file's own transfer function or sRGB, or None if there is none to be tried."""
+def likely_transfer(plan: Plan, request: Request) -> str | float | None:
+    """Return the file's own transfer function or sRGB, or None if the values cannot be encoded ones."""
     own = request.subject.gamma
-    if (
-        not is_auto(request.gamma)
-        or own == 1
-        or plan.bounds != (0, 1)
-        or plan.sensor.noise == "poisson"
-        or not plan.psf.is_blur
-    ):
+    if own == 1 or plan.bounds != (0, 1) or plan.sensor.noise == "poisson":
         return None
-    return (
-        "srgb" if own is None or (not isinstance(own, str) and _SRGB_EXPONENTS[0] < own < _SRGB_EXPONENTS[1]) else own
-    )
+    is_srgb = own is None or (not isinstance(own, str) and _SRGB_EXPONENTS[0] < own < _SRGB_EXPONENTS[1])
+    return "srgb" if is_srgb else own
 
 
-def with_transfer(screened: Tensor, plan: Plan, request: Request, is_shake: bool) -> Plan:
-    """Return the plan with the transfer function that was asked for, or for "auto" with one that passes a hold-out
-    test.
+def transfers_to_fit(plan: Plan, request: Request) -> tuple[str | float | None, ...]:
+    """Return the transfer functions under which to fit a kernel, where None stands for the encoded values.
 
-    `is_shake` says that the PSF is a shake that was fitted to encoded values. It is then fitted again to linear ones.
+    The tuple is empty if no transfer function like sRGB can apply, as `linear_grey` knows no other.
     """
+    gamma = likely_transfer(plan, request) if is_auto(request.gamma) else request.gamma
+    if gamma in (None, 1, *hdr.CURVES):
+        return ()
+    is_known = not is_auto(request.gamma) or isinstance(request.subject.gamma, str)
+    return (gamma,) if is_known else (None, gamma)
+
+
+def transfer_to_try(plan: Plan, request: Request) -> str | float | None:
+    """Return the transfer function that "auto" is to test under the plan's PSF, or None if there is none."""
+    return likely_transfer(plan, request) if is_auto(request.gamma) and plan.psf.is_blur else None
+
+
+def with_transfer(screened: Tensor, plan: Plan, request: Request, task: Transfer) -> Plan:
+    """Return the plan with the transfer function that was asked for, or else with one that passes a hold-out test."""
+    if task is Transfer.KEEP:
+        return plan
+    is_shake = task is Transfer.TEST_AND_REFIT
     if not is_auto(request.gamma):
         return _refitted_in_linear(screened, plan, is_shake) if plan.sensor.gamma not in (None, 1) else plan
     if (transfer := transfer_to_try(plan, request)) is None:

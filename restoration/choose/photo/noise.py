@@ -20,11 +20,10 @@ from restoration.choose.shared.sample import Sample
 from restoration.learned.denoising import USUAL_STRENGTHS, Denoising
 from restoration.noise.blocking import blockiness
 from restoration.noise.estimation import estimate_noise
-from restoration.noise.model import NoiseModel, Spectrum
+from restoration.noise.model import MIDDLE_FREQUENCY, NoiseModel, Spectrum
 from restoration.request import Request
 
-_MIDDLE_FREQUENCY = 0.18  # Cycles a pixel. The eye sees grain best there, and a deblurring filter amplifies it most.
-_VISIBLE_NOISE = 0.02  # Fraction of white, at the middle frequency. Weaker noise is not worth changing a photo for.
+VISIBLE_NOISE = 0.02  # Fraction of white, at the middle frequency. Weaker noise is not worth changing a photo for.
 _NEGLIGIBLE_NOISE = 0.005  # Fraction of white. The learned prior allows for this much noise under any PSF.
 _VISIBLE_BLOCKS = 1.3  # See `blockiness`. Photos reach this at a JPEG quality of about 35.
 _VISIBLE_CHANGE = 0.006  # Fraction of white, as a root mean square. Removing blocks must change at least this much.
@@ -91,11 +90,12 @@ def finish_denoising(sample: Sample, plan: Plan, request: Request) -> Plan:
     """Return the completed plan, without a solve if denoising leaves nothing to do. `sample` is the denoised one."""
     if plan.denoising is None:
         return plan
-    if plan.action is Action.COPY or not (plan.psf.is_blur or plan.denoising.luminance or plan.denoising.colour):
+    does_more = plan.psf.is_blur or plan.action is Action.APPLY_STEPS
+    if plan.action is Action.COPY or not (does_more or plan.denoising.luminance or plan.denoising.colour):
         return replace(plan, action=Action.COPY, denoising=None)
     if sample.is_whole and request.region is None:
         plan = replace(plan, hints=plan.hints._replace(denoised=sample.observed))
-    return plan if plan.psf.is_blur else replace(plan, action=Action.DENOISE)
+    return plan if does_more else replace(plan, action=Action.DENOISE)
 
 
 def _black_and_white(sample: Sample) -> tuple[float, float]:
@@ -120,9 +120,9 @@ def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str
     crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
 
     def exceeds(spectrum: Spectrum, limit: float) -> bool:
-        return bool(spectrum.level_at(_MIDDLE_FREQUENCY) > limit * scale)
+        return bool(spectrum.level_at(MIDDLE_FREQUENCY) > limit * scale)
 
-    seems_noisy, seems_blocky = exceeds(model.luma, _VISIBLE_NOISE), blockiness(crop, scale) > _VISIBLE_BLOCKS
+    seems_noisy, seems_blocky = exceeds(model.luma, VISIBLE_NOISE), blockiness(crop, scale) > _VISIBLE_BLOCKS
     bound = model.upper_bound or model.luma
     may_have_grain = not bound.is_white and exceeds(bound, _NEGLIGIBLE_NOISE)
     if not (seems_noisy or seems_blocky or may_have_grain) or _is_riddled_with_gaps(crop):
@@ -135,14 +135,14 @@ def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str
     # The model cannot tell slight or coarse grain from detail, so it is estimated from what the denoiser removed.
     if not (seems_noisy or is_blocky):
         model = estimate_noise(removed)
-        return _Faults(model, noise=exceeds(model.luma, _VISIBLE_NOISE), blocks=False, is_texture=False)
+        return _Faults(model, noise=exceeds(model.luma, VISIBLE_NOISE), blocks=False, is_texture=False)
     is_noisy = seems_noisy and change > _LEAST_CONFIRMED * model.per_channel.sigma
     return _Faults(model, is_noisy, is_blocky, is_texture=seems_noisy and not is_noisy)
 
 
 def _grain(model: NoiseModel) -> float:
     """Return the level of the noise in the mean of the channels, at the middle frequency."""
-    return float(model.luma.level_at(_MIDDLE_FREQUENCY)) / (1 if model.chroma is None else math.sqrt(3))
+    return float(model.luma.level_at(MIDDLE_FREQUENCY)) / (1 if model.chroma is None else math.sqrt(3))
 
 
 def _report(faults: _Faults, denoising: Denoising, only_denoises: bool) -> list[str]:

@@ -13,6 +13,7 @@ from restoration.choose.shared.method import methods
 from restoration.choose.shared.sample import Sample
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
+from restoration.steps.colour_blur import find_colour_blur
 from restoration.steps.frame import find_bars
 
 _MIN_PHOTON_NOISE = 0.03  # Fraction of the brightest values. Fine texture in bright areas passes for weaker noise.
@@ -33,13 +34,15 @@ def _with_deblurring(sample: Sample, plan: Plan, request: Request, is_learned: b
     from restoration.blind import planning  # SciPy is slow to import.
 
     may_fuse = is_learned and request.psf is Unknown.ANY
+    if may_fuse and (colour_blur := find_colour_blur(sample.clean_crop)):
+        plan = plan.with_step(colour_blur).saying(colour_blur.finding)
     if may_fuse and len(sample.parts) == 1 and (bars := find_bars(sample.observed)):
         plan = plan.with_step(bars)
     screened = screened_values(plan, sample.observed, request)
     if may_fuse:
         return planning.plan_blind_deblurring(screened, plan, request, sample)
-    plan, is_shake = planning.with_single_psf(screened, plan, request, sample)
-    return complete_plan(screened, plan, request, sample, is_shake)
+    plan, transfer = planning.with_single_psf(screened, plan, request, sample)
+    return complete_plan(screened, plan, request, sample, transfer)
 
 
 def _shows_photons(sample: Sample) -> bool:

@@ -132,7 +132,7 @@ def _account(layout: Layout, request: Request, plans: list[Plan], outcomes: list
 
 
 def _any_changes(plans: list[Plan]) -> bool:
-    return any(plan.action is not Action.COPY for plan in plans)
+    return any(one.action is not Action.COPY for plan in plans for one in plan.for_each_region)
 
 
 def _device(request: Request) -> Any:

@@ -13,10 +13,11 @@ from torch import Tensor
 from osga_torch import Status
 from osga_torch.box import has_float64
 from restoration import progress
-from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows
+from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows, relative_to
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Action, Plan
 from restoration.choose.planning import make_plan_from_crops
+from restoration.choose.regions import plan_for_regions_from_crops
 from restoration.errors import InputError, naming_channel
 from restoration.learned.denoising import DENOISER_HALO
 from restoration.learned.tiling import FUSION_HALO
@@ -26,6 +27,7 @@ from restoration.provenance.checks import Excerpt, changing_part
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import LEAST_FINISHED_FIRST, Restoration
+from restoration.steps.colour_blur import ColourBlur
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}  # Pixels, by the number of spatial axes.
 # The largest (depth, height, width) that each kind of estimated PSF can have.
@@ -49,7 +51,7 @@ class Tile(NamedTuple):
 
     @property
     def core_in_window(self) -> Window:
-        return tuple(slice(c.start - w.start, c.stop - w.start) for c, w in zip(self.core, self.window, strict=True))
+        return relative_to(self.core, self.window)
 
 
 def check_tileable(request: Request) -> None:
@@ -67,9 +69,11 @@ def halos(layout: Layout, psfs: Sequence[Psf | ChannelPsfs | Unknown]) -> list[i
 
 def planned_halos(layout: Layout, plans: list[Plan]) -> list[int]:
     """Return the halos for the PSFs of these plans, wide enough for the networks that they use too."""
+    plans = [one for plan in plans for one in plan.for_each_region]
     psfs = [part.psf for plan in plans for part in plan.components or [plan]]
     least = FUSION_HALO if any(plan.action is Action.FUSE for plan in plans) else 0
     least = max(least, DENOISER_HALO if any(plan.denoising for plan in plans) else 0)
+    least += max((step.reach for plan in plans for step in plan.steps if isinstance(step, ColourBlur)), default=0)
     return [halo and max(halo, least) for halo in halos(layout, psfs)]
 
 
@@ -129,8 +133,15 @@ def image_windows(layout: Layout) -> list[Window]:
 
 def sample_windows(layout: Layout, image: Window, request: Request) -> list[Window]:
     """Return the crops of one image from which its plan is estimated. They are those of an untiled restoration."""
-    frame = tuple(slice(0, size) for size in layout.volume)
-    frame = frame if request.region is None else request.region.window(layout.volume)
+    regions = request.regions if isinstance(request.psf, Unknown) else filter(None, [request.region])
+    frames = [region.window(layout.volume) for region in regions] or [tuple(slice(0, size) for size in layout.volume)]
+    crops = [crop for frame in frames for crop in _crops_of(frame, request)]
+    placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
+    return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
+
+
+def _crops_of(frame: Window, request: Request) -> list[Window]:
+    """Return the (depth, height, width) windows from which the plan for that part of an image is estimated."""
     shape = tuple(part.stop - part.start for part in frame)
     if not request.needs_samples:
         crops = [tuple(slice(0, 1) for _ in shape)]
@@ -140,11 +151,9 @@ def sample_windows(layout: Layout, image: Window, request: Request) -> list[Wind
         crops = candidate_windows(shape, (1, 1, 1), ANALYSIS_PIXELS)
     else:
         crops = candidate_windows(shape, request.psf.shape)
-    crops = [
+    return [
         tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(frame, crop, strict=True)) for crop in crops
     ]
-    placed = [dict(zip(layout.spatial_axes, crop[-layout.rank :], strict=True)) for crop in crops]
-    return [tuple(spatial.get(axis, whole) for axis, whole in enumerate(image)) for spatial in placed]
 
 
 def observe(pixels: np.ndarray, mask: np.ndarray | None, layout: Layout, device: Any = "cpu") -> Tensor:
@@ -157,7 +166,9 @@ def plan_from_samples(crops: list[Tensor], windows: list[Window], layout: Layout
     """Return the plan for a whole image, from its crops at those windows of the array."""
     if not request.needs_samples:  # The one pixel that was read only gives the type, and may well be a missing one.
         crops = [crop.nan_to_num(0.0) for crop in crops]
-    return make_plan_from_crops(crops, [*map(layout.spatial, windows)], layout.volume, request)
+    by_region = request.region is not None and isinstance(request.psf, Unknown)
+    make = plan_for_regions_from_crops if by_region else make_plan_from_crops
+    return make(crops, [*map(layout.spatial, windows)], layout.volume, request)
 
 
 def restore_tile(

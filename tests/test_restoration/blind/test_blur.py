@@ -13,12 +13,12 @@ from skimage import data
 from support import varying
 
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
-from restoration.blind.evidence.focus import has_focused_part
 from restoration.blind.evidence.grey import encoded_grey
 from restoration.blind.fitting.pyramid import long_kernel_from_arcs, long_kernel_from_spot, short_kernel
 from restoration.psf.shapes import disk, gaussian, motion, traced
 from restoration.steps.frame import Bars, find_bars
 from restoration.training.damage import shake
+from restoration.training.examples import evidence_of
 
 
 def normalised(weights):
@@ -179,20 +179,23 @@ def test_a_bars_soft_edge_belongs_to_the_bar():
     assert find_bars(torch.tensor(framed)[None, None]) == Bars((21, 116), (0, 96))
 
 
+def has_sharp_subject(plane):
+    return evidence_of(torch.tensor(plane).float()[None, None]).has_intentional_blur
+
+
 def test_a_blown_sky_does_not_make_noise_pass_for_focus():
     soft = ndimage.gaussian_filter(photo(256), 3) + np.random.default_rng(0).normal(0, 0.02, (256, 256))
     soft = ndimage.gaussian_filter(soft, 0.7)  # As demosaicing leaves it.
-    blown = np.minimum(soft + np.linspace(3, -3, 256).clip(0)[:, None], 1)
-    assert not has_focused_part(torch.tensor(blown)) and has_focused_part(torch.tensor(photo(256)))
+    assert not has_sharp_subject(np.minimum(soft + np.linspace(3, -3, 256).clip(0)[:, None], 1))
 
 
 def test_a_cameras_grain_does_not_pass_for_a_subject():
     soft = ndimage.convolve(data.camera() / 255, normalised(disk(7)))
     grain = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(soft.shape), 0.9)
-    grainy = soft + 0.06 * soft**2 * grain
-    assert not has_focused_part(torch.from_numpy(grainy), must_exceed_grain=True)
+    grainy = (soft + 0.06 * soft**2 * grain).clip(0, 1)
+    assert not has_sharp_subject(grainy)
     grainy[150:300, 180:330] = data.camera()[150:300, 180:330] / 255
-    assert has_focused_part(torch.from_numpy(grainy), must_exceed_grain=True)
+    assert has_sharp_subject(grainy)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from scipy import ndimage
 from skimage import data
 
 from restoration import psnr, restore
-from restoration.blind.estimators.light_streaks import streak_kernel
+from restoration.blind.estimators.light_streaks import is_curved, streak_kernel
 from restoration.blind.evidence.scene import gather_evidence
 from restoration.blind.evidence.segmentation import segment_blur
 from restoration.blind.fitting.kernel_shape import without_echoes
@@ -64,12 +64,10 @@ def test_a_far_faint_island_is_an_echo_but_a_second_rest_is_not():
     assert without_echoes(psf) is psf
 
 
-def test_light_streaks_show_the_shake_unless_they_are_straight():
-    assert likeness(streak_kernel(as_image(city(HOOK)[0])), HOOK) > 0.9
-    line = motion(15, 20)
-    assert (
-        streak_kernel(as_image(city(line / line.sum())[0])) is None and streak_kernel(as_image(city(NONE)[0])) is None
-    )
+@pytest.mark.parametrize(("path", "bends"), [(HOOK, True), (motion(15, 20) / motion(15, 20).sum(), False)])
+def test_light_streaks_show_the_shake(path, bends):
+    kernel = streak_kernel(as_image(city(path)[0]))
+    assert likeness(kernel, path) > 0.9 and is_curved(kernel) == bends
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Selection decides from scores alone, and the table of estimators is all that a new estimator needs."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,10 +19,8 @@ from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.psf.shapes import disk, motion
 
-BLURRED = Facts(
-    BUDGETS[0], False, is_slight=False, has_clear_blur=True, is_uniform_defocus=False, may_have_long_blur=True
-)
-NEARLY_SHARP = BLURRED._replace(is_slight=True, has_clear_blur=False, may_have_long_blur=False)
+BLURRED = Facts(BUDGETS[0], is_document=False, may_have_long_blur=True)
+NEARLY_SHARP = BLURRED._replace(may_have_long_blur=False)
 
 
 def screened(kind, kernel, gain=None, support=0.2, at_half_size=None):
@@ -41,9 +40,10 @@ def test_a_close_call_goes_to_the_simpler_blur(shake_gain, winner):
     assert selection.screening_leader(pool, BLURRED).hypothesis.kind is winner
 
 
-def test_a_nearly_sharp_photo_needs_the_spectrum_to_show_a_shake():
-    pool = [screened(Kind.SHAKE, ELBOW, 3.0, support=0.01)]
-    assert selection.screening_leader(pool, BLURRED) and not selection.screening_leader(pool, NEARLY_SHARP)
+def test_kernels_for_linear_and_encoded_values_are_both_tried():
+    encoded = screened(Kind.SHAKE, ELBOW)
+    linear = replace(encoded, hypothesis=replace(encoded.hypothesis, gamma="srgb"))
+    assert len(selection.contenders([encoded, screened(Kind.SHAKE, ELBOW), linear])) == 2
 
 
 def test_a_long_kernel_wins_at_half_size_only_where_it_is_plausible():
@@ -54,15 +54,15 @@ def test_a_long_kernel_wins_at_half_size_only_where_it_is_plausible():
 
 def test_a_confirmed_kernel_is_not_blended_with_a_lesser_field():
     field = tuned(Kind.VARYING, 3.0)
-    assert len(selection.shortlist([tuned(Kind.SHAKE, 5.0), field], BLURRED)) == 2
-    (plan,) = selection.shortlist([tuned(Kind.SHAKE, 5.0, is_confirmed=True), field], BLURRED)
+    assert len(selection.shortlist([tuned(Kind.SHAKE, 5.0), field])) == 2
+    (plan,) = selection.shortlist([tuned(Kind.SHAKE, 5.0, is_confirmed=True), field])
     assert plan.method.logit_bias > 0
 
 
 def test_a_moving_object_that_gains_outweighs_the_light_streaks():
     streaks = screened(Kind.SHAKE, motion(20)).hypothesis
-    assert selection.overrules(streaks, [tuned(Kind.SHAKE, 0.1)], BLURRED)
-    assert not selection.overrules(streaks, [tuned(Kind.SHAKE, 0.1), tuned(Kind.MOVING_OBJECT, 2.0)], BLURRED)
+    assert selection.overrules(streaks, [tuned(Kind.SHAKE, 0.1)])
+    assert not selection.overrules(streaks, [tuned(Kind.SHAKE, 0.1), tuned(Kind.OBJECT, 2.0)])
 
 
 def test_the_budget_limits_the_solves_and_an_unused_result_gets_none():

@@ -21,7 +21,7 @@ def white(sigma, seed=0):
 @pytest.mark.parametrize("unit", [1e-6, 1, 6e4])
 def test_white_noise_is_found_in_any_units(unit):
     noise = model_of(unit * (SCENE + white(0.02))).luma
-    assert noise.is_white and noise.reach == 0 and noise.sigma == pytest.approx(0.02 * unit, rel=0.06)
+    assert noise.is_white and noise.sigma == pytest.approx(0.02 * unit, rel=0.06)
 
 
 def test_filtered_noise_follows_the_filters_transfer_function():
@@ -29,7 +29,7 @@ def test_filtered_noise_follows_the_filters_transfer_function():
     noise = model_of(SCENE + grain).luma
     expected = 0.05 * np.exp(-2 * (np.pi * 0.7 * np.array(BAND_CENTRES)) ** 2)
     np.testing.assert_allclose(noise.levels[1:], expected[1:], rtol=0.2)
-    assert noise.sigma == pytest.approx(grain.std(), rel=0.1) and noise.reach == 1
+    assert noise.sigma == pytest.approx(grain.std(), rel=0.1)
 
 
 def test_photon_noise_grows_with_the_root_of_the_brightness():

@@ -1,0 +1,50 @@
+"""Pictures that deblurring would harm are left alone, and the predicted gain is near the true one."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from scenes import ELBOW, aligned, page, photo, shot
+from skimage import color
+
+from restoration import psnr, restore
+from restoration.blind import selection
+
+
+def blocks(channels, size):
+    return np.kron(np.random.default_rng(3).integers(0, 2, (40, 40, channels)), np.ones((size, size, 1))).squeeze()
+
+
+def colour_wheel():
+    down, across = np.indices((200, 200)) / 100 - 1
+    radius = np.hypot(down, across)
+    return color.hsv2rgb(np.dstack([np.arctan2(down, across) / (2 * np.pi) % 1, radius.clip(0, 1), radius < 1]))
+
+
+GRAPHICS = {
+    "matrix code": lambda: np.pad(blocks(1, 5), 20, constant_values=1),
+    "pixel art": lambda: blocks(3, 3),
+    "bilevel text": lambda: page() > 0.5,
+    "dithered photo": lambda: np.asarray(Image.fromarray(np.uint8(255 * photo(200))).convert("1")),
+    "colour wheel": colour_wheel,
+}
+
+
+@pytest.mark.parametrize("name", GRAPHICS)
+def test_a_graphic_is_copied(name):
+    result = restore(y := np.uint8(np.rint(255.0 * GRAPHICS[name]())))
+    assert not result.changed and result.expected_gain == 0 and np.allclose(255 * result.image, y, atol=1e-3)
+
+
+def test_an_enlarged_face_gets_no_worse():
+    face = Image.fromarray(np.uint8(255 * (truth := photo(240, colour=True))))
+    y = np.asarray(face.resize((48, 48), Image.Resampling.BOX).resize((240, 240), Image.Resampling.BILINEAR))
+    assert psnr(restore(y).image, truth) > psnr(y, truth) - 0.1
+
+
+def test_the_expected_gain_is_near_the_true_one_and_decides(monkeypatch):
+    truth, inner = photo(256), np.s_[16:-16, 16:-16]
+    result = restore(y := shot(truth, ELBOW))
+    gain = psnr(aligned(result.image, truth)[inner], truth[inner]) - psnr(aligned(y / 255, truth)[inner], truth[inner])
+    assert gain > 4 and result.expected_gain == pytest.approx(gain, abs=2.5)
+    monkeypatch.setattr(selection, "MARGIN", result.expected_gain + 1)
+    assert not restore(y).changed
