@@ -84,7 +84,7 @@ def _hand_held(scene: np.ndarray, rng: np.random.Generator, size: tuple[int, int
     corners = np.array([[0, 0], [width, 0], [width, height], [0, height]]) - (width / 2, height / 2)
     turn = cv2.getRotationMatrix2D((0, 0), rng.normal(0, 0.5), 1)[:, :2]
     seen = corners @ turn + np.array(scene.shape[1::-1]) / 2 + rng.normal(0, 3, 2) + rng.normal(0, 0.5, (4, 2))
-    homography = cv2.getPerspectiveTransform(np.float32(seen), np.float32(corners + (width / 2, height / 2)))
+    homography = cv2.getPerspectiveTransform(*np.array([seen, corners + (width / 2, height / 2)], np.float32))
     return cv2.warpPerspective(scene, homography, (width, height), None, cv2.INTER_CUBIC, cv2.BORDER_REFLECT).clip(0, 1)
 
 
@@ -98,7 +98,9 @@ def _high_iso(name: str, rng: np.random.Generator) -> tuple[list[np.ndarray], li
         cover = (_BALL - np.hypot(rows - 200, columns - 40 - 20 * index)).clip(0, 1)[..., None]
         frame = _hand_held(scene, rng, (_SIDE, _SIDE)) * (1 - cover) + np.roll(ball, 20 * index, 1) * cover
         sheet[index] = (frame * rng.uniform(0.96, 1.04)).clip(0, 1)
-    photo = camera.take_photo(rng, np.moveaxis(np.vstack([np.hstack(row) for row in np.split(sheet, 3)]), -1, 0), 150)
+    photo = camera.take_photo(
+        rng, np.moveaxis(np.vstack([np.hstack([*row]) for row in np.split(sheet, 3)]), -1, 0), 150
+    )
 
     def frames(image: np.ndarray) -> list[np.ndarray]:
         return [frame for row in np.split(np.moveaxis(image, 0, -1), 3) for frame in np.split(row, 3, 1)][:_COUNT]
@@ -121,7 +123,7 @@ def speed() -> None:
     scene, middle = real_sizes.photo(size).truth, np.s_[900:2100, 1400:2600]
     for _ in range(_COUNT):
         sharp = _hand_held(scene, rng, size)
-        shaken = cv2.filter2D(sharp, -1, cases.shake_kernel(rng, 2 * rng.integers(12, 20) + 1))
+        shaken = cv2.filter2D(sharp, -1, cases.shake_kernel(rng, 2 * int(rng.integers(12, 20)) + 1))
         frames.append(cases.eight_bits(shaken + 0.005 * rng.standard_normal(shaken.shape, np.float32)))
         truths.append(sharp[middle].copy())
     merge([frame[1000:1200, 1500:1700] for frame in frames[:3]], kind="photo")  # This loads the kernels and networks.

@@ -1,7 +1,8 @@
 """Tells from a few frames how their blurs differ, which decides how they are merged.
 
 It compares the energy of the frames' fine detail, tile by tile. Unlike the difference of two frames, that energy hardly
-changes with parallax or with the noise that both have.
+changes with parallax or with the noise that both have. Frames whose fine detail is all noise therefore count as alike,
+however they are shaken. That suits them: their kernels could not be fitted, and the blur of their mean can.
 """
 
 import math
