@@ -115,7 +115,7 @@ class Optics:
         below = np.minimum(places.astype(int), count - 2)
         shares = np.concatenate([below + 1 - places, places - below]).clip(0)
         to_pixels = sparse.csr_array((shares, (np.tile(pixels, 2), np.concatenate([below, below + 1]))))
-        profiles = self.profiles(knots, (np.arange(depth) - depth // 2) * float(spacing[0]))
+        profiles = self.profiles(knots, ((np.arange(depth) - depth // 2) * spacing[0]).astype(float))
         return np.asarray(to_pixels @ profiles.T).T.reshape((depth, height, width)[-len(spacing) :])
 
     def _subpixels(self, size: int, step: float) -> Array:

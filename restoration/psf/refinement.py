@@ -47,7 +47,7 @@ def _transfer(psf: ComputedPsf, optics: Optics, axial: Array, lateral: Array) ->
         np.arange(psf.shape[0]) - psf.centre[0],
         np.arange(_RINGS_PER_PIXEL * psf.centre[2]) / _RINGS_PER_PIXEL,
     )
-    profiles = optics.profiles(radii * psf.spacing[2], planes * psf.spacing[0])
+    profiles = optics.profiles(radii * psf.spacing[2], (planes * psf.spacing[0]).astype(float))
     areas = np.maximum(radii, radii[1] / 12)  # The first is the trapezoidal rule's correction at the axis.
     by_plane = (profiles * areas) @ special.j0(2 * np.pi * np.outer(radii, lateral)) * np.sinc(lateral)
     return np.asarray(np.exp(-2j * np.pi * np.outer(axial, planes)) @ by_plane / (profiles @ areas).sum())

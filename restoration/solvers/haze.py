@@ -57,6 +57,6 @@ def _pull_of_roughness(problem: Problem, scene: Tensor) -> Tensor:
     """Return about λ‖∇√x‖²/x, the roughness that a unit of even light would save, as one plane of local means."""
     assert problem.model is not None
     planes = scene.narrow(1, problem.model.margins[0][0], problem.observed.shape[1]).clamp(min=problem.poisson_floor)
-    roughness = sum(slope.square_() for slope in torch.gradient(planes.sqrt(), dim=(2, 3)))
+    roughness = torch.hypot(*torch.gradient(planes.sqrt(), dim=(2, 3))).square_()
     rough, bright = (feathered(feathered(part.mean(1, keepdim=True), _REACH), _REACH) for part in (roughness, planes))
     return _PULL_OVER_PILOT * problem.regularizer.lam * rough / bright

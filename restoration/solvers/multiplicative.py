@@ -63,7 +63,7 @@ class Multiplicative(Solver):
         """Return the result of a cheaper solve, or None. For a thin stack, that also sets the cost of its light."""
         problem, model = self.problem, self.problem.model
         assert model is not None
-        if model.balances_haze:
+        if model.balances_haze and min(problem.observed.shape[2:]) > 1:
             plain = replace(problem, model=replace(model, balances_haze=False), wants_head_start=False)
             pilot = solve(type(self)(plain), haze.PILOT_ITERATIONS, stage="finding a start").solver.best
             self._seen *= haze.price_of_light(problem, pilot, self._seen)
