@@ -18,6 +18,7 @@ _CREDIT_PER_NOISE, _MOST_CREDIT = 0.12, 0.08
 # As `_share_beyond` goes through the first range, the credit goes through the second. More would dim filaments.
 _THIN_CREDIT = (0.4, 0.8), (0.0, 0.05)
 _ACCURACY = 0.035  # A stack is solved until it is within this share of the solver's limit.
+_QUICK_ACCURACY = 0.01  # Without haze, multiplicative steps reach this in a few dozen iterations.
 
 
 def is_thin_stack(psf: object, planes: int) -> bool:
@@ -47,7 +48,8 @@ def with_final_solve(plan: Plan, request: Request, planes: int) -> Plan:
         return plan
     if plan.method.solver == "multiplicative" and request.boundary == "unknown" and is_thin_stack(plan.psf, planes):
         plan = plan.with_method(balances_haze=True, outside_credit=0.0)
-    return plan.with_method(accuracy=_ACCURACY)
+    is_quick = plan.method.solver == "multiplicative" and not (plan.psf.has_haze or plan.method.balances_haze)
+    return plan.with_method(accuracy=_QUICK_ACCURACY if is_quick else _ACCURACY)
 
 
 def _with_outside_credit(screened: Tensor, plan: Plan, request: Request) -> Plan:
