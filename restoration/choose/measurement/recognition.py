@@ -12,8 +12,10 @@ from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
 from restoration.choose.shared.sample import Sample
+from restoration.choose.shared.whitening import has_scanner_noise
 from restoration.errors import InputError
 from restoration.formats.picture import Origin
+from restoration.noise.estimation import estimate_noise
 from restoration.options import is_auto
 from restoration.psf.kernel import Unknown
 from restoration.request import Request
@@ -99,7 +101,7 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
         return None
     photons, emission = sample.photons, bright_detail / (-dark_detail or math.inf)
     is_dim = photons is not None and brightest - photons.offset < _FEW_PHOTONS * photons.gain
-    if photons is not None and _has_detector_noise(plane, smooth - min(photons.offset, darkest)):
+    if photons is not None and _is_gaussian(plane, smooth - min(photons.offset, darkest)) and _is_unfiltered(crop):
         is_fluorescence = is_dark or emission > _EMISSION_WITH_PHOTONS
     else:
         is_clipped = np.mean(plane[is_known] >= darkest + 0.98 * (plane.max() - darkest)) > _MOST_CLIPPED
@@ -108,7 +110,13 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     return ("microscopy", "a fluorescence micrograph") if is_fluorescence or is_dim else None
 
 
-def _has_detector_noise(plane: np.ndarray, light: np.ndarray) -> bool:
+def _is_unfiltered(image: Tensor) -> bool:
+    """Return whether the smoothest parts show a detector's raw noise, which is white but for a scanner's rows."""
+    spectrum = estimate_noise(image).upper_bound
+    return spectrum is None or spectrum.is_white or has_scanner_noise(image)
+
+
+def _is_gaussian(plane: np.ndarray, light: np.ndarray) -> bool:
     """Return whether the finest detail of the brightest parts is photon noise. `light` is a blurred copy, less offset.
 
     A photo's fine texture also grows with the brightness, but it gathers at edges, and so is far from Gaussian.

@@ -67,6 +67,11 @@ def test_the_kind_is_read_from_the_pixels_in_any_units():
     assert kind_of(y, is_from_camera=True) == "photo"
 
 
+@pytest.mark.parametrize("name", ["brick", "grass", "gravel", "camera"])
+def test_a_grey_texture_is_a_photo(name):
+    assert kind_of(getattr(data, name)()[:300, :300]) == "photo"
+
+
 def test_a_kind_that_is_given_wins():
     result = restore(shot(photo(64), ELBOW), kind="microscopy", max_iter=2)
     assert result.kind == "microscopy" and result.regularizer != "learned"
