@@ -76,7 +76,7 @@ def test_the_command_reads_saves_draws_tiles_and_resumes(osga, monkeypatch):
         patch.setattr(tiled._Tasks, "restore", lambda self, item: restore_tile(self, item) if item[0] < 4 else 1 / 0)
         with pytest.raises(ZeroDivisionError):
             osga(*command)
-    assert json.loads(Path("c.npy.unfinished/job.json").read_text())["settled"]["psfs"][0]["nodes"]
+    assert json.loads(Path("c.npy.unfinished/job.json").read_text())["settled"]["plans"][0]["psf"]["nodes"]
     assert osga(*command)[0] == 0 and psnr(np.load("c.npy"), np.load("a-restored.npy")) > 48
     assert ".npz" in osga("deblur", "a.npy", "--psf", "b.npz", "--save-psf", "b.txt", "--force")[2]
 

@@ -12,7 +12,9 @@ from scenes import BELL, ELBOW, beads, bell, counted, likeness, peak_psnr, photo
 from support import photographed
 
 from restoration import deblur, psnr, restore
+from restoration.choose.plan import Plan
 from restoration.jobs.journal import Journal
+from restoration.provenance.codec import decoded
 from restoration.psf.optics import widefield
 
 QUICK = ("--lam", "0.01", "--max-iter", "4")
@@ -56,8 +58,9 @@ def test_tiles_share_one_found_psf_and_a_resumed_job_keeps_it(osga, monkeypatch)
         patch.setattr(Journal, "append", append_and_stop)
         assert osga(*words)[0] == 130
     record = json.loads(Path("a-restored.png.unfinished/job.json").read_text())
-    assert record["version"] == 4 and likeness(record["settled"]["psfs"][0]["weights"][0], ELBOW) > 0.95
-    assert record["settled"]["psfs"][0]["error"] > 0  # Or its tiles would get the stages for a given PSF.
+    psf = decoded(Plan, record["settled"]["plans"][0], record["settled"]["arrays"]).psf
+    assert record["version"] == 4 and likeness(psf.weights[0], ELBOW) > 0.95
+    assert psf.error > 0  # Or its tiles would get the stages for a given PSF.
     whole = restore(y).image
     monkeypatch.setattr("restoration.blind.planning.plan_blind_deblurring", None)
     assert osga(*words)[0] == 0 and psnr(np.asarray(Image.open("a-restored.png")), whole) > 42
