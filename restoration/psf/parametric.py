@@ -113,11 +113,13 @@ def _transfer(table: Array, periodogram: Periodogram, lateral: float, axial: flo
     return np.asarray(fft.dct(planes, 1, axis=0)) if depth > 1 else planes
 
 
-def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = True, wiener: float = 0) -> FittedPsf:
+def _fit_family(
+    periodogram: Periodogram, family: Family, is_blurred: bool = True, wiener: float = 0, is_white: bool = False
+) -> FittedPsf:
     """Return the family's most likely PSF.
 
     Without `is_blurred`, its width is held at the least, for comparison. With `wiener`, the blur is followed by a
-    Wiener filter for that noise-to-signal ratio.
+    Wiener filter for that noise-to-signal ratio. With `is_white`, the noise may not fall with the frequency.
     """
     rank = 2 if len(periodogram.axial_taper) == 1 else 3
     table, counts = _transfer_table(family, rank), periodogram.counts
@@ -142,7 +144,15 @@ def _fit_family(periodogram: Periodogram, family: Family, is_blurred: bool = Tru
     widths, is_stack = np.log(_WIDTHS if is_blurred else (_WIDTHS[0],) * 2), rank == 3
     stretches = np.log(_STRETCHES) * is_stack
     bounds = np.array(
-        [widths, widths * is_stack, (0, family.steepest), stretches, (-20, 20), (-5, 5), (0, _MOST_ROLL_OFF)]
+        [
+            widths,
+            widths * is_stack,
+            (0, family.steepest),
+            stretches,
+            (-20, 20),
+            (-5, 5),
+            (0, _MOST_ROLL_OFF * (not is_white)),
+        ]
     )
     starts = [np.clip([width, width, 2, 0.5, 0, 0, 0], bounds[:, 0], bounds[:, 1]) for width in np.log(_FIRST_WIDTHS)]
     fits = (optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds) for start in np.unique(starts, axis=0))
@@ -195,6 +205,7 @@ def shows_wiener_filter(plane: Array) -> bool:
     """
     if (periodogram := _periodogram(plane[None])) is None:
         return False
-    plain = min(_fit_family(periodogram, family).cost for family in (*MICROSCOPES, SEEING))
-    filtered = min(_fit_family(periodogram, WIDEFIELD, wiener=level).cost for level in _WIENER_LEVELS)
+    # Noise that is free to fall would explain part of that cliff.
+    plain = min(_fit_family(periodogram, family, is_white=True).cost for family in (*MICROSCOPES, SEEING))
+    filtered = min(_fit_family(periodogram, WIDEFIELD, wiener=level, is_white=True).cost for level in _WIENER_LEVELS)
     return filtered < plain - _LEAST_EVIDENCE
