@@ -27,6 +27,7 @@ from restoration.steps.residual import KeptFlux, KeptResidual
 from restoration.steps.sky import Sky
 
 _OVERSHOOT = 0.9  # This second momentum saves a quarter of the multiplicative steps.
+_CAUTION = 3  # A processed plane's λ is raised by this factor. The search for a stack's λ has such a margin of its own.
 _FLUX_REACH = 8  # Flux is kept within this many pixels beyond the PSF's radius.
 
 
@@ -129,6 +130,8 @@ def _with_method(screened: Tensor, plan: Plan, request: Request, is_whole: bool,
     if plan.action is Action.COPY:
         return plan
     if correlated:
+        caution = _CAUTION if plan.psf.shape[0] == 1 and plan.method.solver == "multiplicative" else 1
+        plan = plan.with_method(lam=caution * plan.method.lam)
         plan = plan.saying("The noise looks correlated, so λ was chosen cautiously.")
     if request.finds_lam and plan.sensor.gamma is None and not has_stars:
         if correlated and plan.psf.is_blur:
