@@ -63,10 +63,13 @@ def train_one(name: str, scenes: Scenes, arguments: argparse.Namespace) -> Path:
         load_weights(network)
     elif recipe.parent:
         network.start_from(trained(recipe.parent, torch.device("cpu")))
+    start = {name: values.clone() for name, values in network.state_dict().items()}
     examples = stored_examples(scenes, arguments.output / "examples", arguments.examples)
     data = recipe.prepare(examples) if recipe.prepare else scenes
     steps, checkpoint = arguments.steps or recipe.steps, arguments.output / f"{name}-checkpoint.pt"
     train(network, recipe.loss, data, steps, arguments.seed, checkpoint, arguments.rate or recipe.rate)
+    if arguments.average:
+        network.load_state_dict({name: (values + start[name]) / 2 for name, values in network.state_dict().items()})
     save_weights(network, arguments.output)
     return weights_file(network, arguments.output)
 
@@ -79,12 +82,15 @@ def main() -> None:
     parser.add_argument("--steps", type=int, help="default: those of the weights in the package")
     parser.add_argument("--examples", type=int, default=EXAMPLES, help="restorations to learn from (%(default)s)")
     parser.add_argument("--further", action="store_true", help="start from the weights in the package")
+    parser.add_argument("--average", action="store_true", help="with --further, keep the mean of old and new weights")
     parser.add_argument("--rate", type=float, help="scales the learning rates (default: the network's own)")
     parser.add_argument("--install", action="store_true", help="put each network in the package before the next trains")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if not arguments.photos.is_dir():
         parser.error(f"{arguments.photos} is not a folder")
+    if arguments.average and not arguments.further:
+        parser.error("--average needs --further")
     arguments.output.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
     scenes = Scenes(arguments.photos)

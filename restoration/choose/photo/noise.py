@@ -33,6 +33,7 @@ _LEAST_CONFIRMED = 0.5
 _PROBE_PIXELS = 384**2  # The size of the crop on which the denoiser is tried.
 _DIM = 0.25  # Fraction of the range. A photo whose brightest parts are darker is scaled up for the denoiser.
 _MOST_BESIDE_GAPS = 0.2  # Fraction of the known pixels. If more of them touch a gap, the denoiser cannot see the noise.
+_FLAT_SHARE = 0.25  # Fraction of the pixels. Squares of 2×2 give this many, and visible noise gives hardly any.
 _NEAR_CLIPPING = 0.04  # Fraction of white. Within this of black or white, much of a noisy pixel's noise is cut off.
 
 
@@ -115,6 +116,17 @@ def _is_riddled_with_gaps(image: Tensor) -> bool:
     return bool(beside_gaps > _MOST_BESIDE_GAPS * (1 - is_missing).sum())
 
 
+def _is_made_of_flat_areas(crop: Tensor) -> bool:
+    """Return whether many pixels equal both the next one down and the next one across, as in pixel art.
+
+    Pixels at either extreme do not count, since clipping flattens a noisy photo too. A bilevel picture has no others.
+    """
+    corner, (low, high) = crop[..., :-1, :-1], quantiles(crop, 0.0, 1.0)
+    is_flat = ((corner == crop[..., 1:, :-1]) & (corner == crop[..., :-1, 1:])).all(0)
+    counts = ~((corner == low).all(0) | (corner == high).all(0))
+    return bool((is_flat & counts).sum() >= _FLAT_SHARE * counts.sum())
+
+
 def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
     """Return the faults that the image's noise model suggests and that a run of the denoiser on a crop confirms."""
     crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
@@ -123,6 +135,8 @@ def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str
         return bool(spectrum.level_at(MIDDLE_FREQUENCY) > limit * scale)
 
     seems_noisy, seems_blocky = exceeds(model.luma, VISIBLE_NOISE), blockiness(crop, scale) > _VISIBLE_BLOCKS
+    if seems_noisy and not seems_blocky and _is_made_of_flat_areas(crop):
+        return _Faults(model, noise=False, blocks=False, is_texture=True)
     bound = model.upper_bound or model.luma
     may_have_grain = not bound.is_white and exceeds(bound, _NEGLIGIBLE_NOISE)
     if not (seems_noisy or seems_blocky or may_have_grain) or _is_riddled_with_gaps(crop):

@@ -15,6 +15,7 @@ from support import varying
 from restoration import InputError, RestorationWarning, deblur, psnr, restore
 from restoration.blind.evidence.grey import encoded_grey
 from restoration.blind.fitting.pyramid import long_kernel_from_arcs, long_kernel_from_spot, short_kernel
+from restoration.blind.records import Transfer
 from restoration.psf.shapes import disk, gaussian, motion, traced
 from restoration.steps.frame import Bars, find_bars
 from restoration.training.damage import shake
@@ -210,11 +211,14 @@ def test_a_wide_lens_under_grain_is_undone():
 
 @pytest.mark.slow
 def test_a_light_curve_that_spoils_the_result_is_overruled(monkeypatch):
-    monkeypatch.setattr(
-        "restoration.blind.settings.completion.with_transfer", lambda _, plan, *__: plan.with_sensor(gamma="srgb")
-    )
+    def always_linear(_, plan, request, task):
+        return plan if task is Transfer.KEEP else plan.with_sensor(gamma="srgb")
+
+    monkeypatch.setattr("restoration.blind.settings.completion.with_transfer", always_linear)
+    monkeypatch.setattr("restoration.blind.estimators.camera_shake.applies", lambda _: False)
+    monkeypatch.setattr("restoration.blind.estimators.long_shake.applies", lambda _: False)
     sharp = photo(256)
-    result = restore(y := shot(sharp, ELBOW))
+    result = restore(y := shot(sharp, normalised(motion(15, 30))))
     assert result.gamma is None and psnr(aligned(result.image, sharp), sharp) > psnr(y, sharp) + 6
 
 

@@ -43,7 +43,7 @@ def test_an_enlarged_face_gets_no_worse():
 
 def test_the_expected_gain_is_near_the_true_one_and_decides(monkeypatch):
     truth, inner = photo(256), np.s_[16:-16, 16:-16]
-    result = restore(y := shot(truth, ELBOW))
+    result = restore(y := shot(truth, ELBOW, 0.02))
     gain = psnr(aligned(result.image, truth)[inner], truth[inner]) - psnr(aligned(y / 255, truth)[inner], truth[inner])
     assert gain > 4 and result.expected_gain == pytest.approx(gain, abs=2.5)
     monkeypatch.setattr(selection, "MARGIN", result.expected_gain + 1)

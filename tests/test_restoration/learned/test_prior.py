@@ -100,9 +100,9 @@ def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     Image.fromarray(shot(photo(380, colour=True), np.ones((1, 1)))).save(tmp_path / "a.png")
     script = Path(__file__).parents[3] / "scripts" / "train.py"
     subprocess.run(
-        [sys.executable, script, tmp_path, "--steps", "2", "--cases", "2", "-o", tmp_path / "out"], check=True
+        [sys.executable, script, tmp_path, "--steps", "2", "--examples", "2", "-o", tmp_path / "out"], check=True
     )
-    for name in ("denoiser.npz", "prior.npz", "blur_classifier.npz", "blur_segmenter.npz", "fusion_network.npz"):
+    for name in {path.name for path in weights.FOLDER.glob("*.npz")} - {"fusion_network_v1.npz"}:
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
 
 
