@@ -24,11 +24,11 @@ def screen_uniform(evidence: Evidence) -> Scores:
                 break
     leader = selection.screening_leader(screened, evidence.facts)
     # Refinement reads the fine texture, which the noise of a high ISO has buried.
-    if leader and selection.needs_refinement(leader, evidence.facts) and not evidence.plan.sensor.is_high_iso:
-        refined = scoring.with_support(evidence, camera_shake.refine(evidence, leader.hypothesis))
-        if leader.full_size:
+    if leader and (shake := selection.to_refine(screened, evidence.facts)) and not evidence.plan.sensor.is_high_iso:
+        refined = scoring.with_support(evidence, camera_shake.refine(evidence, shake.hypothesis))
+        if shake.full_size:
             refined = scoring.tried_at_full_size(evidence, refined)
-        leader = selection.after_refinement(leader, refined)
+        leader = selection.after_refinement(leader, shake, refined)
     if leader and selection.is_worth_tuning(leader):
         return Scores(screened, camera_shake.without_scene_echoes(evidence, leader.hypothesis))
     return Scores(screened)

@@ -99,21 +99,30 @@ def sufficient_gain(facts: Facts) -> float:
     return FAIR_GAIN if facts.budget.stops_early else CONCLUSIVE_GAIN
 
 
-def needs_refinement(leader: Screened, facts: Facts) -> bool:
-    """Return whether the leader is a shake to be refined.
+def to_refine(screened: Sequence[Screened], facts: Facts) -> Screened | None:
+    """Return the best kernel for encoded values if it is a shake, and leads or could still overtake the leader.
 
-    A document's has its own prior, which refinement lacks. Refinement also assumes that the noise is equally strong
-    everywhere, which in linear values it is not.
+    A document's kernel has its own prior, which refinement lacks. Refinement also assumes that the noise is equally
+    strong everywhere, which in linear values it is not.
     """
-    return leader.hypothesis.kind is Kind.SHAKE and leader.hypothesis.gamma is None and not facts.is_document
+    leader = screening_leader(screened, facts)
+    encoded = screening_leader([one for one in screened if one.hypothesis.gamma is None], facts)
+    if leader is None or encoded is None or encoded.hypothesis.kind is not Kind.SHAKE or facts.is_document:
+        return None
+    is_in_reach = encoded.full_size and leader.full_size and leader.full_size.gain < FAIR_GAIN
+    return encoded if encoded is leader or is_in_reach else None
 
 
-def after_refinement(leader: Screened, refined: Screened) -> Screened:
-    """Return the refined kernel, unless it has collapsed or its trial is much worse than the leader's."""
-    if refined.hypothesis.psf.length < COLLAPSED * leader.hypothesis.psf.length:
+def after_refinement(leader: Screened, start: Screened, refined: Screened) -> Screened:
+    """Return the refined kernel, unless it has collapsed or its trial is worse than the leader's.
+
+    If the leader itself was refined, the trial must be much worse.
+    """
+    if refined.hypothesis.psf.length < COLLAPSED * start.hypothesis.psf.length:
         return leader
-    is_spoilt = leader.full_size and refined.full_size and refined.full_size.gain <= leader.full_size.gain - _SPOILT
-    return leader if is_spoilt else refined
+    allowance = _SPOILT if start is leader else 0
+    is_worse = leader.full_size and refined.full_size and refined.full_size.gain <= leader.full_size.gain - allowance
+    return leader if is_worse else refined
 
 
 def is_worth_tuning(leader: Screened) -> bool:
