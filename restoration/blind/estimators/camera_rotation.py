@@ -50,13 +50,14 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     may_be_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
     if not (is_mapped or (may_be_curved and evidence.text is None)):
         return []
-    local = _local_kernel(scores)
-    gamma, transfer = (winner.gamma, Transfer.KEEP) if winner and winner.gamma else (None, Transfer.TEST)
+    start = _local_motion(scores)
+    local, gamma = (start.psf, start.gamma) if start else (None, None)
+    transfer = Transfer.TEST if gamma is None else Transfer.KEEP
     scale = min(_MAX_LENGTH / max(local.length, 1), 1) if local else 1
     if local and scale * min(evidence.image.shape[2:]) > 4 * TRIAL_SIDE:  # There is room for patches to move outwards.
         field = _from_patches(evidence, local, scale, gamma)
     else:
-        field = _from_whole_frame(evidence, winner, gamma)
+        field = _from_whole_frame(evidence, winner and (start or winner), gamma)
     if field is None:
         return []
     size = evidence.reduction * extent(field.weights > 0.05 * field.weights.max())
@@ -65,12 +66,15 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     return [Hypothesis(field, Kind.VARYING, description, gamma=gamma, transfer=transfer)]
 
 
-def _local_kernel(scores: Scores) -> Psf | None:
-    """Return the best motion kernel of the most informative crop, even if it lost in screening."""
-    if scores.winner and scores.winner.kind is not Kind.DEFOCUS:
-        return scores.winner.psf
+def _local_motion(scores: Scores) -> Hypothesis | None:
+    """Return the best motion of the most informative crop, even if it lost in screening.
+
+    Rotation spoils the trial of any one kernel, so the spectrum decides between encoded and linear values.
+    """
     shakes = [one for one in scores.screened if one.hypothesis.kind is Kind.SHAKE]
-    return max(shakes, key=lambda one: one.support).hypothesis.psf if shakes else None
+    best, winner = max(shakes, key=lambda one: one.support).hypothesis if shakes else None, scores.winner
+    is_alike = winner and winner.kind is not Kind.DEFOCUS and (best is None or winner.gamma == best.gamma)
+    return winner if is_alike else best
 
 
 def _poses_at_scale(psf: Psf, scale: float) -> Poses:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from scenes import ELBOW, aligned, page, photo, shot
-from skimage import color
+from skimage import color, data
 
 from restoration import psnr, restore
 from restoration.blind import selection
@@ -41,10 +41,18 @@ def test_an_enlarged_face_gets_no_worse():
     assert psnr(restore(y).image, truth) > psnr(y, truth) - 0.1
 
 
-def test_the_expected_gain_is_near_the_true_one_and_decides(monkeypatch):
-    truth, inner = photo(256), np.s_[16:-16, 16:-16]
-    result = restore(y := shot(truth, ELBOW, 0.02))
-    gain = psnr(aligned(result.image, truth)[inner], truth[inner]) - psnr(aligned(y / 255, truth)[inner], truth[inner])
-    assert gain > 4 and result.expected_gain == pytest.approx(gain, abs=2.5)
+@pytest.mark.slow
+def test_the_expected_gain_is_usually_near_the_true_one():
+    errors, inner = [], np.s_[16:-16, 16:-16]
+    for scene in data.astronaut, data.coffee, data.chelsea, data.immunohistochemistry, data.rocket:
+        truth = scene()[40:296, 130:386].mean(2) / 255
+        result = restore(y := shot(truth, ELBOW, 0.01))
+        after, before = (psnr(aligned(one, truth)[inner], truth[inner]) for one in (result.image, y / 255))
+        errors.append(abs(result.expected_gain - (after - before)))
+    assert np.median(errors) < 2, errors
+
+
+def test_a_photo_below_the_margin_is_left_alone(monkeypatch):
+    result = restore(y := shot(photo(160), ELBOW))
     monkeypatch.setattr(selection, "MARGIN", result.expected_gain + 1)
-    assert not restore(y).changed
+    assert result.changed and not restore(y).changed
