@@ -46,7 +46,6 @@ def of_scene(evidence: Evidence) -> list[float]:
         blurs.area(blurs.is_defocus),
         blurs.area(blurs.certainty),
         blurs.area(np.log1p(evidence.map_scale * blurs.lengths)),
-        evidence.text is not None,
         _log(cells.sharp_share),
         evidence.request.region is not None,
         *(_log(_rms(grey.diff(order)) + _rms(grey.diff(order, 0))) for order in (1, 2)),
