@@ -38,7 +38,7 @@ class Choice(NamedTuple):
 class ExpectedGain(NamedTuple):
     """The calibrated gains in PSNR, in dB."""
 
-    of_deblurring: float  # Over the photo after any denoising. Three results in four gain at least this.
+    of_deblurring: float  # Over the photo after any denoising. Seven results in ten gain at least this.
     in_all: float  # Over the input. Half of the results gain at least this.
 
 

@@ -56,7 +56,7 @@ def of_scene(evidence: Evidence) -> list[float]:
 
 
 def of_plan(evidence: Evidence, plan: Plan) -> list[float]:
-    """Return the size and shape of the plan's PSF, its support in the spectrum, and the plan's settings."""
+    """Return the size and shape of the plan's PSF, and the plan's settings."""
     kernel = plan.psf.at_centre().centred()
     spread = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.clip(0).ravel(), ddof=0)
     narrow, wide = np.linalg.eigvalsh(spread) + 0.1
@@ -64,7 +64,6 @@ def of_plan(evidence: Evidence, plan: Plan) -> list[float]:
         math.log1p(plan.psf.length),
         math.sqrt(narrow / wide),
         math.log(np.square(kernel).sum()),
-        math.asinh(20 * evidence.spectrum.support(kernel)) if evidence.spectrum else 0.0,
         plan.psf.varies,
         plan.is_learned,
         plan.sensor.gamma is not None,

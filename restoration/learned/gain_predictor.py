@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-FEATURES = 43
+FEATURES = 42
 _MEMBERS, _HIDDEN = 8, 32
 _USUAL_GAIN = 3.0  # dB.
 _FURTHEST = 3.0  # Standard deviations. A feature counts as at most this far from its mean, as training saw no further.

@@ -17,11 +17,11 @@ from restoration.training.examples import Example
 
 UNHARMED = 40  # dB. A photo that needs nothing counts as having this PSNR, so only a visible change is a loss.
 _BORDER = 16  # Pixels that are left out of a score, as aligning the result spoils them.
-_GAINS = -3, 15  # dB. Beyond these, the exact figure changes no decision.
+_GAINS = -2, 15  # dB. Beyond these, the exact figure changes no decision.
 _IMITATED_WEIGHT = 0.2  # An imitated search errs less often than the real one does.
-_QUANTILES = 0.25, 0.5  # The gain that decides is reached three times in four. The reported one is the median.
+_QUANTILES = 0.3, 0.5  # The gain that decides is reached seven times in ten. The reported one is the median.
 _BATCH = 128
-_JITTER = 0.25  # Standard deviations of noise on each feature. It keeps the predictor from relying on any one.
+_JITTER = 0.4  # Standard deviations of noise on each feature. It keeps the predictor from relying on any one.
 
 
 class Outcomes(NamedTuple):

@@ -10,7 +10,15 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
-from restoration.blind.constants import LARGE_AREA, MOST_OF_AREA, NEARLY_WHOLE_AREA, NIGHT, NOTICEABLE_AREA, SLIGHT_BLUR
+from restoration.blind.constants import (
+    LARGE_AREA,
+    MOST_OF_AREA,
+    NEARLY_WHOLE_AREA,
+    NIGHT,
+    NOTICEABLE_AREA,
+    SLIGHT_BLUR,
+    SMALL_AREA,
+)
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
 from restoration.blind.evidence.grey import GreyImage, encoded_grey, grey_under, known_pixels, luma
@@ -135,14 +143,16 @@ class Evidence:
 
     @cached_property
     def has_intentional_blur(self) -> bool:
-        """Return whether there is defocus beside a sharp subject. None is intentional in a region or on a document."""
-        return (
-            self.request.region is None
-            and bool(self.map.is_defocus.any())
-            and self.segmentation.sharp_share > _SMALLEST_SUBJECT
-            and self.text is None
-            and not self.has_motion_throughout
-        )
+        """Return whether there is defocus beside a sharp subject.
+
+        None is intentional in a region. Nor is a defocus that varies over a document, which is a tilted page.
+        """
+        blurs = self.map
+        if self.request.region is not None or not blurs.is_defocus.any() or self.has_motion_throughout:
+            return False
+        has_sharp_window = blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > SMALL_AREA
+        has_subject = has_sharp_window or self.segmentation.sharp_share > _SMALLEST_SUBJECT
+        return has_subject and (self.text is None or blurs.is_uniform_defocus)
 
     @cached_property
     def unwanted_blur(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy import optimize
 
+from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
 from restoration.blind.fitting.power_cost import PowerCost
@@ -41,12 +42,12 @@ def fit_aperture(radius: float, image: GreyImage) -> Array:
 
     def cost(trial: Array) -> tuple[float, Array]:
         kernel = aperture(radius, trial, side)
-        value, by_kernel = power.cost(part.values.new_tensor(kernel))
+        by_patch, by_kernel = downloaded(*power.terms(uploaded(kernel, part.values)))
         slopes = [(aperture(radius, trial + step, side) - kernel) / 1e-3 for step in 1e-3 * np.eye(len(trial))]
-        gradient = np.tensordot(slopes, by_kernel.cpu().numpy(), 2)
-        return value / _OVERCOUNT + float(trial @ trial) / 2, gradient / _OVERCOUNT + trial
+        gradient = np.tensordot(slopes, by_kernel, 2)
+        return float(by_patch.sum(dtype=np.float64) / _OVERCOUNT + trial @ trial / 2), gradient / _OVERCOUNT + trial
 
     for _ in range(2 * REFINEMENT_ROUNDS):
-        power.fit_scenes(part.values.new_tensor(aperture(radius, shape, side)), REFINEMENT_ROUNDS)
+        power.fit_scenes(uploaded(aperture(radius, shape, side), part.values), REFINEMENT_ROUNDS)
         shape = optimize.minimize(cost, shape, jac=True, bounds=[(-2, 2)] * len(shape), options={"maxfun": 5}).x
     return aperture(radius, shape, side)
