@@ -23,7 +23,7 @@ _OUTLIER = 7.0  # Ratio. A power counts as at most this multiple of its expectat
 
 
 class PowerCost:
-    """The cost of a kernel on tapered patches of `side` pixels. Call `fit_scenes` and `cost` in turn."""
+    """The cost of a kernel on tapered patches of `side` pixels. Call `fit_scenes` and `terms` in turn."""
 
     def __init__(self, image: GreyImage, side: int, noise: float) -> None:
         grey = image.values
@@ -84,13 +84,8 @@ class PowerCost:
             self._levels *= (change * means).sum(1, keepdim=True).neg_().exp_()
         self._scenes = (self._levels @ self._tents).mul_((self._steepness @ self._decays).exp_())
 
-    def cost(self, kernel: Tensor) -> tuple[float, Tensor]:
-        """Return the negative log-likelihood under the fitted scenes, and its gradient by the kernel."""
-        terms, gradient = self.terms(kernel)
-        return terms.cpu().double().sum().item(), gradient
-
     def terms(self, kernel: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the same as `cost`, but with one term for each patch, which stays on the device."""
+        """Return each patch's negative log-likelihood under the fitted scenes, and their sum's gradient."""
         spectrum = torch.fft.rfft2(kernel, self._grid)
         expected = self._noise.addcmul(self._scenes, self._passed(spectrum))
         ratios = self._powers / expected

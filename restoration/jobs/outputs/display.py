@@ -30,7 +30,7 @@ def with_display_ranges(picture: Picture, source: Source, restored: Any, scale: 
         after = after[np.isfinite(after)]
         saturated = max(float((before > high).mean()), _LEAST_SATURATED)
         top = scale * float(np.quantile(after, 1 - saturated)) if len(after) else high
-        if top - high > _LEAST_RISE * (high - low):
+        if top - max(high, np.nanquantile(before, 1 - saturated)) > _LEAST_RISE * (high - low):
             channels[number] = replace(channel, shown=(low, top))
     return replace(picture, channels=channels)
 

@@ -41,8 +41,9 @@ def test_only_the_phase_tells_a_shake_from_its_mirror_image():
     psf, planes = shaken(data.camera()[100:, 150:])
     right = torch.from_numpy(psf).float()
     powers, phases = measures(planes, right)
-    assert powers.cost(right)[0] == pytest.approx(powers.cost(right.flip(0, 1))[0], rel=1e-5)
-    assert powers.cost(right)[0] < powers.cost(right.T)[0] - 100
+    kernels = right, right.flip(0, 1), right.T
+    true, mirrored, transposed = (powers.terms(one)[0].double().sum().item() for one in kernels)
+    assert true == pytest.approx(mirrored, rel=1e-5) and true < transposed - 100
     assert phases.terms(right)[0].sum() < phases.terms(right.flip(0, 1))[0].sum() - 100
 
 
