@@ -15,6 +15,7 @@ class Facts(NamedTuple):
 
     budget: Budget
     is_document: bool
+    is_slight: bool
     may_have_long_blur: bool
 
 

@@ -19,6 +19,7 @@ CLEAR_GAIN = 0.5  # dB. Nearly any photo can be made a little crisper, so only a
 FAIR_GAIN = 2.8  # dB. A wrong kernel seldom gains this much on several crops.
 CONCLUSIVE_GAIN = 4.2  # dB. A wrong kernel seldom gains this much even on one crop.
 CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
+_CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
 _FREE_SHAPE = 0.85  # Fraction of its support that a free kernel is credited with. The rest may be the scene's own.
 _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
 _SPOILT = 1.0  # dB. Refinement nearly always helps, so it is undone only if it loses this much.
@@ -79,6 +80,8 @@ def screening_leader(screened: Sequence[Screened], facts: Facts) -> Screened | N
     """Return the contender with the highest gain. A close call goes to the more plausible."""
     pool = contenders(screened)
     gains = {one: one.full_size.gain for one in pool if one.full_size}
+    if facts.is_slight:  # A scene's straight lines can pass for motion, so it must show in the spectrum too.
+        gains = {one: gain for one, gain in gains.items() if _plausibility(one) > _CHANCE_SUPPORT}
     close = (one for one, gain in gains.items() if gain >= max(gains.values()) - CLOSE_CALL)
     return long_leader(pool, facts) or next(close, None)
 
@@ -163,7 +166,10 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Plan]:
         # A kernel for linear values has not been refined, so its result needs the network's caution.
         return [first.plan if first.hypothesis.gamma else first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
     # Where one blurred object leads clearly, the other plans would only add ringing around its outline.
+    # Where it lies clearly behind, the blur is not that object's alone.
     last = kept[-1]
+    if last.hypothesis.kind is Kind.OBJECT and last.gain < best_gain - CLEAR_GAIN:
+        return [one.plan for one in kept[:-1]]
     if last.hypothesis.kind is Kind.OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
         return [last.plan]
     return [one.plan for one in kept]

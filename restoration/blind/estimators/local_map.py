@@ -12,7 +12,12 @@ from restoration.learned.blur_classifier import SHARP
 
 
 def applies(evidence: Evidence) -> bool:
-    """Return whether the map shows unwanted blur over much of the frame, or detects it at any one node."""
+    """Return whether the map shows unwanted blur over much of the frame, or detects it at any one node.
+
+    The blur must be more than slight. Otherwise the map shows mostly how the scene's own softness varies.
+    """
+    if not evidence.has_clear_blur:
+        return False
     blurs, unwanted = evidence.map, evidence.unwanted_blur
     return bool((unwanted & (blurs.certainty > LIKELY)).any()) or blurs.area(unwanted) >= LARGE_AREA
 

@@ -215,6 +215,7 @@ class Evidence:
         return Facts(
             budget=self.budget,
             is_document=self.text is not None,
+            is_slight=self.is_slight,
             may_have_long_blur=not self.is_slight and (self.text is None or self.has_mostly_motion_at_half_size),
         )
 

@@ -19,8 +19,8 @@ from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.psf.shapes import disk, motion
 
-BLURRED = Facts(BUDGETS[0], is_document=False, may_have_long_blur=True)
-NEARLY_SHARP = BLURRED._replace(may_have_long_blur=False)
+BLURRED = Facts(BUDGETS[0], is_document=False, is_slight=False, may_have_long_blur=True)
+NEARLY_SHARP = BLURRED._replace(is_slight=True, may_have_long_blur=False)
 
 
 def screened(kind, kernel, gain=None, support=0.2, at_half_size=None):
@@ -38,6 +38,17 @@ def tuned(kind, gain, kernel=ELBOW, **scores):
 def test_a_close_call_goes_to_the_simpler_blur(shake_gain, winner):
     pool = [screened(Kind.SHAKE, ELBOW, shake_gain), screened(Kind.DEFOCUS, disk(3), 2.0)]
     assert selection.screening_leader(pool, BLURRED).hypothesis.kind is winner
+
+
+def test_a_nearly_sharp_photo_needs_the_spectrum_to_show_a_shake():
+    pool = [screened(Kind.SHAKE, ELBOW, 3.0, support=0.01)]
+    assert selection.screening_leader(pool, BLURRED) and not selection.screening_leader(pool, NEARLY_SHARP)
+
+
+@pytest.mark.parametrize(("gain", "kept"), [(1.0, [0]), (3.0, [0, 1]), (4.0, [1])])
+def test_an_object_is_blended_with_a_field_only_in_a_close_call(gain, kept):
+    both = [tuned(Kind.VARYING, 3.0), tuned(Kind.OBJECT, gain)]
+    assert [*map(id, selection.shortlist(both))] == [id(both[index].plan) for index in kept]
 
 
 def test_kernels_for_linear_and_encoded_values_are_both_tried():
