@@ -41,8 +41,11 @@ def plan_blind_deblurring(screened: Tensor, plan: Plan, request: Request, sample
                 plan = scoring.with_hypothesis(plan, replace(unscored, psf=unscored.psf.enlarged(evidence.reduction)))
                 return with_highlight_steps(complete_plan(screened, plan, request, sample), request)
         choice = compare(evidence, selection.shortlist(scores.tuned))
-        if choice.plans and selection.is_worth_it((gain := expected_gain(evidence, choice)).of_deblurring):
-            return replace(_fusion_of(choice.plans, plan, evidence), expected_gain=gain.in_all)
+        if choice.plans:
+            gain = expected_gain(evidence, choice)
+            # A region is the user's order, so there the median gain decides rather than the cautious one.
+            if selection.is_worth_it(gain.of_deblurring if request.region is None else gain.in_all):
+                return replace(_fusion_of(choice.plans, plan, evidence), expected_gain=gain.in_all)
         if plan.sensor.is_noisy:
             plan = replace(plan, expected_gain=expected_gain(evidence, Choice([], [])).in_all)
     plan = _without_blur(screened, plan, request, sample, _why_none_was_chosen(evidence))

@@ -166,9 +166,9 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Plan]:
         # A kernel for linear values has not been refined, so its result needs the network's caution.
         return [first.plan if first.hypothesis.gamma else first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
     # Where one blurred object leads clearly, the other plans would only add ringing around its outline.
-    # Where it lies clearly behind, the blur is not that object's alone.
+    # Where another gains fairly and twice as much, the blur is not that object's alone.
     last = kept[-1]
-    if last.hypothesis.kind is Kind.OBJECT and last.gain < best_gain - CLEAR_GAIN:
+    if last.hypothesis.kind is Kind.OBJECT and last.gain < best_gain / 2 and best_gain > FAIR_GAIN:
         return [one.plan for one in kept[:-1]]
     if last.hypothesis.kind is Kind.OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
         return [last.plan]

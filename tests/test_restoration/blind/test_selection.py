@@ -46,7 +46,7 @@ def test_a_nearly_sharp_photo_needs_the_spectrum_to_show_a_shake():
 
 
 @pytest.mark.parametrize(("gain", "kept"), [(1.0, [0]), (3.0, [0, 1]), (4.0, [1])])
-def test_an_object_is_blended_with_a_field_only_in_a_close_call(gain, kept):
+def test_an_object_is_blended_with_a_field_unless_either_is_clearly_better(gain, kept):
     both = [tuned(Kind.VARYING, 3.0), tuned(Kind.OBJECT, gain)]
     assert [*map(id, selection.shortlist(both))] == [id(both[index].plan) for index in kept]
 
