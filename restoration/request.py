@@ -135,7 +135,7 @@ class Request(Options):
 
     @property
     def regions(self) -> tuple[Region, ...]:
-        """Each box that the user gave, or the one mask. It is empty if there is none; `region` is their union."""
+        """Return the user's boxes or the one mask, or an empty tuple. `region` is their union."""
         return () if self.region is None else self.region.parts
 
     @property

@@ -61,7 +61,7 @@ def compare(evidence: Evidence, plans: Sequence[Plan]) -> Choice:
 
 
 def expected_gain(evidence: Evidence, choice: Choice) -> ExpectedGain:
-    """Return the gain predictor's verdict on that choice. With no plans, it is the gain of denoising alone."""
+    """Return the predicted gains of fusing the chosen plans. With no plans, they are those of denoising alone."""
     of_plan = features.of_plan(evidence, choice.plans[0]) if choice.plans else []
     numbers = feature_vector(features.of_scene(evidence), of_plan, choice.of_results)
     with torch.autocast("cpu", enabled=False):

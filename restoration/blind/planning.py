@@ -43,7 +43,7 @@ def plan_blind_deblurring(screened: Tensor, plan: Plan, request: Request, sample
         choice = compare(evidence, selection.shortlist(scores.tuned))
         if choice.plans:
             gain = expected_gain(evidence, choice)
-            # A region is the user's order, so there the median gain decides rather than the cautious one.
+            # The user has asked for a region to be sharpened, so there the median gain decides, not a lower quantile.
             if selection.is_worth_it(gain.of_deblurring if request.region is None else gain.in_all):
                 return replace(_fusion_of(choice.plans, plan, evidence), expected_gain=gain.in_all)
         if plan.sensor.is_noisy:

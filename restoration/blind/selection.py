@@ -163,13 +163,13 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Plan]:
     # The network can hardly tell fur or gravel from ringing, so it underrates a right kernel there. Spectra do not.
     is_plain = first.shows_everywhere and best_gain < first.gain + CLOSE_CALL
     if is_plain or (len(kept) == 1 and first.is_confirmed and not first.plan.psf.varies):
-        # A kernel for linear values has not been refined, so its result needs the network's caution.
+        # A kernel for linear values has not been refined, so it is not trusted above the fusion network's verdict.
         return [first.plan if first.hypothesis.gamma else first.plan.with_method(logit_bias=_CONFIRMED_BIAS)]
-    # Where one blurred object leads clearly, the other plans would only add ringing around its outline.
-    # Where another gains fairly and twice as much, the blur is not that object's alone.
     last = kept[-1]
+    # If another plan gains fairly and twice as much as one for a single object, the blur is not that object's alone.
     if last.hypothesis.kind is Kind.OBJECT and last.gain < best_gain / 2 and best_gain > FAIR_GAIN:
         return [one.plan for one in kept[:-1]]
+    # Where one blurred object leads clearly, the other plans would only add ringing around its outline.
     if last.hypothesis.kind is Kind.OBJECT and all(last.gain > one.gain + CLEAR_GAIN for one in kept[:-1]):
         return [last.plan]
     return [one.plan for one in kept]

@@ -26,7 +26,7 @@ class Action(Enum):
     DENOISE = "denoise"  # Return the input after the plan's denoising, with missing pixels filled.
     APPLY_STEPS = "apply steps"  # Return the input after any denoising and the plan's steps, with no solve.
     FUSE = "fuse"  # Solve each of the plan's components, and blend the results with the input.
-    BY_REGION = "by region"  # Carry out each component on its own one of the request's regions.
+    BY_REGION = "by region"  # Carry out the first component on the first region, and so on.
 
 
 class Method(NamedTuple):

@@ -12,6 +12,7 @@ from restoration.blind import features
 from restoration.blind.comparison import feature_vector
 from restoration.blind.fusion import fuse
 from restoration.learned.gain_predictor import GainPredictor
+from restoration.noise.model import LUMA_WEIGHTS
 from restoration.training.example_store import aligned
 from restoration.training.examples import Example
 
@@ -34,7 +35,7 @@ class Outcomes(NamedTuple):
 
 def _psnr(image: np.ndarray, truth: np.ndarray) -> float:
     """Return the PSNR of a (channels, height, width) image's luma, at its best shift."""
-    image, truth = (np.average(one, 0, (0.299, 0.587, 0.114)[: len(one)])[None] for one in (image, truth))
+    image, truth = (np.average(one, 0, LUMA_WEIGHTS[: len(one)])[None] for one in (image, truth))
     error = np.square(aligned(image, truth) - truth)[:, _BORDER:-_BORDER, _BORDER:-_BORDER].mean()
     return float(-10 * np.log10(max(error, 10 ** (-UNHARMED / 10))))
 

@@ -40,7 +40,7 @@ class Shot(NamedTuple):
     is_linear: bool = False  # Whether the blur acted on linear values.
 
     def truth_for(self, photo: Array) -> Array:
-        """Return the truth for deblurring this photo or a denoised copy: where there is no blur, it is that itself."""
+        """Return the ideal deblurring of this photo or a denoised copy, which keeps the pixels that need no change."""
         return (self.truth + self.is_right * (photo - self.truth)).astype(np.float32)
 
 

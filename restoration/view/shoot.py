@@ -31,7 +31,7 @@ class Tab:
 
 
 class Shoot:
-    """All that the server holds. Every tab sees the files that the command named, and its own dropped files."""
+    """Holds the server's photos. Every tab sees the files that the command named, and its own dropped files."""
 
     def __init__(self, private_folder: Path, files: list[Path], export_folder: Path | None = None) -> None:
         """Start the worker, which restores while a tab is open. `private_folder` is for temporary files."""

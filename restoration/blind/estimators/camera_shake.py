@@ -25,13 +25,15 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     A camera blurs linear values. A kernel that is fitted to its encoded ones is so far off that no later step can
     correct it, or even tell that the blur was linear. So both are fitted, unless the transfer function is known.
     """
-    backend = evidence.request.backend
-    found = []
-    for gamma in (transfers := transfers_to_fit(evidence.plan, evidence.request)) or (None,):
-        for shake in shake_hypotheses(evidence, short_kernel(evidence.grey_under(gamma), backend)):
-            shake = replace(shake, gamma=gamma, transfer=Transfer.KEEP) if transfers else shake
-            found.append(shake if gamma is None else _left_unrefined(shake))
-    return found
+    backend, transfers = evidence.request.backend, transfers_to_fit(evidence.plan, evidence.request)
+    if not transfers:
+        return shake_hypotheses(evidence, short_kernel(evidence.grey, backend))
+    shakes = (
+        replace(shake, gamma=gamma, transfer=Transfer.KEEP)
+        for gamma in transfers
+        for shake in shake_hypotheses(evidence, short_kernel(evidence.grey_under(gamma), backend))
+    )
+    return [shake if shake.gamma is None else _left_unrefined(shake) for shake in shakes]
 
 
 def _left_unrefined(shake: Hypothesis) -> Hypothesis:

@@ -45,10 +45,9 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
 
 
 def node_weights(blurs: BlurMap, cells: Segmentation, is_object: Array) -> Array:
-    """Return how far each node of the blur map speaks for an object, given each cell's probability of being on it."""
-    return (
-        _stretched(ndimage.gaussian_filter(is_object * cells.structure, _WINDOW_CORE), blurs.winners.shape) ** 2 + 1e-6
-    )
+    """Return each blur map node's weight in the vote on an object's blur. `is_object` is each cell's probability."""
+    object_detail = ndimage.gaussian_filter(is_object * cells.structure, _WINDOW_CORE)
+    return _stretched(object_detail, blurs.winners.shape) ** 2 + 1e-6
 
 
 def _smooth_motion(blurs: BlurMap, weights: Array, scale: float) -> tuple[Field, Array]:

@@ -21,7 +21,7 @@ from restoration.blind.constants import (
 )
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
-from restoration.blind.evidence.grey import GreyImage, encoded_grey, grey_under, known_pixels, luma
+from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, linear_grey, luma
 from restoration.blind.evidence.segmentation import Segmentation, segment_blur
 from restoration.blind.evidence.spectrum import Spectrum, spectrum_of
 from restoration.blind.records import Facts
@@ -91,8 +91,8 @@ class Evidence:
         return encoded_grey(self.crop, self.can_clip)
 
     def grey_under(self, gamma: str | float | None) -> GreyImage:
-        """Return the same in the values that a blur acts on under that transfer function."""
-        return grey_under(gamma, self.crop, self.can_clip)
+        """Return the crop's brightness in linear values, or in encoded ones if `gamma` is None."""
+        return self.grey if gamma is None else linear_grey(self.crop)
 
     @cached_property
     def spectrum(self) -> Spectrum | None:
@@ -145,7 +145,7 @@ class Evidence:
     def has_intentional_blur(self) -> bool:
         """Return whether there is defocus beside a sharp subject.
 
-        None is intentional in a region. Nor is a defocus that varies over a document, which is a tilted page.
+        No blur in a user's region is intentional, nor is a defocus that varies over a document, as on a tilted page.
         """
         blurs = self.map
         if self.request.region is not None or not blurs.is_defocus.any() or self.has_motion_throughout:

@@ -123,8 +123,8 @@ def _is_made_of_flat_areas(crop: Tensor) -> bool:
     """
     corner, (low, high) = crop[..., :-1, :-1], quantiles(crop, 0.0, 1.0)
     is_flat = ((corner == crop[..., 1:, :-1]) & (corner == crop[..., :-1, 1:])).all(0)
-    counts = ~((corner == low).all(0) | (corner == high).all(0))
-    return bool((is_flat & counts).sum() >= _FLAT_SHARE * counts.sum())
+    is_counted = ~((corner == low).all(0) | (corner == high).all(0))
+    return bool((is_flat & is_counted).sum() >= _FLAT_SHARE * is_counted.sum())
 
 
 def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
