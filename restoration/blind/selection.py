@@ -115,7 +115,7 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
         and (only := kept[0]).gain > CONCLUSIVE_GAIN
         and not (only.plan.psf.varies or only.hypothesis.gamma)
     ):
-        return [replace(only, plan=only.plan.with_method(logit_bias=1.0))]
+        return [replace(only, plan=only.plan.with_method(logit_bias=2.0))]
     return kept
 
 

@@ -56,7 +56,7 @@ _AT_HALF_SIZE = _Plan((1, 2), (5, 2))
 # The key is (the PSF varies, the PSF was estimated). The errors of an estimated PSF outweigh what more stages gain.
 _AFTER_HALF_SIZE = {
     (False, False): _Plan((2, 3, 4), (2, 1, 1)),
-    (False, True): _Plan((2, 4), (2, 1)),
+    (False, True): _Plan((2, 3), (2, 1)),
     (True, False): _Plan((2, 3, 4), (3, 2, 1)),
     (True, True): _Plan((3,), (3,)),
 }
