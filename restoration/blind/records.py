@@ -43,7 +43,7 @@ class Hypothesis:
     steps: tuple[Step, ...] = ()  # Steps that its plan needs.
     gamma: str | float | None = None  # The transfer function, if the PSF was fitted to linear values.
     transfer: Transfer = Transfer.TEST
-    is_refined: bool = False  # Whether the kernel was fitted to the picture's texture as well as to its edges.
+    is_refined: bool = False  # Whether the PSF was fitted to the picture's texture as well as to its edges.
     support: float = 0.0  # See `Spectrum.support`. Scoring measures it.
 
 

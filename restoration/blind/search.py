@@ -1,17 +1,20 @@
 """Runs the table of estimators in order, and scores what they propose. `selection` makes every decision."""
 
+from collections.abc import Iterator
+
 from restoration.blind import scoring, selection
-from restoration.blind.estimators import ESTIMATORS, UNIFORM_ROUNDS, Round, camera_shake
+from restoration.blind.estimators import ESTIMATORS, UNIFORM_ROUNDS, Estimator, Round, camera_shake
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.records import Hypothesis, Scores, Screened
 
 
+def _estimators(evidence: Evidence, round_: Round) -> Iterator[Estimator]:
+    return (estimator for own_round, estimator in ESTIMATORS if own_round is round_ and estimator.applies(evidence))
+
+
 def proposals(evidence: Evidence, scores: Scores, round_: Round) -> list[Hypothesis]:
     """Return the hypotheses of all estimators of that round that apply to the picture."""
-    applicable = (
-        estimator for own_round, estimator in ESTIMATORS if own_round is round_ and estimator.applies(evidence)
-    )
-    return [hypothesis for estimator in applicable for hypothesis in estimator.propose(evidence, scores)]
+    return [hypothesis for one in _estimators(evidence, round_) for hypothesis in one.propose(evidence, scores)]
 
 
 def screen_uniform(evidence: Evidence) -> Scores:
@@ -20,9 +23,7 @@ def screen_uniform(evidence: Evidence) -> Scores:
     for round_ in UNIFORM_ROUNDS if evidence.may_have_uniform_blur else ():
         for hypothesis in proposals(evidence, Scores(tuple(screened)), round_):
             hypothesis = scoring.with_support(evidence, hypothesis)
-            # In a photo that looks nearly sharp, the scene's own lines and repeats can pass for a motion.
-            is_doubtful = evidence.is_slight and selection.is_by_chance(hypothesis)
-            if not is_doubtful and selection.is_new(hypothesis, screened):
+            if selection.deserves_trial(hypothesis, screened, looks_sharp=evidence.is_slight):
                 screened.append(Screened(hypothesis))
         if selection.is_screening_over(screened := scoring.screen(evidence, screened)):
             break
@@ -42,7 +43,8 @@ def tune_all(evidence: Evidence, scores: Scores) -> Scores:
         return scores
     if not evidence.budget.compares_whole and any(scoring.holds_everywhere(evidence, one) for one in scores.tuned):
         return scores
-    for field in proposals(evidence, scores, Round.VARYING):
-        tuned = scoring.tune(evidence, scoring.with_support(evidence, field), scores.tuned)
-        scores = scores._replace(tuned=(*scores.tuned, tuned))
+    for estimator in _estimators(evidence, Round.VARYING):
+        for field in estimator.propose(evidence, scores):
+            tuned = scoring.tune(evidence, scoring.with_support(evidence, field), scores.tuned)
+            scores = scores._replace(tuned=(*scores.tuned, tuned))
     return scores

@@ -23,16 +23,17 @@ _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only th
 # Screening: which uniform hypothesis is best.
 
 
-def is_new(hypothesis: Hypothesis, screened: Sequence[Screened]) -> bool:
-    """Return whether a hypothesis deserves a trial. A shake does not if it is much like an earlier kernel."""
+def deserves_trial(hypothesis: Hypothesis, screened: Sequence[Screened], looks_sharp: bool) -> bool:
+    """Return whether to try a hypothesis. A shake that is much like an earlier kernel is not tried.
+
+    In a photo that looks nearly sharp, the scene's own lines and repeats can pass for a motion. There a motion must
+    show in the spectrum more than one that was fitted to a sharp photo can.
+    """
+    if looks_sharp and hypothesis.kind is not Kind.DEFOCUS and hypothesis.support <= _CHANCE_SUPPORT:
+        return False
     earlier = (one.hypothesis.psf.centred() for one in screened if one.hypothesis.gamma == hypothesis.gamma)
     kernel = hypothesis.psf.centred()
     return hypothesis.kind is not Kind.SHAKE or all(similarity(kernel, other) < SAME_KERNEL for other in earlier)
-
-
-def is_by_chance(hypothesis: Hypothesis) -> bool:
-    """Return whether a motion shows in the spectrum no more than one that was fitted to a sharp photo can."""
-    return hypothesis.kind is not Kind.DEFOCUS and hypothesis.support <= _CHANCE_SUPPORT
 
 
 def is_long(hypothesis: Hypothesis) -> bool:
@@ -120,8 +121,10 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
 
 
 def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
+    """Return the best plan of each kind, if it gains enough. Two fits of one blur would only spoil each other."""
+    best_of_kind = {one.hypothesis.kind: one for one in sorted(tuned, key=lambda one: one.gain)}.values()
     best = max((one.gain for one in tuned), default=0)
-    return [one for one in tuned if one.gain >= max(best / 2, MARGIN)]
+    return [one for one in tuned if one in best_of_kind and one.gain >= max(best / 2, MARGIN)]
 
 
 def stands_alone(best: Hypothesis) -> bool:

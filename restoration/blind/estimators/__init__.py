@@ -4,6 +4,7 @@ from enum import Enum, auto
 from typing import Protocol
 
 from restoration.blind.estimators import (
+    camera_path,
     camera_rotation,
     camera_shake,
     defocus,
@@ -51,6 +52,7 @@ ESTIMATORS: tuple[tuple[Round, Estimator], ...] = (
     (Round.SHORT_MOTION, document),
     (Round.LONG_MOTION, long_shake),
     (Round.VARYING, camera_rotation),
+    (Round.VARYING, camera_path),
     (Round.VARYING, local_map),
     (Round.VARYING, moving_object),
     (Round.VARYING, defocused_object),

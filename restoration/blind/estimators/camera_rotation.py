@@ -40,30 +40,39 @@ def applies(evidence: Evidence) -> bool:
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the PSF field of the fitted camera poses, if there is a sign of motion and the fit finds a rotation."""
-    blurs, winner = evidence.map, scores.winner
-    # There are two signs of motion: the map finds straight motion in a large area, or the shake may be curved. A
-    # curved shake fits none of the map's classes, so an inconclusive map counts as that sign too.
-    is_mapped = blurs.coverage(blurs.is_motion) >= LARGE_AREA and not evidence.is_slight
-    may_be_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
-    if not (is_mapped or (may_be_curved and evidence.text is None)):
+    if not _shows_motion(evidence, scores):
         return []
-    start = _local_motion(scores)
+    start = local_motion(scores)
     local, gamma = (start.psf, start.gamma) if start else (None, None)
-    transfer = Transfer.TEST if gamma is None else Transfer.KEEP
     scale = min(_MAX_LENGTH / max(local.length, 1), 1) if local else 1
     if local and scale * min(evidence.image.shape[2:]) > 4 * TRIAL_SIDE:  # There is room for patches to move outwards.
         field = _from_patches(evidence, local, scale, gamma)
     else:
-        field = _from_whole_frame(evidence, winner and (start or winner), gamma)
-    if field is None:
-        return []
+        field = _from_whole_frame(evidence, scores.winner and (start or scores.winner), gamma)
+    return [] if field is None else [rotation_hypothesis(evidence, field, gamma)]
+
+
+def _shows_motion(evidence: Evidence, scores: Scores) -> bool:
+    """Return whether the blur map finds straight motion in a large area, or the shake may be curved.
+
+    A curved shake fits none of the map's classes, so an inconclusive map counts as a sign of it.
+    """
+    blurs, winner = evidence.map, scores.winner
+    is_mapped = blurs.coverage(blurs.is_motion) >= LARGE_AREA and not evidence.is_slight
+    may_be_curved = blurs.is_inconclusive or (winner is not None and winner.kind is Kind.SHAKE)
+    return is_mapped or (may_be_curved and evidence.text is None)
+
+
+def rotation_hypothesis(evidence: Evidence, field: Field, gamma: str | float | None) -> Hypothesis:
+    """Return the hypothesis for a field that was fitted under this transfer function."""
     size = evidence.reduction * max(extent(field.weights > 0.05 * field.weights.max()), round(field.length))
     field = replace(field, error=KERNEL_ERROR, is_estimated=True)
     description = f"camera shake of about {size} pixels, with rotation"
-    return [Hypothesis(field, Kind.ROTATION, description, gamma=gamma, transfer=transfer)]
+    transfer = Transfer.TEST if gamma is None else Transfer.KEEP
+    return Hypothesis(field, Kind.ROTATION, description, gamma=gamma, transfer=transfer)
 
 
-def _local_motion(scores: Scores) -> Hypothesis | None:
+def local_motion(scores: Scores) -> Hypothesis | None:
     """Return the best motion of the most informative crop, even if it lost in screening.
 
     Rotation spoils the trial of any one kernel, so the spectrum decides between encoded and linear values.
@@ -79,10 +88,9 @@ def _poses_at_scale(psf: Psf, scale: float) -> Poses:
 
 
 def _from_patches(evidence: Evidence, local: Psf, scale: float, gamma: str | float | None) -> Field | None:
-    anchor = scale * np.array([(span.start + span.stop) / 2 for span in evidence.window[1:]])
     image, start = resized(evidence.image, scale), _poses_at_scale(local, scale)
     to_grey = partial(grey_under, gamma, can_clip=evidence.can_clip)
-    field = fit_rotation_outwards(image, to_grey, start, anchor, evidence.request.backend)
+    field = fit_rotation_outwards(image, to_grey, start, scale * evidence.crop_centre, evidence.request.backend)
     return field and field.enlarged(1 / scale)
 
 

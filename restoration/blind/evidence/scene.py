@@ -89,6 +89,11 @@ class Evidence:
         """Return the most informative crop."""
         return self.image[:, *self.window]
 
+    @property
+    def crop_centre(self) -> np.ndarray:
+        """Return the (row, column) at the centre of the most informative crop."""
+        return np.array([(span.start + span.stop) / 2 for span in self.window[1:]])
+
     @cached_property
     def grey(self) -> GreyImage:
         """Return the crop's brightness, and the mask of its usable pixels."""

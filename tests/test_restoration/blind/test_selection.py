@@ -41,9 +41,9 @@ def test_a_close_call_goes_to_the_simpler_blur_and_only_defocus_may_win_without_
 
 def test_a_kernel_is_tried_once_for_each_kind_of_values():
     earlier = [screened(ELBOW)]
-    assert not selection.is_new(screened(ELBOW).hypothesis, earlier)
-    assert selection.is_new(screened(ELBOW, gamma="srgb").hypothesis, earlier)
-    assert selection.is_new(screened(ELBOW.T[::-1]).hypothesis, earlier)
+    assert not selection.deserves_trial(screened(ELBOW).hypothesis, earlier, looks_sharp=False)
+    assert selection.deserves_trial(screened(ELBOW, gamma="srgb").hypothesis, earlier, looks_sharp=False)
+    assert selection.deserves_trial(screened(ELBOW.T[::-1]).hypothesis, earlier, looks_sharp=False)
 
 
 def test_a_long_kernel_must_win_at_half_size_and_a_short_one_at_full_size():
@@ -56,6 +56,11 @@ def test_a_long_kernel_must_win_at_half_size_and_a_short_one_at_full_size():
 def test_plans_are_compared_unless_one_gains_twice_as_much(gain, kept):
     both = [tuned(Kind.MAP, 3.0), tuned(Kind.OBJECT, gain)]
     assert [one.hypothesis for one in selection.shortlist(both)] == [both[index].hypothesis for index in kept]
+
+
+def test_only_the_better_of_two_fits_of_one_blur_is_compared():
+    plans = [tuned(Kind.ROTATION, 5.0), tuned(Kind.MAP, 4.0), tuned(Kind.ROTATION, 4.5)]
+    assert selection.shortlist(plans) == plans[:2]
 
 
 def test_only_a_lone_conclusive_kernel_for_encoded_values_is_trusted():

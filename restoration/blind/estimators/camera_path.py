@@ -1,0 +1,36 @@
+"""Camera shake with rotation, read from the spectra of patches. It needs no edges, as `camera_rotation` does."""
+
+from dataclasses import replace
+
+from restoration.blind.budget import OVERVIEW_PIXELS, TRIAL_SIDE
+from restoration.blind.constants import SLIGHT_BLUR
+from restoration.blind.estimators import camera_rotation
+from restoration.blind.evidence.grey import grey_under, resized
+from restoration.blind.evidence.scene import Evidence
+from restoration.blind.fitting.patch_spectra import SIDE
+from restoration.blind.fitting.path import fit_path
+from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.psf.measured import resample_psf
+from restoration.psf.shapes import gaussian
+
+
+def applies(evidence: Evidence) -> bool:
+    """Return whether the camera may have rolled, in a picture of moderate size. A larger one has edges enough."""
+    return camera_rotation.applies(evidence) and evidence.image[0].numel() <= OVERVIEW_PIXELS
+
+
+def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
+    """Return the PSF field of the fitted path, if the fit to edges has found a sign of rotation."""
+    if not any(one.hypothesis.kind is Kind.ROTATION for one in scores.tuned):
+        return []
+    start = camera_rotation.local_motion(scores)
+    kernel, gamma = (start.psf.centred(), start.gamma) if start else (gaussian(SLIGHT_BLUR / 2), None)
+    # A patch cannot resolve the zeros of a kernel that is more than half as long as its side.
+    scale = min(SIDE / 2 / max(start.psf.length, 1), 1) if start else 1
+    if scale * min(evidence.image.shape[2:]) <= TRIAL_SIDE:
+        return []
+    grey = grey_under(gamma, resized(evidence.image, scale), evidence.can_clip)
+    field = fit_path(grey, resample_psf(kernel, [1 / scale] * 2), scale * evidence.crop_centre)
+    if field is None:
+        return []
+    return [replace(camera_rotation.rotation_hypothesis(evidence, field.enlarged(1 / scale), gamma), is_refined=True)]
