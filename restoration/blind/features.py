@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.periodicity import peakiness, power_spectra, squared_frequencies
 from restoration.arrays.transfers import downloaded
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.blur_map import BlurMap
@@ -27,6 +28,7 @@ from restoration.learned.fusion_network import Assessment
 from restoration.psf.shapes import Array
 
 _OCTAVES = 5  # Count. The coarsest has pixels of 16×16, which only a very long blur weakens.
+_EDGE_FREQUENCY = 0.1  # Cycles per pixel. Above it, a blurred photo's gradients are mostly noise.
 
 
 def of_plan(evidence: Evidence, hypothesis: Hypothesis, plan: Plan, view: View) -> list[float]:
@@ -94,7 +96,9 @@ def of_results(photo: Tensor, assessments: Sequence[Assessment], white: float) -
         (greys[0] < before.min()).float().mean() + (greys[0] > before.max()).float().mean(),
     ]
     amplitudes = torch.stack([energy.mean(), changes[0].square().mean()]).sqrt()
-    verdict, sizes, shapes, octaves = downloaded(torch.stack(verdicts), amplitudes, _shapes(greys), _octaves(greys))
+    verdict, sizes, shapes, octaves, repeats = downloaded(
+        torch.stack(verdicts), amplitudes, _shapes(greys), _octaves(greys), _repeats(before, change)
+    )
     after, given = np.vectorize(log_amplitude)(octaves)
     # A kernel that is too wide gives a result that looks crisp, but has more contrast than any scene at its own scale.
     contrasts = *(after - given), *(after[:-1] - after[-1])
@@ -104,8 +108,21 @@ def of_results(photo: Tensor, assessments: Sequence[Assessment], white: float) -
         *shapes[0],
         *(shapes[0] - shapes[1]),
         *contrasts,
+        *repeats,
         len(assessments) > 1,
     ]
+
+
+def _repeats(photo: Tensor, change: Tensor) -> Tensor:
+    """Return how periodic the photo's edges, its finest detail and the change are, and how much the change amplifies.
+
+    A lattice has power at so few frequencies that many wrong kernels explain it, and each gives a crisp result.
+    """
+    given, added, after = power_spectra(torch.stack([photo, change, photo + change]))
+    squares = squared_frequencies(photo)
+    peaks = peakiness(torch.stack([given * squares / (squares + _EDGE_FREQUENCY**2), given * squares**2, added]))
+    amplification = (added * ((after + added) / (given + added / 1000)).log()).sum() / added.sum()
+    return torch.cat([peaks, amplification[None]])
 
 
 def _shapes(greys: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-FEATURES = 68
+FEATURES = 72
 SHARES = (0.5, 0.75, 1.0)  # The shares of a result's change to the photo for which gains are predicted.
 _MEMBERS, _HIDDEN = 8, 32
 _USUAL_GAIN = 3.0  # dB.

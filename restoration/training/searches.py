@@ -20,6 +20,7 @@ from restoration.blind.records import View
 from restoration.blind.settings.completion import complete_plan
 from restoration.blind.trials import deconvolve
 from restoration.learned.gain_predictor import SHARES
+from restoration.training.drawings import drawn
 from restoration.training.example_store import aligned
 from restoration.training.examples import evidence_of
 from restoration.training.scenes import Scenes
@@ -30,6 +31,8 @@ _BORDER = 1 / 16  # Fraction of a side that is left out of a score at each edge,
 _REGION_SHARE = 0.08  # Of the photos. They stand for a region that a user has drawn.
 _KINDS = (*KINDS, "back focus", "shake", "defocus", "roll", "portrait")  # The commonest are drawn twice as often.
 _SIDE = 256
+# A blur cannot be told from the scene's own repeats, so most wrong kernels are fitted to these drawings.
+_REPEATING, _REPEATING_SHARE = ("pattern", "facade", "bar codes"), 0.2
 # The share of a kind's photos that are twice as wide. Only those leave room for rotation and for long arcs, and have
 # tiles with little detail.
 _LARGE_SHARES = defaultdict(lambda: 0.08, {"roll": 0.7, "long shake": 0.6, "depth": 0.4})
@@ -53,6 +56,8 @@ def _psnr(image: Tensor, truth: Tensor) -> float:
 
 def _scene(scenes: Scenes, rng: np.random.Generator, side: int, drawn_share: float) -> np.ndarray:
     """Return a scene with its margin. A large scene's margin is mirrored, as few training photos have room for it."""
+    if drawn_share and rng.random() < _REPEATING_SHARE:
+        return drawn(str(rng.choice(_REPEATING)), rng, side + 2 * MARGIN)
     if side == _SIDE:
         return scenes.view(rng, side + 2 * MARGIN, drawn_share)
     return np.pad(scenes.view(rng, side, drawn_share), ((MARGIN, MARGIN), (MARGIN, MARGIN), (0, 0)), "reflect")

@@ -14,6 +14,7 @@ from torch import Tensor
 from restoration.arrays.crops import informative_crop
 from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import quantiles
+from restoration.arrays.periodicity import peakiness, power_spectra
 from restoration.arrays.soft_masks import grown
 from restoration.choose.plan import Action, Plan
 from restoration.choose.shared.sample import Sample
@@ -37,6 +38,7 @@ _MOST_BESIDE_GAPS = 0.2  # Fraction of the known pixels. If more of them touch a
 # A pixel is much flatter than the noise if its gradient is below this fraction of the noise's. Under Gaussian noise
 # that holds for 9% of the pixels, and in a graphic for at least a quarter, as squares of 2×2 give.
 _MUCH_FLATTER, _FLAT_SHARE = 0.3, 0.25
+_PATTERN_PEAKINESS = 1.0  # See `peakiness`. What the denoiser removes from real noisy photos has from 0.4 to 0.7.
 _NEAR_CLIPPING = 0.04  # Fraction of white. Within this of black or white, much of a noisy pixel's noise is cut off.
 
 
@@ -119,8 +121,13 @@ def _is_riddled_with_gaps(image: Tensor) -> bool:
     return bool(beside_gaps > _MOST_BESIDE_GAPS * (1 - is_missing).sum())
 
 
+def _is_a_pattern(removed: Tensor) -> bool:
+    """Return whether what the denoiser removed repeats, as a weave or a mesh does. Noise has a smooth spectrum."""
+    return bool(peakiness(power_spectra(removed.mean(0).nan_to_num())) > _PATTERN_PEAKINESS)
+
+
 def _removes_the_scene(crop: Tensor, removed: Tensor, is_unclipped: Tensor) -> bool:
-    """Return whether what the denoiser removed cannot be noise, as with pixel art, dithering or a fine pattern.
+    """Return whether what the denoiser removed cannot be noise, as with pixel art or dithering.
 
     Noise reaches every pixel that is not clipped, so few of them are much flatter than the noise itself is.
     """
@@ -148,7 +155,7 @@ def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str
     removed = crop - denoising.without_noise(crop, backend)
     # Clipping removes the noise of the darkest and the brightest pixels, and the noise model leaves them out too.
     is_unclipped = ((crop.mean(0) - denoising.black) / scale - 0.5).abs() < 0.5 - _NEAR_CLIPPING
-    if not seems_blocky and _removes_the_scene(crop, removed, is_unclipped):
+    if _is_a_pattern(removed) or (not seems_blocky and _removes_the_scene(crop, removed, is_unclipped)):
         return _Faults(model, noise=False, blocks=False, is_texture=True)
     change = removed[:, is_unclipped].square().mean().sqrt().item()
     is_blocky = seems_blocky and change > _VISIBLE_CHANGE * scale

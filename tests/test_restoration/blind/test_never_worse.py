@@ -59,3 +59,10 @@ def test_a_photo_below_the_margin_is_left_alone(monkeypatch):
     result = restore(y := shot(photo(160), ELBOW))
     monkeypatch.setattr(selection, "MARGIN", result.expected_gain + 1)
     assert result.changed and not restore(y).changed
+
+
+def test_a_fine_mesh_is_not_removed_as_noise():
+    down, across = np.indices((256, 256))
+    mesh = 0.3 * (np.cos(1.3 * down + 0.9 * across) > 0.5) * (np.cos(1.3 * down - 0.9 * across) > 0.5)
+    y = shot(truth := 0.3 + 0.6 * photo(256) - mesh, np.ones((1, 1)), 0.01)
+    assert psnr(restore(y).image, truth) > psnr(y, truth) - 0.5

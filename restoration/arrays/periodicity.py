@@ -1,0 +1,36 @@
+"""Measures how much of an image is a repeating pattern, from the peaks of its power spectrum."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_BANDS = 16  # Count along each axis. Within one band, the spectrum of a scene without repeats is nearly level.
+_FLOOR = 1e-12  # Power. It keeps a blank image's logarithms finite.
+
+
+def power_spectra(planes: Tensor) -> Tensor:
+    """Return the real FFT's power for each of (count, height, width) planes, tapered and without its mean."""
+    down, across = (torch.hann_window(size + 1, device=planes.device)[1:].sqrt() for size in planes.shape[1:])
+    taper = down[:, None] * across
+    means = (planes * taper).sum((1, 2), keepdim=True) / taper.sum()
+    return torch.view_as_real(torch.fft.rfft2(((planes - means) * taper).float())).square().sum(-1) + _FLOOR
+
+
+def squared_frequencies(plane: Tensor) -> Tensor:
+    """Return the squared frequency, in cycles per pixel, of each entry in a (height, width) plane's power spectrum."""
+    height, width = plane.shape
+    return torch.fft.fftfreq(height, device=plane.device)[:, None] ** 2 + (
+        torch.fft.rfftfreq(width, device=plane.device) ** 2
+    )
+
+
+def peakiness(spectra: Tensor) -> Tensor:
+    """Return for each spectrum the mean log ratio of a frequency's power to its band's, weighted by that power.
+
+    It is 0.42 for Gaussian noise with a smooth spectrum, and several times that for a lattice.
+    """
+    rows, columns = spectra.shape[1:]
+    band = max(rows // _BANDS, 1), max(2 * columns // _BANDS, 1)
+    shares = spectra / spectra.mean((1, 2), keepdim=True)
+    means, entropies = (functional.avg_pool2d(one, band) for one in (shares, shares.xlogy(shares)))
+    return (entropies - means.xlogy(means)).sum((1, 2)) / (means.sum((1, 2)) + _FLOOR)
