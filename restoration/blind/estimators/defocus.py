@@ -17,6 +17,7 @@ from restoration.psf.shapes import Array, disk, gaussian
 
 _WORTH_A_TRIAL = 0.15  # Fraction of the probability of defocus. A shape with less is not tried, to save time.
 _WELL_FITTED = 4  # Pixels of radius. Beyond it, more of a real aperture's flaws show, so its error grows in proportion.
+_LENS_SHARE = 0.92  # Fraction of the Gaussian's σ that the classifier reads. The rest is the scene's own softness.
 
 
 def applies(evidence: Evidence) -> bool:
@@ -38,7 +39,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
         description = f"defocus (disk:{evidence.reduction * radius:g})"
         found.append(Hypothesis(estimated_psf(disk(radius)), Kind.DEFOCUS, description))
     if probabilities[GAUSSIANS].sum() > least:
-        sigma = evidence.map_scale * typical_size(probabilities, GAUSSIANS, GAUSSIAN_SIGMAS)
+        sigma = _LENS_SHARE * evidence.map_scale * typical_size(probabilities, GAUSSIANS, GAUSSIAN_SIGMAS)
         description = f"the blur of a soft lens (gaussian:{evidence.reduction * sigma:.3g})"
         found.append(Hypothesis(estimated_psf(gaussian(sigma)), Kind.DEFOCUS, description))
     return found
