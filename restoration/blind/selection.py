@@ -121,10 +121,18 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
 
 
 def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
-    """Return the best plan of each kind, if it gains enough. Two fits of one blur would only spoil each other."""
-    best_of_kind = {one.hypothesis.kind: one for one in sorted(tuned, key=lambda one: one.gain)}.values()
-    best = max((one.gain for one in tuned), default=0)
-    return [one for one in tuned if one in best_of_kind and one.gain >= max(best / 2, MARGIN)]
+    least = max([MARGIN, *(one.gain / 2 for one in tuned)])
+    return [one for one in tuned if one.gain >= least and not any(_supersedes(other, one) for other in tuned)]
+
+
+def _supersedes(better: Tuned, worse: Tuned) -> bool:
+    """Return whether two plans are fits of one blur, of which the worse would only spoil the better in a blend.
+
+    One kernel is a rough fit of a rotation that is plain in the spectrum.
+    """
+    blur, rival = better.hypothesis, worse.hypothesis
+    is_plain_rotation = blur.kind is Kind.ROTATION and blur.support > max(_CONVINCING_SUPPORT, rival.support)
+    return better.gain > worse.gain and (blur.kind is rival.kind or (is_plain_rotation and not rival.psf.varies))
 
 
 def stands_alone(best: Hypothesis) -> bool:

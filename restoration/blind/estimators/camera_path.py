@@ -20,8 +20,8 @@ def applies(evidence: Evidence) -> bool:
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
-    """Return the PSF field of the fitted path, if the fit to edges has found a sign of rotation."""
-    if not any(one.hypothesis.kind is Kind.ROTATION for one in scores.tuned):
+    """Return the PSF field of the fitted path, if the rotation that was fitted to edges is the best plan so far."""
+    if not scores.tuned or max(scores.tuned, key=lambda one: one.gain).hypothesis.kind is not Kind.ROTATION:
         return []
     start = camera_rotation.local_motion(scores)
     kernel, gamma = (start.psf.centred(), start.gamma) if start else (gaussian(SLIGHT_BLUR / 2), None)

@@ -30,7 +30,7 @@ class _Patches:
     def __init__(self, image: GreyImage, side: int, backend: str) -> None:
         plane, spans = image.values, []
         for size in plane.shape:
-            edges = np.linspace(0, size, max(round(CELLS * size / max(plane.shape)), 2) + 1).astype(int).tolist()
+            edges = np.linspace(0, size, max(round(size / _cell_side(plane, side)), 2) + 1).astype(int).tolist()
             spans.append(list(itertools.pairwise(edges)))
         self._like = plane
         self._cores = np.array(list(itertools.product(*spans)))  # By patch, axis and end.
@@ -51,6 +51,11 @@ class _Patches:
         return gradients
 
 
+def _cell_side(plane: Tensor, kernel_side: int) -> int:
+    """Return the side of a part that is given one kernel. A part that is small for its kernel would be mostly margin."""
+    return max(math.ceil(max(plane.shape) / CELLS), 3 * kernel_side // 2)
+
+
 def _cut(ends: Array) -> tuple[slice, ...]:
     return tuple(slice(*pair) for pair in ends.tolist())
 
@@ -58,7 +63,7 @@ def _cut(ends: Array) -> tuple[slice, ...]:
 def _refitted(poses: Poses, gradients: Tensor, seen: Tensor, usable: Tensor) -> Poses:
     """Return poses that better blur the sharp `gradients` into those `seen`. Each cell has its own place's kernel."""
     side, (height, width) = poses.side, usable.shape
-    cell = max(math.ceil(max(height, width) / CELLS), 3 * side // 2)
+    cell = _cell_side(usable, side)
     padding, wide, reach = (0, -width % cell, 0, -height % cell), cell + side - 1, side // 2
     grid, padded = (fast_length(max(wide, 2 * side)),) * 2, (height + padding[3], width + padding[1])
 

@@ -63,6 +63,12 @@ def test_only_the_better_of_two_fits_of_one_blur_is_compared():
     assert selection.shortlist(plans) == plans[:2]
 
 
+@pytest.mark.parametrize(("support", "count"), [(0.04, 2), (0.15, 1)])
+def test_one_kernel_is_not_blended_with_a_rotation_that_is_plain_in_the_spectrum(support, count):
+    plans = [tuned(Kind.ROTATION, 5.0, support=support), tuned(Kind.SHAKE, 4.0, support=0.03)]
+    assert [one.gain for one in selection.shortlist(plans)] == [5.0, 4.0][:count]
+
+
 def test_only_a_lone_conclusive_kernel_for_encoded_values_is_trusted():
     def biases(*plans):
         return [one.plan.method.logit_bias > 0 for one in selection.shortlist(plans)]
