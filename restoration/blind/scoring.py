@@ -18,6 +18,7 @@ from restoration.blind.settings.transfer import transfer_to_try
 from restoration.blind.trials import trial_windows, try_kernel, try_plan
 from restoration.choose.plan import Plan
 from restoration.psf.kernel import Psf
+from restoration.steps.halos import DarkHalos
 from restoration.steps.still import Spared
 
 _MAX_DOUBLINGS = 2  # Count. A kernel that needs a still stronger prior restores nothing.
@@ -81,7 +82,8 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned]) -
             option = _with_best_strength(evidence, _with_best_transfer(evidence, option))
         options.append(option)
     best = max(options, key=lambda one: one.gain)
-    return best if hypothesis.kind is Kind.OBJECT else replace(best, plan=_sparing_sharp_areas(evidence, best.plan))
+    plan = _without_halos(evidence, best.plan) if hypothesis.kind is Kind.DEFOCUS else best.plan
+    return best if hypothesis.kind is Kind.OBJECT else replace(best, plan=_sparing_sharp_areas(evidence, plan))
 
 
 def holds_everywhere(evidence: Evidence, uniform: Tuned) -> bool:
@@ -125,6 +127,13 @@ def _with_best_strength(evidence: Evidence, tuned: Tuned) -> Tuned:
             break
         tuned = better
     return tuned
+
+
+def _without_halos(evidence: Evidence, plan: Plan) -> Plan:
+    """Add a step against dark halos to a defocus of linear values. Blurred print has no valleys, so it gets none."""
+    if plan.sensor.gamma is None or evidence.text is not None:
+        return plan
+    return plan.with_step(DarkHalos(round(plan.psf.length / 2)))
 
 
 def _sparing_sharp_areas(evidence: Evidence, plan: Plan) -> Plan:

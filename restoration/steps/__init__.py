@@ -19,6 +19,7 @@ STEPS = {
     "stars": "restoration.steps.stars:Stars",
     "streaks": "restoration.steps.streaks:Streaks",
     "glare": "restoration.steps.glare:Glare",
+    "dark halos": "restoration.steps.halos:DarkHalos",
     "colour blur": "restoration.steps.colour_blur:ColourBlur",
     "spared": "restoration.steps.still:Spared",
     "still": "restoration.steps.still:Still",

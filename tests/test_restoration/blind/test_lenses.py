@@ -12,6 +12,7 @@ from restoration.blind.evidence.grey import encoded_grey
 from restoration.blind.fitting.aperture import fit_aperture
 from restoration.psf.shapes import disk, gaussian, motion
 from restoration.steps.colour_blur import find_colour_blur
+from restoration.steps.halos import DarkHalos
 
 
 def unit(kernel):
@@ -70,3 +71,15 @@ def test_each_region_gets_its_own_blur():
     for half in np.s_[20:-20, 20:180], np.s_[20:-20, 220:380]:
         assert psnr(result.image[half], truth[half]) > psnr(y[half], truth[half]) + 3
     assert np.allclose(255 * result.image[:, 195:205], y[:, 195:205], atol=1e-3) and "Region 2" in result.message
+
+
+def test_a_dark_halo_beside_an_edge_is_removed_and_a_dark_line_is_kept():
+    scene = np.full((61, 203), 0.2, np.float32)
+    scene[:, 60:], scene[:, 140:144] = 0.9, 0.05
+    with_halo = scene.copy()
+    with_halo[:, 54:60] = 0
+    y, x = (torch.from_numpy(one)[None, None] for one in (ndimage.convolve(scene, disk(8).astype("f4")), with_halo))
+    y[..., 0, 0] = torch.nan
+    step = DarkHalos(8)
+    result = step.after(x, step.before(y, None)[1], None)[0, 0].numpy()
+    assert np.abs(result - scene).max() < 0.06 and np.array_equal(result[:, 100:], scene[:, 100:])
