@@ -79,7 +79,7 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     from scipy import ndimage  # SciPy is slow to import.
 
     crop = sample.clean_crop
-    if min(crop.shape[2:]) < _SMALLEST:
+    if min(crop.shape[2:]) < _SMALLEST or sample.is_bilevel:
         return None
     grey = crop.mean(0, keepdim=True)
     is_known = ~without_padding(grey).isnan()[0, 0].cpu().numpy()
@@ -90,7 +90,7 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     darkest, median, brightest = np.quantile(smooth[is_known], (0.005, 0.5, 0.9995))
     if not brightest > darkest:
         return None
-    if _shows_planet(sample.observed):
+    if _shows_planet(sample.observed) and not _has_drawn_edges(sample.observed):
         return "astronomy", "a planet"
     is_dark, is_black = (median - darkest < share * (brightest - darkest) for share in (_DARK_FIELD, _BLACK_FIELD))
     is_monochrome = _is_monochrome(crop)
@@ -112,6 +112,13 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
         has_crisp_edges = tail > _CRISP_TAIL and emission < _STARS
         is_fluorescence = emission > least_emission and not (is_clipped or has_crisp_edges)
     return ("microscopy", "a fluorescence micrograph") if is_fluorescence or is_dim else None
+
+
+def _has_drawn_edges(image: Tensor) -> bool:
+    """Return whether most of the gradients' energy is in steps of a third of the range, which optics would soften."""
+    grey = fill_missing(image.mean(0, keepdim=True))
+    steps = grey.diff().abs()
+    return bool(steps[steps > (grey.max() - grey.min()) / 3].square().sum() > steps.square().sum() / 2)
 
 
 def _emission(smooth: np.ndarray, is_known: np.ndarray, darkest: float, brightest: float) -> float:

@@ -23,7 +23,9 @@ def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
         return "poisson"
     if not is_auto(request.noise):
         return request.noise
-    return "salt-pepper" if has_impulses(sample.clean_crop) else "poisson" if shows_photons else "gaussian"
+    if has_impulses(sample.clean_crop) and not sample.is_bilevel:
+        return "salt-pepper"
+    return "poisson" if shows_photons else "gaussian"
 
 
 def first_plan(sample: Sample, request: Request, noise: str) -> Plan:

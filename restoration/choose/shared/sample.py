@@ -11,7 +11,7 @@ from restoration.choose.shared.photons import Photons, detector_limit, fit_photo
 from restoration.formats.picture import Origin
 from restoration.psf.kernel import Psf
 from restoration.request import Request
-from restoration.steps.impulses import without_impulses
+from restoration.steps.impulses import BILEVEL_SHARE, without_impulses
 from restoration.steps.outliers import without_hot_pixels
 from restoration.steps.padding import without_padding
 
@@ -44,8 +44,18 @@ class Sample:
         return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
 
     @cached_property
+    def is_bilevel(self) -> bool:
+        """Return whether the image is black and white with hardly any grey, as a dithered picture is."""
+        crop = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS)
+        darkest, brightest = crop.nan_to_num(math.inf).min(), crop.nan_to_num(-math.inf).max()
+        levels = (crop - darkest) / (brightest - darkest)
+        return bool(((levels > 0.2) & (levels < 0.8)).sum() < BILEVEL_SHARE * (levels >= 0.8).sum())
+
+    @cached_property
     def photons(self) -> Photons | None:
         """Return the camera's gain and offset, or None if the noise is not photon noise."""
+        if self.is_bilevel:
+            return None
         crop = self.clean_crop
         # Clipped pixels show no noise, so they are left out of the fit.
         top = detector_limit(crop) if self._request.subject.origin is not Origin.CAMERA and len(crop) == 1 else None

@@ -28,7 +28,9 @@ GRAPHICS = {
     ],
     "bilevel text": lambda: page() > 0.5,
     "dithered photo": lambda: np.asarray(Image.fromarray(np.uint8(255 * photo(200))).convert("1")),
+    "dithered blocks": lambda: np.asarray(Image.fromarray(np.uint8(40 + 130 * blocks(1, 8))).convert("1")),
     "colour wheel": colour_wheel,
+    "colour wheel on black": lambda: np.pad(colour_wheel(), ((30, 30), (30, 30), (0, 0))),
 }
 
 
