@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_BANDS = 16  # Count along each axis. Within one band, the spectrum of a scene without repeats is nearly level.
+# A band has at most this many frequencies along each axis, and an axis at least this many bands. Within one band, the
+# spectrum of a scene without repeats is nearly level, even under the longest blur that the image can show.
+_BAND = 16
 _FLOOR = 1e-12  # Power. It keeps a blank image's logarithms finite.
 
 
@@ -30,7 +32,7 @@ def peakiness(spectra: Tensor) -> Tensor:
     It is 0.42 for Gaussian noise with a smooth spectrum, and several times that for a lattice.
     """
     rows, columns = spectra.shape[1:]
-    band = max(rows // _BANDS, 1), max(2 * columns // _BANDS, 1)
+    band = [min(max(size // _BAND, 1), _BAND) for size in (rows, 2 * columns)]
     shares = spectra / spectra.mean((1, 2), keepdim=True)
     means, entropies = (functional.avg_pool2d(one, band) for one in (shares, shares.xlogy(shares)))
     return (entropies - means.xlogy(means)).sum((1, 2)) / (means.sum((1, 2)) + _FLOOR)

@@ -31,7 +31,7 @@ def gain_of_blend(evidence: Evidence, view: View, results: Sequence[Result]) -> 
     numbers = feature_vector(evidence.features, of_plan, features.of_results(photo, assessments, evidence.white))
     if evidence.observer:
         evidence.observer(view, results, numbers)
-    return _predicted(numbers)
+    return _predicted(numbers, is_ordered=evidence.request.region is not None)
 
 
 def gain_of_denoising(evidence: Evidence) -> float:
@@ -50,10 +50,11 @@ def _gains(numbers: Tensor) -> Gains:
         return Gains(*(one.mean(0)[0] for one in trained(GainPredictor, numbers.device)(numbers[None])))
 
 
-def _predicted(numbers: Tensor) -> ExpectedGain:
+def _predicted(numbers: Tensor, is_ordered: bool) -> ExpectedGain:
+    """Return the gains at the best share. Caution has no part in that share if the user has asked for a change."""
     *at_shares, of_denoising = (one.numpy() for one in _gains(numbers))
     # A result's squared error is a parabola in the share, so its gain nearly is one too.
     cautious, median = (np.polynomial.Polynomial.fit(SHARES, gains, 2) for gains in at_shares)
-    shares, sums = (cautious + median).linspace()
+    shares, sums = (median if is_ordered else cautious + median).linspace()
     share = float(shares[sums.argmax()])
     return ExpectedGain(float(median(1)), share, float(cautious(share)), float(median(share) + of_denoising))

@@ -78,7 +78,7 @@ def test_a_dark_halo_beside_an_edge_is_removed_and_a_dark_line_is_kept():
     scene[:, 60:], scene[:, 140:144] = 0.9, 0.05
     with_halo = scene.copy()
     with_halo[:, 54:60] = 0
-    y, x = (torch.from_numpy(one)[None, None] for one in (ndimage.convolve(scene, disk(8).astype("f4")), with_halo))
+    y, x = (torch.from_numpy(one)[None, None] for one in (ndimage.convolve(scene, unit(disk(8))), with_halo))
     y[..., 0, 0] = torch.nan
     step = DarkHalos(8)
     result = step.after(x, step.before(y, None)[1], None)[0, 0].numpy()
