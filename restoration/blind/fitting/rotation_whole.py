@@ -52,7 +52,7 @@ class _Patches:
 
 
 def _cell_side(plane: Tensor, kernel_side: int) -> int:
-    """Return the side of a part that is given one kernel. A part that is small for its kernel would be mostly margin."""
+    """Return the side of a part that is given one kernel. A smaller one would be mostly margin."""
     return max(math.ceil(max(plane.shape) / CELLS), 3 * kernel_side // 2)
 
 
