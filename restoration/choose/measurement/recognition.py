@@ -79,7 +79,7 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     from scipy import ndimage  # SciPy is slow to import.
 
     crop = sample.clean_crop
-    if min(crop.shape[2:]) < _SMALLEST or sample.is_bilevel:
+    if min(crop.shape[2:]) < _SMALLEST or sample.is_dithered:
         return None
     grey = crop.mean(0, keepdim=True)
     is_known = ~without_padding(grey).isnan()[0, 0].cpu().numpy()

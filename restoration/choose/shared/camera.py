@@ -23,7 +23,7 @@ def noise_of(sample: Sample, request: Request, shows_photons: bool) -> str:
         return "poisson"
     if not is_auto(request.noise):
         return request.noise
-    if has_impulses(sample.clean_crop) and not sample.is_bilevel:
+    if has_impulses(sample.clean_crop) and not sample.is_dithered:
         return "salt-pepper"
     return "poisson" if shows_photons else "gaussian"
 

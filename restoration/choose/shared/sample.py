@@ -15,6 +15,8 @@ from restoration.steps.impulses import BILEVEL_SHARE, without_impulses
 from restoration.steps.outliers import without_hot_pixels
 from restoration.steps.padding import without_padding
 
+_RINGING = 0.15  # Fraction of the range. JPEG moves a dithered picture's black and white by less than this.
+
 
 def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
     """Return the (lower, upper) bounds of the solution that the pixels suggest."""
@@ -44,17 +46,23 @@ class Sample:
         return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
 
     @cached_property
-    def is_bilevel(self) -> bool:
-        """Return whether the image is black and white with hardly any grey, as a dithered picture is."""
+    def is_dithered(self) -> bool:
+        """Return whether the image alternates between black and white, with hardly any grey.
+
+        Hot pixels and labels are too few to count, and a dim image under impulse noise is seldom exactly black.
+        """
         crop = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS)
         darkest, brightest = crop.nan_to_num(math.inf).min(), crop.nan_to_num(-math.inf).max()
         levels = (crop - darkest) / (brightest - darkest)
-        return bool(((levels > 0.2) & (levels < 0.8)).sum() < BILEVEL_SHARE * (levels >= 0.8).sum())
+        is_white, is_black = levels > 1 - _RINGING, levels < _RINGING
+        is_bilevel = (is_white | is_black).float().mean() > 1 - BILEVEL_SHARE
+        alternates = (is_white[..., 1:] & is_black[..., :-1]).float().mean() > BILEVEL_SHARE
+        return bool(is_bilevel & alternates & (3 * (levels == 0).sum() > is_black.sum()))
 
     @cached_property
     def photons(self) -> Photons | None:
         """Return the camera's gain and offset, or None if the noise is not photon noise."""
-        if self.is_bilevel:
+        if self.is_dithered:
             return None
         crop = self.clean_crop
         # Clipped pixels show no noise, so they are left out of the fit.
