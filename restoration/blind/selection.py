@@ -15,7 +15,7 @@ from restoration.blind.records import ExpectedGain, Hypothesis, Kind, Screened, 
 MARGIN = 0.25  # dB. A smaller gain or lead is not worth the time of a further solve.
 _LEAST_GAIN = 0.5  # dB. A cautious gain below this would hardly show, and too often turns out to be a loss.
 CONCLUSIVE_GAIN = 4.0  # dB. A wrong kernel seldom gains this much, so no other need be looked for.
-_CLOSE_CALL = 0.1  # Fraction of a large gain. The prediction's error grows with the gain, and is well above this.
+_CLOSE_CALL = 0.1  # Fraction of a large gain. A blur with few parameters may trail a free kernel by this much.
 _CHANCE_SUPPORT = 0.02  # Nats per frequency. A free kernel that is fitted to a sharp photo has reached 0.014.
 _CONVINCING_SUPPORT = 0.1  # Nats per frequency. With this much, the kernel's zeros are plain in the spectrum.
 _COMPARABLE = 0.2  # Fraction of a kernel's length. A shorter one undoes only the lens's softness, and not that blur.
@@ -56,7 +56,8 @@ def leader(screened: Sequence[Screened]) -> Screened | None:
     """
     gains = {one: one.full_size for one in screened if one.full_size is not None}
     best = max(gains.values(), default=0)
-    close = (one for one, gain in gains.items() if gain >= best - max(MARGIN, _CLOSE_CALL * best))
+    margins = {one: MARGIN if one.hypothesis.kind is Kind.SHAKE else max(MARGIN, _CLOSE_CALL * best) for one in gains}
+    close = (one for one, gain in gains.items() if gain >= best - margins[one])
     return long_leader(screened) or max(close, key=lambda one: _plausibility(one.hypothesis), default=None)
 
 
