@@ -130,7 +130,10 @@ def _with_best_strength(evidence: Evidence, tuned: Tuned) -> Tuned:
 
 
 def _without_halos(evidence: Evidence, plan: Plan) -> Plan:
-    """Add a step against dark halos to a defocus of linear values. Blurred print has no valleys, so it gets none."""
+    """Add a step against dark halos if the plan deconvolves linear values.
+
+    A document gets none. Blur merges its letters into an even grey, so their restored strokes would pass for halos.
+    """
     if plan.sensor.gamma is None or evidence.text is not None:
         return plan
     return plan.with_step(DarkHalos(round(plan.psf.length / 2)))

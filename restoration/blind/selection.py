@@ -131,11 +131,12 @@ def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
 def _supersedes(better: Tuned, worse: Tuned) -> bool:
     """Return whether two plans are fits of one blur, of which the worse would only spoil the better in a blend.
 
-    One kernel is a rough fit of a rotation that is plain in the spectrum.
+    That holds for two plans of the same kind. It also holds for a uniform kernel beside a camera rotation that the
+    spectrum clearly supports, because the kernel then only approximates that rotation.
     """
-    blur, rival = better.hypothesis, worse.hypothesis
-    is_plain_rotation = blur.kind is Kind.ROTATION and blur.support > max(_CONVINCING_SUPPORT, rival.support)
-    return better.gain > worse.gain and (blur.kind is rival.kind or (is_plain_rotation and not rival.psf.varies))
+    blur, other = better.hypothesis, worse.hypothesis
+    is_clear_rotation = blur.kind is Kind.ROTATION and blur.support > max(_CONVINCING_SUPPORT, other.support)
+    return better.gain > worse.gain and (blur.kind is other.kind or (is_clear_rotation and not other.psf.varies))
 
 
 def stands_alone(best: Hypothesis) -> bool:

@@ -1,7 +1,7 @@
 """Dark halos beside bright edges, which a PSF that is slightly wrong leaves in a deconvolution of linear values.
 
 The bright side of an edge holds nearly all the light, so a small error in it turns the dark side black. A real dark
-line leaves a valley in the photo, which a halo does not.
+line leaves a valley, a dip between brighter pixels, in the blurred photo. A halo does not.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from restoration.steps.base import Step
 
 _CELLS = 4  # Count across the blur's radius. The photo has no finer detail, so it is examined in cells.
 _EDGE_HEIGHT = 0.15  # Fraction of white. Beside an edge of this height, half of a halo is removed.
-_VALLEY_WEIGHT = 2  # Ratio. A valley excuses an edge that is so many times as high as the valley is deep.
+_VALLEY_WEIGHT = 2  # Ratio. This multiple of a nearby valley's depth is subtracted from an edge's height.
 
 
 @dataclass(frozen=True)

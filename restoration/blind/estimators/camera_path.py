@@ -1,4 +1,4 @@
-"""Camera shake with rotation, read from the spectra of patches. It needs no edges, as `camera_rotation` does."""
+"""Camera shake with rotation, read from the spectra of patches. Unlike `camera_rotation`, it needs no edges."""
 
 from dataclasses import replace
 
