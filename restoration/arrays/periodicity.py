@@ -18,14 +18,6 @@ def power_spectra(planes: Tensor) -> Tensor:
     return torch.view_as_real(torch.fft.rfft2(((planes - means) * taper).float())).square().sum(-1) + _FLOOR
 
 
-def squared_frequencies(plane: Tensor) -> Tensor:
-    """Return the squared frequency, in cycles per pixel, of each entry in a (height, width) plane's power spectrum."""
-    height, width = plane.shape
-    return torch.fft.fftfreq(height, device=plane.device)[:, None] ** 2 + (
-        torch.fft.rfftfreq(width, device=plane.device) ** 2
-    )
-
-
 def peakiness(spectra: Tensor) -> Tensor:
     """Return for each spectrum the mean log ratio of a frequency's power to its band's, weighted by that power.
 

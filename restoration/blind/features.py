@@ -12,7 +12,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.periodicity import peakiness, power_spectra, squared_frequencies
+from restoration.arrays.frequencies import frequencies
+from restoration.arrays.periodicity import peakiness, power_spectra
 from restoration.arrays.transfers import downloaded
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.blur_map import BlurMap
@@ -119,7 +120,8 @@ def _repeats(photo: Tensor, change: Tensor) -> Tensor:
     A lattice has power at so few frequencies that many wrong kernels explain it, and each gives a crisp result.
     """
     given, added, after = power_spectra(torch.stack([photo, change, photo + change]))
-    squares = squared_frequencies(photo)
+    down, across = frequencies(photo.shape, given)
+    squares = down**2 + across**2
     peaks = peakiness(torch.stack([given * squares / (squares + _EDGE_FREQUENCY**2), given * squares**2, added]))
     amplification = (added * ((after + added) / (given + added / 1000)).log()).sum() / added.sum()
     return torch.cat([peaks, amplification[None]])

@@ -11,7 +11,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from restoration.arrays.transfers import downloaded, uploaded
+from restoration.arrays.frequencies import gradient_power
+from restoration.arrays.transfers import downloaded
 from restoration.blind.constants import MAX_ITERATIONS, TINY
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import noise_sigma
@@ -118,16 +119,6 @@ class Alternation:
         auto, cross = torch.fft.irfft2(products, grid)
         auto_lags, cross_lags = downloaded(_lags(auto, side - 1), _lags(cross, side // 2))
         return auto_lags, cross_lags
-
-
-def frequencies(grid: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the vertical and horizontal frequencies of torch's real FFT on that grid, in cycles per pixel."""
-    return uploaded(np.fft.fftfreq(grid[0]), like)[:, None], uploaded(np.fft.rfftfreq(grid[1]), like)
-
-
-def gradient_power(down: Tensor, across: Tensor) -> Tensor:
-    """Return the power of an image's gradients at these frequencies, relative to that of the image."""
-    return 4 * ((math.pi * down).sin().square() + (math.pi * across).sin().square())
 
 
 def periodic_extension(plane: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.frequencies import frequencies, gradient_power
 from restoration.blind.evidence.grey import GreyImage
-from restoration.blind.fitting.alternation import frequencies, gradient_power, gradients_of, periodic_extension
+from restoration.blind.fitting.alternation import gradients_of, periodic_extension
 from restoration.kernels.interface import fast_length
 
 CELL = 24  # Pixels. A gradient is compared with the others in a square of this side, so that contrast cancels.

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from restoration.arrays.frequencies import frequencies, gradient_power
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.blur_map import FADE
 from restoration.blind.evidence.grey import GreyImage
-from restoration.blind.fitting.alternation import frequencies, gradient_power, gradients_of
+from restoration.blind.fitting.alternation import gradients_of
 
 _DIRECTIONS = 24  # Count. A patch's scene has a level for each, so that its straight edges are not taken for blur.
 _PATCHES = 55  # Count, roughly. More patches overlap so far that they add only time.
