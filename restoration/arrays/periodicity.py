@@ -10,12 +10,22 @@ _BAND = 16
 _FLOOR = 1e-12  # Power. It keeps a blank image's logarithms finite.
 
 
-def power_spectra(planes: Tensor) -> Tensor:
-    """Return the real FFT's power for each of (count, height, width) planes, tapered and without its mean."""
+def tapered_spectra(planes: Tensor) -> Tensor:
+    """Return the real FFT of each of (count, height, width) planes, tapered and without its mean."""
     down, across = (torch.hann_window(size + 1, device=planes.device)[1:].sqrt() for size in planes.shape[1:])
     taper = down[:, None] * across
     means = (planes * taper).sum((1, 2), keepdim=True) / taper.sum()
-    return torch.view_as_real(torch.fft.rfft2(((planes - means) * taper).float())).square().sum(-1) + _FLOOR
+    return torch.fft.rfft2(((planes - means) * taper).float())
+
+
+def power_of(spectra: Tensor) -> Tensor:
+    """Return the squared magnitudes of complex spectra, raised by a small floor so that none is zero."""
+    return torch.view_as_real(spectra).square().sum(-1) + _FLOOR
+
+
+def power_spectra(planes: Tensor) -> Tensor:
+    """Return the real FFT's power for each of (count, height, width) planes, tapered and without its mean."""
+    return power_of(tapered_spectra(planes))
 
 
 def peakiness(spectra: Tensor) -> Tensor:

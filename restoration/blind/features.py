@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration.arrays.frequencies import frequencies
-from restoration.arrays.periodicity import peakiness, power_spectra
+from restoration.arrays.periodicity import peakiness, power_of, tapered_spectra
 from restoration.arrays.transfers import downloaded
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.blur_map import BlurMap
@@ -119,7 +119,8 @@ def _repeats(photo: Tensor, change: Tensor) -> Tensor:
 
     A lattice has power at so few frequencies that many wrong kernels explain it, and each gives a crisp result.
     """
-    given, added, after = power_spectra(torch.stack([photo, change, photo + change]))
+    spectra = tapered_spectra(torch.stack([photo, change]))
+    (given, added), after = power_of(spectra), power_of(spectra[0] + spectra[1])
     down, across = frequencies(photo.shape, given)
     squares = down**2 + across**2
     peaks = peakiness(torch.stack([given * squares / (squares + _EDGE_FREQUENCY**2), given * squares**2, added]))
