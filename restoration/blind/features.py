@@ -26,7 +26,7 @@ from restoration.blind.records import Hypothesis, Kind, View
 from restoration.choose.plan import Plan
 from restoration.learned.blur_classifier import MOTIONS
 from restoration.learned.fusion_network import Assessment
-from restoration.psf.shapes import Array
+from restoration.psf.shapes import Array, covariance
 
 _OCTAVES = 5  # Count. The coarsest has pixels of 16×16, which only a very long blur weakens.
 _EDGE_FREQUENCY = 0.1  # Cycles per pixel. Above it, a blurred photo's gradients are mostly noise.
@@ -35,7 +35,7 @@ _EDGE_FREQUENCY = 0.1  # Cycles per pixel. Above it, a blurred photo's gradients
 def of_plan(evidence: Evidence, hypothesis: Hypothesis, plan: Plan, view: View) -> list[float]:
     """Return where the PSF came from, its size and shape, the plan's settings, and how the photo is viewed."""
     kernel = plan.psf.at_centre().centred()
-    spread = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.clip(0).ravel(), ddof=0)
+    spread = covariance(kernel)
     narrow, wide = np.linalg.eigvalsh(spread) + 0.1
     return [
         *(hypothesis.kind is kind for kind in Kind),

@@ -63,6 +63,14 @@ def traced(path: Array, side: int) -> Array:
     return weights.reshape(side, side)
 
 
+def covariance(weights: Array, ddof: int = 0) -> Array:
+    """Return the second moments of a PSF about its centroid, in pixels², with a row and a column for each of its axes.
+
+    Negative weights count as zero. `ddof` is that of `np.cov`.
+    """
+    return np.cov(np.indices(weights.shape).reshape(weights.ndim, -1), aweights=weights.clip(0).ravel(), ddof=ddof)
+
+
 def convolved(first: Array, second: Array) -> Array:
     """Return the full convolution of two arrays. `scipy.signal` has this too, but takes a second to import."""
     from scipy import fft

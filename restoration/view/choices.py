@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from restoration.errors import InputError
+from restoration.psf.shapes import covariance
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _LARGEST_BLUR = 200  # Pixels.
@@ -96,8 +97,8 @@ class Choices(BaseModel):
 
 def fitted_blurs(psf: np.ndarray) -> dict[str, dict[str, float]]:
     """Return, for each type of blur, the size and angle at which it has about the second moments of this 2-D PSF."""
-    rows, columns = np.indices(psf.shape).reshape(2, -1)
-    variances, axes = np.linalg.eigh(np.cov(columns, -rows, aweights=psf.clip(0).ravel(), bias=True))
+    (vertical, mixed), (_, horizontal) = covariance(psf)
+    variances, axes = np.linalg.eigh([[horizontal, -mixed], [-mixed, vertical]])  # The axes point right and up.
     longest, sigma = math.sqrt(variances[1]), math.sqrt(variances.mean())
     angle = round(math.degrees(math.atan2(axes[1, 1], axes[0, 1]))) % 180
     sizes = {"motion": math.sqrt(12) * longest, "defocus": 4 * sigma, "soft": _FWHM_PER_SIGMA * sigma}

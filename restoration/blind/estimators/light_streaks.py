@@ -19,7 +19,7 @@ from restoration.blind.fitting.kernel_shape import cleaned, estimated_psf, exten
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.model.light import SRGB
 from restoration.psf.kernel import normalised
-from restoration.psf.shapes import Array
+from restoration.psf.shapes import Array, covariance
 
 _MAX_WIDTH = 11  # Pixels. Anything wider belongs to the background.
 _LENGTHS = (7, 90)  # Pixels. A shorter mark shows no shape, and a longer one is seldom free of other marks.
@@ -104,7 +104,7 @@ def _matching(streaks: list[_Streak], correlations: Array, length: int) -> list[
 
 def is_curved(path: Array) -> bool:
     """Return whether a path bends. Any scene is full of straight marks that are alike."""
-    across, along = np.sqrt(np.linalg.eigvalsh(np.cov(np.indices(path.shape).reshape(2, -1), aweights=path.ravel())))
+    across, along = np.sqrt(np.linalg.eigvalsh(covariance(path, ddof=1)))
     return bool(across > max(_MIN_BREADTH, _MIN_BEND * along))
 
 
