@@ -13,6 +13,7 @@ from restoration.blind.evidence.blur_classes import on_full_plane, pooled_with_s
 from restoration.blind.evidence.blur_map import MIN_VOTE, BlurMap
 from restoration.blind.evidence.grey import grey_under, resized
 from restoration.blind.evidence.scene import Evidence
+from restoration.blind.fitting.geometry import shifts_per_radian
 from restoration.blind.fitting.kernel_shape import extent
 from restoration.blind.fitting.poses import Poses, poses_of_kernel, poses_of_line
 from restoration.blind.fitting.rotation_patches import fit_rotation_outwards
@@ -125,7 +126,7 @@ def _rigid_motion(blurs: BlurMap) -> tuple[Array, float]:
     # shifted[node, down, right] holds the log probability of each central motion, if the roll adds (down, right) there.
     shifted = sliding_window_view(padded[:, REACH:], (REACH + 1, 2 * REACH + 1), (1, 2))
     axes = [np.linspace(-0.5, 0.5, count) * size for count, size in zip(counts, blurs.plane.shape, strict=True)]
-    tangents = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)[:, ::-1] * (-1, 1)  # (nodes, 2).
+    tangents = shifts_per_radian(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))  # (nodes, 2).
     rolls = np.arange(-REACH, REACH + 1, _ROLL_STEP) / (math.hypot(*blurs.plane.shape) / 2)
     added = np.rint(rolls[:, None, None] * tangents).astype(int) + REACH  # (rolls, nodes, 2), as indices.
     totals = [shifted[np.arange(len(shifted)), *one.T].sum(0).ravel() for one in added]

@@ -18,6 +18,7 @@ from scipy import fft, ndimage
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
+from restoration.blind.fitting.geometry import shifts_per_radian
 from restoration.psf.shapes import Array
 
 SIDE = 64  # Pixels. A larger patch would hold several kernels, and a smaller one could not resolve their zeros.
@@ -36,7 +37,8 @@ class Patches(NamedTuple):
 
 def tangents_at(places: Array, shape: tuple[int, ...]) -> Array:
     """Return the shifts that a roll of 1 causes at these (down, right) offsets from the pivot, in such a picture."""
-    return (places[..., ::-1] * (-1, 1) / math.sqrt(np.square(shape).sum() / 12)).astype(np.float32)
+    typical_distance = math.sqrt(np.square(shape).sum() / 12)  # The root mean square over the picture, from its centre.
+    return (shifts_per_radian(places) / typical_distance).astype(np.float32)
 
 
 def patches_of(image: GreyImage, pivot: Array) -> Patches:

@@ -13,8 +13,8 @@ from scipy import fft, ndimage, spatial
 from restoration import progress
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.grey import GreyImage
+from restoration.blind.fitting.geometry import CELLS, node_places
 from restoration.blind.fitting.patch_spectra import Patches, PathCost, patches_of, spread_after_deblurring, tangents_at
-from restoration.blind.fitting.rotation_whole import CELLS
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array, traced
 
@@ -115,8 +115,7 @@ def shortest_order(poses: Array) -> np.ndarray:
 def field_of(path: Array, shape: tuple[int, ...], pivot: Array) -> Field:
     """Return the PSF field of a path, for a picture of that shape."""
     poses = ndimage.zoom(path - path.mean(0), (5, 1), order=1)
-    axes = [np.linspace(0, size - 1, max(round((CELLS + 1) * size / max(shape)), 3)) for size in shape]
-    tangents = tangents_at(np.stack(np.meshgrid(*axes, indexing="ij"), -1) - pivot, shape)
+    tangents = tangents_at(node_places(shape, CELLS + 1, pivot), shape)
     shifts = poses[:, :2] + poses[:, 2:] * tangents[:, :, None]
     side = 2 * int(np.abs(shifts).max()) + 5
     return as_field(PsfField(np.array([[traced(one, side) for one in row] for row in shifts])))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
 from restoration.blind.constants import SAME_KERNEL
+from restoration.blind.fitting.geometry import node_places, shifts_per_radian
 from restoration.blind.fitting.kernel_shape import extent, scale_kernel, similarity, squared, touching
 from restoration.blind.fitting.refinement import GROWTH
 from restoration.psf.field import Field, PsfField, as_field
@@ -46,7 +47,7 @@ class Poses(NamedTuple):
     def _shifts(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
         """Return the matrix that maps the chosen poses' weights to the kernels at these places."""
         roll, *shift = np.nonzero(chosen)
-        ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * (places[:, ::-1] * (-1, 1))
+        ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * shifts_per_radian(places)
         corners, shares = np.divmod(ends.clip(0, self.side - 1.001), 1)
         # A shift between pixels is shared by the four nearest.
         first = ((np.arange(len(places)) * self.side + corners[..., 0]) * self.side + corners[..., 1]).astype(np.int32)
@@ -120,9 +121,8 @@ class Poses(NamedTuple):
 
     def field(self, shape: Sequence[int], nodes: int, pivot: Array) -> Field:
         """Return the PSF field for a picture of that shape, with `nodes` nodes along its longer side."""
-        axes = [np.linspace(0, size - 1, max(round(nodes * size / max(shape)), 3)) for size in shape]
-        places = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-        kernels = self.centred().kernels(places.reshape(-1, 2) - pivot)
+        places = node_places(shape, nodes, pivot)
+        kernels = self.centred().kernels(places.reshape(-1, 2))
         return as_field(PsfField(kernels.reshape(*places.shape[:2], self.side, self.side)))
 
 

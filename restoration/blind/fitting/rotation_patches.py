@@ -15,8 +15,8 @@ from torch.nn import functional
 from restoration import progress
 from restoration.blind.evidence.grey import GreyImage, luma
 from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.geometry import CELLS
 from restoration.blind.fitting.poses import Poses
-from restoration.blind.fitting.rotation_whole import CELLS
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array, convolved
 

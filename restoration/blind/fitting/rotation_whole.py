@@ -14,14 +14,13 @@ from restoration.blind.budget import TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import noise_sigma
 from restoration.blind.fitting.alternation import COLD_WEIGHTS, WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.geometry import CELLS
 from restoration.blind.fitting.kernel_shape import FAINT
 from restoration.blind.fitting.poses import Poses
 from restoration.blind.fitting.pyramid import COARSEST_LENGTH, EDGE_GROWTH, ROUNDS, level_scale
 from restoration.kernels.interface import fast_length
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array
-
-CELLS = 8  # Count along the longer side. Within a cell of that size, the kernel is nearly constant.
 
 
 class _Patches:
