@@ -25,13 +25,19 @@ _LEAST_SUPPORT = 0.045, 0.025
 
 
 class _Stage(NamedTuple):
+    """The settings of one run of gradient descent. Each stage goes on from the best paths of the one before."""
+
     paths: int  # So many of the best paths so far are worked on.
     patch_share: float  # The share of the patches that are used.
     max_frequency: float  # Cycles per pixel.
     steps: int
     rate: float  # Pixels in the first steps.
-    leakages: tuple[float, float]  # At the first step and at the last.
-    cosines: int | None = None  # The number of terms of a smooth path. Without it, the poses are loose.
+    leakages: tuple[float, float]  # At the first step and at the last. See `PathCost.support`.
+    cosines: int = 0  # The number of terms of a smooth path. With none, the poses are loose.
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.cosines > 0
 
 
 _STAGES = (
@@ -51,11 +57,13 @@ def fit_path(image: GreyImage, kernel: Array, pivot: Array) -> Field | None:
     for done, stage in enumerate(_STAGES):
         progress.advance("finding the camera's path", done, len(_STAGES))
         cost = PathCost(Patches(*(one[: round(stage.patch_share * len(one))] for one in patches)), stage.max_frequency)
-        paths = _descended(cost, paths[: stage.paths], stage)
+        fit = _fit_smooth_paths if stage.is_smooth else _fit_loose_poses
+        paths = fit(cost, paths[: stage.paths], stage)
         supports = cost.support(paths, stage.leakages[1])
-        if not supports.max() > _LEAST_SUPPORT[stage.cosines is not None]:
+        if not supports.max() > _LEAST_SUPPORT[stage.is_smooth]:
             return None
-        if stage.cosines and len(paths) > 1:
+        if stage.is_smooth and len(paths) > 1:
+            # A path and its point reflection have the same power spectra, so the phase has to choose between them.
             paths = np.concatenate([paths, -paths])
             supports = np.tile(supports / supports.max(), 2) - spread_after_deblurring(patches, paths)
         paths = paths[np.argsort(-supports)]
@@ -71,24 +79,49 @@ def _starts(kernel: Array, count: int) -> Array:
     return (poses - poses.mean(1, keepdims=True)).astype(np.float32)
 
 
-def _descended(cost: PathCost, paths: Array, stage: _Stage) -> Array:
-    """Return the paths after the stage's steps of Adam, with their poses in order."""
-    basis: np.ndarray = np.eye(_INSTANTS, dtype=np.float32)
-    if stage.cosines:
-        numbers = np.arange(1, stage.cosines)  # The constant term would only shift the picture.
-        basis = (fft.idct(basis, axis=0)[:, numbers] * _INSTANTS / np.sqrt(numbers)).astype(np.float32)
-    terms, envelopes = np.linalg.pinv(basis) @ paths, None
-    mean, mean_square = np.zeros_like(terms), np.zeros_like(terms)
+class _Adam:
+    """Adam (Kingma and Ba, 2015) on (paths, terms, 3) values, at a rate that falls in the last third of a stage."""
+
+    def __init__(self, start: Array, stage: _Stage) -> None:
+        self.values, self._mean, self._mean_square = start, np.zeros_like(start), np.zeros_like(start)
+        self._stage, self._done = stage, 0
+
+    def step(self, gradient: Array) -> None:
+        """Move the values against this gradient. The moments begin as plain means, so they have no bias to correct."""
+        self._mean += (gradient - self._mean) * max(0.2, 1 / (self._done + 1))
+        self._mean_square += (gradient**2 - self._mean_square) * max(0.05, 1 / (self._done + 1))
+        rate = self._stage.rate * min(3 * (1 - self._done / self._stage.steps), 1)
+        self.values = self.values - rate * self._mean / (np.sqrt(self._mean_square) + TINY)
+        self._done += 1
+
+    def reorder(self, orders: np.ndarray) -> None:
+        """Put each path's values in the order that its row of `orders` gives. Their moments move with them."""
+        self.values, self._mean, self._mean_square = (
+            np.take_along_axis(one, orders[..., None], 1) for one in (self.values, self._mean, self._mean_square)
+        )
+
+
+def _fit_loose_poses(cost: PathCost, paths: Array, stage: _Stage) -> Array:
+    """Return the paths after a stage in which each pose moves by itself, with their poses in order along the band."""
+    adam, envelopes = _Adam(paths, stage), None
     for step, leakage in enumerate(np.geomspace(*stage.leakages, stage.steps)):
-        if not stage.cosines and step % 6 == 0:
-            order = np.array([shortest_order(one) for one in terms])[..., None]
-            terms, mean, mean_square = (np.take_along_axis(one, order, 1) for one in (terms, mean, mean_square))
-        gradient, envelopes = cost.gradient(basis @ terms, leakage, envelopes)
-        gradient = basis.T @ gradient if stage.cosines else gradient + _TENSION * _length_gradient(terms)
-        mean += (gradient - mean) * max(0.2, 1 / (step + 1))
-        mean_square += (gradient**2 - mean_square) * max(0.05, 1 / (step + 1))
-        terms -= stage.rate * min(3 * (1 - step / stage.steps), 1) * mean / (np.sqrt(mean_square) + TINY)
-    return basis @ terms if stage.cosines else np.array([one[shortest_order(one)] for one in terms])
+        if step % 6 == 0:  # The poses have passed each other, so the band is threaded anew.
+            adam.reorder(np.array([shortest_order(poses) for poses in adam.values]))
+        gradient, envelopes = cost.gradient(adam.values, leakage, envelopes)
+        adam.step(gradient + _TENSION * _length_gradient(adam.values))
+    return np.array([poses[shortest_order(poses)] for poses in adam.values])
+
+
+def _fit_smooth_paths(cost: PathCost, paths: Array, stage: _Stage) -> Array:
+    """Return the paths after a stage in which each is a sum of cosines in time, whose coefficients are fitted."""
+    numbers = np.arange(1, stage.cosines)  # The constant term would only shift the picture.
+    cosines = fft.idct(np.eye(_INSTANTS, dtype=np.float32), axis=0)[:, numbers] * _INSTANTS
+    basis = (cosines / np.sqrt(numbers)).astype(np.float32)  # A step of Adam then changes the faster cosines less.
+    adam, envelopes = _Adam(np.linalg.pinv(basis) @ paths, stage), None
+    for leakage in np.geomspace(*stage.leakages, stage.steps):
+        gradient, envelopes = cost.gradient(basis @ adam.values, leakage, envelopes)
+        adam.step(basis.T @ gradient)
+    return basis @ adam.values
 
 
 def _length_gradient(paths: Array) -> Array:
