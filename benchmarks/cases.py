@@ -32,6 +32,20 @@ def read(path: Path) -> np.ndarray:
     return as_float(read_picture(path).pixels).numpy()
 
 
+def pairs(data: Path | None, *folders: str) -> Iterator[tuple[Path, np.ndarray]]:
+    """Yield the path and the truth of each blurred photo in these subfolders of the data folder, if there is one.
+
+    The truth of NAME-blurred.png is NAME-sharp.png. Shots that are named SCENE-… may share one SCENE-sharp.jpg instead.
+    """
+    if data is None:
+        return
+    for folder in folders:
+        for path in sorted((data / folder).glob("*-blurred.png")):
+            own = path.with_name(path.name.replace("blurred", "sharp"))
+            of_scene = path.with_name(f"{path.name.split('-')[0]}-sharp.jpg")
+            yield path, read(own if own.exists() else of_scene)
+
+
 def sample(name: str, colour: bool = False) -> np.ndarray:
     """Return a sample image in floating point. It is converted to grey unless `colour` is set."""
     image = as_float(load_sample(name).pixels).numpy()

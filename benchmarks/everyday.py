@@ -79,8 +79,8 @@ def generated(shots: int) -> None:
 def real(data: Path | None) -> None:
     """Print the scores on the real pairs in the data folder, and how much its ordinary photos change."""
     rows: list[list[Any]] = []
-    for path in sorted([*data.glob("pairs/*-blurred.png"), *data.glob("varying/*-blurred.png")]) if data else ():
-        photo, truth = cases.read(path), cases.read(path.with_name(path.name.replace("blurred", "sharp")))
+    for path, truth in cases.pairs(data, "pairs", "varying"):
+        photo = cases.read(path)
         before, after = score(photo, truth), score(restore(cases.eight_bits(photo)).image, truth)
         rows.append([path.name, *(f"{value:.2f}" for value in (before[0], after[0])), f"{after[1] - before[1]:+.3f}"])
     show("Pairs with a truth, nothing given (needs --data)", ["picture", "input, dB", "restore, dB", "SSIM"], rows)

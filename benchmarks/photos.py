@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,21 +42,11 @@ def kohler_score(image: np.ndarray, truth: np.ndarray) -> float:
     return psnr(image * np.vdot(image, truth) / np.vdot(image, image), truth)
 
 
-def _shots(folder: Path) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
-    """Yield each blurred file, its pixels and its truth."""
-    for path in sorted(folder.glob("*-blurred.png")):
-        own = path.with_name(path.name.replace("blurred", "sharp"))
-        of_scene = path.with_name(f"{path.name.split('-')[0]}-sharp.jpg")
-        yield path, read_picture(path).pixels, cases.read(own if own.exists() else of_scene)
-
-
 def captures(data: Path | None) -> None:
     rows: list[list[Any]] = []
     for name, score in (("levin", _levin_score), ("kohler", kohler_score)) if data else ():
-        assert data is not None
-        scores = np.array(
-            [(score(cases.read(path), truth), score(restore(y).image, truth)) for path, y, truth in _shots(data / name)]
-        )
+        shots = ((cases.read(path), read_picture(path).pixels, truth) for path, truth in cases.pairs(data, name))
+        scores = np.array([(score(photo, truth), score(restore(y).image, truth)) for photo, y, truth in shots])
         rows.append([name, len(scores), *(f"{value:.2f}" for value in (*scores.mean(0), np.diff(scores).min()))])
     show(
         "Real camera shake, nothing given (needs --data): dB", ["set", "shots", "input", "restore", "least gain"], rows
@@ -102,10 +91,10 @@ def _against_tv(name: str, group: list[Case], score: Any = psnr) -> list[Any]:
 def learned(data: Path | None) -> None:
     rows = [_against_tv("shake", list(cases.shake_cases(data)))]
     if data:
-        levin = [
-            Case("", truth, y, np.loadtxt(path.with_name(path.name.replace("blurred.png", "psf.txt"))))
-            for path, y, truth in _shots(data / "levin")
-        ]
+        levin = []
+        for path, truth in cases.pairs(data, "levin"):
+            psf = np.loadtxt(path.with_name(path.name.replace("blurred.png", "psf.txt")))
+            levin.append(Case("", truth, read_picture(path).pixels, psf))
         rows.append(_against_tv("Levin, true PSFs", levin, _levin_score))
     for name, colour in (("grey", False), ("colour", True)):
         photos = [cases.sample(photo, colour) for photo in _PHOTOS]

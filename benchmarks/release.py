@@ -66,10 +66,9 @@ def _jobs(folder: Path) -> list[_Job]:
 def _pairs(data: Path | None, folder: Path) -> list[_Job]:
     """Return a job for each real photo in the data folder that has a truth."""
     jobs: list[_Job] = []
-    for path in sorted(data.glob("pairs/*-blurred.png")) if data else ():
+    for path, truth in cases.pairs(data, "pairs"):
         name = f"pair{len(jobs)}.png"
         shutil.copyfile(path, folder / name)
-        truth = cases.read(path.with_name(path.name.replace("blurred", "sharp")))
         jobs.append(_Job(f"`restore`, {path.name}", f"restore {name}", truth))
     return jobs
 
