@@ -117,7 +117,7 @@ class Alternation:
         stand_in[self._inside].lerp_(seen, self.usable)
         products = torch.stack([(sharp.conj() * sharp).sum(0), (sharp.conj() * torch.fft.rfft2(stand_in)).sum(0)])
         auto, cross = torch.fft.irfft2(products, grid)
-        auto_lags, cross_lags = downloaded(_lags(auto, side - 1), _lags(cross, side // 2))
+        auto_lags, cross_lags = downloaded(central_lags(auto, side - 1), central_lags(cross, side // 2))
         return auto_lags, cross_lags
 
 
@@ -131,10 +131,10 @@ def periodic_extension(plane: Tensor, shape: tuple[int, ...]) -> Tensor:
     return plane
 
 
-def _lags(correlation: Tensor, most: int) -> Tensor:
-    """Return the lags from −most to most of a circular correlation."""
-    rows, columns = (torch.arange(-most, most + 1, device=correlation.device) % size for size in correlation.shape)
-    return correlation[rows[:, None], columns]
+def central_lags(correlations: Tensor, most: int) -> Tensor:
+    """Return the lags from −most to most of (..., height, width) circular correlations."""
+    lags = torch.arange(-most, most + 1, device=correlations.device)
+    return correlations[..., lags[:, None] % correlations.shape[-2], lags % correlations.shape[-1]]
 
 
 def _nonnegative_solution(auto: Array, cross: Array, start: Array, backend: str) -> Array:

@@ -12,8 +12,9 @@ from scipy import optimize
 from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
+from restoration.blind.fitting.kernel_shape import GROWTH
 from restoration.blind.fitting.power_cost import PowerCost
-from restoration.blind.fitting.refinement import GROWTH, REFINEMENT_ROUNDS, most_textured_part, patch_side
+from restoration.blind.fitting.refinement import REFINEMENT_ROUNDS, most_textured_part, patch_side
 from restoration.psf.shapes import Array, disk
 
 # How far real apertures spread about the ideal disk, as standard deviations: the logarithm of the radius, the

@@ -11,6 +11,8 @@ from restoration.psf.shapes import Array, convolved
 
 FAINT = 0.1  # Fraction of a typical entry. Fainter entries of a fitted kernel are noise.
 SPECK = 0.02  # Fraction of the kernel's sum. A separate island with less is noise.
+GROWTH = 2  # Pixels by which a kernel's support may grow in one fit. Any further, and it would fit noise.
+ROOM = 3  # Pixels that are left free around a path, for parts of it that are not yet found.
 _MAX_GAP = 0.08  # Fraction of the kernel's reach. A fast hand leaves gaps of up to this length in its path.
 _ECHO_GAP = 0.2  # Fraction of the kernel's reach. An island that lies further off is no part of any hand's path.
 _STRAY = 0.2  # Fraction of the kernel's sum. An island beyond such a gap needs this much, or it echoes the scene.
@@ -38,7 +40,7 @@ def similarity(first: Array, second: Array) -> float:
     return float(convolved(first, second[::-1, ::-1]).max() / np.linalg.norm(first) / np.linalg.norm(second))
 
 
-def squared(kernel: Array, room: int = 2) -> Array:
+def squared(kernel: Array, room: int = GROWTH) -> Array:
     """Return a kernel with odd sides padded to a square, with `room` more zeros on each side."""
     side = max(kernel.shape) + 2 * room
     return np.pad(kernel, [((side - size) // 2,) * 2 for size in kernel.shape])

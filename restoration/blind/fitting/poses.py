@@ -13,8 +13,7 @@ from scipy import fft, ndimage, optimize, sparse
 
 from restoration.blind.constants import SAME_KERNEL
 from restoration.blind.fitting.geometry import node_places, shifts_per_radian
-from restoration.blind.fitting.kernel_shape import extent, scale_kernel, similarity, squared, touching
-from restoration.blind.fitting.refinement import GROWTH
+from restoration.blind.fitting.kernel_shape import GROWTH, ROOM, extent, scale_kernel, similarity, squared, touching
 from restoration.psf.field import Field, PsfField, as_field
 from restoration.psf.shapes import Array
 
@@ -25,7 +24,6 @@ _RIDGE = 0.002  # Fraction of the gradients' energy, as a penalty on the kernels
 _FAINT = 0.035  # Fraction of a typical pose's weight. Fainter poses are noise.
 _SPECK = 0.04  # Fraction of the largest island of poses. A smaller separate island is noise.
 _MAX_POSES = 1500  # Count. Any path needs fewer. A fit that fails spreads over the whole grid, which would be slow.
-_ROOM = 3  # Pixels that are left free around a path, for parts of it that are not yet found.
 
 
 class Poses(NamedTuple):
@@ -98,8 +96,8 @@ class Poses(NamedTuple):
         The new grid has room for the path to grow.
         """
         used = np.argwhere(self.weights)
-        most = min(1.2 * np.abs(self.rolls[used[:, 0]]).max() + _ROOM / corner, _MAX_ROLL)
-        reach = ratio * np.abs(used[:, 1:] - self.side // 2).max() + _ROOM + 0.7 * most * corner
+        most = min(1.2 * np.abs(self.rolls[used[:, 0]]).max() + ROOM / corner, _MAX_ROLL)
+        reach = ratio * np.abs(used[:, 1:] - self.side // 2).max() + ROOM + 0.7 * most * corner
         rolls = np.linspace(-most, most, 2 * math.ceil(most * corner / _ROLL_STEP) + 1)
         width = max(rolls[1] - rolls[0], np.abs(np.diff(self.rolls)).max(initial=0))
         shares = np.maximum(1 - np.abs(rolls[:, None] - self.rolls.clip(-most, most)) / width, 0)
@@ -133,7 +131,7 @@ def poses_of_kernel(kernel: Array) -> Poses:
 
 def poses_of_line(motion: Array, roll: float) -> Poses:
     """Return the poses of a steady movement by this (down, right) vector in pixels and this angle in radians."""
-    times, reach = np.linspace(-0.5, 0.5, 64), math.ceil(np.abs(motion).max() / 2) + _ROOM
+    times, reach = np.linspace(-0.5, 0.5, 64), math.ceil(np.abs(motion).max() / 2) + ROOM
     down, right = (np.maximum(1 - np.abs(times[:, None] * way - np.arange(-reach, reach + 1)), 0) for way in motion)
     return Poses(down[:, :, None] * right[:, None, :], roll * times)
 

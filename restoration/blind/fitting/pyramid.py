@@ -17,7 +17,7 @@ from restoration.blind.budget import EDGE_FIT_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import noise_sigma
 from restoration.blind.fitting.alternation import COLD_WEIGHTS, WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
-from restoration.blind.fitting.kernel_shape import cleaned, reach, scale_kernel, squared
+from restoration.blind.fitting.kernel_shape import ROOM, cleaned, reach, scale_kernel, squared
 from restoration.psf.shapes import Array, gaussian, traced
 
 _MAX_LENGTH = 150  # Pixels. A longer shake is looked for in a reduced picture.
@@ -129,7 +129,7 @@ def _through_levels(
     noise = noise_sigma(image.values)
     for done, level in enumerate(levels):
         progress.advance("finding the blur", done, len(levels))
-        scale, grown = level_scale(level), (reach(kernel) * _WINDOW_GROWTH + 3) * level_scale(-1)
+        scale, grown = level_scale(level), (reach(kernel) * _WINDOW_GROWTH + ROOM) * level_scale(-1)
         radius = min(math.ceil(longest * scale * _MAX_REACH), math.ceil(grown))
         kernel, kernel_level = scale_kernel(kernel, level_scale(level - kernel_level), 2 * radius + 1), level
         kernel = update(kernel, Alternation(image.resized(scale), radius, backend, scale * noise), level == 0)

@@ -16,13 +16,12 @@ from restoration.blind.budget import TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
 from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
-from restoration.blind.fitting.kernel_shape import FAINT, SPECK, cleaned, extent, squared, touching
+from restoration.blind.fitting.kernel_shape import FAINT, GROWTH, SPECK, cleaned, extent, squared, touching
 from restoration.blind.fitting.phase_cost import CELL, PhaseCost
 from restoration.blind.fitting.power_cost import PowerCost
 from restoration.kernels.interface import fast_length
 from restoration.psf.shapes import Array
 
-GROWTH = 2  # Pixels by which a kernel's support may grow in one fit. Any further, and it would fit noise.
 REFINEMENT_ROUNDS = 4  # Count. Each refits the scenes' spectra and then the kernel. The kernel moves little after that.
 _EVALUATIONS = 15  # Evaluations of the cost in one round. More would be wasted on scenes that are about to change.
 _PHASE_WEIGHT = 4.0  # Weight of one pixel's gradient, relative to one frequency's power, which it is less noisy than.

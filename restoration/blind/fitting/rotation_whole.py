@@ -13,7 +13,14 @@ from restoration.arrays.transfers import downloaded, uploaded
 from restoration.blind.budget import TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import noise_sigma
-from restoration.blind.fitting.alternation import COLD_WEIGHTS, WARM_WEIGHTS, Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.alternation import (
+    COLD_WEIGHTS,
+    WARM_WEIGHTS,
+    Alternation,
+    central_lags,
+    gradients_of,
+    strongest_edges,
+)
 from restoration.blind.fitting.geometry import CELLS
 from restoration.blind.fitting.kernel_shape import FAINT
 from restoration.blind.fitting.poses import Poses
@@ -82,9 +89,8 @@ def _refitted(poses: Poses, gradients: Tensor, seen: Tensor, usable: Tensor) -> 
     totals = energies.sum((2, 3))[..., None]
     weighted = spectra.conj() / (totals + totals.mean())[:, None]  # No one busy cell may dominate.
     descents = torch.fft.irfft2((weighted * torch.fft.rfft2(cells(misfit, reach), grid)).sum(1), grid)
-    autos = torch.fft.irfft2((weighted * spectra).sum(1), grid).roll((side - 1,) * 2, (1, 2))
-    lags = 2 * side - 1
-    auto_lags, descent_lags = downloaded(autos[:, :lags, :lags], descents[:, :side, :side])
+    autos = torch.fft.irfft2((weighted * spectra).sum(1), grid)
+    auto_lags, descent_lags = downloaded(central_lags(autos, side - 1), descents[:, :side, :side])
     return poses.fitted(places, auto_lags, descent_lags, FAINT)
 
 
