@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
@@ -11,13 +12,17 @@ import psutil
 import pytest
 import tifffile
 import zarr
+from scipy import ndimage
 from support import LOPSIDED, blocks, photographed
 
-from restoration import deblur, psnr
+from restoration import deblur, psnr, restore, restore_file
 from restoration.formats.reading import read_picture
 from restoration.jobs.journal import Journal
 from restoration.jobs.one import memory
 from restoration.jobs.tiled import file as tiled_job
+from restoration.provenance.record import Record
+from restoration.psf.shapes import disk
+from restoration.steps.halos import DarkHalos
 
 TRUTH, Y = photographed((130, 150), sigma=0.02)
 PIXELS = np.rint(65535 * Y.clip(0, 1)).astype(np.uint16)
@@ -71,6 +76,23 @@ def test_tiles_show_no_seam(osga, pixels, stored, output):
     tiled, whole = (read_picture(Path(name)).pixels.astype(float) for name in (output, "whole.tif"))
     assert np.abs(tiled - whole).max() < 0.01 * whole.max()
     assert sorted(map(str, Path().iterdir())) == sorted(["in.tif", "psf.npy", "whole.tif", output])
+
+
+@pytest.mark.filterwarnings("ignore:this run is not divided into tiles")
+def test_tiles_remove_dark_halos_as_the_whole_image_does(tmp_path):
+    rng, lens = np.random.default_rng(0), disk(3.2) / disk(3.2).sum()
+    scene = np.kron(rng.choice([0.15, 0.9], (3, 5)), np.ones((27, 27)))
+    y = (ndimage.convolve(scene, lens) + rng.normal(0, 0.003, scene.shape)).astype(np.float32)
+    with_halos = deblur(y, "disk:4", 2e-3, solver="admm", max_iter=100)  # A PSF that is too wide leaves halos.
+    record = Record.from_json(with_halos.record)
+    like = replace(record, plans=(record.plans[0].with_step(DarkHalos(4)),)).to_json()
+    np.save(tmp_path / "in.npy", y)
+    summary = restore_file(tmp_path / "in.npy", tmp_path / "out.npy", like=like, tile=48)
+    whole = restore(y, like=like)
+    # A tiled job solves by the plans that it reads back from its own record, and reports those.
+    assert Record.from_json(summary["record"]).plans[0].steps == (DarkHalos(4),)
+    assert np.abs(np.load(tmp_path / "out.npy") - whole.image).max() < 0.01
+    assert (whole.image - with_halos.image).max() > 0.1
 
 
 @pytest.mark.parametrize("version", [2, 3])
