@@ -43,6 +43,7 @@ class Method(NamedTuple):
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
     balances_haze: bool = False  # See `Model`.
     fusion_version: int = 1  # See `FUSION_VERSION`.
+    prior_version: int = 1  # See `PRIOR_VERSION`.
     share: float = 1.0  # For FUSE: the share of the blend's change to the photo that is applied.
 
 

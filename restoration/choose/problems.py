@@ -67,6 +67,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         accuracy=method.accuracy,
         sigma=method.sigma,
         contrast=method.contrast,
+        prior_version=method.prior_version,
         has_camera_noise=plan.sensor.grain > _ROUNDING_NOISE * method.contrast,
         curve=term.curve,
         white=None if term.white is None else like.new_tensor(converted(term.white), device="cpu").item(),

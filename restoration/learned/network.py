@@ -17,6 +17,7 @@ from restoration.learned.layers import Convolution, Fusable, Residual, folded, t
 from restoration.noise.model import OPPONENT_COLOURS
 
 DEBLUR_STAGES, INPAINT_STAGES, DENOISE_STAGES = range(5), range(5, 8), range(8, 9)
+ESTIMATED_PSF_STAGES = (0, 2, 3, 4)  # The errors of an estimated PSF outweigh what the fifth stage would gain.
 SIDE_MULTIPLE = 4  # Two halvings.
 
 _STAGES = DENOISE_STAGES.stop
@@ -77,6 +78,14 @@ class Prior(Fusable):
         fine = functional.conv_transpose2d(coarse, two_by_two_taps(self.up), stride=2).add_(fine)
         change = unfolded(self.tail(self.decode(fine, number), number))
         return x.addcmul(torch.einsum("cd,bcij->bdij", to_opponents, change), stage.level)
+
+
+class PriorV1(Prior):
+    """The weights of version 1. A stored job that began with them must end with them, or its tiles would differ."""
+
+
+PRIOR_VERSION = 2  # New plans have this version.
+PRIORS = {1: PriorV1, 2: Prior}
 
 
 class CameraPrior(Prior):

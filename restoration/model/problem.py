@@ -13,6 +13,7 @@ from osga_torch.space import Space
 from restoration.arrays.missing import fill_missing
 from restoration.kernels import Backend, plain, select_backend
 from restoration.kernels.interface import LossKind
+from restoration.learned.network import PRIOR_VERSION
 from restoration.model.clipping import Clipping
 from restoration.model.light import Curve
 from restoration.model.losses import LOSSES, Loss
@@ -50,6 +51,7 @@ class Model:
     white: float | None = None  # Pixels from this value up are saturated.
     # Whether the learned prior is to expect a camera's correlated noise, or what denoising left of it.
     has_camera_noise: bool = False
+    prior_version: int = PRIOR_VERSION
 
     @property
     def loss_traits(self) -> Loss:

@@ -16,7 +16,14 @@ from torch.nn import functional
 from restoration.arrays.crops import LARGE_PIXELS
 from restoration.arrays.missing import any_missing
 from restoration.arrays.transfers import uploaded
-from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, CameraPrior, Prior
+from restoration.learned.network import (
+    DEBLUR_STAGES,
+    DENOISE_STAGES,
+    ESTIMATED_PSF_STAGES,
+    INPAINT_STAGES,
+    PRIORS,
+    CameraPrior,
+)
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
 from restoration.model.problem import Model, Problem, blur_problem
@@ -61,7 +68,10 @@ _AFTER_HALF_SIZE = {
     (True, True): _Plan((3,), (3,)),
 }
 # The plans for an estimated PSF at full size. The key says whether the PSF varies.
-_ESTIMATED_PSF_PLANS = {False: _Plan((0, 2, 3, 4), (14, 8, 4, 3)), True: _Plan((0, 2, 3, 4), (8, 5, 3, 2))}
+_ESTIMATED_PSF_PLANS = {
+    False: _Plan(ESTIMATED_PSF_STAGES, (14, 8, 4, 3)),
+    True: _Plan(ESTIMATED_PSF_STAGES, (8, 5, 3, 2)),
+}
 # The plan for a given PSF field. More iterations would only fit the errors of interpolating between its nodes.
 _FIELD_PLAN = _Plan((0, 1, 2, 3, 4), (8, 6, 4, 3, 2))
 
@@ -80,7 +90,7 @@ class Unrolled(Solver):
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
         model, is_blurred = self._model, self._model.psf.is_blur
-        network = CameraPrior if is_blurred and model.has_camera_noise else Prior
+        network = CameraPrior if is_blurred and model.has_camera_noise else PRIORS[model.prior_version]
         self._prior = trained(network, self.best.device, model.backend)
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES

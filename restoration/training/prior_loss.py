@@ -1,6 +1,9 @@
 """The priors' training losses: denoising, deblurring and inpainting, each through all of its stages."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +13,7 @@ from torch import Tensor
 from restoration.blind.constants import KERNEL_ERROR
 from restoration.choose.photo.noise import VISIBLE_NOISE
 from restoration.learned.denoising import Denoising
-from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, INPAINT_STAGES, Prior
+from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, ESTIMATED_PSF_STAGES, INPAINT_STAGES, Prior
 from restoration.noise.model import MIDDLE_FREQUENCY
 from restoration.training import camera, damage
 from restoration.training.scenes import Scenes, log_uniform
@@ -19,6 +22,16 @@ _SIDE = damage.SIDE + 1
 _FREQUENCIES = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE)).clip(1e-9)
 _DENOISING_ONLY = 1500  # Steps. They are five times as cheap as the others, and teach the first features.
 _FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
+_DRAWN_SHARE = 0.12  # Of the patches. They show text, codes and patterns.
+
+
+class _Task(NamedTuple):
+    """One job of the prior, and how it is trained."""
+
+    make_case: Callable[[np.random.Generator, np.ndarray], tuple]
+    stages: Sequence[int]
+    patches: int  # In one step.
+    share: float  # Of the steps.
 
 
 def _random_psf(rng: np.random.Generator) -> np.ndarray:
@@ -42,7 +55,7 @@ def _observe(rng: np.random.Generator, clean: np.ndarray, sigma: float) -> tuple
 
 
 def _scene(rng: np.random.Generator, scenes: Scenes, colour: bool) -> np.ndarray:
-    patch = scenes.patch(rng, _SIDE) * np.float32(rng.uniform(0.8, 1.3))
+    patch = scenes.patch(rng, _SIDE, _DRAWN_SHARE) * np.float32(rng.uniform(0.8, 1.3))
     return (patch if colour else patch.mean(0, keepdims=True)).clip(0, 1)
 
 
@@ -50,9 +63,9 @@ def _denoising_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
     return truth, *_observe(rng, truth, log_uniform(rng, 0.03 if rng.random() < 0.5 else 0.004, 0.25)), 1.0
 
 
-def _deblurring_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
+def _deblurring_case(rng: np.random.Generator, truth: np.ndarray, wrong_share: float) -> tuple:
     psf = _random_psf(rng)
-    given = damage.misjudged(rng, psf) if rng.random() < 0.35 else psf
+    given = damage.misjudged(rng, psf) if rng.random() < wrong_share else psf
     blurred, expected = (fft.irfft2(fft.rfft2(truth) * _spectrum(kernel)) for kernel in (psf, given))
     observed, noise = _observe(rng, blurred, log_uniform(rng, 0.002, 0.04))
     noise = math.hypot(noise, 0.5 * (blurred - expected).std())
@@ -90,40 +103,41 @@ def _tensors(cases: list[tuple]) -> list[Tensor]:
     return [column.to(torch.complex64 if column.is_complex() else torch.float32) for column in columns]
 
 
-def _unrolled_error(prior: Prior, task: str, cases: list[tuple]) -> Tensor:
-    """Return the mean error in dB after all of the task's stages. Blurs are periodic, so the data step is exact."""
+def _unrolled_error(prior: Prior, stages: Sequence[int], cases: list[tuple]) -> Tensor:
+    """Return the mean error in dB after these stages. Blurs are periodic, so the data step is exact."""
     truth, y, noise, psf_norm, *extra = _tensors(cases)
     z, is_colour = y, torch.full_like(noise, truth.shape[1] == 3)
-    for number in _TASKS[task][1]:
+    for number in stages:
         stage = prior.stage(number, noise, psf_norm, is_colour)
-        if task == "deblur":
+        if number in DEBLUR_STAGES:
             blur = extra[0][:, None]
             misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
             x = z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + stage.penalty))
         else:
-            x = z + extra[0] * (y - z) / (1 + stage.penalty) if task == "inpaint" else y
+            x = z + extra[0] * (y - z) / (1 + stage.penalty) if number in INPAINT_STAGES else y
         z = prior(x, z, stage)
     return 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
 
 
+_TASKS = {
+    "denoise": _Task(_denoising_case, DENOISE_STAGES, patches=10, share=0.17),
+    "deblur": _Task(partial(_deblurring_case, wrong_share=0.25), DEBLUR_STAGES, patches=5, share=0.38),
+    "deblur blind": _Task(partial(_deblurring_case, wrong_share=0.7), ESTIMATED_PSF_STAGES, patches=6, share=0.38),
+    "inpaint": _Task(_inpainting_case, INPAINT_STAGES, patches=4, share=0.07),
+}
+
+
 def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int) -> tuple[str, Tensor]:
     """Return the name of a randomly chosen task, and its error on a fresh batch."""
-    task = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=(0.25, 0.67, 0.08)))
-    make_case, _, count = _TASKS[task]
-    colour = rng.random() < 0.45
-    return task, _unrolled_error(prior, task, [make_case(rng, _scene(rng, scenes, colour)) for _ in range(count)])
+    shares = [task.share for task in _TASKS.values()]
+    name = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=shares))
+    task, colour = _TASKS[name], rng.random() < 0.45
+    cases = [task.make_case(rng, _scene(rng, scenes, colour)) for _ in range(task.patches)]
+    return name, _unrolled_error(prior, task.stages, cases)
 
 
 def camera_prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
     """Return the task's name, and the error of deblurring a fresh batch from the simulated camera."""
-    colour = rng.random() < 0.85
-    cases = [_camera_case(rng, _scene(rng, scenes, True), colour) for _ in range(_TASKS["deblur"][2])]
-    return "deblur", _unrolled_error(prior, "deblur", cases)
-
-
-# Each task's cases, its stages, and the patches in a step.
-_TASKS = {
-    "denoise": (_denoising_case, DENOISE_STAGES, 10),
-    "deblur": (_deblurring_case, DEBLUR_STAGES, 5),
-    "inpaint": (_inpainting_case, INPAINT_STAGES, 4),
-}
+    name, colour = str(rng.choice(["deblur", "deblur blind"])), rng.random() < 0.85
+    cases = [_camera_case(rng, _scene(rng, scenes, True), colour) for _ in range(_TASKS[name].patches)]
+    return name, _unrolled_error(prior, _TASKS[name].stages, cases)

@@ -57,9 +57,10 @@ class Scenes:
                 crops.append(crop(photo, side, rng))
         return max(crops, key=_busyness)
 
-    def patch(self, rng: np.random.Generator, side: int) -> np.ndarray:
+    def patch(self, rng: np.random.Generator, side: int, drawn_share: float = 0.0) -> np.ndarray:
         """Return a (3, side, side) patch on [0, 1] with a random gamma. Of two crops it is the more detailed."""
-        crops = [crop(self.photo(rng), side, rng) for _ in range(2)]
+        is_drawn = drawn_share and rng.random() < drawn_share
+        crops = [self.view(rng, side, 1.0) if is_drawn else crop(self.photo(rng), side, rng) for _ in range(2)]
         busier = max(crops, key=_busyness)
         channels = busier.transpose(2, 0, 1)[rng.permutation(3) if rng.random() < 0.3 else slice(None)]
         return np.ascontiguousarray(channels / np.float32(255)) ** np.float32(log_uniform(rng, 0.65, 1.5))

@@ -7,6 +7,7 @@ from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.choose.shared.photons import darkest
 from restoration.choose.shared.sample import Sample
+from restoration.learned.network import PRIOR_VERSION
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
@@ -35,11 +36,12 @@ def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
     if request.box is None:
         lower = max(offset, 0.0) if noise == "poisson" or request.offset is not None else lower
         upper = math.inf if request.subject.has_open_top else max(upper, lower)
+    lam = 0.0 if is_auto(request.lam) else float(request.lam)
     return Plan(
         psf=request.psf if isinstance(request.psf, Psf) else no_blur(request.rank),
         bounds=(lower, upper),
         sensor=Sensor(noise, offset, None if is_auto(request.gamma) else request.gamma),
-        method=Method("itv", request.solver, 0.0 if is_auto(request.lam) else float(request.lam)),
+        method=Method("itv", request.solver, lam, prior_version=PRIOR_VERSION),
         steps=(Impulses(),) if noise == "salt-pepper" and request.loss is None else (),
         findings=findings,
     )

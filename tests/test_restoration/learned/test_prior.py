@@ -102,7 +102,7 @@ def test_the_script_writes_weights_like_those_in_the_package(tmp_path):
     subprocess.run(
         [sys.executable, script, tmp_path, "--steps", "2", "--examples", "2", "-o", tmp_path / "out"], check=True
     )
-    for name in {path.name for path in weights.FOLDER.glob("*.npz")} - {"fusion_network_v1.npz"}:
+    for name in (path.name for path in weights.FOLDER.glob("*.npz") if "_v1" not in path.name):
         assert np.load(tmp_path / "out" / name).files == np.load(weights.FOLDER / name).files
 
 
