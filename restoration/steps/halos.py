@@ -4,6 +4,7 @@ The bright side of an edge holds nearly all the light, so a small error in it tu
 line leaves a valley, a dip between brighter pixels, in the blurred photo. A halo does not.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -24,16 +25,23 @@ class DarkHalos(Step):
     """Keeps the result beside a bright edge from falling below the darkest value that the photo has nearby."""
 
     radius: int  # Of the blur, in pixels.
+    corner: Sequence[int] = (0, 0)  # Where the image's first pixel lies in its cell, so that tiles share one grid.
 
     @property
     def context(self) -> int:
-        return 3 * self.radius
+        return 5 * self.radius + 2 * self._cell
+
+    def within(self, window: Sequence[slice]) -> "DarkHalos":
+        corner = ((start + part.start) % self._cell for start, part in zip(self.corner, window[1:], strict=True))
+        return DarkHalos(self.radius, tuple(corner))
 
     def reduced(self, shrink: int) -> "DarkHalos":
         return DarkHalos(self.radius // shrink)
 
     def before(self, values: Tensor, model: Model) -> tuple[Tensor, Tensor]:
-        return values, block_means(values, self._cell, ceil_mode=True).nan_to_num(0.0)
+        top, left = self.corner
+        on_grid = functional.pad(values, (left, 0, top, 0), "replicate") if top or left else values
+        return values, block_means(on_grid, self._cell, ceil_mode=True).nan_to_num(0.0)
 
     def after(self, picture: Tensor, cells: Tensor, solution: Solution | None) -> Tensor:
         reach = self.radius // self._cell
@@ -51,5 +59,5 @@ class DarkHalos(Step):
         return max(self.radius // _CELLS, 2)
 
     def _enlarged(self, cells: Tensor, like: Tensor) -> Tensor:
-        height, width = like.shape[2:]
-        return functional.interpolate(cells, scale_factor=self._cell, mode="bilinear")[..., :height, :width]
+        window = (slice(start, start + size) for start, size in zip(self.corner, like.shape[2:], strict=True))
+        return functional.interpolate(cells, scale_factor=self._cell, mode="bilinear")[..., *window]

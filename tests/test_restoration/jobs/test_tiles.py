@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import tifffile
+import torch
 import zarr
 from scipy import ndimage
 from support import LOPSIDED, blocks, photographed
@@ -93,6 +94,21 @@ def test_tiles_remove_dark_halos_as_the_whole_image_does(tmp_path):
     assert Record.from_json(summary["record"]).plans[0].steps == (DarkHalos(4),)
     assert np.abs(np.load(tmp_path / "out.npy") - whole.image).max() < 0.01
     assert (whole.image - with_halos.image).max() > 0.1
+
+
+@pytest.mark.parametrize("radius", [4, 12, 20])
+def test_the_step_against_halos_needs_only_its_context_wherever_a_window_starts(radius):
+    rng, step = np.random.default_rng(radius), DarkHalos(radius)
+    scene = np.kron(rng.uniform(0, 1, (4, 4)), np.ones((81, 81)))
+    photo = torch.tensor(ndimage.uniform_filter(scene, radius))[None, None]
+    window, core = (slice(0, 1), slice(7, 300), slice(13, 311)), slice(step.context, -step.context)
+
+    def lifted(step, photo):
+        return step.after(torch.zeros_like(photo), step.before(photo, None)[1], None)
+
+    whole, part = lifted(step, photo)[:, *window], lifted(step.within(window), photo[:, *window])
+    assert whole[..., core, core].max() > 0.05
+    torch.testing.assert_close(part[..., core, core], whole[..., core, core])
 
 
 @pytest.mark.parametrize("version", [2, 3])
