@@ -138,6 +138,11 @@ class Layout:
         channel_axis = None if self.channel_axis is None else kept.index(self.channel_axis)
         return Layout(tuple(self.shape[axis] for axis in kept), tuple(map(kept.index, self.spatial_axes)), channel_axis)
 
+    def as_float(self, array: Any) -> Tensor:
+        """Return `as_float` of the user's array, laid out in memory so that `split` need not copy it again."""
+        ordered = array.permute(self._order) if isinstance(array, Tensor) else np.transpose(array, self._order)
+        return as_float(ordered).permute(np.argsort(self._order).tolist())
+
     def split(self, values: Tensor) -> Tensor:
         """Return the user's array as a (batch, channels, depth, height, width) tensor."""
         return values.permute(self._order).reshape(-1, self.channels, *self.volume).contiguous()

@@ -76,7 +76,8 @@ def correlations(windows: Tensor) -> tuple[Tensor, Tensor]:
     ordered = energy.flatten(1).sort().values
     strengths = torch.stack([ordered[:, 20], ordered[:, 200], ordered[:, -1], energy[:, 0, 8:12, 8:12].mean((1, 2))], 1)
     views /= _COMPRESSION_KNEE
-    return views / (1 + views.abs()).pow(0.75), (strengths + 1e-7).log() / 3 + 2.5
+    root = views.abs().add_(1).rsqrt_()  # Two roots make the power of −¾ several times as fast as `pow` does.
+    return views * root * root.sqrt(), (strengths + 1e-7).log() / 3 + 2.5
 
 
 def _rings() -> Tensor:

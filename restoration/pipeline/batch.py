@@ -39,7 +39,7 @@ def warn_of_broken(count: int) -> None:
 
 def observations(y: Any, layout: Layout, mask: Any, quiet: bool = False) -> Tensor:
     """Return the batch of images in `y`, with NaN at every pixel that is masked or not finite."""
-    values = as_float(y)
+    values = layout.as_float(y)
     missing = None if mask is None else layout.fit_mask(as_float(mask, "the mask").to(values.device) != 0)
     if not values.sum().isfinite():
         broken = ~values.isfinite() if missing is None else ~(values.isfinite() | missing)

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from restoration.learned import blur_classifier as classes
 from restoration.learned.blur_classifier import REACH, WINDOW, BlurClassifier
+from restoration.psf.shapes import covariance
 from restoration.training import damage, grey_patches
 from restoration.training.grey_patches import PSF_SIDE, SHIFT, blurred, distance_from_line, linear_patch
 from restoration.training.muon import fast_precision
@@ -39,7 +40,7 @@ def _hard_label(index: int) -> np.ndarray:
 
 def _motion_label(psf: np.ndarray) -> np.ndarray:
     """Return a label around the linear motion with the PSF's own spread. A curved PSF gets a wider label."""
-    sizes, directions = np.linalg.eigh(np.cov(np.argwhere(psf).T, aweights=psf[psf > 0], ddof=0))
+    sizes, directions = np.linalg.eigh(covariance(psf))
     motion = directions[:, 1] * math.sqrt(12 * max(sizes[1] - 1 / 6, 0))
     if np.abs(motion).max() > REACH + 0.5:
         return _hard_label(classes.TOO_LONG)

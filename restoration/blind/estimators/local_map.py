@@ -4,7 +4,6 @@ import numpy as np
 
 from restoration.blind.constants import LARGE_AREA
 from restoration.blind.evidence.blur_classes import field_of_classes
-from restoration.blind.evidence.blur_map import LIKELY
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.learned.blur_classifier import SHARP
@@ -18,7 +17,7 @@ def applies(evidence: Evidence) -> bool:
     if not evidence.has_clear_blur:
         return False
     blurs, unwanted = evidence.map, evidence.unwanted_blur
-    return bool((unwanted & (blurs.certainty > LIKELY)).any()) or blurs.area(unwanted) >= LARGE_AREA
+    return bool((unwanted & blurs.is_detected).any()) or blurs.area(unwanted) >= LARGE_AREA
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:

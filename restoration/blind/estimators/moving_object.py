@@ -6,7 +6,7 @@ from scipy import ndimage
 from restoration.blind.budget import reduction_to
 from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_classes import field_of_classes, pooled_with_similar
-from restoration.blind.evidence.blur_map import LIKELY, BlurMap
+from restoration.blind.evidence.blur_map import BlurMap
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.evidence.segmentation import Segmentation
 from restoration.blind.records import Hypothesis, Kind, Scores
@@ -24,7 +24,7 @@ _MIN_PROBABILITY = 2e-3  # Probability that is added to every motion, so that on
 def applies(evidence: Evidence) -> bool:
     """Return whether both networks find a motion, and neither finds it all over the frame."""
     blurs = evidence.map
-    is_detected = (blurs.is_motion & (blurs.certainty > LIKELY)).any()
+    is_detected = (blurs.is_motion & blurs.is_detected).any()
     if not is_detected or blurs.area(~blurs.is_motion) < NOTICEABLE_AREA or evidence.has_motion_throughout:
         return False
     return evidence.has_clear_blur or evidence.segmentation.motion_share > NOTICEABLE_AREA

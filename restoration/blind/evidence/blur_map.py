@@ -13,7 +13,7 @@ from torch.nn import functional
 from restoration import progress
 from restoration.arrays.transfers import uploaded
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
-from restoration.blind.constants import MOST_OF_AREA, NEARLY_WHOLE_AREA, NOTICEABLE_AREA, TINY
+from restoration.blind.constants import MOST_OF_AREA, NEARLY_WHOLE_AREA, NOTICEABLE_AREA, SMALL_AREA, TINY
 from restoration.blind.evidence.blur_classes import class_lengths, pooled_with_similar
 from restoration.learned.blur_classifier import DISKS, LINES, REACH, SHARP, TOO_LONG, WINDOW, BlurClassifier
 from restoration.learned.weights import trained
@@ -84,6 +84,16 @@ class BlurMap:
         return self.winners == SHARP
 
     @property
+    def is_detected(self) -> np.ndarray:
+        """Return the nodes whose own window finds their winner likely."""
+        return self.certainty > LIKELY
+
+    @property
+    def has_sharp_windows(self) -> bool:
+        """Return whether more windows are certainly sharp than stray errors would explain."""
+        return self.area(self.is_sharp & (self.certainty > CERTAIN)) > SMALL_AREA
+
+    @property
     def lengths(self) -> Array:
         """Return how many of the map's pixels across each node's blur is."""
         return class_lengths()[self.winners]
@@ -119,37 +129,54 @@ class BlurMap:
 def map_blur(plane: Tensor, known: Tensor) -> BlurMap:
     """Return the blur map of a (height, width) grey picture on [0, 1], at the scale at which its blur shows best.
 
-    `known` is 0 where a pixel is missing. A large picture is classified at a reduced size first, since its blur is
-    seldom short. The scale is then lowered while the blur is too long for the classifier, or raised while it is short.
+    `known` is 0 where a pixel is missing. A large picture is previewed with few nodes at a reduced size first, since
+    its blur is seldom short. It gets all of its nodes only at the final scale, and only if there is a blur to map.
     """
     first = reduction_to(plane.numel(), OVERVIEW_PIXELS)
-    best = classify_windows(plane, known, first)
+    if first == 1:
+        return _at_coarser_scale(classify_windows(plane, known, 1), plane, known, _MAX_NODES)
+    overview = _at_coarser_scale(classify_windows(plane, known, first, _PREVIEW_NODES), plane, known, _PREVIEW_NODES)
+    preview = _at_finer_scale(overview, plane, known) if overview.reduction == first else overview
+    if preview is not overview and not _is_worth_mapping(overview, preview):
+        return preview
+    return replace(classify_windows(plane, known, preview.reduction), looked_short=preview.looked_short)
+
+
+def _at_coarser_scale(best: BlurMap, plane: Tensor, known: Tensor, max_nodes: int) -> BlurMap:
+    """Halve the scale while the blur is too long for the classifier."""
     while min(best.plane.shape) / 2 >= _MIN_SIDE:
         is_often_too_long = best.area(best.too_long) > NOTICEABLE_AREA
         if not (is_often_too_long or best.is_inconclusive):
             break
-        coarser = classify_windows(plane, known, 2 * best.reduction)
+        coarser = classify_windows(plane, known, 2 * best.reduction, max_nodes)
         is_long = is_often_too_long or np.median(coarser.lengths) > REACH / 2
         if not is_long or (coarser.certainty * ~coarser.is_sharp).mean() <= best.certainty.mean():
             break
         best = coarser
-    while 1 < best.reduction <= first:
-        is_detected = best.certainty > LIKELY
-        if (length := np.quantile(best.lengths * is_detected, 0.9)) >= REACH / 2:
-            break
-        is_blurred = (is_detected & ~best.is_sharp).any()
-        is_short = best.coverage(best.is_motion & is_detected) > MOST_OF_AREA and best.reduction * length <= REACH
-        step = 4 if 0 < length < REACH / 4 else 2  # The blur would still be short at the scale in between.
-        best = classify_windows(plane, known, max(best.reduction // step, 1), _PREVIEW_NODES)
-        if is_blurred and not best.is_inconclusive:
-            best = classify_windows(plane, known, best.reduction)
-        best = replace(best, looked_short=bool(is_short))
     return best
+
+
+def _at_finer_scale(best: BlurMap, plane: Tensor, known: Tensor) -> BlurMap:
+    """Return a preview at a larger scale, as long as the blur would stay within the classifier's reach."""
+    while best.reduction > 1 and (length := np.quantile(best.lengths * best.is_detected, 0.9)) < REACH / 2:
+        is_short = best.coverage(best.is_motion & best.is_detected) > MOST_OF_AREA and best.reduction * length <= REACH
+        step = 4 if 0 < length < REACH / 4 else 2  # The blur would still be short at the scale in between.
+        finer = classify_windows(plane, known, max(best.reduction // step, 1), _PREVIEW_NODES)
+        best = replace(finer, looked_short=bool(is_short))
+    return best
+
+
+def _is_worth_mapping(overview: BlurMap, preview: BlurMap) -> bool:
+    """Return whether either map detects motion, or defocus with nothing sharp, and the finer one can read its blur."""
+    has_motion = any((one.is_motion & one.is_detected).any() for one in (overview, preview))
+    has_defocus = any((one.is_defocus & one.is_detected).any() for one in (overview, preview))
+    return not preview.is_inconclusive and (has_motion or (has_defocus and not preview.has_sharp_windows))
 
 
 def classify_windows(plane: Tensor, known: Tensor, reduction: int, max_nodes: int = _MAX_NODES) -> BlurMap:
     """Return the blur map of a grey picture on [0, 1], classified at 1/reduction of its size."""
-    plane, known = (functional.avg_pool2d(one[None].float(), reduction)[0] for one in (plane, known))
+    if reduction > 1:
+        plane, known = (functional.avg_pool2d(one[None], reduction)[0] for one in (plane, known))
     rows, columns = _window_indices(plane, max_nodes)
     windows = _faded_windows(plane, rows, columns)
     network, logits = trained(BlurClassifier, plane.device), []
@@ -183,7 +210,8 @@ def _window_indices(plane: Tensor, max_nodes: int) -> list[Tensor]:
 def _gather(plane: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Return the (row nodes, column nodes, side, side) windows at these indices, repeating the frame's edge."""
     rows, columns = rows.clamp(0, plane.shape[0] - 1), columns.clamp(0, plane.shape[1] - 1)
-    return plane[rows[:, None, :, None], columns[None, :, None, :]]
+    strips = plane.index_select(0, rows.ravel()).index_select(1, columns.ravel())
+    return strips.view(*rows.shape, *columns.shape).transpose(1, 2).contiguous()
 
 
 def _faded_windows(plane: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

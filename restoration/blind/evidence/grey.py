@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from restoration.arrays.missing import fill_missing
+from restoration.arrays.missing import fill_missing, may_have_missing
 from restoration.arrays.soft_masks import feathered, grown
 from restoration.arrays.transfers import uploaded
 from restoration.blind.constants import BRIGHT, LARGE_AREA, TINY
@@ -60,6 +60,8 @@ def unfilled_luma(image: Tensor) -> Tensor:
 
 def known_pixels(image: Tensor) -> Tensor:
     """Return a (height, width) mask that is 0 where any channel of the image is missing, and 1 elsewhere."""
+    if not may_have_missing(image):
+        return image.new_ones(image.shape[2:], dtype=torch.float32)
     return image[:, 0].sum(0).isnan().logical_not_().float()
 
 

@@ -11,15 +11,7 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
-from restoration.blind.constants import (
-    LARGE_AREA,
-    MOST_OF_AREA,
-    NEARLY_WHOLE_AREA,
-    NIGHT,
-    NOTICEABLE_AREA,
-    SLIGHT_BLUR,
-    SMALL_AREA,
-)
+from restoration.blind.constants import LARGE_AREA, MOST_OF_AREA, NEARLY_WHOLE_AREA, NIGHT, NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
 from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, linear_grey, luma
@@ -159,8 +151,7 @@ class Evidence:
         blurs = self.map
         if self.request.region is not None or not blurs.is_defocus.any() or self.has_motion_throughout:
             return False
-        has_sharp_window = blurs.area(blurs.is_sharp & (blurs.certainty > CERTAIN)) > SMALL_AREA
-        has_subject = has_sharp_window or self.segmentation.sharp_share > _SMALLEST_SUBJECT
+        has_subject = blurs.has_sharp_windows or self.segmentation.sharp_share > _SMALLEST_SUBJECT
         return has_subject and (self.text is None or blurs.is_uniform_defocus)
 
     @cached_property

@@ -35,7 +35,8 @@ def _busiest_window(screened: Tensor) -> Window:
     bright = (part > BRIGHT).any(0).to(part.dtype)
     rims = bright * grown(1 - bright, CLIPPED_MARGIN)
     sides = [min(PROBE_SIDE, size) for size in rims.shape[1:]]
-    counts = functional.avg_pool2d(rims, sides, _STRIDE)[0]
+    bands = functional.avg_pool2d(rims, (1, sides[1]), (1, _STRIDE))
+    counts = functional.avg_pool2d(bands, (sides[0], 1), (_STRIDE, 1))[0]
     top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
     top, left = top + rows.start, left + columns.start
     return planes, slice(top, top + sides[0]), slice(left, left + sides[1])

@@ -41,6 +41,10 @@ class Depth(NamedTuple):
         if self.dtype.kind == "f":
             return stored.astype(self.dtype, copy=False)
         limits = np.iinfo(self.dtype)
-        if self.dtype.itemsize > 2:
-            stored = stored.astype(np.float64)  # Single precision would round the type's limits outwards.
-        return np.rint(np.nan_to_num(stored)).clip(limits.min, limits.max).astype(self.dtype)
+        # Single precision would round the limits of a wide type outwards.
+        stored = stored.astype(
+            np.float64 if self.dtype.itemsize > 2 else np.result_type(stored, np.float32), copy=stored is values
+        )
+        np.rint(stored, out=stored).clip(limits.min, limits.max, out=stored)
+        stored[np.isnan(stored)] = 0
+        return stored.astype(self.dtype)
