@@ -11,6 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from restoration.arrays.missing import fill_missing
+from restoration.arrays.noise import quantiles
+from restoration.choose.shared.photons import FEW_PHOTONS
 from restoration.choose.shared.sample import Sample
 from restoration.choose.shared.whitening import has_scanner_noise
 from restoration.errors import InputError
@@ -37,9 +39,10 @@ _FAINT_SHARE = 0.8  # The noise is examined in the pixels that are brighter than
 # microscope shows them.
 _GAUSSIAN_TAIL, _CRISP_TAIL = 3.5, 5.0
 _MOST_CLIPPED = 0.002  # A night photo's highlights clip in a larger share of its pixels than this.
-_FEW_PHOTONS = 20  # Hardly any photo has fewer photons than this in its brightest pixels.
 _FEWEST_STARS = 8  # A star field has at least this many isolated stars.
 _DISK_PIXELS = 128  # A planet's outline is examined in an image of about this many pixels across.
+_SKY_AND_TOP = 0.05, 0.999  # These quantiles stand for the sky and for a planet's brightest part.
+_LIMB = 0.3  # A planet's outline lies at this share of the way from the sky to its brightest part.
 _ROUND = 0.88  # A planet and the circle of the same area overlap by at least this share of their union.
 _LARGEST_DISK = 0.93  # A disk that spans more of the frame than this is a circular field of view.
 _SKY_LEVEL = 0.06  # Beyond two radii, and along the frame's edge, the sky stays below this share of a planet's light.
@@ -90,7 +93,7 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     darkest, median, brightest = np.quantile(smooth[is_known], (0.005, 0.5, 0.9995))
     if not brightest > darkest:
         return None
-    if _shows_planet(sample.observed) and not _has_drawn_edges(sample.observed):
+    if _shows_planet(sample.observed) and not _has_drawn_outline(sample.observed):
         return "astronomy", "a planet"
     is_dark, is_black = (median - darkest < share * (brightest - darkest) for share in (_DARK_FIELD, _BLACK_FIELD))
     is_monochrome = _is_monochrome(crop)
@@ -102,7 +105,9 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     if not is_monochrome:
         return None
     photons = sample.photons
-    is_dim = photons is not None and brightest - photons.offset < _FEW_PHOTONS * photons.gain
+    is_dim = photons is not None and brightest - photons.offset < FEW_PHOTONS * photons.gain
+    if photons is not None and _is_rounding(photons.gain * (brightest - photons.offset), plane[is_known]):
+        photons = None
     tail = _tail_of_detail(plane, smooth - (darkest if photons is None else min(photons.offset, darkest)))
     if photons is not None and tail < _GAUSSIAN_TAIL and _is_unfiltered(crop):
         is_fluorescence = is_dark or emission > _EMISSION_WITH_PHOTONS
@@ -114,11 +119,17 @@ def _from_pixels(sample: Sample) -> tuple[str, str] | None:
     return ("microscopy", "a fluorescence micrograph") if is_fluorescence or is_dim else None
 
 
-def _has_drawn_edges(image: Tensor) -> bool:
-    """Return whether most of the gradients' energy is in steps of a third of the range, which optics would soften."""
+def _has_drawn_outline(image: Tensor) -> bool:
+    """Return whether a disk's outline has most of its energy in steps of a third of the range, which optics soften."""
     grey = fill_missing(image.mean(0, keepdim=True))
-    steps = grey.diff().abs()
+    sky, top = quantiles(grey, *_SKY_AND_TOP)
+    steps = grey.diff()[(grey > sky + _LIMB * (top - sky)).diff()].abs()
     return bool(steps[steps > (grey.max() - grey.min()) / 3].square().sum() > steps.square().sum() / 2)
+
+
+def _is_rounding(variance: float, values: np.ndarray) -> bool:
+    """Return whether noise of that variance is smaller than a step between the values, as in a noiseless gradient."""
+    return bool(variance < np.diff(np.unique(values)).min(initial=math.inf) ** 2)
 
 
 def _emission(smooth: np.ndarray, is_known: np.ndarray, darkest: float, brightest: float) -> float:
@@ -168,9 +179,10 @@ def _shows_stars(plane: np.ndarray) -> bool:
 def _shows_planet(image: Tensor) -> bool:
     """Return whether the image is one bright, round disk on a black sky."""
     stride = math.ceil(min(image.shape[2:]) / _DISK_PIXELS)
-    plane = fill_missing(image[:, :1, ::stride, ::stride]).mean(0)[0].cpu().numpy()
-    sky, top = np.quantile(plane, (0.05, 0.999))
-    disk = plane > sky + 0.3 * (top - sky)
+    channels = fill_missing(image[:, :1, ::stride, ::stride])[:, 0].cpu().numpy()
+    plane = channels.mean(0)
+    sky, top = np.quantile(plane, _SKY_AND_TOP)
+    disk = plane > sky + _LIMB * (top - sky)
     if not _SMALLEST**2 <= disk.sum() <= math.pi / 4 * (_LARGEST_DISK * min(plane.shape)) ** 2:
         return False
     rows, columns = np.meshgrid(*map(np.arange, plane.shape), indexing="ij")
@@ -178,4 +190,8 @@ def _shows_planet(image: Tensor) -> bool:
     is_outside = radii > 2
     is_outside[[0, -1]] = is_outside[:, [0, -1]] = True
     is_round = (disk & (radii < 1)).sum() > _ROUND * (disk | (radii < 1)).sum()
-    return bool(is_round and np.quantile(plane[is_outside], 0.9) < sky + _SKY_LEVEL * (top - sky))
+    if not (is_round and np.quantile(plane[is_outside], 0.9) < sky + _SKY_LEVEL * (top - sky)):
+        return False
+    # A planet adds light to the sky in every colour, whereas a drawn disk can take a colour away from its ground.
+    skies = np.median(channels[:, is_outside], 1)
+    return bool(np.all((np.quantile(channels[:, disk], 0.1, 1) > skies) | (np.ptp(channels, (1, 2)) == 0)))

@@ -21,6 +21,7 @@ _WORST_MISFIT = 0.3  # The levels' variances may differ from the fitted line by 
 _FEWEST_CLIPPED = 4  # A detector's limit holds at least this many pixels,
 _PILE = 5  # and this many times as many as each of the values just below it.
 _DARKEST_SHARE = 0.005  # This quantile stands for the darkest value.
+FEW_PHOTONS = 20  # Hardly any photo has fewer photons than this in its brightest pixels.
 
 
 class Photons(NamedTuple):

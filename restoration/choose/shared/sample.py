@@ -7,7 +7,7 @@ from torch import Tensor
 
 from restoration.arrays.crops import ANALYSIS_PIXELS, informative_crop, most_informative
 from restoration.choose.shared.box import choose_box
-from restoration.choose.shared.photons import Photons, detector_limit, fit_photons
+from restoration.choose.shared.photons import FEW_PHOTONS, Photons, detector_limit, fit_photons
 from restoration.formats.picture import Origin
 from restoration.psf.kernel import Psf
 from restoration.request import Request
@@ -15,7 +15,7 @@ from restoration.steps.impulses import BILEVEL_SHARE, without_impulses
 from restoration.steps.outliers import without_hot_pixels
 from restoration.steps.padding import without_padding
 
-_RINGING = 0.15  # Fraction of the range. JPEG moves a dithered picture's black and white by less than this.
+_RINGING = 0.15  # Fraction of the range. JPEG moves a bilevel picture's black and white by less than this.
 
 
 def data_bounds(observed: Tensor, request: Request) -> tuple[float, float]:
@@ -39,11 +39,27 @@ class Sample:
         )
 
     @cached_property
+    def _crop(self) -> Tensor:
+        return informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS)
+
+    @cached_property
     def clean_crop(self) -> Tensor:
         """Return a crop for estimating the noise, with NaN at the padding and hot pixels that would mislead."""
-        crop, psf = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS), self._request.psf
+        crop, psf = self._crop, self._request.psf
         crop = crop if self._request.subject.origin is Origin.CAMERA else without_padding(crop)
         return without_hot_pixels(crop, psf) if isinstance(psf, Psf) else crop
+
+    @cached_property
+    def _extent(self) -> tuple[Tensor, Tensor]:
+        """Return the crop's lowest value and its range."""
+        darkest = self._crop.nan_to_num(math.inf).min()
+        return darkest, self._crop.nan_to_num(-math.inf).max() - darkest
+
+    def _black_and_white(self) -> tuple[Tensor, Tensor]:
+        """Return masks of the crop's black and white pixels. `clean_crop` could mask them as padding or hot pixels."""
+        darkest, span = self._extent
+        levels = (self._crop - darkest) / span
+        return levels < _RINGING, levels > 1 - _RINGING
 
     @cached_property
     def is_dithered(self) -> bool:
@@ -51,13 +67,20 @@ class Sample:
 
         Hot pixels and labels are too few to count, and a dim image under impulse noise is seldom exactly black.
         """
-        crop = informative_crop(self.observed, (1, 1, 1), ANALYSIS_PIXELS)
-        darkest, brightest = crop.nan_to_num(math.inf).min(), crop.nan_to_num(-math.inf).max()
-        levels = (crop - darkest) / (brightest - darkest)
-        is_white, is_black = levels > 1 - _RINGING, levels < _RINGING
+        is_black, is_white = self._black_and_white()
         is_bilevel = (is_white | is_black).float().mean() > 1 - BILEVEL_SHARE
         alternates = (is_white[..., 1:] & is_black[..., :-1]).float().mean() > BILEVEL_SHARE
-        return bool(is_bilevel & alternates & (3 * (levels == 0).sum() > is_black.sum()))
+        return bool(is_bilevel & alternates & (3 * (self._crop == self._extent[0]).sum() > is_black.sum()))
+
+    def _is_line_art(self) -> bool:
+        """Return whether white pixels outnumber grey ones and join up into strokes.
+
+        Photon counts grow rarer towards the highest, and single photons are scattered.
+        """
+        is_black, is_white = self._black_and_white()
+        is_grey = ~(is_black | is_white | self._crop.isnan())
+        pairs = (is_white[..., 1:] & is_white[..., :-1]).sum() + (is_white[..., 1:, :] & is_white[..., :-1, :]).sum()
+        return bool(is_grey.sum() < is_white.sum() < 2 * pairs)
 
     @cached_property
     def photons(self) -> Photons | None:
@@ -67,7 +90,10 @@ class Sample:
         crop = self.clean_crop
         # Clipped pixels show no noise, so they are left out of the fit.
         top = detector_limit(crop) if self._request.subject.origin is not Origin.CAMERA and len(crop) == 1 else None
-        return fit_photons(crop if top is None else crop.masked_fill(crop >= top, math.nan))
+        photons = fit_photons(crop if top is None else crop.masked_fill(crop >= top, math.nan))
+        # The edges of white strokes on black vary as a few photons do. A label on real data is far brighter than that.
+        is_dim = photons is not None and self._extent[1] < FEW_PHOTONS * photons.gain
+        return None if is_dim and self._is_line_art() else photons
 
     def reaches(self, level: float) -> bool:
         """Return whether any pixel of any part is at or above that level."""

@@ -75,6 +75,27 @@ def test_crisp_things_on_black_are_a_photo_and_a_nearly_empty_field_is_not():
     assert kind_of(ndimage.gaussian_filter(empty, 1) + rng.normal(0, 1e-4, empty.shape)) != "photo"
 
 
+def test_a_drawn_disk_is_no_planet():
+    rows, columns = np.indices((128, 128))
+    radii = np.hypot(rows - 64, columns - 64) / 48
+    glow = (1 - radii).clip(0)
+    assert kind_of(np.dstack([1 - glow / 3, glow, np.ones_like(glow)])) == "photo"
+    assert kind_of((radii < 1) * (0.75 + 0.25 * np.sin(columns))) == "photo"
+    assert kind_of(planet() * (1, 1, 0) + (0.1, 0.3, 0)) == "astronomy"
+
+
+def test_the_rounding_of_a_gradient_is_no_photon_noise():
+    rows, columns = np.indices((256, 256))
+    ramps = [np.rint(slope * (columns + 0.37 * rows) - 165 * slope).clip(0, 255) for slope in np.arange(1.5, 2, 0.05)]
+    assert {kind_of(ramp) for ramp in ramps} == {"photo"}
+
+
+def test_white_lettering_is_a_photo_and_sparse_photons_are_not():
+    lettering = np.pad(page()[:100, :200] < 0.5, ((0, 60), (0, 0))).astype("u1") * 255
+    assert kind_of(lettering) == "photo" and not restore(lettering).changed
+    assert {kind_of(photons(fibres(), AIRY, peak)) for peak in (1, 3, 10)} == {"microscopy"}
+
+
 @pytest.mark.parametrize("name", ["brick", "grass", "gravel", "camera"])
 def test_a_grey_texture_is_a_photo(name):
     assert kind_of(getattr(data, name)()[:300, :300]) == "photo"
