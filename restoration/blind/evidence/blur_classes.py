@@ -1,5 +1,6 @@
 """Arithmetic on the blur classifier's output: probabilities whose last axis runs over its classes."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -56,7 +57,7 @@ def field_of_classes(probabilities: Array, winners: np.ndarray, scale: float) ->
 
 def _mean_kernel(probabilities: Array, winner: int, scale: float) -> Array:
     """Return the mean of the likely kernels near the winner. Its spectrum has shallower zeros, so it rings less."""
-    weights = probabilities * pooled_with_similar(np.eye(1, len(probabilities), winner)[0]) ** 0.25
+    weights = probabilities * _likeness_to(winner)
     likeliest = np.argsort(-weights)[:_AVERAGED_CLASSES]
     chosen = [index for index in likeliest if weights[index] > 0.05 * weights.max()] or [winner]
     kernels = [_kernel_of_class(index, scale) for index in chosen]
@@ -66,6 +67,13 @@ def _mean_kernel(probabilities: Array, winner: int, scale: float) -> Array:
     return np.asarray(total / np.sum(total))
 
 
+@functools.lru_cache(maxsize=256)
+def _likeness_to(index: int) -> Array:
+    """Return a weight for each class, which falls slowly with its distance from this one."""
+    return pooled_with_similar(np.eye(1, classes.CLASS_COUNT, index)[0]) ** 0.25
+
+
+@functools.lru_cache(maxsize=256)
 def _kernel_of_class(index: int, scale: float) -> Array:
     if index < LINES.stop:
         down, right = classes.MOTIONS[index]
@@ -78,4 +86,6 @@ def _kernel_of_class(index: int, scale: float) -> Array:
 
 
 def _padded(kernel: Array, side: int) -> Array:
-    return np.pad(kernel, (side - len(kernel)) // 2)
+    padded, rim = np.zeros((side, side)), (side - len(kernel)) // 2
+    padded[rim : side - rim, rim : side - rim] = kernel  # `np.pad` takes ten times as long on so small an array.
+    return padded

@@ -76,6 +76,9 @@ class Spectrum:
         # Compression and demosaicing leave noise that is not white, and more of it than the highest frequencies show.
         inwards = 1 - self.radius / _MAX_FREQUENCY
         self._noise_terms = np.stack([inwards**0, inwards, inwards**2, sum(axes)]).T
+        self._root_weights = np.sqrt(self._weights)
+        terms = self._scene_terms.T, self._noise_terms.T
+        self._weighted_terms = [(one * self._root_weights).astype(np.float32) for one in terms]
         floor = np.log(np.median(self._power[inwards < 0.2]))
         start = np.concatenate([np.linalg.lstsq(self._scene_terms, np.log(self._power))[0], [floor, 0, 0, 0]])
         self._start = self._fisher_scoring(np.ones(()), start)
@@ -107,14 +110,16 @@ class Spectrum:
 
     def _fisher_scoring(self, blur_power: Array, coefficients: Array) -> Array:
         """Improve the coefficients in place by damped Fisher scoring, and return them."""
+        scene_terms, noise_terms = self._weighted_terms
+        jacobian = np.empty((len(coefficients), len(self._power)), np.float32)  # Times the roots of the weights.
         for _ in range(MAX_ITERATIONS):
             scene, noise = self._spectra(coefficients)
             model = scene * blur_power + noise
-            share = noise / model
-            jacobian = np.vstack([self._scene_terms.T * (1 - share), self._noise_terms.T * share])
-            weighted = jacobian * self._weights
-            information = weighted @ jacobian.T + _DAMPING * np.eye(len(coefficients))
-            downhill = weighted @ np.minimum(self._power / model - 1, 20)
+            share = (noise / model).astype(np.float32)
+            np.multiply(scene_terms, 1 - share, out=jacobian[: len(scene_terms)])
+            np.multiply(noise_terms, share, out=jacobian[len(scene_terms) :])
+            information = jacobian @ jacobian.T + _DAMPING * np.eye(len(coefficients))
+            downhill = jacobian @ (self._root_weights * np.minimum(self._power / model - 1, 20)).astype(np.float32)
             step = np.linalg.solve(information, downhill)
             coefficients += step / max(1, np.abs(step).max() / 2)
             if step @ downhill < _TOLERANCE * self._weights.sum():

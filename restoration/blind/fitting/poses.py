@@ -66,15 +66,17 @@ class Poses(NamedTuple):
         At each place, `descents` is the negative gradient of the misfit by the kernel, and the Hessian is the
         convolution with `autos`, the autocorrelation of the sharp gradients.
         """
-        side, grid = self.side, (fft.next_fast_len(2 * self.side - 1, True),) * 2
+        side, grid, autos = self.side, fft.next_fast_len(2 * self.side - 1, True), autos.astype(np.float32)
         chosen = ndimage.binary_dilation(self.weights > 0, touching(3), GROWTH)
         shifts, start = self._shifts(chosen, places), self.weights[chosen].astype(np.float32)
-        centred = np.roll(np.pad(autos, ((0, 0), *[(0, grid[0] - autos.shape[1])] * 2)), (1 - side,) * 2, (1, 2))
+        centred = np.roll(np.pad(autos, ((0, 0), *[(0, grid - autos.shape[1])] * 2)), (1 - side,) * 2, (1, 2))
         power, ridges = fft.rfft2(centred).real, _RIDGE * autos[:, side - 1, side - 1, None, None]
 
         def curvature(weights: Array, by: Array) -> Array:
-            spectra = fft.rfft2((shifts @ weights).reshape(-1, side, side), grid)
-            return shifts.T @ fft.irfft2(by * spectra, grid)[:, :side, :side].ravel()
+            # Transforming one axis at a time skips the rows that are only padding.
+            spectra = fft.fft(fft.rfft((shifts @ weights).reshape(-1, side, side), grid), grid, axis=1)
+            rows = fft.ifft(by * spectra, axis=1, overwrite_x=True)[:, :side]
+            return shifts.T @ fft.irfft(rows, grid)[..., :side].ravel()
 
         target, power = curvature(start, power) + shifts.T @ descents.ravel(), power + ridges
 
