@@ -24,6 +24,9 @@ _SIGMAS = np.geomspace(0.7, 5, 16).round(2).tolist()  # Pixels. Disks of twice t
 _MIN_SIDE = 64  # Pixels. In a smaller picture, channels can seem to differ by chance.
 _BAND = 1.0  # σ in pixels. Channels are compared by their gradients after this smoothing, which keeps noise out.
 _EXPLAINED = 0.6  # Ratio. A blur counts if it leaves at most this share of what differs between two channels' edges.
+# A blur is certain if it leaves at most this share of the soft channel's power for each Fourier component of the sharp
+# one. Real detail has hundreds of components, whereas the few waves of a colour gradient fit some blur by chance.
+_MISFIT_PER_COMPONENT = 0.003
 _RINGS = 128  # Rings of the spectrum for each cycle per pixel.
 _ROUNDING = 0.003  # Fraction of a channel's power. Channels that differ by less are the same but for their rounding.
 _FAINT = 0.003  # Fraction of the range, per pixel. Gradients this faint do not show how two channels are related.
@@ -64,30 +67,46 @@ def find_colour_blur(image: Tensor) -> ColourBlur | None:
     """Return the step for an RGB crop in which some channel is a blurred version of another, or else None."""
     if len(image) != 3 or min(image.shape[2:]) < _MIN_SIDE:
         return None
-    spectra = _cross_spectra(fill_missing(image).cpu().float())
+    spectra, components = _cross_spectra(fill_missing(image).cpu().float())
     blurs = [None, *(("gaussian", sigma) for sigma in _SIGMAS), *(("disk", 2 * sigma) for sigma in _SIGMAS)]
     responses = np.stack([_radial_response(_kernel(blur), spectra.shape[2]) for blur in blurs])
 
-    def relative_blur(sharp: int, soft: int) -> Blur | None:
-        """Return the blur under which a multiple of the sharp channel explains most of the soft one's power."""
-        powers = (responses**2 @ spectra[sharp, sharp]) * spectra[soft, soft].sum()
-        unexplained = 1 + _ROUNDING - (responses @ spectra[sharp, soft]) ** 2 / (powers + 1e-30)
-        return blurs[unexplained.argmin()] if unexplained.min() < _EXPLAINED * unexplained[0] else None
+    def relative_blur(sharp: int, soft: int) -> tuple[Blur | None, bool]:
+        """Return the blur under which a multiple of the sharp channel explains most of the soft one's power.
 
-    steps = [ColourBlur(sharp, [relative_blur(sharp, soft) for soft in range(3)]) for sharp in range(3)]
-    best = max(steps, key=lambda step: sum(len(_kernel(blur)) for blur in step.blurs))
-    return best if any(best.blurs) else None
+        The multiple is positive, since shading and texture move all channels the same way. Also return whether the fit
+        is too good to be chance.
+        """
+        shared, power = responses @ spectra[sharp, soft], responses**2 @ spectra[sharp, sharp]
+        factors = (shared / (power + 1e-30)).clip(0)
+        unexplained = 1 + _ROUNDING - factors * shared / (spectra[soft, soft].sum() + 1e-30)
+        if not unexplained[best := unexplained.argmin()] < _EXPLAINED * unexplained[0]:
+            return None, False
+        is_close = unexplained[best] < _MISFIT_PER_COMPONENT * components[sharp]
+        return blurs[best], is_close and factors[best] < _MAX_FACTOR
+
+    steps = []
+    for sharp in range(3):
+        found, is_certain = zip(*(relative_blur(sharp, soft) for soft in range(3)), strict=True)
+        if any(is_certain):
+            steps.append(ColourBlur(sharp, list(found)))
+    return max(steps, key=lambda step: sum(len(_kernel(blur)) for blur in step.blurs), default=None)
 
 
-def _cross_spectra(image: Tensor) -> np.ndarray:
-    """Return the cross-spectra of the channels' smoothed gradients as (3, 3, rings), summed over rings of frequency."""
+def _cross_spectra(image: Tensor) -> tuple[np.ndarray, list[float]]:
+    """Return the cross-spectra of the channels' smoothed gradients as (3, 3, rings), summed over rings of frequency.
+
+    Also return the effective number of Fourier components in each channel, which is their participation ratio.
+    """
     height, width = image.shape[2:]
     frequency = torch.fft.fftfreq(height, device="cpu")[:, None].hypot(torch.fft.rfftfreq(width, device="cpu"))
     taper = torch.outer(*(torch.hann_window(size, device="cpu").sqrt() for size in (height, width)))
     gradients = torch.fft.rfft2(_gradients(image) * taper) * (-((2 * np.pi * _BAND * frequency) ** 2) / 2).exp()
     products = torch.einsum("adij,bdij->abij", gradients, gradients.conj()).real.flatten(2)
     rings = (_RINGS * frequency).round().long().ravel()
-    return products.new_zeros(3, 3, int(rings.max()) + 1).index_add_(2, rings, products).double().numpy()
+    spectra = products.new_zeros(3, 3, int(rings.max()) + 1).index_add_(2, rings, products).double().numpy()
+    powers = products.diagonal().double()
+    return spectra, (powers.sum(0).square() / powers.square().sum(0)).nan_to_num().tolist()
 
 
 def _kernel(blur: Blur | None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Apertures that are no ideal disk, blur that differs by colour, and defocus inside a region."""
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -52,6 +53,20 @@ def test_each_colour_s_blur_is_found_and_undone():
 @pytest.mark.parametrize("scene", [data.astronaut, data.coffee, data.colorwheel])
 def test_channels_with_the_same_blur_are_left_alone(scene, kernel):
     assert find_colour_blur(as_image(blurred_by_colour(scene()[:300, :300] / 255, [kernel] * 3))) is None
+
+
+@pytest.mark.parametrize("palette", ["viridis", "inferno", "twilight"])
+def test_waves_of_colour_show_no_colour_blur(palette):
+    rows, columns = np.indices((192, 192))
+    for period in range(14, 60, 5):
+        waves = np.sin(2 * np.pi * (columns + 0.3 * rows + 8 * np.sin(rows / 25)) / period)
+        assert find_colour_blur(as_image(matplotlib.colormaps[palette](0.5 + waves / 2, bytes=True)[..., :3])) is None
+
+
+def test_the_noise_of_a_flat_channel_is_no_detail_to_share():
+    detail = photo(192) - 0.5
+    soft = 128 + 200 * ndimage.gaussian_filter(detail, 2)
+    assert find_colour_blur(as_image(np.dstack([soft, soft, 250 + 4 * detail]))) is None
 
 
 @pytest.mark.slow
