@@ -18,6 +18,7 @@ from restoration.arrays.layout import Layout, as_float
 from restoration.arrays.missing import holds_no_data
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Plan
+from restoration.choose.planning import make_plan
 from restoration.choose.report import reported
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
@@ -44,7 +45,7 @@ from restoration.provenance.account import Account
 from restoration.provenance.checks import Figures, of_tiles
 from restoration.provenance.record import Saving
 from restoration.provenance.repeat import with_account
-from restoration.psf.kernel import no_blur
+from restoration.psf.kernel import Unknown, no_blur
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -89,7 +90,11 @@ class _Tasks:
             windows = [[max(tiling.cores_of(index), key=self._known_pixels)] for index in sampled]
             crops = [[self._observe(window)[2] for window in frame] for frame in windows]
         with naming_channel(request.subject.channel_of(frames[0])):
-            plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
+            if request.psf is Unknown.ANY and request.region is None and windows == [[images[frames[0]]]]:
+                # The image is seen whole, so it gets the plan of an untiled job, which may work at a reduced size.
+                plan = make_plan(crops[0][0], request).over(self._layout.spatial(windows[0][0]), self._layout.volume)
+            else:
+                plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
         return suited_to_faintest(plan, request, crops)
 
     def _known_pixels(self, window: Window) -> int:
@@ -186,11 +191,13 @@ def restore_in_tiles(job: Job, source: Source, request: Request, run: TaskRunner
                 record.clear()
                 plans = _make_plans(tasks, tiling, request, run)
                 stored = {**to_record(plans), "halos": tiles.planned_halos(layout, plans)}
+                stored["grid"] = tiles.planned_grid(plans)
                 is_capped = request.states_model and all(plan.bounds[1] <= 1 for plan in plans)
                 held = wanted_depth(like, job.dtype) if is_capped else roomy
                 _create_store(record.store, job, of_type(source.picture_for(held), held.dtype), tiling)
                 record.begin(identity, stored)
-            plans, tiling = from_record(stored, job), replace(tiling, halos=stored["halos"])
+            plans = from_record(stored, job)
+            tiling = replace(tiling, halos=stored["halos"], grid=stored.get("grid", 1))
             entries = _restore_remaining(tasks, tiling, request, plans, record, run)
         if job.identity()["input"] != identity["input"]:
             raise InputError(f"{job.path} changed while it was being restored; run again with --force")
@@ -222,7 +229,7 @@ def _restore_remaining(
     # The plan has the tile's own part of the blur, so the whole PSF field need not travel with every task.
     bare = replace(request, psf=no_blur(request.rank), like=None)
     items = (
-        (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
+        (number, tile, bare, tiles.plan_within(plans[tile.image], layout.spatial(tile.window), layout.volume))
         for number, tile in remaining
     )
     for _, entry in run(tasks.restore, items):

@@ -20,6 +20,7 @@ from restoration.choose.planning import make_plan_from_crops
 from restoration.choose.regions import plan_for_regions_from_crops
 from restoration.errors import InputError, naming_channel
 from restoration.learned.denoising import DENOISER_HALO
+from restoration.learned.fusion_network import CELL
 from restoration.learned.tiling import FUSION_HALO
 from restoration.pipeline import extent
 from restoration.pipeline.batch import check_image, observations
@@ -27,6 +28,7 @@ from restoration.provenance.checks import Excerpt, changing_part
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import LEAST_FINISHED_FIRST, Restoration
+from restoration.steps.frame import Reduced
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}  # Pixels, by the number of spatial axes.
 # The largest (depth, height, width) that each kind of estimated PSF can have.
@@ -39,6 +41,9 @@ _LONGEST_UNKNOWN = {
 }
 _MAPPED_PIXELS = 2**24  # A photo up to this size is seen whole once, so that a blur that varies can be found.
 _TV_REACH = 16  # Pixels beyond the blur's own reach over which TV still carries an edge's influence.
+# Under an estimated PSF, a tile's edge leaves echoes over this many of the PSF's widths. The second limit is in pixels
+# of the solve, and bounds a tile's memory.
+_ECHOES, _LONGEST_ECHO = 8, 448
 
 
 class Tile(NamedTuple):
@@ -70,10 +75,36 @@ def planned_halos(layout: Layout, plans: list[Plan]) -> list[int]:
     """Return the halos for the PSFs of these plans, wide enough for the networks that they use too."""
     plans = [one for plan in plans for one in plan.for_each_region]
     psfs = [part.psf for plan in plans for part in plan.components or [plan]]
-    least = FUSION_HALO if any(plan.action is Action.FUSE for plan in plans) else 0
+    fused = [plan for plan in plans if plan.action is Action.FUSE]
+    least = max((_reduction(plan) * FUSION_HALO for plan in fused), default=0)
     least = max(least, DENOISER_HALO if any(plan.denoising for plan in plans) else 0)
     least += max((step.context for plan in plans for step in plan.steps), default=0)
-    return [halo and max(halo, least) for halo in halos(layout, psfs)]
+    result = [halo and max(halo, least) for halo in halos(layout, psfs)]
+    for plan in fused:
+        sizes = np.max([part.psf.shape for part in plan.components], 0)
+        for axis, size in zip(layout.spatial_axes, sizes[-layout.rank :].tolist(), strict=True):
+            result[axis] = max(result[axis], _reduction(plan) * min(_ECHOES * size, _LONGEST_ECHO))
+    return result
+
+
+def planned_grid(plans: list[Plan]) -> int:
+    """Return the side in pixels of the coarsest cells that these plans work in. Fusion may halve the picture again."""
+    return max((2 * CELL * _reduction(plan) for plan in plans if plan.action is Action.FUSE), default=1)
+
+
+def _reduction(plan: Plan) -> int:
+    """Return the factor by which the plan reduces the picture before its components see it."""
+    return math.prod(step.factor for step in plan.steps if isinstance(step, Reduced))
+
+
+def plan_within(plan: Plan, window: Window, shape: Sequence[int]) -> Plan:
+    """Return the plan for a window of an image of that (depth, height, width), also if it works at a reduced size."""
+    if (factor := _reduction(plan)) == 1:
+        return plan.within(window, shape)
+    small = (window[0], *(slice(part.start // factor, math.ceil(part.stop / factor)) for part in window[1:]))
+    small_shape = (shape[0], *(math.ceil(size / factor) for size in shape[1:]))
+    components = tuple(component.within(small, small_shape) for component in plan.components)
+    return replace(replace(plan, components=()).within(window, shape), components=components)
 
 
 def default_side(layout: Layout, request: Request) -> int:
@@ -88,6 +119,7 @@ class Tiling:
     layout: Layout
     side: int
     halos: list[int]
+    grid: int = 1  # Windows are widened to multiples of this, so that networks see the whole image's cells in each.
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -112,13 +144,15 @@ class Tiling:
     def __getitem__(self, number: int) -> Tile:
         place, shape = [int(index) for index in np.unravel_index(number, self._counts)], self.layout.shape
         core = [slice(i * n, min((i + 1) * n, size)) for i, n, size in zip(place, self.chunks, shape, strict=True)]
-        window = [
-            slice(max(c.start - h, 0), min(c.stop + h, n)) for c, h, n in zip(core, self.halos, shape, strict=True)
-        ]
+        window = [*map(self._widened, core, self.halos, shape)]
         image = 0
         for axis in self.layout.batch_axes:
             image = image * shape[axis] + place[axis]
         return Tile(image, tuple(core), tuple(window))
+
+    def _widened(self, core: slice, halo: int, size: int) -> slice:
+        grid = self.grid if halo else 1
+        return slice(max((core.start - halo) // grid * grid, 0), min(math.ceil((core.stop + halo) / grid) * grid, size))
 
 
 def image_windows(layout: Layout) -> list[Window]:

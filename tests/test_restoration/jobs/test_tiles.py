@@ -14,16 +14,21 @@ import tifffile
 import torch
 import zarr
 from scipy import ndimage
+from skimage import data
 from support import LOPSIDED, blocks, photographed
 
 from restoration import deblur, psnr, restore, restore_file
+from restoration.choose.plan import Action
 from restoration.formats.reading import read_picture
 from restoration.jobs.journal import Journal
 from restoration.jobs.one import memory
 from restoration.jobs.tiled import file as tiled_job
+from restoration.jobs.tiled.tiles import plan_within
 from restoration.provenance.record import Record
 from restoration.psf.shapes import disk
+from restoration.steps.frame import Reduced
 from restoration.steps.halos import DarkHalos
+from restoration.steps.still import Spared
 
 TRUTH, Y = photographed((130, 150), sigma=0.02)
 PIXELS = np.rint(65535 * Y.clip(0, 1)).astype(np.uint16)
@@ -109,6 +114,25 @@ def test_the_step_against_halos_needs_only_its_context_wherever_a_window_starts(
     whole, part = lifted(step, photo)[:, *window], lifted(step.within(window), photo[:, *window])
     assert whole[..., core, core].max() > 0.05
     torch.testing.assert_close(part[..., core, core], whole[..., core, core])
+
+
+def test_a_reduced_plans_components_get_their_window_at_the_reduced_size():
+    plain = Record.from_json(deblur(Y, "disk:2", 0.01, max_iter=0).record).plans[0]
+    component = plain.with_step(Spared([[0.0, 1.0]], cell=8))
+    plan = replace(plain, action=Action.FUSE, steps=(Reduced(2),), components=(component,))
+    part = plan_within(plan, (slice(0, 1), slice(32, 130), slice(64, 150)), (1, 130, 150))
+    assert part.components[0].steps[-1].corner == [16, 32]
+
+
+@pytest.mark.slow
+def test_a_large_shaken_photo_comes_out_of_tiles_as_it_does_whole(tmp_path):
+    scene = ndimage.zoom(data.coffee()[..., 1].astype(float), 2.5)
+    noise = np.random.default_rng(0).normal(0, 1, scene.shape)
+    y = (ndimage.uniform_filter1d(scene, 71) + noise).clip(0, 255).round().astype(np.uint8)
+    np.save(tmp_path / "in.npy", y)
+    summary = restore_file(tmp_path / "in.npy", tmp_path / "out.npy", tile=500)
+    assert any(isinstance(step, Reduced) for step in Record.from_json(summary["record"]).plans[0].steps)
+    assert psnr(np.load(tmp_path / "out.npy") / 255, restore(y).image) > 45
 
 
 @pytest.mark.parametrize("version", [2, 3])
