@@ -16,6 +16,7 @@ from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.gain_predictor import GainPredictor
 from restoration.learned.network import CameraPrior, Prior
 from restoration.learned.weights import FOLDER, load_weights, save_weights, trained, weights_file
+from restoration.training.camera_prior_loss import camera_prior_loss
 from restoration.training.classifier_loss import classifier_loss
 from restoration.training.denoiser_loss import denoiser_loss
 from restoration.training.example_store import stored
@@ -23,7 +24,7 @@ from restoration.training.examples import make_example
 from restoration.training.fusion_loss import fusion_loss, restorations
 from restoration.training.gain_loss import gain_loss
 from restoration.training.loop import LossFunction, train
-from restoration.training.prior_loss import camera_prior_loss, prior_loss
+from restoration.training.prior_loss import prior_loss
 from restoration.training.scenes import Scenes
 from restoration.training.searches import outcomes_of_search
 from restoration.training.segmenter_loss import segmenter_loss

@@ -18,6 +18,7 @@ from restoration.noise.model import OPPONENT_COLOURS
 
 DEBLUR_STAGES, INPAINT_STAGES, DENOISE_STAGES = range(5), range(5, 8), range(8, 9)
 ESTIMATED_PSF_STAGES = (0, 2, 3, 4)  # The errors of an estimated PSF outweigh what the fifth stage would gain.
+LINEAR_VALUES_STAGES = (3, 3, 4)  # These follow a rough TV deconvolution of linear values.
 SIDE_MULTIPLE = 4  # Two halvings.
 
 _STAGES = DENOISE_STAGES.stop

@@ -21,6 +21,7 @@ from restoration.learned.network import (
     DENOISE_STAGES,
     ESTIMATED_PSF_STAGES,
     INPAINT_STAGES,
+    LINEAR_VALUES_STAGES,
     PRIORS,
     CameraPrior,
 )
@@ -53,8 +54,8 @@ class _Plan(NamedTuple):
 _DEBLUR_PLANS = {
     (False, False): _Plan((0, 1, 2, 3, 3, 4), (14, 10, 8, 5, 3, 3)),
     (False, True): _Plan((0, 1, 2, 3, 4), (7, 3, 2, 2, 2)),
-    (True, False): _Plan((3, 3, 4), (6, 6, 6), 64),
-    (True, True): _Plan((3, 3, 4), (3, 2, 2), 20),
+    (True, False): _Plan(LINEAR_VALUES_STAGES, (6, 6, 6), 64),
+    (True, True): _Plan(LINEAR_VALUES_STAGES, (3, 2, 2), 20),
 }
 # The first stages recover no fine detail, so a large image with a blur longer than this runs them at half size.
 _LONG_BLUR = 12  # Pixels.

@@ -59,5 +59,6 @@ class DarkHalos(Step):
         return max(self.radius // _CELLS, 2)
 
     def _enlarged(self, cells: Tensor, like: Tensor) -> Tensor:
-        window = (slice(start, start + size) for start, size in zip(self.corner, like.shape[2:], strict=True))
-        return functional.interpolate(cells, scale_factor=self._cell, mode="bilinear")[..., *window]
+        (top, left), (height, width) = self.corner, like.shape[2:]
+        enlarged = functional.interpolate(cells, scale_factor=self._cell, mode="bilinear")
+        return enlarged[..., top : top + height, left : left + width]

@@ -1,4 +1,4 @@
-"""The priors' training losses: denoising, deblurring and inpainting, each through all of its stages."""
+"""The prior's training loss: denoising, deblurring and inpainting, each through all of its stages."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,16 +10,11 @@ import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
-from restoration.blind.constants import KERNEL_ERROR
-from restoration.choose.photo.noise import VISIBLE_NOISE
-from restoration.learned.denoising import Denoising
 from restoration.learned.network import DEBLUR_STAGES, DENOISE_STAGES, ESTIMATED_PSF_STAGES, INPAINT_STAGES, Prior
-from restoration.noise.model import MIDDLE_FREQUENCY
-from restoration.training import camera, damage
+from restoration.training import damage
 from restoration.training.scenes import Scenes, log_uniform
 
-_SIDE = damage.SIDE + 1
-_FREQUENCIES = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE)).clip(1e-9)
+SIDE = damage.SIDE + 1
 _DENOISING_ONLY = 1500  # Steps. They are five times as cheap as the others, and teach the first features.
 _FINEST_ERROR = 0.004**2  # Errors below this are not worth chasing.
 _DRAWN_SHARE = 0.12  # Of the patches. They show text, codes and patterns.
@@ -34,14 +29,16 @@ class _Task(NamedTuple):
     share: float  # Of the steps.
 
 
-def _random_psf(rng: np.random.Generator) -> np.ndarray:
+def random_psf(rng: np.random.Generator) -> np.ndarray:
+    """Return a shake, a disk or a Gaussian."""
     kind = rng.random()
     if kind < 0.7:
         return damage.shake(rng, log_uniform(rng, 5, 45))
     return damage.disk(log_uniform(rng, 1.2, 10)) if kind < 0.85 else damage.gaussian(log_uniform(rng, 0.6, 3.5))
 
 
-def _spectrum(psf: np.ndarray) -> np.ndarray:
+def transfer_of(psf: np.ndarray) -> np.ndarray:
+    """Return the PSF's real FFT on the grid of a patch."""
     return fft.rfft2(fft.ifftshift(np.pad(psf, (1, 0))))
 
 
@@ -54,8 +51,9 @@ def _observe(rng: np.random.Generator, clean: np.ndarray, sigma: float) -> tuple
     return observed, sigma * math.exp(np.clip(rng.normal(0, 0.24), -0.5, 0.5))
 
 
-def _scene(rng: np.random.Generator, scenes: Scenes, colour: bool) -> np.ndarray:
-    patch = scenes.patch(rng, _SIDE, _DRAWN_SHARE) * np.float32(rng.uniform(0.8, 1.3))
+def scene_patch(rng: np.random.Generator, scenes: Scenes, colour: bool) -> np.ndarray:
+    """Return a sharp (channels, SIDE, SIDE) patch with a random exposure."""
+    patch = scenes.patch(rng, SIDE, _DRAWN_SHARE) * np.float32(rng.uniform(0.8, 1.3))
     return (patch if colour else patch.mean(0, keepdims=True)).clip(0, 1)
 
 
@@ -64,33 +62,16 @@ def _denoising_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
 
 
 def _deblurring_case(rng: np.random.Generator, truth: np.ndarray, wrong_share: float) -> tuple:
-    psf = _random_psf(rng)
+    psf = random_psf(rng)
     given = damage.misjudged(rng, psf) if rng.random() < wrong_share else psf
-    blurred, expected = (fft.irfft2(fft.rfft2(truth) * _spectrum(kernel)) for kernel in (psf, given))
+    blurred, expected = (fft.irfft2(fft.rfft2(truth) * transfer_of(kernel)) for kernel in (psf, given))
     observed, noise = _observe(rng, blurred, log_uniform(rng, 0.002, 0.04))
     noise = math.hypot(noise, 0.5 * (blurred - expected).std())
-    return truth, observed, noise, float(np.linalg.norm(given)), _spectrum(given)
-
-
-def _camera_case(rng: np.random.Generator, truth: np.ndarray, colour: bool) -> tuple:
-    """Return a blurred photo as `choose.photo.noise` hands it on, with the noise level that it reports."""
-    psf = damage.lens(rng, log_uniform(rng, 2, 10), damage.SIDE) if rng.random() < 0.2 else _random_psf(rng)
-    given, psf_error = (damage.misjudged(rng, psf), KERNEL_ERROR) if rng.random() < 0.6 else (psf, 0.0)
-    blurred = fft.irfft2(fft.rfft2(truth) * _spectrum(psf)).clip(0, 1)
-    noisy, noise_free = camera.take_photo(rng, blurred, log_uniform(rng, 100, 20_000))
-    observed = camera.stored(rng, noisy, camera.random_quality(rng, heavy_share=0.05))
-    power = np.abs(fft.rfft2((observed - noise_free).mean(0), norm="ortho")) ** 2
-    grain = math.sqrt(power[np.abs(np.log2(_FREQUENCIES / MIDDLE_FREQUENCY)) < 0.5].mean())
-    grain *= math.exp(np.clip(rng.normal(-0.1, 0.24), -0.6, 0.4))
-    if not colour:
-        truth, observed = truth.mean(0, keepdims=True), observed.mean(0, keepdims=True)
-    if grain * math.sqrt(len(observed)) > VISIBLE_NOISE:
-        observed = Denoising(0.0, 1.0).without_noise(torch.from_numpy(observed)[:, None], "auto")[:, 0].numpy()
-    return truth, observed, math.hypot(grain, psf_error, 0.002), float(np.linalg.norm(given)), _spectrum(given)
+    return truth, observed, noise, float(np.linalg.norm(given)), transfer_of(given)
 
 
 def _inpainting_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
-    field = ndimage.gaussian_filter(rng.standard_normal((_SIDE, _SIDE)), rng.choice([0, 0, 1, 3]))
+    field = ndimage.gaussian_filter(rng.standard_normal((SIDE, SIDE)), rng.choice([0, 0, 1, 3]))
     known = (np.abs(field) > np.quantile(np.abs(field), rng.uniform(0.05, 0.7))).astype(np.float32)[None]
     observed, noise = _observe(rng, truth, log_uniform(rng, 0.002, 0.1))
     weights, sums = (ndimage.gaussian_filter(part, (0, 0.7, 0.7), truncate=12) for part in (known, known * observed))
@@ -98,25 +79,35 @@ def _inpainting_case(rng: np.random.Generator, truth: np.ndarray) -> tuple:
     return truth, filled, noise, 1.0, known
 
 
-def _tensors(cases: list[tuple]) -> list[Tensor]:
+def stacked(cases: list[tuple]) -> list[Tensor]:
+    """Return each entry of the cases as a batch in single precision."""
     columns = [torch.from_numpy(np.array(column)) for column in zip(*cases, strict=True)]
     return [column.to(torch.complex64 if column.is_complex() else torch.float32) for column in columns]
 
 
+def data_step(y: Tensor, z: Tensor, blur: Tensor, penalty: Tensor) -> Tensor:
+    """Return the minimiser of ‖blur ∗ x − y‖² + penalty·‖x − z‖², which is exact because the blur is periodic."""
+    misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
+    return z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + penalty))
+
+
+def decibels(results: Tensor, truths: Tensor) -> Tensor:
+    """Return the mean of the results' squared errors in dB."""
+    return 10 * ((results - truths).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
+
+
 def _unrolled_error(prior: Prior, stages: Sequence[int], cases: list[tuple]) -> Tensor:
-    """Return the mean error in dB after these stages. Blurs are periodic, so the data step is exact."""
-    truth, y, noise, psf_norm, *extra = _tensors(cases)
+    """Return the mean error in dB after these stages."""
+    truth, y, noise, psf_norm, *extra = stacked(cases)
     z, is_colour = y, torch.full_like(noise, truth.shape[1] == 3)
     for number in stages:
         stage = prior.stage(number, noise, psf_norm, is_colour)
         if number in DEBLUR_STAGES:
-            blur = extra[0][:, None]
-            misfit = torch.fft.rfft2(y) - blur * torch.fft.rfft2(z)
-            x = z + torch.fft.irfft2(misfit * blur.conj() / (blur.abs().square() + stage.penalty))
+            x = data_step(y, z, extra[0][:, None], stage.penalty)
         else:
             x = z + extra[0] * (y - z) / (1 + stage.penalty) if number in INPAINT_STAGES else y
         z = prior(x, z, stage)
-    return 10 * ((z - truth).square().mean((1, 2, 3)) + _FINEST_ERROR).log10().mean()
+    return decibels(z, truth)
 
 
 _TASKS = {
@@ -132,12 +123,5 @@ def prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, step: int
     shares = [task.share for task in _TASKS.values()]
     name = "denoise" if step < _DENOISING_ONLY else str(rng.choice(list(_TASKS), p=shares))
     task, colour = _TASKS[name], rng.random() < 0.45
-    cases = [task.make_case(rng, _scene(rng, scenes, colour)) for _ in range(task.patches)]
+    cases = [task.make_case(rng, scene_patch(rng, scenes, colour)) for _ in range(task.patches)]
     return name, _unrolled_error(prior, task.stages, cases)
-
-
-def camera_prior_loss(prior: Prior, scenes: Scenes, rng: np.random.Generator, _step: int) -> tuple[str, Tensor]:
-    """Return the task's name, and the error of deblurring a fresh batch from the simulated camera."""
-    name, colour = str(rng.choice(["deblur", "deblur blind"])), rng.random() < 0.85
-    cases = [_camera_case(rng, _scene(rng, scenes, True), colour) for _ in range(_TASKS[name].patches)]
-    return name, _unrolled_error(prior, _TASKS[name].stages, cases)
