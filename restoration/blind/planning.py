@@ -10,6 +10,7 @@ from restoration.arrays.missing import any_missing
 from restoration.blind import messages, scoring, search, selection
 from restoration.blind.budget import MIN_SIDE
 from restoration.blind.comparison import compare
+from restoration.blind.constants import NOTICEABLE_AREA
 from restoration.blind.estimators import Round, linear_motion
 from restoration.blind.evidence.grey import luma
 from restoration.blind.evidence.noise import is_only_noise
@@ -88,7 +89,9 @@ def _fusion_of(components: list[Plan], plan: Plan, evidence: Evidence) -> Plan:
         steps=(*plan.steps, *evidence.steps),
         findings=(*plan.findings, *first.findings),
     )
-    return fusion.saying(messages.BACKGROUND_KEPT) if evidence.has_intentional_blur and first.psf.varies else fusion
+    blurs = evidence.map
+    keeps_defocus = evidence.has_intentional_blur and blurs.area(blurs.is_defocus & blurs.is_detected) > NOTICEABLE_AREA
+    return fusion.saying(messages.BACKGROUND_KEPT) if keeps_defocus and first.psf.varies else fusion
 
 
 def _denoising_if_it_gains(plan: Plan, evidence: Evidence) -> Plan:

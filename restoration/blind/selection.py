@@ -102,6 +102,11 @@ def is_hopeless(tuned: Tuned, earlier: Sequence[Tuned]) -> bool:
     return any(one.gain > tuned.gain + CONCLUSIVE_GAIN for one in earlier)
 
 
+def leading_kind(tuned: Sequence[Tuned]) -> Kind | None:
+    """Return the kind of the plan that gains most so far, or None if there is no plan."""
+    return max(tuned, key=lambda one: one.gain).hypothesis.kind if tuned else None
+
+
 def with_known_transfer(tuned: Sequence[Tuned]) -> Tuned | None:
     """Return the best plan if it gains so much that its transfer function must be the photo's."""
     return max((one for one in tuned if one.gain > CONCLUSIVE_GAIN / 2), key=lambda one: one.gain, default=None)

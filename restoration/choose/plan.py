@@ -3,6 +3,7 @@
 A plan is immutable, and its methods only derive other plans. `choose.problems` turns one into a solver's problem.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -16,6 +17,7 @@ from restoration.learned.fusion_network import Assessment
 from restoration.model.regularizers import regularizer_type
 from restoration.psf.kernel import Psf
 from restoration.steps.base import Step
+from restoration.steps.frame import Reduced
 
 
 class Action(Enum):
@@ -87,6 +89,11 @@ class Plan:
         return not regularizer_type(self.method.regularizer).has_objective
 
     @property
+    def reduction(self) -> int:
+        """Return the factor by which the plan's steps reduce the image before its components see it."""
+        return math.prod(step.factor for step in self.steps if isinstance(step, Reduced))
+
+    @property
     def for_each_region(self) -> "tuple[Plan, ...]":
         """Return the plan of each region, or only this plan if one serves the whole image."""
         return self.components if self.action is Action.BY_REGION else (self,)
@@ -111,7 +118,10 @@ class Plan:
         """Return the plan for a window of an image of that (depth, height, width)."""
         if self.action is Action.BY_REGION:
             return self
-        components = tuple(component.within(window, shape) for component in self.components)
+        factor = self.reduction
+        small = (window[0], *(slice(part.start // factor, math.ceil(part.stop / factor)) for part in window[1:]))
+        small_shape = (shape[0], *(math.ceil(size / factor) for size in shape[1:]))
+        components = tuple(component.within(small, small_shape) for component in self.components)
         steps = tuple(step.within(window) for step in self.steps)
         return replace(self, psf=self.psf.within(window, shape), steps=steps, components=components, hints=Hints())
 

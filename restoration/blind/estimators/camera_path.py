@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from restoration.blind import selection
 from restoration.blind.budget import OVERVIEW_PIXELS, TRIAL_SIDE
 from restoration.blind.constants import SLIGHT_BLUR
 from restoration.blind.estimators import camera_rotation
@@ -21,7 +22,7 @@ def applies(evidence: Evidence) -> bool:
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the PSF field of the fitted path, if the rotation that was fitted to edges is the best plan so far."""
-    if not scores.tuned or max(scores.tuned, key=lambda one: one.gain).hypothesis.kind is not Kind.ROTATION:
+    if selection.leading_kind(scores.tuned) is not Kind.ROTATION:
         return []
     start = camera_rotation.local_motion(scores)
     kernel, gamma = (start.psf.centred(), start.gamma) if start else (gaussian(SLIGHT_BLUR / 2), None)

@@ -229,7 +229,7 @@ def _restore_remaining(
     # The plan has the tile's own part of the blur, so the whole PSF field need not travel with every task.
     bare = replace(request, psf=no_blur(request.rank), like=None)
     items = (
-        (number, tile, bare, tiles.plan_within(plans[tile.image], layout.spatial(tile.window), layout.volume))
+        (number, tile, bare, plans[tile.image].within(layout.spatial(tile.window), layout.volume))
         for number, tile in remaining
     )
     for _, entry in run(tasks.restore, items):

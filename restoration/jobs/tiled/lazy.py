@@ -182,5 +182,5 @@ def _restore_block(
     firsts = (max(part.start - depth[axis], 0) for axis, part in enumerate(core))
     window = tuple(slice(first, first + size) for first, size in zip(firsts, block.shape, strict=True))
     observed = tiles.observe(block, None, layout, _device(request))
-    plan = tiles.plan_within(plan, layout.spatial(window), layout.volume)
+    plan = plan.within(layout.spatial(window), layout.volume)
     return _Solved(*tiles.restore_tile(observed, layout, tiles.Tile(0, core, window), request, plan))

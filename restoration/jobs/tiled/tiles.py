@@ -28,7 +28,6 @@ from restoration.provenance.checks import Excerpt, changing_part
 from restoration.psf.kernel import ChannelPsfs, Psf, Unknown
 from restoration.request import Request
 from restoration.result import LEAST_FINISHED_FIRST, Restoration
-from restoration.steps.frame import Reduced
 
 _DEFAULT_SIDE = {1: 1 << 20, 2: 1024, 3: 128}  # Pixels, by the number of spatial axes.
 # The largest (depth, height, width) that each kind of estimated PSF can have.
@@ -76,35 +75,20 @@ def planned_halos(layout: Layout, plans: list[Plan]) -> list[int]:
     plans = [one for plan in plans for one in plan.for_each_region]
     psfs = [part.psf for plan in plans for part in plan.components or [plan]]
     fused = [plan for plan in plans if plan.action is Action.FUSE]
-    least = max((_reduction(plan) * FUSION_HALO for plan in fused), default=0)
+    least = max((plan.reduction * FUSION_HALO for plan in fused), default=0)
     least = max(least, DENOISER_HALO if any(plan.denoising for plan in plans) else 0)
     least += max((step.context for plan in plans for step in plan.steps), default=0)
     result = [halo and max(halo, least) for halo in halos(layout, psfs)]
     for plan in fused:
         sizes = np.max([part.psf.shape for part in plan.components], 0)
         for axis, size in zip(layout.spatial_axes, sizes[-layout.rank :].tolist(), strict=True):
-            result[axis] = max(result[axis], _reduction(plan) * min(_ECHOES * size, _LONGEST_ECHO))
+            result[axis] = max(result[axis], plan.reduction * min(_ECHOES * size, _LONGEST_ECHO))
     return result
 
 
 def planned_grid(plans: list[Plan]) -> int:
     """Return the side in pixels of the coarsest cells that these plans work in. Fusion may halve the picture again."""
-    return max((2 * CELL * _reduction(plan) for plan in plans if plan.action is Action.FUSE), default=1)
-
-
-def _reduction(plan: Plan) -> int:
-    """Return the factor by which the plan reduces the picture before its components see it."""
-    return math.prod(step.factor for step in plan.steps if isinstance(step, Reduced))
-
-
-def plan_within(plan: Plan, window: Window, shape: Sequence[int]) -> Plan:
-    """Return the plan for a window of an image of that (depth, height, width), also if it works at a reduced size."""
-    if (factor := _reduction(plan)) == 1:
-        return plan.within(window, shape)
-    small = (window[0], *(slice(part.start // factor, math.ceil(part.stop / factor)) for part in window[1:]))
-    small_shape = (shape[0], *(math.ceil(size / factor) for size in shape[1:]))
-    components = tuple(component.within(small, small_shape) for component in plan.components)
-    return replace(replace(plan, components=()).within(window, shape), components=components)
+    return max((2 * CELL * plan.reduction for plan in plans if plan.action is Action.FUSE), default=1)
 
 
 def default_side(layout: Layout, request: Request) -> int:

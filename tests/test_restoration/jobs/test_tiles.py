@@ -23,7 +23,6 @@ from restoration.formats.reading import read_picture
 from restoration.jobs.journal import Journal
 from restoration.jobs.one import memory
 from restoration.jobs.tiled import file as tiled_job
-from restoration.jobs.tiled.tiles import plan_within
 from restoration.provenance.record import Record
 from restoration.psf.shapes import disk
 from restoration.steps.frame import Reduced
@@ -120,7 +119,7 @@ def test_a_reduced_plans_components_get_their_window_at_the_reduced_size():
     plain = Record.from_json(deblur(Y, "disk:2", 0.01, max_iter=0).record).plans[0]
     component = plain.with_step(Spared([[0.0, 1.0]], cell=8))
     plan = replace(plain, action=Action.FUSE, steps=(Reduced(2),), components=(component,))
-    part = plan_within(plan, (slice(0, 1), slice(32, 130), slice(64, 150)), (1, 130, 150))
+    part = plan.within((slice(0, 1), slice(32, 130), slice(64, 150)), (1, 130, 150))
     assert part.components[0].steps[-1].corner == [16, 32]
 
 
