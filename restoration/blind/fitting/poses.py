@@ -42,47 +42,46 @@ class Poses(NamedTuple):
         """Return the extent, in pixels, of the kernel at the pivot."""
         return extent(self.weights.sum(0))
 
-    def _shifts(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
-        """Return the matrix that maps the chosen poses' weights to the kernels at these places."""
+    def _kernel_matrix(self, chosen: np.ndarray, places: Array) -> sparse.csc_array:
+        """Return the (places × side × side, chosen poses) matrix that maps poses' weights to flattened kernels.
+
+        `chosen` is a mask with the shape of `weights`, and `places` is (places, 2).
+        """
         roll, *shift = np.nonzero(chosen)
-        ends = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * shifts_per_radian(places)
-        corners, shares = np.divmod(ends.clip(0, self.side - 1.001), 1)
-        # A shift between pixels is shared by the four nearest.
-        first = ((np.arange(len(places)) * self.side + corners[..., 0]) * self.side + corners[..., 1]).astype(np.int32)
-        down, right = (np.stack([1 - share, share], -1) for share in np.moveaxis(shares.astype(np.float32), -1, 0))
-        entries = down[..., None] * right[..., None, :]
-        rows = first[..., None] + np.array([0, 1, self.side, self.side + 1], np.int32)
-        starts = np.arange(len(roll) + 1, dtype=np.int32) * 4 * len(places)
-        return sparse.csc_array((entries.ravel(), rows.ravel(), starts), (len(places) * self.side**2, len(roll)))
+        points = np.stack(shift, 1)[:, None] + self.rolls[roll, None, None] * shifts_per_radian(places)
+        return _bilinear_matrix(points, self.side)
 
     def kernels(self, places: Array) -> Array:
         """Return the (places, side, side) kernels at these places."""
         used = self.weights > 0
-        return (self._shifts(used, places) @ self.weights[used]).reshape(-1, self.side, self.side)
+        return (self._kernel_matrix(used, places) @ self.weights[used]).reshape(-1, self.side, self.side)
 
     def fitted(self, places: Array, autos: Array, descents: Array, faint: float = _FAINT) -> "Poses":
         """Return the poses after one Newton step that keeps their weights non-negative.
 
-        At each place, `descents` is the negative gradient of the misfit by the kernel, and the Hessian is the
-        convolution with `autos`, the autocorrelation of the sharp gradients.
+        At each place, the (side, side) `descents` are the negative gradient of the misfit by the kernel. Its Hessian is
+        the convolution with the (2 side − 1, 2 side − 1) `autos`, the autocorrelation of the sharp gradients.
+
+        With A for that convolution and K for the matrix from weights to kernels, the step from the weights w₀ minimises
+        ½ wᵀKᵀ(A + ridge)Kw − wᵀKᵀ(AKw₀ + descents). Only the poses near those in use are free.
         """
         side, grid, autos = self.side, fft.next_fast_len(2 * self.side - 1, True), autos.astype(np.float32)
         chosen = ndimage.binary_dilation(self.weights > 0, touching(3), GROWTH)
-        shifts, start = self._shifts(chosen, places), self.weights[chosen].astype(np.float32)
+        to_kernels, start = self._kernel_matrix(chosen, places), self.weights[chosen].astype(np.float32)
         centred = np.roll(np.pad(autos, ((0, 0), *[(0, grid - autos.shape[1])] * 2)), (1 - side,) * 2, (1, 2))
         power, ridges = fft.rfft2(centred).real, _RIDGE * autos[:, side - 1, side - 1, None, None]
 
-        def curvature(weights: Array, by: Array) -> Array:
-            # Transforming one axis at a time skips the rows that are only padding.
-            spectra = fft.fft(fft.rfft((shifts @ weights).reshape(-1, side, side), grid), grid, axis=1)
-            rows = fft.ifft(by * spectra, axis=1, overwrite_x=True)[:, :side]
-            return shifts.T @ fft.irfft(rows, grid)[..., :side].ravel()
+        def hessian_times(weights: Array, gains: Array) -> Array:
+            """Return KᵀAKw, where A has these gains. Transforming one axis at a time skips the rows of padding."""
+            spectra = fft.fft(fft.rfft((to_kernels @ weights).reshape(-1, side, side), grid), grid, axis=1)
+            rows = fft.ifft(gains * spectra, axis=1, overwrite_x=True)[:, :side]
+            return to_kernels.T @ fft.irfft(rows, grid)[..., :side].ravel()
 
-        target, power = curvature(start, power) + shifts.T @ descents.ravel(), power + ridges
+        target, power_with_ridge = hessian_times(start, power) + to_kernels.T @ descents.ravel(), power + ridges
 
         def misfit(weights: Array) -> tuple[float, Array]:
-            pushed = curvature(weights.astype(np.float32), power).astype(float)
-            return weights @ (pushed / 2 - target), pushed - target
+            product = hessian_times(weights.astype(np.float32), power_with_ridge).astype(float)
+            return weights @ (product / 2 - target), product - target
 
         options = {"maxfun": _EVALUATIONS, "ftol": 0, "gtol": 0, "maxcor": 5}
         weights = optimize.minimize(
@@ -97,14 +96,14 @@ class Poses(NamedTuple):
 
         The new grid has room for the path to grow.
         """
-        used = np.argwhere(self.weights)
-        most = min(1.2 * np.abs(self.rolls[used[:, 0]]).max() + ROOM / corner, _MAX_ROLL)
-        reach = ratio * np.abs(used[:, 1:] - self.side // 2).max() + ROOM + 0.7 * most * corner
-        rolls = np.linspace(-most, most, 2 * math.ceil(most * corner / _ROLL_STEP) + 1)
-        width = max(rolls[1] - rolls[0], np.abs(np.diff(self.rolls)).max(initial=0))
-        shares = np.maximum(1 - np.abs(rolls[:, None] - self.rolls.clip(-most, most)) / width, 0)
+        used = np.argwhere(self.weights)  # (poses, 3): the indices of the roll, the row and the column.
+        # The roll may grow by a fifth, and by a further `ROOM` pixels at the corner.
+        max_roll = min(1.2 * np.abs(self.rolls[used[:, 0]]).max() + ROOM / corner, _MAX_ROLL)
+        rolls = np.linspace(-max_roll, max_roll, 2 * math.ceil(max_roll * corner / _ROLL_STEP) + 1)
+        # A roll shifts the corner of a square picture diagonally, so 1/√2 ≈ 0.7 of that shift lies along each axis.
+        reach = ratio * np.abs(used[:, 1:] - self.side // 2).max() + ROOM + 0.7 * max_roll * corner
         weights = [scale_kernel(one, ratio, 2 * math.ceil(reach) + 1) for one in self.weights]
-        return Poses(_cleaned(np.tensordot(shares / shares.sum(0), weights, 1)), rolls)
+        return Poses(_cleaned(np.tensordot(_roll_shares(self.rolls, rolls), weights, 1)), rolls)
 
     def centred(self) -> "Poses":
         """Return the poses without their mean roll and shift, so that the result lines up with the photo."""
@@ -138,9 +137,37 @@ def poses_of_line(motion: Array, roll: float) -> Poses:
     return Poses(down[:, :, None] * right[:, None, :], roll * times)
 
 
+def _bilinear_matrix(points: Array, side: int) -> sparse.csc_array:
+    """Return the matrix that shares each pose's weight among the four pixels around its point in each place's kernel.
+
+    `points` holds (poses, places, 2) rows and columns in a square of that side. Those outside it move to its rim.
+    The matrix has a column for each pose, and a row for each entry of the flattened (places, side, side) kernels.
+    """
+    poses, places, _ = points.shape
+    pixels, fractions = np.divmod(points.clip(0, side - 1.001), 1)  # The next row and column must exist too.
+    down, right = (np.stack([1 - one, one], -1) for one in np.moveaxis(fractions.astype(np.float32), -1, 0))
+    shares = down[..., None] * right[..., None, :]  # (poses, places, 2, 2)
+    top_left = ((np.arange(places) * side + pixels[..., 0]) * side + pixels[..., 1]).astype(np.int32)
+    rows = top_left[..., None] + np.array([0, 1, side, side + 1], np.int32)  # (poses, places, 4)
+    # The entries are already in the order of the columns, and each column has as many, so nothing needs sorting.
+    column_starts = np.arange(poses + 1, dtype=np.int32) * 4 * places
+    return sparse.csc_array((shares.ravel(), rows.ravel(), column_starts), (places * side**2, poses))
+
+
+def _roll_shares(old: Array, new: Array) -> Array:
+    """Return the (new, old) matrix that shares each old angle's weight among the new angles near it.
+
+    The shares fall linearly over one step of the coarser grid, so that a finer new grid is left with no gaps.
+    """
+    step = max(new[1] - new[0], np.abs(np.diff(old)).max(initial=0))
+    shares = np.maximum(1 - np.abs(new[:, None] - old.clip(new[0], new[-1])) / step, 0)
+    return shares / shares.sum(0)
+
+
 def _cleaned(weights: Array, faint: float = _FAINT) -> Array:
     """Return the weights of at most `_MAX_POSES`, without faint ones and small islands, with a sum of 1."""
     smooth = ndimage.gaussian_filter(weights, (0.7, 0.5, 0.5), mode="constant")
+    # The mean of the weights, each weighted by itself, is the weight of a typical pose.
     labels, _ = ndimage.label(smooth > faint * (smooth**2).sum() / smooth.sum(), touching(3))
     masses = np.bincount(labels.ravel(), weights.ravel())
     masses[0] = 0
