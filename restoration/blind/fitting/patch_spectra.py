@@ -60,6 +60,7 @@ def patches_of(image: GreyImage, pivot: Array) -> Patches:
     gains /= floored_sigma(image.values) * np.linalg.norm(gains, axis=(1, 2), keepdims=True)
     gradients *= gains[:, None]
     energy = np.square(gradients).sum(1) + TINY
+    # A patch shows the kernel at the centroid of its gradients' energy.
     centres = corners + np.tensordot(energy, np.indices((SIDE, SIDE)).T, ((2, 1), (0, 1))) / energy.sum((1, 2))[:, None]
     order = np.argsort(-np.median(contrast, (1, 2)))
     return Patches(fft.rfft2(gradients[order]), tangents_at(centres[order] - pivot, plane.shape))
@@ -91,72 +92,110 @@ def spread_after_deblurring(patches: Patches, paths: Array) -> Array:
     down, right = _waves(paths, patches.tangents, (np.arange(-SIDE // 2, SIDE // 2), np.arange(SIDE // 2 + 1)))
     transfers = fft.ifftshift(down @ right.mT, 2)[:, :, None]
     sharp = np.square(fft.irfft2(patches.spectra * transfers.conj() / (np.abs(transfers) ** 2 + 0.02))).sum(2)
+    # The mean of the gradients' lengths over their root mean square is the lower, the sparser they are.
     return np.log(np.sqrt(sharp).mean((2, 3)) / np.sqrt(sharp.mean((2, 3)) + TINY) + TINY).mean(1)
 
 
-class _Model(NamedTuple):
-    """The spectra of each patch under each path, in units of the noise's power."""
+def _scene_basis(radius: Array, angle: Array, is_used: np.ndarray) -> Array:
+    """Return an orthonormal (frequencies, terms) basis for a scene's log power. It is 0 at the unused frequencies.
 
-    scenes: Array
-    power: Array  # Of the blurred scene and the noise together.
-    slopes: Array  # The cost's derivatives by that power.
-    envelopes: Array  # The terms of the blurred scene's smooth part, which hardly changes when the path does.
+    It spans a quadratic in the log of the frequency's radius, and the first even harmonics of its angle.
+    """
+    harmonics = (wave(2 * k * angle) for k in range(1, _HARMONICS + 1) for wave in (np.cos, np.sin))
+    terms = np.stack([*(np.log(radius + ~is_used) ** k for k in range(3)), *harmonics], 1)
+    return np.linalg.qr(terms * is_used[:, None])[0].astype(np.float32)
+
+
+class _Model(NamedTuple):
+    """The fitted spectra, in units of the noise's power. The first three are (paths, patches, frequencies) arrays."""
+
+    scenes: Array  # S, the power of the sharp scene.
+    expected: Array  # M, the power of the blurred scene and the noise together.
+    by_expected: Array  # The derivative of each frequency's cost by M. It is 0 at the unused frequencies.
+    envelopes: Array  # (paths, patches, terms). See `PathCost`.
 
 
 class PathCost:
-    """Whittle's negative log-likelihood of the patches under each of a batch of paths, in nats per frequency."""
+    """Whittle's negative log-likelihood of the patches under each of a batch of paths, in nats per frequency.
+
+    The cost is the mean over patches and frequencies of log M + P / M, where the ratio counts less beyond `_OUTLIER`.
+    P is the observed power and M = S B + 1 is the expected one, both in units of the noise's power. S is the scene's
+    power. B is the power |H|² of the path's transfer function, mixed between neighbouring frequencies by the taper.
+
+    S is fitted anew for each path, by way of its *envelope*: the coefficients of log(S B) in `_scene_basis`. The photo
+    fixes that smooth part of the blurred scene, so an envelope hardly changes when the path does, unlike S itself.
+    """
 
     def __init__(self, patches: Patches, max_frequency: float) -> None:
         """Prepare for the frequencies up to that many cycles per pixel."""
         reach, self._tangents = round(max_frequency * SIDE), patches.tangents
+        # The frequencies are a flattened (rows, columns) half plane, of which only a ring is used.
         rows, columns = np.arange(-reach, reach + 1), np.arange(reach + 1)
         down, right = (2 * np.pi / SIDE * one.ravel() for one in np.meshgrid(rows, columns, indexing="ij"))
         radius, angle = np.hypot(down, right), np.arctan2(down, right)
         is_used = (radius > 2 * np.pi / SIDE) & (radius <= 2 * np.pi * max_frequency)
+        self._is_used, self._basis = is_used.astype(np.float32), _scene_basis(radius, angle, is_used)
+
+        # This is the power of white noise's gradients. Adding 1 where it is unused avoids a division by zero.
         noise = (4 * (np.sin(down / 2) ** 2 + np.sin(right / 2) ** 2) + ~is_used).astype(np.float32)
-        self._power = (np.abs(patches.spectra[:, :, rows][..., columns]) ** 2).sum(1).reshape(-1, len(noise)) / noise
-        self._whitening, self._is_used = -np.log(noise), is_used.astype(np.float32)
-        waves = (wave(2 * k * angle) for k in range(1, _HARMONICS + 1) for wave in (np.cos, np.sin))
-        terms = np.stack([*(np.log(radius + ~is_used) ** k for k in range(3)), *waves], 1)
-        self._scene_terms = np.linalg.qr(terms * is_used[:, None])[0].astype(np.float32)
+        power = (np.abs(patches.spectra[:, :, rows][..., columns]) ** 2).sum(1).reshape(-1, len(noise))
+        self._observed, self._log_whitening = power / noise, -np.log(noise)  # P is (patches, frequencies).
+        self._first_envelopes = np.log(self._observed + TINY) @ self._basis
+
         # The taper mixes each frequency with its neighbours, so the transfer function is needed one step further out.
+        # Along each axis, an (n, n + 2) matrix does the mixing and drops that rim.
         self._cycles = np.arange(-reach - 1, reach + 2), np.arange(-1, reach + 2)
         self._mixing = [_LEAKS[np.abs(one[1:-1, None] - one).clip(max=2)] for one in self._cycles]
-        self._envelopes = np.log(self._power + TINY) @ self._scene_terms
 
     def support(self, paths: Array, leakage: float) -> Array:
         """Return each path's log-likelihood ratio against no blur.
 
         `leakage` is added to each kernel's power. It fills the zeros, which smooths the cost.
         """
-        down, right = _waves(np.concatenate([0 * paths[:1], paths]), self._tangents, self._cycles)
-        model = self._fitted(down @ right.mT, leakage, None).power
-        ratios = self._power / model
+        no_blur = 0 * paths[:1]
+        down, right = _waves(np.concatenate([no_blur, paths]), self._tangents, self._cycles)
+        expected = self._fitted(down @ right.mT, leakage, None).expected
+        ratios = self._observed / expected
         misfits = np.minimum(ratios, _OUTLIER) + _OUTLIER * np.log(np.maximum(ratios / _OUTLIER, 1))
-        costs = np.average(np.log(model) + misfits, 2, self._is_used).mean(1)
+        costs = np.average(np.log(expected) + misfits, 2, self._is_used).mean(1)
         return costs[0] - costs[1:]
 
     def gradient(self, paths: Array, leakage: float, envelopes: Array | None) -> tuple[Array, Array]:
-        """Return the cost's gradient by the poses, and the envelopes to pass to the next call. See `_Model`."""
+        """Return the cost's (paths, instants, 3) gradient by the poses, and the envelopes to pass to the next call.
+
+        At u cycles down and v to the right, H = Σₜ downₜ(u) rightₜ(v), where downₜ(u) ∝ exp(−2πi u yₜ / SIDE) and yₜ is
+        the downward shift that pose t causes in the patch. So
+
+            ∂cost/∂yₜ = (4π / SIDE) Σᵤᵥ u ∂cost/∂|H|² Im(conj(H) downₜ(u) rightₜ(v)),
+
+        and likewise with v for the shift to the right. The scenes count as fixed, since they are at the cost's minimum.
+        """
         down, right = _waves(paths, self._tangents, self._cycles)
-        transfers, (rows, columns) = down @ right.mT, self._mixing
+        transfers, (mix_rows, mix_columns) = down @ right.mT, self._mixing
         model = self._fitted(transfers, leakage, envelopes)
-        by_blur = model.slopes * model.scenes * (4 * np.pi / SIDE / float(self._is_used.sum()) / len(self._power))
-        pulls = transfers.conj() * (rows.T @ by_blur.reshape(*by_blur.shape[:2], len(rows), -1) @ columns)
-        by_down = self._cycles[0].astype(np.float32) @ (down * (pulls @ right)).imag
-        by_right = self._cycles[1].astype(np.float32) @ (right * (pulls.mT @ down)).imag
+        factor = 4 * np.pi / SIDE / float(self._is_used.sum()) / len(self._observed)  # The cost is a mean.
+        by_blur = (model.by_expected * model.scenes * factor).reshape(*transfers.shape[:2], len(mix_rows), -1)
+        by_transfer = transfers.conj() * (mix_rows.T @ by_blur @ mix_columns)  # (paths, patches, u, v)
+        # These three are (paths, patches, instants).
+        by_down = self._cycles[0].astype(np.float32) @ (down * (by_transfer @ right)).imag
+        by_right = self._cycles[1].astype(np.float32) @ (right * (by_transfer.mT @ down)).imag
         by_roll = by_down * self._tangents[:, :1] + by_right * self._tangents[:, 1:]
         return np.stack([by_down, by_right, by_roll], -1).sum(1), model.envelopes
 
     def _fitted(self, transfers: Array, leakage: float, envelopes: Array | None) -> _Model:
-        """Return the model under these transfer functions. Envelopes that are given need only one more step."""
+        """Return the model whose scenes best explain the patches under these (paths, patches, u, v) transfer functions.
+
+        The envelopes are fitted by gradient descent. Those that are given, from a similar path, need only one step.
+        """
         mixed = self._mixing[0] @ np.abs(transfers) ** 2 @ self._mixing[1].T
-        blurs = mixed.reshape(*mixed.shape[:2], -1) + float(leakage)
-        smooth_blurs = (np.log(blurs) + self._whitening) @ self._scene_terms
-        steps, envelopes = (8, self._envelopes) if envelopes is None else (1, envelopes)
+        blurs = mixed.reshape(*mixed.shape[:2], -1) + float(leakage)  # B is (paths, patches, frequencies).
+        # An envelope includes the smooth parts of the blur and of the whitening, which are taken out to get the scene.
+        blur_envelopes = (np.log(blurs) + self._log_whitening) @ self._basis
+        steps, envelopes = (8, self._first_envelopes) if envelopes is None else (1, envelopes)
         for _ in range(steps):
-            scenes = np.exp((envelopes - smooth_blurs) @ self._scene_terms.T + self._whitening)
-            power = scenes * blurs + 1
-            slopes = (1 - np.minimum(self._power / power, _OUTLIER)) * self._is_used / power
-            envelopes = envelopes - (slopes * (power - 1)) @ self._scene_terms
-        return _Model(scenes, power, slopes, envelopes)
+            scenes = np.exp((envelopes - blur_envelopes) @ self._basis.T + self._log_whitening)
+            expected = scenes * blurs + 1
+            by_expected = (1 - np.minimum(self._observed / expected, _OUTLIER)) * self._is_used / expected
+            # In an orthonormal basis the Fisher information is at most 1, so the step needs no scaling.
+            envelopes = envelopes - (by_expected * (expected - 1)) @ self._basis
+        return _Model(scenes, expected, by_expected, envelopes)

@@ -135,7 +135,7 @@ def shortest_order(poses: Array) -> np.ndarray:
     """Return the order in which a short line visits the poses. No reversal of any part of it makes it shorter."""
     distances = np.pad(spatial.distance_matrix(poses, poses), (0, 1))  # The extra place is both ends of the line.
     tour = np.arange(-1, len(poses) + 1)
-    while True:
+    while True:  # This is 2-opt: each pass reverses the part whose reversal saves most.
         before, after = tour[:-1], tour[1:]
         links = distances[before, after]
         savings = np.triu(links[:, None] + links - distances[before][:, before] - distances[after][:, after], 2)
