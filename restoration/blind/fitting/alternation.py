@@ -142,17 +142,18 @@ def _nonnegative_solution(auto: Array, cross: Array, start: Array, backend: str)
     side = len(start)
     auto = auto.astype(np.float32)
     auto[side - 1, side - 1] *= 1 + _RIDGE
-    kernel, ahead, descended = (start.astype(np.float32) for _ in range(3))
-    source, target = (torch.from_numpy(one)[None, None] for one in (ahead, descended))
+    kernel, ahead, filtered = (start.astype(np.float32) for _ in range(3))
+    source, target = (torch.from_numpy(one)[None, None] for one in (ahead, filtered))  # They share memory.
     grid = 1, *(fast_length(len(auto)),) * 2
     fourier = select_backend(backend if backend == "torch" else "auto", source).image.fourier(grid, source)
     spectrum = fourier.spectrum(on_grid(auto[None], (0, side - 1, side - 1), grid, source))
     if not (largest := spectrum.abs().max().item()) > 0:
         return start
-    descent, pull = 1 - spectrum / largest, (cross / largest).astype(np.float32)
+    # A gradient step is k + (cross − auto ∗ k) / largest, which is a filter of k plus a constant.
+    step_gains, offset = 1 - spectrum / largest, (cross / largest).astype(np.float32)
     for step in range(MAX_ITERATIONS):
-        fourier.filter(source, descent, target)
-        kernel, before = np.maximum(descended + pull, 0), kernel
+        fourier.filter(source, step_gains, target)
+        kernel, before = np.maximum(filtered + offset, 0), kernel
         ahead[:] = kernel + step / (step + 3) * (kernel - before)
     return kernel.astype(np.float64) if kernel.sum() > 0 else start
 

@@ -42,13 +42,14 @@ def fit_aperture(radius: float, image: GreyImage) -> Array:
     power, shape = PowerCost(part, patch, floored_sigma(part.values)), np.zeros(len(_SPREADS))
 
     def cost(trial: Array) -> tuple[float, Array]:
+        """Return the negative log posterior and its gradient. Each parameter's prior is a standard normal."""
         kernel = aperture(radius, trial, side)
-        by_patch, by_kernel = downloaded(*power.terms(uploaded(kernel, part.values)))
-        slopes = [(aperture(radius, trial + step, side) - kernel) / 1e-3 for step in 1e-3 * np.eye(len(trial))]
-        gradient = np.tensordot(slopes, by_kernel, 2)
-        return float(by_patch.sum(dtype=np.float64) / _OVERCOUNT + trial @ trial / 2), gradient / _OVERCOUNT + trial
+        patch_costs, by_kernel = downloaded(*power.terms(uploaded(kernel, part.values)))
+        jacobian = [(aperture(radius, trial + step, side) - kernel) / 1e-3 for step in 1e-3 * np.eye(len(trial))]
+        misfit, gradient = patch_costs.sum(dtype=np.float64), np.tensordot(jacobian, by_kernel, 2)
+        return float(misfit / _OVERCOUNT + trial @ trial / 2), gradient / _OVERCOUNT + trial
 
     for _ in range(2 * REFINEMENT_ROUNDS):
-        power.fit_scenes(uploaded(aperture(radius, shape, side), part.values), REFINEMENT_ROUNDS)
+        power.fit_scenes(uploaded(aperture(radius, shape, side), part.values), steps=REFINEMENT_ROUNDS)
         shape = optimize.minimize(cost, shape, jac=True, bounds=[(-2, 2)] * len(shape), options={"maxfun": 5}).x
     return aperture(radius, shape, side)

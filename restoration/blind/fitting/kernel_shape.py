@@ -74,6 +74,7 @@ def cleaned(kernel: Array, is_one_path: bool, speck: float = SPECK) -> Array:
     With `is_one_path`, weak islands that lie far from the path are removed too.
     """
     ordered = np.sort(kernel, None)[::-1]
+    # The typical entry is the median by mass of those above 3% of the peak.
     typical = ordered[np.searchsorted(ordered.cumsum(), ordered[ordered > 0.03 * ordered[0]].sum() / 2)]
     kernel = np.where(kernel > FAINT * typical, kernel, 0)
     kernel = _without_islands(kernel, kernel, speck)

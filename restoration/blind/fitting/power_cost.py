@@ -24,7 +24,14 @@ _OUTLIER = 7.0  # Ratio. A power counts as at most this multiple of its expectat
 
 
 class PowerCost:
-    """The cost of a kernel on tapered patches of `side` pixels. Call `fit_scenes` and `terms` in turn."""
+    """The cost of a kernel on tapered patches of `side` pixels. Call `fit_scenes` and `terms` in turn.
+
+    The cost is Σ (log M + P / M), where P is the observed power, and the expected one is M = scenes × passed + noise.
+    These are (patches, frequencies) tensors. The scenes are (levels @ tents) × exp(steepness @ decays), where
+
+    - the (patches, directions) levels are interpolated between directions by the (directions, frequencies) tents, and
+    - the (patches, 2) steepness weights the (2, frequencies) decays, which are a power law and a Gaussian.
+    """
 
     def __init__(self, image: GreyImage, side: int, noise: float) -> None:
         grey = image.values
@@ -60,30 +67,40 @@ class PowerCost:
         shares = self._noise / expected
         return ((shares * self._powers / expected).sum(1, keepdim=True) + 1) / (shares.sum(1, keepdim=True) + 1)
 
-    def fit_scenes(self, kernel: Tensor, rounds: int) -> None:
-        """Fit each patch's levels and noise by multiplicative steps, and its decay by Fisher scoring."""
-        passed, ties = self._passed(torch.fft.rfft2(kernel, self._grid)), _SHARED_DECAY * kernel.new_ones(2).diag()
-        for _ in range(rounds):
-            shape = passed * (self._steepness @ self._decays).exp_()
-            expected = (self._levels @ self._tents).mul_(shape).add_(self._noise)
-            shares = shape / expected
-            seen, predicted = (shares * self._powers / expected) @ self._tents.T, shares @ self._tents.T
-            self._levels *= (seen + TINY) / (predicted + TINY)
-            self._levels.clamp_(min=TINY)
-
-            signal = (self._levels @ self._tents).mul_(shape)
+    def fit_scenes(self, kernel: Tensor, steps: int) -> None:
+        """Fit each patch's levels, noise and decay in turn, that many times, with the kernel held fixed."""
+        passed = self._passed(torch.fft.rfft2(kernel, self._grid))
+        prior_precision = _SHARED_DECAY * kernel.new_ones(2).diag()
+        for _ in range(steps):
+            falloff = passed * (self._steepness @ self._decays).exp_()
+            self._update_levels(falloff)
+            signal = (self._levels @ self._tents).mul_(falloff)
             self._noise = self._noise * self._noise_factors(signal)
-            expected = signal + self._noise
-            shares, surplus = signal / expected, (self._powers / expected).clamp_(max=_OUTLIER) - 1
-            weights = shares.square()
-            # Centring the decay terms on their weighted means lets them change without upsetting the levels.
-            means = weights @ self._decays.T / (weights.sum(1, keepdim=True) + TINY)
-            centred = self._decays - means[..., None]
-            pull = (centred * (shares * surplus)[:, None]).sum(2) - (self._steepness - self._steepness.mean(0)) @ ties
-            change = torch.linalg.solve_ex((centred * weights[:, None]) @ centred.mT + ties, pull).result
-            self._steepness += change
-            self._levels *= (change * means).sum(1, keepdim=True).neg_().exp_()
+            self._update_decay(signal, prior_precision)
         self._scenes = (self._levels @ self._tents).mul_((self._steepness @ self._decays).exp_())
+
+    def _update_levels(self, falloff: Tensor) -> None:
+        """Improve the levels by a multiplicative step. `falloff` is the decay times the power that the blur passes."""
+        expected = (self._levels @ self._tents).mul_(falloff).add_(self._noise)
+        shares = falloff / expected
+        seen, predicted = (shares * self._powers / expected) @ self._tents.T, shares @ self._tents.T
+        self._levels *= (seen + TINY) / (predicted + TINY)
+        self._levels.clamp_(min=TINY)
+
+    def _update_decay(self, signal: Tensor, prior_precision: Tensor) -> None:
+        """Improve the steepness by a step of Fisher scoring. `signal` is the blurred scene's power."""
+        expected = signal + self._noise
+        shares, surplus = signal / expected, (self._powers / expected).clamp_(max=_OUTLIER) - 1
+        weights = shares.square()
+        # Centring the decay terms on their weighted means lets them change without upsetting the levels.
+        means = weights @ self._decays.T / (weights.sum(1, keepdim=True) + TINY)
+        centred = self._decays - means[..., None]  # (patches, 2, frequencies)
+        deviations = self._steepness - self._steepness.mean(0)
+        score = (centred * (shares * surplus)[:, None]).sum(2) - deviations @ prior_precision
+        information = (centred * weights[:, None]) @ centred.mT + prior_precision
+        change = torch.linalg.solve_ex(information, score).result
+        self._steepness += change
+        self._levels *= (change * means).sum(1, keepdim=True).neg_().exp_()
 
     def terms(self, kernel: Tensor) -> tuple[Tensor, Tensor]:
         """Return each patch's negative log-likelihood under the fitted scenes, and their sum's gradient."""

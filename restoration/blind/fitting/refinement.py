@@ -22,11 +22,13 @@ from restoration.blind.fitting.power_cost import PowerCost
 from restoration.kernels.interface import fast_length
 from restoration.psf.shapes import Array
 
-REFINEMENT_ROUNDS = 4  # Count. Each refits the scenes' spectra and then the kernel. The kernel moves little after that.
+# Count, for two nested loops: the rounds that each refit the scenes' spectra and then the kernel, and the steps of each
+# such fit of the scenes. The kernel moves little after that many rounds. `fit_aperture` sizes both its loops by it too.
+REFINEMENT_ROUNDS = 4
 _EVALUATIONS = 15  # Evaluations of the cost in one round. More would be wasted on scenes that are about to change.
 _PHASE_WEIGHT = 4.0  # Weight of one pixel's gradient, relative to one frequency's power, which it is less noisy than.
 _PENALTY_WEIGHT = 0.2  # Weight of the kernel's roughness and of its broad drift, neither of which the data show well.
-_SPECK = 0.003  # Fraction of the kernel's sum. It is low because a long shake's faint parts fall into many islands.
+_MIN_ISLAND = 0.003  # Fraction of the kernel's sum. It is low, as a long shake's faint parts fall into many islands.
 _MIN_PATCH = 64  # Pixels. A smaller patch has too few frequencies for the levels of its scene.
 _FIRST_STEP = 0.01  # Fraction of the kernel's sum. L-BFGS would otherwise move all of the weight in its first step.
 _RESTORED_EDGES = 0.075  # Fraction of the pixels for each orientation. A restoration has many reliable edges.
@@ -45,7 +47,7 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
     It is returned unchanged if the picture is too small for patches of four times its length, or for one cell of the
     phase cost beside it.
     """
-    kernel = squared(start, 2 * GROWTH)
+    kernel = squared(start, room=2 * GROWTH)
     part = most_textured_part(image, len(kernel))
     patch = patch_side(kernel, len(kernel))
     if min(part.values.shape) < max(patch, len(kernel) + CELL):
@@ -56,9 +58,9 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
     for done in range(rounds):
         progress.advance("refining the blur", done, rounds)
         weights = uploaded(kernel, part.values)
-        power.fit_scenes(weights, REFINEMENT_ROUNDS * (1 if done else 2))  # The first fit starts from nothing.
+        power.fit_scenes(weights, steps=REFINEMENT_ROUNDS * (1 if done else 2))  # The first fit starts from nothing.
         phase.fix_gains(weights)
-        kernel = cleaned(_minimised(kernel, first, power, phase, part.values), is_one_path=False, speck=_SPECK)
+        kernel = cleaned(_minimised(kernel, first, power, phase, part.values), is_one_path=False, speck=_MIN_ISLAND)
     return kernel
 
 
@@ -75,34 +77,41 @@ def most_textured_part(image: GreyImage, kernel_side: int) -> GreyImage:
 
 
 def _penalty(kernel: Array, first: Array) -> tuple[float, Array]:
-    """Return the penalty on the kernel's roughness and on its broad change from the first kernel, and its gradient."""
+    """Return the penalty on the kernel's roughness and on its broad change from the first kernel, and its gradient.
+
+    With k for the kernel and d = k − first, it is proportional to ‖∇k‖² + dᵀGd / ‖first‖², where G is a Gaussian blur.
+    """
+    drift_sigma = GROWTH  # Pixels. A change counts as broad if it is wider than the support may grow in one fit.
     roughness = -ndimage.laplace(kernel, mode="constant")
-    drift = ndimage.gaussian_filter(kernel - first, GROWTH, mode="constant") / np.square(first).sum()
+    drift = ndimage.gaussian_filter(kernel - first, drift_sigma, mode="constant") / np.square(first).sum()
     value = (roughness * kernel + drift * (kernel - first)).sum()
     return _PENALTY_WEIGHT * value, 2 * _PENALTY_WEIGHT * (roughness + drift)
 
 
 def _minimised(kernel: Array, first: Array, power: PowerCost, phase: PhaseCost, like: Tensor) -> Array:
     """Return the kernel after some steps of L-BFGS-B on the entries near its support, which stay non-negative."""
-    is_free = ndimage.binary_dilation(kernel > SPECK * kernel.max(), touching(), GROWTH)
+    # Here `SPECK` is a fraction of the kernel's peak, not of its sum.
+    support = kernel > SPECK * kernel.max()
+    is_free = ndimage.binary_dilation(support, touching(), GROWTH)
     phase_weight = _PHASE_WEIGHT * power.count / like.numel()
 
-    def whole(free: Array) -> Array:
+    def kernel_of(free: Array) -> Array:
+        """Return the kernel whose free entries are in these proportions, with a sum of 1."""
         weights = np.zeros_like(kernel)
         weights[is_free] = free / (free.sum() or 1)
         return weights
 
     def cost(free: Array) -> tuple[float, Array]:
-        here = whole(free)
-        weights = uploaded(here, like)
-        penalty, by_penalty = _penalty(here, first)
-        (by_patch, by_power), (by_cell, by_phase) = power.terms(weights), phase.terms(weights)
-        *terms, gradient = downloaded(by_patch, by_cell, by_power.add(by_phase, alpha=phase_weight))
+        trial = kernel_of(free)
+        weights = uploaded(trial, like)
+        penalty, penalty_gradient = _penalty(trial, first)
+        (patch_costs, power_gradient), (cell_costs, phase_gradient) = power.terms(weights), phase.terms(weights)
+        *terms, gradient = downloaded(patch_costs, cell_costs, power_gradient.add(phase_gradient, alpha=phase_weight))
         power_cost, phase_cost = (one.sum(dtype=np.float64) for one in terms)
-        gradient = gradient + power.count * by_penalty
-        gradient = (gradient - (gradient * here).sum())[is_free]
-        return power_cost + phase_weight * phase_cost + power.count * penalty, gradient / (free.sum() or 1)
+        gradient = gradient + power.count * penalty_gradient
+        by_free = (gradient - (gradient * trial).sum())[is_free] / (free.sum() or 1)  # The chain rule for `kernel_of`.
+        return power_cost + phase_weight * phase_cost + power.count * penalty, by_free
 
     start, options = kernel[is_free] / _FIRST_STEP, {"maxfun": _EVALUATIONS}
     free = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(0), options=options).x
-    return whole(free) if np.isfinite(free).all() and free.any() else kernel
+    return kernel_of(free) if np.isfinite(free).all() and free.any() else kernel
