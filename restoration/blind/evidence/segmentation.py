@@ -77,7 +77,7 @@ class Segmentation:
 
 def segment_blur(plane: Tensor, known: Tensor, reduction: int) -> Segmentation:
     """Segment a (height, width) grey picture on [0, 1] at 1/reduction of its size. `known` is 0 where it is missing."""
-    small = functional.avg_pool2d(torch.stack([plane.float(), known])[:, None], reduction, ceil_mode=True)
+    small = torch.stack([functional.avg_pool2d(one[None], reduction, ceil_mode=True) for one in (plane, known)])
     small, known = functional.pad(small, (0, -small.shape[3] % CELL, 0, -small.shape[2] % CELL), "replicate").split(1)
     with torch.autocast(plane.device.type, enabled=False):
         probabilities = trained(BlurSegmenter, plane.device)(small)[0].softmax(0).cpu().numpy()
