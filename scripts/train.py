@@ -55,8 +55,8 @@ def _searches(scenes: Scenes, folder: Path, count: int) -> Any:
 # Each network depends only on those above it.
 RECIPES = {
     "denoiser": Recipe(Denoiser, denoiser_loss, 27_000),
-    "prior": Recipe(Prior, prior_loss, 12_000),
-    "camera_prior": Recipe(CameraPrior, camera_prior_loss, 900, parent=Prior, rate=0.4),
+    "prior": Recipe(Prior, prior_loss, 36_000),
+    "camera_prior": Recipe(CameraPrior, camera_prior_loss, 10_000, parent=Prior, rate=0.6),
     "blur_classifier": Recipe(BlurClassifier, classifier_loss, 18_800),
     "blur_segmenter": Recipe(BlurSegmenter, segmenter_loss, 27_600),
     "fusion_network": Recipe(FusionNetwork, fusion_loss, 99_500, _restorations),
