@@ -3,10 +3,10 @@
 import numpy as np
 
 from restoration.blind.constants import LARGE_AREA
-from restoration.blind.evidence.blur_classes import field_of_classes
+from restoration.blind.evidence.blur_classes import field_of_classes, likeliest
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.records import Hypothesis, Kind, Scores
-from restoration.learned.blur_classifier import SHARP
+from restoration.learned.blur_classifier import LINES, SHARP
 
 
 def applies(evidence: Evidence) -> bool:
@@ -25,7 +25,11 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     blurs, unwanted = evidence.map, evidence.unwanted_blur
     if scores.winner and scores.winner.kind is Kind.DEFOCUS and blurs.is_uniform_defocus:
         return []
-    field = field_of_classes(blurs.probabilities, np.where(unwanted, blurs.winners, SHARP), evidence.map_scale)
-    name = "motion blur" if (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2 else "defocus"
+    # The camera either moved or missed the focus, so a node that names the other fault has misread its window.
+    has_moved = (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2
+    probabilities = blurs.probabilities.copy()
+    probabilities[..., slice(LINES.stop, SHARP) if has_moved else LINES] = 0
+    field = field_of_classes(probabilities, np.where(unwanted, likeliest(probabilities), SHARP), evidence.map_scale)
+    name = "motion blur" if has_moved else "defocus"
     longest = blurs.reduction * np.quantile(blurs.lengths[unwanted], 0.95)
     return [Hypothesis(field, Kind.MAP, f"{name} that varies over the frame, of up to {longest:.0f} pixels")]

@@ -38,6 +38,11 @@ def pooled_with_similar(probabilities: Array) -> Array:
     return pooled
 
 
+def likeliest(probabilities: Array) -> np.ndarray:
+    """Return the most probable class, counting the probability of those much like it."""
+    return (pooled_with_similar(probabilities) * probabilities**0.1).argmax(-1)
+
+
 def class_lengths() -> Array:
     """Return how many pixels across each class's blur is."""
     others = 2 * classes.DISK_RADII, 4 * classes.GAUSSIAN_SIGMAS, [0, 2 * REACH]

@@ -14,7 +14,7 @@ from restoration import progress
 from restoration.arrays.transfers import uploaded
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
 from restoration.blind.constants import MOST_OF_AREA, NEARLY_WHOLE_AREA, NOTICEABLE_AREA, SMALL_AREA, TINY
-from restoration.blind.evidence.blur_classes import class_lengths, pooled_with_similar
+from restoration.blind.evidence.blur_classes import class_lengths, likeliest, pooled_with_similar
 from restoration.learned.blur_classifier import DISKS, LINES, REACH, SHARP, TOO_LONG, WINDOW, BlurClassifier
 from restoration.learned.weights import trained
 from restoration.psf.shapes import Array
@@ -60,7 +60,7 @@ class BlurMap:
     @cached_property
     def winners(self) -> np.ndarray:
         """Return each node's most probable class."""
-        return (pooled_with_similar(self.probabilities) * self.probabilities**0.1).argmax(-1)
+        return likeliest(self.probabilities)
 
     @cached_property
     def certainty(self) -> Array:

@@ -9,11 +9,17 @@ from skimage import data
 
 from restoration.learned.fusion_network import FusionNetwork
 from restoration.learned.gain_predictor import FEATURES, GainPredictor
+from restoration.model.light import SRGB
+from restoration.model.problem import Model, blur_problem
+from restoration.psf.kernel import normalised
+from restoration.solvers.data_step import DataStep
+from restoration.training import camera_prior_loss, damage
 from restoration.training.example_store import aligned, random_crop, stored
 from restoration.training.examples import make_example
 from restoration.training.fusion_loss import fusion_loss, restorations
 from restoration.training.gain_loss import gain_loss
 from restoration.training.loop import train
+from restoration.training.prior_loss import transfer_of
 from restoration.training.scenes import Scenes
 from restoration.training.searches import Outcomes, outcomes_of_search
 
@@ -29,6 +35,15 @@ def test_the_images_of_a_crop_line_up():
     for _ in range(20):
         double, single = random_crop(np.stack([image, 0 * image, 2 * image]), [2, 0], 24, rng)
         assert single.shape == (3, 24, 24) and torch.equal(double, 2 * single)
+
+
+def test_the_camera_prior_trains_through_the_data_step_that_the_solver_takes():
+    rng, psf, penalty = np.random.default_rng(0), damage.disk(3), torch.tensor(0.03)
+    y, z = torch.from_numpy(ndimage.gaussian_filter(rng.random((2, 1, 1, 64, 64), np.float32), (0, 0, 0, 1, 1)))
+    problem = blur_problem(y, Model(normalised(psf.astype(float)), "periodic", curve=SRGB), 1.0)
+    trained = camera_prior_loss._linear_data_step(y, z, torch.from_numpy(transfer_of(psf)), penalty)
+    assert (trained - z).abs().max() > 0.1
+    torch.testing.assert_close(trained, DataStep(problem)(z, penalty, 6), atol=1e-3, rtol=0)
 
 
 def test_the_gain_predictor_learns_a_known_rule(tmp_path):
