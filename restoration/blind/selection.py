@@ -102,9 +102,10 @@ def is_hopeless(tuned: Tuned, earlier: Sequence[Tuned]) -> bool:
     return any(one.gain > tuned.gain + CONCLUSIVE_GAIN for one in earlier)
 
 
-def leading_kind(tuned: Sequence[Tuned]) -> Kind | None:
-    """Return the kind of the plan that gains most so far, or None if there is no plan."""
-    return max(tuned, key=lambda one: one.gain).hypothesis.kind if tuned else None
+def may_be_rotation(tuned: Sequence[Tuned]) -> bool:
+    """Return whether the best plan so far is a camera rotation, or none gains enough to be used."""
+    best = max(tuned, key=lambda one: one.gain, default=None)
+    return best is None or best.gain < _LEAST_GAIN or best.hypothesis.kind is Kind.ROTATION
 
 
 def with_known_transfer(tuned: Sequence[Tuned]) -> Tuned | None:

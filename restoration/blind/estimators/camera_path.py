@@ -10,7 +10,7 @@ from restoration.blind.evidence.grey import grey_under, resized
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.patch_spectra import SIDE
 from restoration.blind.fitting.path import fit_path
-from restoration.blind.records import Hypothesis, Kind, Scores
+from restoration.blind.records import Hypothesis, Scores
 from restoration.psf.measured import resample_psf
 from restoration.psf.shapes import gaussian
 
@@ -21,8 +21,8 @@ def applies(evidence: Evidence) -> bool:
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
-    """Return the PSF field of the fitted path, if the rotation that was fitted to edges is the best plan so far."""
-    if selection.leading_kind(scores.tuned) is not Kind.ROTATION:
+    """Return the PSF field of the fitted path, if there is motion that no other kind of blur has explained."""
+    if not camera_rotation.shows_motion(evidence, scores) or not selection.may_be_rotation(scores.tuned):
         return []
     start = camera_rotation.local_motion(scores)
     kernel, gamma = (start.psf.centred(), start.gamma) if start else (gaussian(SLIGHT_BLUR / 2), None)

@@ -41,7 +41,7 @@ def applies(evidence: Evidence) -> bool:
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     """Return the PSF field of the fitted camera poses, if there is a sign of motion and the fit finds a rotation."""
-    if not _shows_motion(evidence, scores):
+    if not shows_motion(evidence, scores):
         return []
     start = local_motion(scores)
     local, gamma = (start.psf, start.gamma) if start else (None, None)
@@ -53,7 +53,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     return [] if field is None else [rotation_hypothesis(evidence, field, gamma)]
 
 
-def _shows_motion(evidence: Evidence, scores: Scores) -> bool:
+def shows_motion(evidence: Evidence, scores: Scores) -> bool:
     """Return whether the blur map finds straight motion in a large area, or the shake may be curved.
 
     A curved shake fits none of the map's classes, so an inconclusive map counts as a sign of it.
