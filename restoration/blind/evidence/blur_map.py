@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy import ndimage, optimize
 from torch import Tensor
 from torch.nn import functional
 
@@ -124,6 +124,22 @@ class BlurMap:
             return False
         short, long = np.quantile(self.lengths[self.is_defocus & (self.known > TINY)], (0.15, 0.85))
         return bool(long < _SAME_SIZE * short + _SIZE_ERROR)
+
+    @property
+    def is_tilted_plane(self) -> bool:
+        """Return whether the blur grows in proportion to the distance from one line, as it does on a flat subject."""
+        down, across = (
+            one.ravel() for one in np.meshgrid(*(np.linspace(-1, 1, n) for n in self.known.shape), indexing="ij")
+        )
+        weights, lengths = np.sqrt(self.structure / self.structure.sum()).ravel(), self.lengths.ravel()
+
+        def misfits(plane: Array) -> Array:
+            return weights * (np.abs(plane[0] + plane[1] * down + plane[2] * across) - lengths)
+
+        starts = (
+            np.eye(3) * lengths.mean() + TINY
+        )  # The line in focus may lie outside the frame, or cross it either way.
+        return any(np.linalg.norm(optimize.least_squares(misfits, start).fun) < _SIZE_ERROR for start in starts)
 
 
 def map_blur(plane: Tensor, known: Tensor) -> BlurMap:

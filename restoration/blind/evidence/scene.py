@@ -146,13 +146,13 @@ class Evidence:
     def has_intentional_blur(self) -> bool:
         """Return whether there is defocus beside a sharp subject.
 
-        No blur in a user's region is intentional, nor is a defocus that varies over a document, as on a tilted page.
+        No blur in a user's region is intentional, nor is the defocus of a tilted page.
         """
         blurs = self.map
         if self.request.region is not None or not blurs.is_defocus.any() or self.has_motion_throughout:
             return False
         has_subject = blurs.has_sharp_windows or self.segmentation.sharp_share > _SMALLEST_SUBJECT
-        return has_subject and (self.text is None or blurs.is_uniform_defocus)
+        return has_subject and (self.text is None or blurs.is_uniform_defocus or not blurs.is_tilted_plane)
 
     @cached_property
     def unwanted_blur(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from skimage import data
 from restoration.blind.estimators import local_map
 from restoration.blind.evidence import blur_map
 from restoration.blind.records import Scores
-from restoration.learned.blur_classifier import MOTIONS
+from restoration.learned.blur_classifier import CLASS_COUNT, DISK_RADII, DISKS, MOTIONS, SHARP
 from restoration.psf.shapes import covariance, disk
 from restoration.training.examples import evidence_of
 
@@ -26,6 +26,18 @@ def test_a_large_photo_is_mapped_in_full_only_if_it_is_blurred(monkeypatch, leng
     blurs = blur_map.map_blur(torch.tensor(plane).float(), torch.ones(512, 512))
     assert blurs.reduction == 1 and blurs.winners.shape == ((8, 8) if length == 1 else (10, 10))
     assert np.median(blurs.lengths) == pytest.approx(length - (length == 1), abs=1)
+
+
+@pytest.mark.parametrize("focus", [-0.2, 0.5, "subject"])
+def test_a_tilted_plane_is_told_from_a_subject_before_a_background(focus):
+    down, across = np.meshgrid(np.linspace(0, 1, 8), np.linspace(0, 1, 11), indexing="ij")
+    radii = (
+        6.0 * (np.hypot(down - 0.5, across - 0.5) > 0.3) if focus == "subject" else 6 * abs(down + across / 4 - focus)
+    )
+    winners = np.where(radii < 1.5, SHARP, DISKS.start + abs(radii[..., None] - DISK_RADII).argmin(-1))
+    ones = np.ones(winners.shape)
+    blurs = blur_map.BlurMap(1, torch.zeros(1, 1), np.eye(CLASS_COUNT)[winners] + 1e-9, 0 * ones, ones, ones)
+    assert blurs.is_tilted_plane == (focus != "subject")
 
 
 def test_windows_that_read_motion_in_a_defocused_photo_get_a_round_kernel():
