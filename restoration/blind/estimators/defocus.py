@@ -13,6 +13,7 @@ from restoration.blind.fitting.spectral import fit_disk
 from restoration.blind.records import Hypothesis, Kind, Scores, Transfer
 from restoration.blind.settings.transfer import transfers_to_fit
 from restoration.learned.blur_classifier import DISK_RADII, DISKS, GAUSSIAN_SIGMAS, GAUSSIANS
+from restoration.psf.kernel import Psf
 from restoration.psf.shapes import Array, disk, gaussian
 
 _WORTH_A_TRIAL = 0.15  # Fraction of the probability of defocus. A shape with less is not tried, to save time.
@@ -37,7 +38,9 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
         transfers = transfers_to_fit(evidence.plan, evidence.request)
         found += [_real_aperture(evidence, radius, gamma) for gamma in transfers if gamma is not None]
         description = f"defocus (disk:{evidence.reduction * radius:g})"
-        found.append(Hypothesis(estimated_psf(disk(radius)), Kind.DEFOCUS, description))
+        has_ideal_rings = evidence.spectrum.support(ideal := disk(radius)) > 0
+        psf = estimated_psf(ideal) if has_ideal_rings else _with_flaws(ideal, radius)
+        found.append(Hypothesis(psf, Kind.DEFOCUS, description))
     if probabilities[GAUSSIANS].sum() > least:
         sigma = _LENS_SHARE * evidence.map_scale * typical_size(probabilities, GAUSSIANS, GAUSSIAN_SIGMAS)
         description = f"the blur of a soft lens (gaussian:{evidence.reduction * sigma:.3g})"
@@ -47,10 +50,15 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
 
 def _real_aperture(evidence: Evidence, radius: float, gamma: str | float) -> Hypothesis:
     """Return the aperture near that radius that fits the linear values, which are what a real lens blurs."""
-    psf = estimated_psf(fit_aperture(radius, evidence.grey_under(gamma)))
-    psf = replace(psf, error=psf.error * max(radius / _WELL_FITTED, 1))
+    psf = _with_flaws(fit_aperture(radius, evidence.grey_under(gamma)), radius)
     description = f"defocus of about {2 * evidence.reduction * radius:.0f} pixels across"
     return Hypothesis(psf, Kind.DEFOCUS, description, gamma=gamma, transfer=Transfer.KEEP)
+
+
+def _with_flaws(kernel: Array, radius: float) -> Psf:
+    """Return the PSF with the error that the flaws of a real aperture of that radius cause."""
+    psf = estimated_psf(kernel)
+    return replace(psf, error=psf.error * max(radius / _WELL_FITTED, 1))
 
 
 def typical_size(probabilities: Array, kind: slice, sizes: Array) -> float:
