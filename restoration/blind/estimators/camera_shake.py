@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from restoration.blind import selection
 from restoration.blind.constants import COLLAPSED
 from restoration.blind.evidence.blur_map import CERTAIN
 from restoration.blind.evidence.scene import Evidence
@@ -69,7 +70,9 @@ def refine(evidence: Evidence, start: Hypothesis) -> Hypothesis | None:
 def _fitted_to_edges(evidence: Evidence, shake: Hypothesis, kernel: Array) -> Array:
     """Return the kernel fitted again to the edges of its own restoration, in the shake's kind of values."""
     part, kernel = informative_part(evidence.grey_under(shake.gamma), len(kernel)), squared(kernel)
-    restored = restore_plane(evidence, part.values, replace(estimated_psf(kernel), error=shake.psf.error))
+    # A long kernel is further off, and the fit would take the ringing of a weak prior for edges.
+    error = shake.psf.error * (2 if selection.is_long(shake) else 1)
+    restored = restore_plane(evidence, part.values, replace(estimated_psf(kernel), error=error))
     return fitted_to_restoration(kernel, part, restored, evidence.request.backend)
 
 
