@@ -68,10 +68,20 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         sigma=method.sigma,
         contrast=method.contrast,
         prior_version=method.prior_version,
-        has_camera_noise=plan.sensor.grain > _ROUNDING_NOISE * method.contrast,
+        has_camera_noise=_needs_camera_prior(plan),
         curve=term.curve,
         white=None if term.white is None else like.new_tensor(converted(term.white), device="cpu").item(),
     )
+
+
+def _needs_camera_prior(plan: Plan) -> bool:
+    """Return whether there is a camera's grain, which dominates the noise level or comes with a blur of linear values.
+
+    The camera prior expects large errors, so otherwise it gives a softer result than the plain one.
+    """
+    sensor, method = plan.sensor, plan.method
+    has_grain = sensor.grain > _ROUNDING_NOISE * method.contrast
+    return has_grain and (sensor.gamma is not None or sensor.grain > method.sigma / 2)
 
 
 def build_problem(plan: Plan, steps: AppliedSteps, request: Request) -> Problem:
