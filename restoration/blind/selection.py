@@ -116,13 +116,13 @@ def with_known_transfer(tuned: Sequence[Tuned]) -> Tuned | None:
 def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
     """Return the plans that are worth a comparison, which gain at least half as much as the best.
 
-    A kernel for encoded values that is conclusive and has no competitor is trusted above the fusion network, whose
-    correction would only soften its result. A kernel for linear values is never that exact.
+    A kernel for encoded values that has no competitor, and is conclusive or plain in the spectrum, is trusted above the
+    fusion network, whose correction would only soften its result. A kernel for linear values is never that exact.
     """
     kept = _in_the_running(tuned)
     if (
         len(kept) == 1
-        and (only := kept[0]).gain > CONCLUSIVE_GAIN
+        and ((only := kept[0]).gain > CONCLUSIVE_GAIN or only.hypothesis.support > _CONVINCING_SUPPORT)
         and not (only.plan.psf.varies or only.hypothesis.gamma)
     ):
         return [replace(only, plan=only.plan.with_method(logit_bias=2.0))]
@@ -138,10 +138,14 @@ def _supersedes(better: Tuned, worse: Tuned) -> bool:
     """Return whether two plans are fits of one blur, of which the worse would only spoil the better in a blend.
 
     That holds for two plans of the same kind. It also holds for a uniform kernel beside a camera rotation that the
-    spectrum clearly supports, because the kernel then only approximates that rotation.
+    spectrum clearly supports, because the kernel then only approximates that rotation. If the spectrum clearly
+    supports the kernel instead, a field for the whole frame is a rougher fit of it, and must lead by the margin.
     """
     blur, other = better.hypothesis, worse.hypothesis
-    is_clear_rotation = blur.kind is Kind.ROTATION and blur.support > max(_CONVINCING_SUPPORT, other.support)
+    is_clearer = blur.support > max(_CONVINCING_SUPPORT, other.support)
+    if is_clearer and not blur.psf.varies and other.psf.varies and other.kind is not Kind.OBJECT:
+        return better.gain > worse.gain - MARGIN
+    is_clear_rotation = blur.kind is Kind.ROTATION and is_clearer
     return better.gain > worse.gain and (blur.kind is other.kind or (is_clear_rotation and not other.psf.varies))
 
 

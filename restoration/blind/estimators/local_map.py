@@ -25,10 +25,9 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     blurs, unwanted = evidence.map, evidence.unwanted_blur
     if scores.winner and scores.winner.kind is Kind.DEFOCUS and blurs.is_uniform_defocus:
         return []
-    # The camera either moved or missed the focus, so a node that names the other fault has misread its window.
-    has_moved = (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2
-    probabilities = blurs.probabilities.copy()
-    probabilities[..., slice(LINES.stop, SHARP) if has_moved else LINES] = 0
+    has_moved, probabilities = (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2, blurs.probabilities.copy()
+    if not has_moved:  # A motion that curves can look round, but a line in a defocused photo is a misreading.
+        probabilities[..., LINES] = 0
     field = field_of_classes(probabilities, np.where(unwanted, likeliest(probabilities), SHARP), evidence.map_scale)
     name = "motion blur" if has_moved else "defocus"
     longest = blurs.reduction * np.quantile(blurs.lengths[unwanted], 0.95)
