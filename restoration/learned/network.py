@@ -17,7 +17,7 @@ from restoration.learned.layers import Convolution, Fusable, Residual, folded, t
 from restoration.noise.model import OPPONENT_COLOURS
 
 DEBLUR_STAGES, INPAINT_STAGES, DENOISE_STAGES = range(5), range(5, 8), range(8, 9)
-ESTIMATED_PSF_STAGES = (0, 2, 3, 4)  # The errors of an estimated PSF outweigh what the fifth stage would gain.
+ESTIMATED_PSF_STAGES = (0, 2, 3, 4)  # Stage 1 is skipped, as the errors of an estimated PSF outweigh its gain.
 LINEAR_VALUES_STAGES = (3, 3, 4)  # These follow a rough TV deconvolution of linear values.
 SIDE_MULTIPLE = 4  # Two halvings.
 

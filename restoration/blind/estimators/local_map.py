@@ -25,10 +25,13 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     blurs, unwanted = evidence.map, evidence.unwanted_blur
     if scores.winner and scores.winner.kind is Kind.DEFOCUS and blurs.is_uniform_defocus:
         return []
-    has_moved, probabilities = (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2, blurs.probabilities.copy()
+    has_moved = (blurs.is_motion & unwanted).sum() >= unwanted.sum() / 2
+    probabilities, winners = blurs.probabilities, blurs.winners
     if not has_moved:  # A motion that curves can look round, but a line in a defocused photo is a misreading.
+        probabilities = probabilities.copy()
         probabilities[..., LINES] = 0
-    field = field_of_classes(probabilities, np.where(unwanted, likeliest(probabilities), SHARP), evidence.map_scale)
+        winners = likeliest(probabilities)
+    field = field_of_classes(probabilities, np.where(unwanted, winners, SHARP), evidence.map_scale)
     name = "motion blur" if has_moved else "defocus"
     longest = blurs.reduction * np.quantile(blurs.lengths[unwanted], 0.95)
     return [Hypothesis(field, Kind.MAP, f"{name} that varies over the frame, of up to {longest:.0f} pixels")]

@@ -63,8 +63,8 @@ def field_of_classes(probabilities: Array, winners: np.ndarray, scale: float) ->
 def _mean_kernel(probabilities: Array, winner: int, scale: float) -> Array:
     """Return the mean of the likely kernels near the winner. Its spectrum has shallower zeros, so it rings less."""
     weights = probabilities * _likeness_to(winner)
-    likeliest = np.argsort(-weights)[:_AVERAGED_CLASSES]
-    chosen = [index for index in likeliest if weights[index] > 0.05 * weights.max()] or [winner]
+    heaviest = np.argsort(-weights)[:_AVERAGED_CLASSES]
+    chosen = [index for index in heaviest if weights[index] > 0.05 * weights.max()] or [winner]
     kernels = [_kernel_of_class(index, scale) for index in chosen]
     side = max(map(len, kernels))
     pairs = zip(chosen, kernels, strict=True)

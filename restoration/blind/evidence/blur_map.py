@@ -136,9 +136,8 @@ class BlurMap:
         def misfits(plane: Array) -> Array:
             return weights * (np.abs(plane[0] + plane[1] * down + plane[2] * across) - lengths)
 
-        starts = (
-            np.eye(3) * lengths.mean() + TINY
-        )  # The line in focus may lie outside the frame, or cross it either way.
+        # The line in focus may lie outside the frame, or run across it or down it. Each case gets its own start.
+        starts = np.eye(3) * lengths.mean() + TINY
         return any(np.linalg.norm(optimize.least_squares(misfits, start).fun) < _SIZE_ERROR for start in starts)
 
 
