@@ -18,7 +18,6 @@ from restoration.arrays.layout import Layout, as_float
 from restoration.arrays.missing import holds_no_data
 from restoration.choose.measurement.time_lapse import suited_to_faintest
 from restoration.choose.plan import Plan
-from restoration.choose.planning import make_plan
 from restoration.choose.report import reported
 from restoration.choose.shared.box import enclosing
 from restoration.choose.shared.sample import data_bounds
@@ -45,7 +44,7 @@ from restoration.provenance.account import Account
 from restoration.provenance.checks import Figures, of_tiles
 from restoration.provenance.record import Saving
 from restoration.provenance.repeat import with_account
-from restoration.psf.kernel import Unknown, no_blur
+from restoration.psf.kernel import no_blur
 from restoration.request import Request
 from restoration.result import Restoration
 
@@ -90,11 +89,7 @@ class _Tasks:
             windows = [[max(tiling.cores_of(index), key=self._known_pixels)] for index in sampled]
             crops = [[self._observe(window)[2] for window in frame] for frame in windows]
         with naming_channel(request.subject.channel_of(frames[0])):
-            if request.psf is Unknown.ANY and request.region is None and windows == [[images[frames[0]]]]:
-                # The image is seen whole, so it gets the plan of an untiled job, which may work at a reduced size.
-                plan = make_plan(crops[0][0], request).over(self._layout.spatial(windows[0][0]), self._layout.volume)
-            else:
-                plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
+            plan = tiles.plan_from_samples(sum(crops, []), sum(windows, []), self._layout, request)
         return suited_to_faintest(plan, request, crops)
 
     def _known_pixels(self, window: Window) -> int:

@@ -16,7 +16,7 @@ from restoration import progress
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, candidate_windows, relative_to
 from restoration.arrays.layout import Layout
 from restoration.choose.plan import Action, Plan
-from restoration.choose.planning import make_plan_from_crops
+from restoration.choose.planning import make_plan, make_plan_from_crops
 from restoration.choose.regions import plan_for_regions_from_crops
 from restoration.errors import InputError, naming_channel
 from restoration.learned.denoising import DENOISER_HALO
@@ -183,6 +183,10 @@ def plan_from_samples(crops: list[Tensor], windows: list[Window], layout: Layout
     """Return the plan for a whole image, from its crops at those windows of the array."""
     if not request.needs_samples:  # The one pixel that was read only gives the type, and may well be a missing one.
         crops = [crop.nan_to_num(0.0) for crop in crops]
+    is_whole = len(crops) == 1 and crops[0].shape[1:] == layout.volume
+    if is_whole and request.psf is Unknown.ANY and request.region is None:
+        # The image gets the plan of an untiled job, which may work at a reduced size.
+        return make_plan(crops[0], request).over(layout.spatial(windows[0]), layout.volume)
     by_region = request.region is not None and isinstance(request.psf, Unknown)
     make = plan_for_regions_from_crops if by_region else make_plan_from_crops
     return make(crops, [*map(layout.spatial, windows)], layout.volume, request)

@@ -131,7 +131,9 @@ def test_a_large_shaken_photo_comes_out_of_tiles_as_it_does_whole(tmp_path):
     np.save(tmp_path / "in.npy", y)
     summary = restore_file(tmp_path / "in.npy", tmp_path / "out.npy", tile=500)
     assert any(isinstance(step, Reduced) for step in Record.from_json(summary["record"]).plans[0].steps)
-    assert psnr(np.load(tmp_path / "out.npy") / 255, restore(y).image) > 45
+    whole = restore(y).image
+    assert psnr(np.load(tmp_path / "out.npy") / 255, whole) > 45
+    assert psnr(restore(da.from_array(y, 500)).image.compute(scheduler="synchronous"), whole) > 45
 
 
 @pytest.mark.parametrize("version", [2, 3])
