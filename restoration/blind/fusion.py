@@ -17,7 +17,7 @@ from restoration.blind.budget import budget_for
 from restoration.blind.constants import BRIGHT
 from restoration.choose.plan import Plan
 from restoration.choose.shared.camera import PHOTO_WHITE
-from restoration.learned.fusion_network import FUSION_NETWORKS, Assessment, blend_weights
+from restoration.learned.fusion_network import Assessment, FusionNetwork, blend_weights
 from restoration.learned.tiling import apply_fusion_network
 from restoration.learned.weights import trained
 
@@ -33,7 +33,7 @@ def _by_network(photo: Tensor, restored: Tensor, plan: Plan, white: float, backe
     gains in PSNR stays at the reduced size.
     """
     photo = _filled_from(restored, photo)
-    network = trained(FUSION_NETWORKS[plan.method.fusion_version], photo.device, backend)
+    network = trained(FusionNetwork, photo.device, backend, plan.method.fusion_version)
     if reduction == 1:
         return apply_fusion_network(network, photo, restored, white)
     small_photo, small = (functional.avg_pool2d(image, reduction, ceil_mode=True) for image in (photo, restored))

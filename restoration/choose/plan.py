@@ -44,8 +44,9 @@ class Method(NamedTuple):
     accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
     logit_bias: float = 0.0  # Added to the fusion network's logits if the PSF is known to be right.
     balances_haze: bool = False  # See `Model`.
-    fusion_version: int = 1  # See `FUSION_VERSION`.
-    prior_version: int = 1  # See `PRIOR_VERSION`.
+    # The versions of the networks' weights. A stored plan that names none has the first. See `weights_file`.
+    fusion_version: int = 1
+    prior_version: int = 1
     share: float = 1.0  # For FUSE: the share of the blend's change to the photo that is applied.
 
 

@@ -68,7 +68,7 @@ def build_model(plan: Plan, request: Request, like: Tensor) -> Model:
         sigma=method.sigma,
         contrast=method.contrast,
         prior_version=method.prior_version,
-        has_camera_noise=_needs_camera_prior(plan),
+        uses_camera_prior=_needs_camera_prior(plan),
         curve=term.curve,
         white=None if term.white is None else like.new_tensor(converted(term.white), device="cpu").item(),
     )

@@ -57,6 +57,8 @@ def _statistics(photo: Tensor, restored: Tensor) -> Tensor:
 class FusionNetwork(nn.Module):
     """Assesses a restoration against its photo. docs/model-card.md describes its training."""
 
+    version = 2  # Of the shipped weights. See `weights_file`.
+
     def __init__(self) -> None:
         super().__init__()
         self.head = Convolution(9, _FINE, 4, 2)
@@ -90,14 +92,6 @@ class FusionNetwork(nn.Module):
         return Assessment(
             restored + (correction if photo.shape[1] == 3 else correction.mean(1, keepdim=True)), logit, 4 * gain
         )
-
-
-class FusionNetworkV1(FusionNetwork):
-    """The weights of version 1. A stored job that began with them must end with them, or its tiles would differ."""
-
-
-FUSION_VERSION = 2  # New plans have this version.
-FUSION_NETWORKS = {1: FusionNetworkV1, 2: FusionNetwork}
 
 
 def blend_weights(logits: Sequence[Tensor]) -> Tensor:

@@ -41,6 +41,8 @@ class Stage(NamedTuple):
 class Prior(Fusable):
     """The denoising step of half-quadratic splitting, for all stages and tasks."""
 
+    version = 2  # Of the shipped weights. See `weights_file`.
+
     def __init__(self) -> None:
         super().__init__()
         self.head = nn.Parameter(torch.randn(_FINE, 6 * 36) * 0.05)
@@ -79,14 +81,6 @@ class Prior(Fusable):
         fine = functional.conv_transpose2d(coarse, two_by_two_taps(self.up), stride=2).add_(fine)
         change = unfolded(self.tail(self.decode(fine, number), number))
         return x.addcmul(torch.einsum("cd,bcij->bdij", to_opponents, change), stage.level)
-
-
-class PriorV1(Prior):
-    """The weights of version 1. A stored job that began with them must end with them, or its tiles would differ."""
-
-
-PRIOR_VERSION = 2  # New plans have this version.
-PRIORS = {1: PriorV1, 2: Prior}
 
 
 class CameraPrior(Prior):

@@ -13,7 +13,7 @@ from osga_torch.space import Space
 from restoration.arrays.missing import fill_missing
 from restoration.kernels import Backend, plain, select_backend
 from restoration.kernels.interface import LossKind
-from restoration.learned.network import PRIOR_VERSION
+from restoration.learned.network import Prior
 from restoration.model.clipping import Clipping
 from restoration.model.light import Curve
 from restoration.model.losses import LOSSES, Loss
@@ -49,9 +49,8 @@ class Model:
     contrast: float = 0.0  # The range of the whole image's values.
     curve: Curve | None = None  # The transfer function between encoded values and the linear ones that are blurred.
     white: float | None = None  # Pixels from this value up are saturated.
-    # Whether the learned prior is to expect a camera's correlated noise, or what denoising left of it.
-    has_camera_noise: bool = False
-    prior_version: int = PRIOR_VERSION
+    uses_camera_prior: bool = False  # Whether `CameraPrior` takes the plain prior's place for deblurring.
+    prior_version: int = Prior.version
 
     @property
     def loss_traits(self) -> Loss:

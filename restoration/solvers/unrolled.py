@@ -22,8 +22,8 @@ from restoration.learned.network import (
     ESTIMATED_PSF_STAGES,
     INPAINT_STAGES,
     LINEAR_VALUES_STAGES,
-    PRIORS,
     CameraPrior,
+    Prior,
 )
 from restoration.learned.tiling import apply_prior
 from restoration.learned.weights import trained
@@ -91,8 +91,10 @@ class Unrolled(Solver):
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
         model, is_blurred = self._model, self._model.psf.is_blur
-        network = CameraPrior if is_blurred and model.has_camera_noise else PRIORS[model.prior_version]
-        self._prior = trained(network, self.best.device, model.backend)
+        network, version = (
+            (CameraPrior, None) if is_blurred and model.uses_camera_prior else (Prior, model.prior_version)
+        )
+        self._prior = trained(network, self.best.device, model.backend, version)
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )

@@ -21,7 +21,7 @@ from restoration.blind.evidence.summary import summary_of
 from restoration.choose.plan import Plan
 from restoration.choose.problems import build_model, screened_values
 from restoration.choose.shared.sample import Sample
-from restoration.learned.fusion_network import FUSION_VERSION
+from restoration.learned.fusion_network import FusionNetwork
 from restoration.noise.model import LUMA_WEIGHTS
 from restoration.request import Request
 from restoration.steps.base import AppliedSteps, Step
@@ -248,7 +248,7 @@ def gather_evidence(screened: Tensor, plan: Plan, request: Request, sample: Samp
     image = AppliedSteps(steps, screened, model).values
     as_taken = image if sample.noisy is None else AppliedSteps(steps, as_taken, model).values
     bare_plan = replace(plan, steps=(), findings=(), denoising=None).with_sensor(grain=plan.sensor.grain / reduction)
-    bare_plan = bare_plan.with_method(fusion_version=FUSION_VERSION)
+    bare_plan = bare_plan.with_method(fusion_version=FusionNetwork.version)
     return Evidence(image, as_taken, reduction, white, steps, blurs, bare_plan, request, sample)
 
 

@@ -7,7 +7,7 @@ from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.choose.shared.photons import darkest
 from restoration.choose.shared.sample import Sample
-from restoration.learned.network import PRIOR_VERSION
+from restoration.learned.network import Prior
 from restoration.options import is_auto
 from restoration.psf.kernel import Psf, no_blur
 from restoration.request import Request
@@ -41,7 +41,7 @@ def first_plan(sample: Sample, request: Request, noise: str) -> Plan:
         psf=request.psf if isinstance(request.psf, Psf) else no_blur(request.rank),
         bounds=(lower, upper),
         sensor=Sensor(noise, offset, None if is_auto(request.gamma) else request.gamma),
-        method=Method("itv", request.solver, lam, prior_version=PRIOR_VERSION),
+        method=Method("itv", request.solver, lam, prior_version=Prior.version),
         steps=(Impulses(),) if noise == "salt-pepper" and request.loss is None else (),
         findings=findings,
     )
