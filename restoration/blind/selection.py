@@ -109,8 +109,11 @@ def may_be_rotation(tuned: Sequence[Tuned]) -> bool:
 
 
 def with_known_transfer(tuned: Sequence[Tuned]) -> Tuned | None:
-    """Return the best plan if it gains so much that its transfer function must be the photo's."""
-    return max((one for one in tuned if one.gain > CONCLUSIVE_GAIN / 2), key=lambda one: one.gain, default=None)
+    """Return a plan with one kernel that gains so much that its transfer function must be the photo's.
+
+    A field proves nothing of the kind, because its own errors are larger than those of a wrong transfer function.
+    """
+    return next((one for one in tuned if one.gain > CONCLUSIVE_GAIN / 2 and not one.plan.psf.varies), None)
 
 
 def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
@@ -120,13 +123,15 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
     fusion network, whose correction would only soften its result. A kernel for linear values is never that exact.
     """
     kept = _in_the_running(tuned)
-    if (
-        len(kept) == 1
-        and ((only := kept[0]).gain > CONCLUSIVE_GAIN or only.hypothesis.support > _CONVINCING_SUPPORT)
-        and not (only.plan.psf.varies or only.hypothesis.gamma)
-    ):
-        return [replace(only, plan=only.plan.with_method(logit_bias=2.0))]
-    return kept
+    if len(kept) != 1 or (only := kept[0]).plan.psf.varies or only.hypothesis.gamma:
+        return kept
+    is_trusted = only.gain > CONCLUSIVE_GAIN or _is_plain_kernel(only.hypothesis)
+    return [replace(only, plan=only.plan.with_method(logit_bias=2.0))] if is_trusted else kept
+
+
+def _is_plain_kernel(hypothesis: Hypothesis) -> bool:
+    """Return whether the hypothesis is one kernel for the whole frame, whose zeros are plain in the spectrum."""
+    return hypothesis.support > _CONVINCING_SUPPORT and not hypothesis.psf.varies
 
 
 def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
@@ -134,19 +139,15 @@ def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
     return [one for one in tuned if one.gain >= least and not any(_supersedes(other, one) for other in tuned)]
 
 
-def _supersedes(better: Tuned, worse: Tuned) -> bool:
-    """Return whether two plans are fits of one blur, of which the worse would only spoil the better in a blend.
-
-    That holds for two plans of the same kind. It also holds for a uniform kernel beside a camera rotation that the
-    spectrum clearly supports, because the kernel then only approximates that rotation. If the spectrum clearly
-    supports the kernel instead, a field for the whole frame is a rougher fit of it, and must lead by the margin.
-    """
-    blur, other = better.hypothesis, worse.hypothesis
-    is_clearer = blur.support > max(_CONVINCING_SUPPORT, other.support)
-    if is_clearer and not blur.psf.varies and other.psf.varies and other.kind is not Kind.OBJECT:
-        return better.gain > worse.gain - MARGIN
-    is_clear_rotation = blur.kind is Kind.ROTATION and is_clearer
-    return better.gain > worse.gain and (blur.kind is other.kind or (is_clear_rotation and not other.psf.varies))
+def _supersedes(one: Tuned, other: Tuned) -> bool:
+    """Return whether the other plan is a worse fit of the same blur, which would only spoil this one in a blend."""
+    blur, rough = one.hypothesis, other.hypothesis
+    is_clearer = blur.support > max(_CONVINCING_SUPPORT, rough.support)
+    if is_clearer and not blur.psf.varies and rough.kind in (Kind.ROTATION, Kind.MAP):
+        # The spectrum shows one kernel, so a field has fitted more than there is, unless it leads by the margin.
+        return other.gain < one.gain + MARGIN
+    only_approximates = is_clearer and blur.kind is Kind.ROTATION and not rough.psf.varies
+    return other.gain < one.gain and (blur.kind is rough.kind or only_approximates)
 
 
 def stands_alone(best: Hypothesis) -> bool:
@@ -156,7 +157,7 @@ def stands_alone(best: Hypothesis) -> bool:
     uniform kernel that is plain in the spectrum. The fusion network can hardly tell fur or gravel from ringing, so
     there it would let a rougher result take over.
     """
-    return best.kind is Kind.OBJECT or (best.support > _CONVINCING_SUPPORT and not best.psf.varies)
+    return best.kind is Kind.OBJECT or _is_plain_kernel(best)
 
 
 def prefers_blend(blend: ExpectedGain, without: ExpectedGain, needs_solve: bool) -> bool:

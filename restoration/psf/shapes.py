@@ -63,12 +63,12 @@ def traced(path: Array, side: int) -> Array:
     return weights.reshape(side, side)
 
 
-def covariance(weights: Array, ddof: int = 0) -> Array:
+def covariance(weights: Array) -> Array:
     """Return the second moments of a PSF about its centroid, in pixels², with a row and a column for each of its axes.
 
-    Negative weights count as zero. `ddof` is that of `np.cov`.
+    Negative weights count as zero.
     """
-    return np.cov(np.indices(weights.shape).reshape(weights.ndim, -1), aweights=weights.clip(0).ravel(), ddof=ddof)
+    return np.cov(np.indices(weights.shape).reshape(weights.ndim, -1), aweights=weights.clip(0).ravel(), ddof=0)
 
 
 def convolved(first: Array, second: Array) -> Array:

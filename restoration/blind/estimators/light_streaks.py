@@ -104,7 +104,7 @@ def _matching(streaks: list[_Streak], correlations: Array, length: int) -> list[
 
 def is_curved(path: Array) -> bool:
     """Return whether a path bends. Any scene is full of straight marks that are alike."""
-    across, along = np.sqrt(np.linalg.eigvalsh(covariance(path, ddof=1)))
+    across, along = np.sqrt(np.linalg.eigvalsh(covariance(path)))
     return bool(across > max(_MIN_BREADTH, _MIN_BEND * along))
 
 

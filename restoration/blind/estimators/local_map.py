@@ -3,7 +3,7 @@
 import numpy as np
 
 from restoration.blind.constants import LARGE_AREA
-from restoration.blind.evidence.blur_classes import field_of_classes, likeliest
+from restoration.blind.evidence.blur_classes import class_lengths, field_of_classes, likeliest
 from restoration.blind.evidence.scene import Evidence
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.learned.blur_classifier import LINES, SHARP
@@ -33,5 +33,5 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
         winners = likeliest(probabilities)
     field = field_of_classes(probabilities, np.where(unwanted, winners, SHARP), evidence.map_scale)
     name = "motion blur" if has_moved else "defocus"
-    longest = blurs.reduction * np.quantile(blurs.lengths[unwanted], 0.95)
+    longest = blurs.reduction * np.quantile(class_lengths()[winners[unwanted]], 0.95)
     return [Hypothesis(field, Kind.MAP, f"{name} that varies over the frame, of up to {longest:.0f} pixels")]
