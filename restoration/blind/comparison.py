@@ -28,6 +28,8 @@ from restoration.choose.plan import Hints, Plan
 from restoration.learned.fusion_network import Assessment
 from restoration.request import Request
 
+_RUNNER_UP_BIAS = -1.0  # Logits. Where the fusion network has no preference, the best result gets about three quarters.
+
 
 class Choice(NamedTuple):
     """The plans to fuse, the best first, and what their blend is expected to gain."""
@@ -41,6 +43,20 @@ class _Solved(NamedTuple):
 
     plan: Plan
     results: list[Result]
+
+    def as_runner_up(self) -> "_Solved":
+        """Return this with less weight in a blend.
+
+        The fusion network sees only the pixels. The gain predictor knows more, and has ranked another plan higher.
+        """
+
+        def lowered(assessment: Assessment) -> Assessment:
+            return assessment._replace(logit=assessment.logit + _RUNNER_UP_BIAS)
+
+        plan = self.plan.with_method(logit_bias=_RUNNER_UP_BIAS)
+        if plan.hints.assessment is not None:
+            plan = replace(plan, hints=plan.hints._replace(assessment=lowered(plan.hints.assessment)))
+        return _Solved(plan, [one._replace(assessment=lowered(one.assessment)) for one in self.results])
 
 
 def compare(evidence: Evidence, shortlist: Sequence[Tuned]) -> Choice:
@@ -66,6 +82,7 @@ def compare(evidence: Evidence, shortlist: Sequence[Tuned]) -> Choice:
     for _, other in () if selection.stands_alone(best.results[0].hypothesis) else others:
         if len(kept) >= evidence.budget.max_solves:
             break
+        other = other.as_runner_up()
         if selection.prefers_blend(blend := gain_of(*kept, other), gain, needs_solve=not is_whole):
             kept, gain = [*kept, other], blend
     return Choice([one.plan for one in kept], gain)

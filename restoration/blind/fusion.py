@@ -54,11 +54,11 @@ def assess_for_fusion(
 def assess(photo: Tensor, restored: Tensor, plan: Plan, white: float, backend: str, reduction: int = 1) -> Assessment:
     """Return the assessment of a plan's result, ready for `fuse`. The network sees 1/reduction of the size.
 
-    Selection gives a nonzero `logit_bias` to a plan whose PSF it trusts. Such a result gets more weight, and the
+    Selection gives a positive `logit_bias` to a plan whose PSF it trusts. Such a result gets more weight, and the
     network's artefact correction is not applied to it.
     """
     corrected, logit, gain = _by_network(photo, restored, plan, white, backend, reduction)
-    corrected = restored if plan.method.logit_bias else corrected.lerp_(restored, 1 - _CORRECTION)
+    corrected = restored if plan.method.logit_bias > 0 else corrected.lerp_(restored, 1 - _CORRECTION)
     logit.add_(plan.method.logit_bias)
     if (bias := _logit_bias_of_steps(plan, photo)) is not None:
         logit.add_(bias)
