@@ -60,13 +60,13 @@ _DEBLUR_PLANS = {
 # The first stages recover no fine detail, so a large image with a blur longer than this runs them at half size.
 _LONG_BLUR = 12  # Pixels.
 _HALVED_NOISE = 0.7  # The noise level at half size, as a share of that at full size.
-_AT_HALF_SIZE = _Plan((1, 2), (5, 2))
-# The key is (the PSF varies, the PSF was estimated). The errors of an estimated PSF outweigh what more stages gain.
-_AFTER_HALF_SIZE = {
-    (False, False): _Plan((2, 3, 4), (2, 1, 1)),
-    (False, True): _Plan((2, 3), (2, 1)),
-    (True, False): _Plan((2, 3, 4), (3, 2, 1)),
-    (True, True): _Plan((3,), (3,)),
+# The plans at half size and then at full size. The key is (the PSF varies, the PSF was estimated). The errors of an
+# estimated PSF outweigh what more stages gain.
+_TWO_SIZE_PLANS = {
+    (False, False): (_Plan((1, 2), (5, 2)), _Plan((2, 3, 4), (2, 1, 1))),
+    (False, True): (_Plan((2,), (5,)), _Plan((2, 3), (2, 1))),
+    (True, False): (_Plan((1, 2), (5, 2)), _Plan((2, 3, 4), (3, 2, 1))),
+    (True, True): (_Plan((1, 2), (5, 2)), _Plan((3,), (3,))),
 }
 # The plans for an estimated PSF at full size. The key says whether the PSF varies.
 _ESTIMATED_PSF_PLANS = {
@@ -99,7 +99,8 @@ class Unrolled(Solver):
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )
         if plan is None and _starts_at_half_size(problem):
-            self.best, plan = _from_half_size(problem), _AFTER_HALF_SIZE[model.psf.varies, model.psf.is_estimated]
+            at_half_size, plan = _TWO_SIZE_PLANS[model.psf.varies, model.psf.is_estimated]
+            self.best = _from_half_size(problem, at_half_size)
         elif plan is None:
             plan = _deblur_plan(model, problem.observed) if is_blurred else _Plan(tuple(range(len(self._stages))))
         self._plan = plan
@@ -151,12 +152,12 @@ def _starts_at_half_size(problem: Problem) -> bool:
     return is_plain and problem.observed[0].numel() > LARGE_PIXELS and model.psf.length > _LONG_BLUR
 
 
-def _from_half_size(problem: Problem) -> Tensor:
-    """Run the first stages at half size, and return their result enlarged to the shape of the problem's start."""
+def _from_half_size(problem: Problem, plan: _Plan) -> Tensor:
+    """Run the plan's stages at half size, and return their result enlarged to the shape of the problem's start."""
     model, observed = problem.model, functional.avg_pool2d(problem.observed, 2, ceil_mode=True)
     assert model is not None
     halved = replace(model, psf=model.psf.enlarged(0.5), sigma=_HALVED_NOISE * model.sigma)
-    small = solve(Unrolled(blur_problem(observed, halved, problem.regularizer.lam), _AT_HALF_SIZE)).solver.best
+    small = solve(Unrolled(blur_problem(observed, halved, problem.regularizer.lam), plan)).solver.best
     padding = []
     for axis in (2, 1):
         before = model.margins[axis][0] - 2 * halved.margins[axis][0]
