@@ -8,6 +8,8 @@ EDGE_FIT_SIDE = 480  # Pixels. A crop of this side holds enough edges to fit a s
 TEXTURE_SIDE = 400  # Pixels. A crop of this side gives stable statistics of texture, tone and spectrum.
 TRIAL_SIDE = 256  # Pixels. The side of a trial deconvolution, and of the pictures that trained the fusion network.
 PROBE_SIDE = 192  # Pixels. The side of a crop that only has to show whether a model fits the data.
+SPECTRUM_SIDE = 64  # Pixels. A smaller patch has too few frequencies to resolve a kernel's zeros.
+CROP_STEP = 8  # Pixels between the places that are compared for a crop, whose exact place does not matter.
 CROPS = 4  # Count. Plans for a large picture are compared on this many crops.
 MIN_SIDE = 48  # Pixels. A smaller picture has too few frequencies to show a blur, so none is looked for.
 

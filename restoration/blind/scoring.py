@@ -5,8 +5,9 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from restoration.blind import selection
-from restoration.blind.budget import CROPS
 from restoration.blind.constants import NOTICEABLE_AREA, SLIGHT_BLUR
 from restoration.blind.evidence.grey import luma
 from restoration.blind.evidence.scene import Evidence
@@ -18,6 +19,7 @@ from restoration.blind.settings.transfer import transfer_to_try
 from restoration.blind.trials import trial_windows, try_kernel, try_plan
 from restoration.choose.plan import Plan
 from restoration.psf.kernel import Psf
+from restoration.psf.shapes import Array
 from restoration.steps.halos import DarkHalos
 from restoration.steps.still import Spared
 
@@ -39,8 +41,12 @@ def _support_of_field(evidence: Evidence, field: Psf) -> float:
     supports = []
     for quarter in itertools.product(*((slice(0, size // 2), slice(size // 2, size)) for size in grey.shape)):
         kernel = field.within((slice(0, 1), *quarter), (1, *grey.shape)).at_centre().centred()
-        supports.append(spectrum.support(kernel) if (spectrum := spectrum_of(grey[quarter])) else 0.0)
+        supports.append(_support_in(grey[quarter], kernel))
     return statistics.fmean(supports)
+
+
+def _support_in(grey: Tensor, kernel: Array) -> float:
+    return spectrum.support(kernel) if (spectrum := spectrum_of(grey)) else 0.0
 
 
 def screen(evidence: Evidence, screened: Sequence[Screened]) -> list[Screened]:
@@ -86,10 +92,21 @@ def tune(evidence: Evidence, hypothesis: Hypothesis, earlier: Sequence[Tuned]) -
     return best if hypothesis.kind is Kind.OBJECT else replace(best, plan=_sparing_sharp_areas(evidence, plan))
 
 
-def holds_everywhere(evidence: Evidence, uniform: Tuned) -> bool:
-    """Return whether one kernel gains conclusively on the first crop, and at least half of that on each other."""
-    elsewhere = (try_plan(evidence, uniform.hypothesis, uniform.plan, place) for place in range(1, CROPS))
-    return uniform.gain > CONCLUSIVE_GAIN and all(gain > CONCLUSIVE_GAIN / 2 for gain in elsewhere)
+def supports_across_frame(evidence: Evidence, uniform: Tuned) -> list[float]:
+    """Return one kernel's support in the spectrum of each trial crop."""
+    kernel, windows = uniform.plan.psf.centred(), trial_windows(evidence, max(uniform.plan.psf.shape))
+    return [_support_in(luma(evidence.as_taken[:, *window]), kernel) for window in windows]
+
+
+def averaged_across_frame(evidence: Evidence, uniform: Tuned, supports: Sequence[float]) -> Tuned:
+    """Return one kernel with its mean gain and support over all trial crops.
+
+    The kernel was fitted around the first crop, so there it does as well as a field even if the blur varies.
+    """
+    hypothesis, plan = uniform.hypothesis, uniform.plan
+    elsewhere = (try_plan(evidence, hypothesis, plan, place) for place in range(1, len(supports)))
+    gain = statistics.fmean([uniform.gain, *elsewhere])
+    return Tuned(replace(hypothesis, support=statistics.fmean(supports)), plan, gain)
 
 
 def _tried(evidence: Evidence, hypothesis: Hypothesis, plan: Plan) -> Tuned:

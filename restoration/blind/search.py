@@ -41,8 +41,11 @@ def tune_all(evidence: Evidence, scores: Scores) -> Scores:
         scores = scores._replace(tuned=(scoring.tune(evidence, scores.winner, ()),))
     if len(evidence.sample.parts) > 1:  # A sample of separate crops cannot show how the blur varies.
         return scores
-    if not evidence.budget.compares_whole and any(scoring.holds_everywhere(evidence, one) for one in scores.tuned):
-        return scores
+    if scores.tuned and not evidence.budget.compares_whole:
+        supports = scoring.supports_across_frame(evidence, uniform := scores.tuned[0])
+        if selection.holds_everywhere(uniform, supports):
+            return scores
+        scores = scores._replace(tuned=(scoring.averaged_across_frame(evidence, uniform, supports),))
     for estimator in _estimators(evidence, Round.VARYING):
         for field in estimator.propose(evidence, scores):
             tuned = scoring.tune(evidence, scoring.with_support(evidence, field), scores.tuned)

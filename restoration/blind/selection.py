@@ -97,6 +97,14 @@ def winner(screened: Sequence[Screened]) -> Hypothesis | None:
 # Final selection: which tuned plans are solved and fused, if any.
 
 
+def holds_everywhere(uniform: Tuned, supports: Sequence[float]) -> bool:
+    """Return whether one kernel gains conclusively, and has support in each of several crops across the frame.
+
+    A gain on each crop would prove less, because a kernel that is only roughly right gains too.
+    """
+    return uniform.gain > CONCLUSIVE_GAIN and min(supports) > 0
+
+
 def is_hopeless(tuned: Tuned, earlier: Sequence[Tuned]) -> bool:
     """Return whether a plan lies so far behind an earlier one that no tuning would make up for it."""
     return any(one.gain > tuned.gain + CONCLUSIVE_GAIN for one in earlier)

@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 from restoration.blind import selection
-from restoration.blind.budget import OVERVIEW_PIXELS, TRIAL_SIDE
+from restoration.blind.budget import SPECTRUM_SIDE, TRIAL_SIDE
 from restoration.blind.constants import SLIGHT_BLUR
 from restoration.blind.estimators import camera_rotation
 from restoration.blind.evidence.grey import grey_under, resized
 from restoration.blind.evidence.scene import Evidence
-from restoration.blind.fitting.patch_spectra import SIDE
 from restoration.blind.fitting.path import fit_path
 from restoration.blind.records import Hypothesis, Scores
 from restoration.psf.measured import resample_psf
@@ -16,8 +15,8 @@ from restoration.psf.shapes import gaussian
 
 
 def applies(evidence: Evidence) -> bool:
-    """Return whether the camera may have rolled, in a picture of moderate size. A larger one has edges enough."""
-    return camera_rotation.applies(evidence) and evidence.image[0].numel() <= OVERVIEW_PIXELS
+    """Return whether the camera may have rolled."""
+    return camera_rotation.applies(evidence)
 
 
 def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
@@ -27,7 +26,7 @@ def propose(evidence: Evidence, scores: Scores) -> list[Hypothesis]:
     start = camera_rotation.local_motion(scores)
     kernel, gamma = (start.psf.centred(), start.gamma) if start else (gaussian(SLIGHT_BLUR / 2), None)
     # A patch cannot resolve the zeros of a kernel that is more than half as long as its side.
-    scale = min(SIDE / 2 / max(start.psf.length, 1), 1) if start else 1
+    scale = min(SPECTRUM_SIDE / 2 / max(start.psf.length, 1), 1) if start else 1
     if scale * min(evidence.image.shape[2:]) <= TRIAL_SIDE:
         return []
     grey = grey_under(gamma, resized(evidence.image, scale), evidence.can_clip)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, reduction_to
-from restoration.blind.constants import KERNEL_ERROR, LARGE_AREA
+from restoration.blind.constants import DARK, KERNEL_ERROR, LARGE_AREA
 from restoration.blind.evidence.grey import luma, resized
-from restoration.blind.evidence.scene import DARK, Evidence
+from restoration.blind.evidence.scene import Evidence
 from restoration.blind.fitting.kernel_shape import cleaned, estimated_psf, extent, squared, thinned, touching
 from restoration.blind.records import Hypothesis, Kind, Scores
 from restoration.model.light import SRGB

@@ -11,7 +11,15 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.blind.budget import OVERVIEW_PIXELS, Budget, budget_for, reduction_to
-from restoration.blind.constants import LARGE_AREA, MOST_OF_AREA, NEARLY_WHOLE_AREA, NIGHT, NOTICEABLE_AREA, SLIGHT_BLUR
+from restoration.blind.constants import (
+    DARK,
+    LARGE_AREA,
+    MOST_OF_AREA,
+    NEARLY_WHOLE_AREA,
+    NIGHT,
+    NOTICEABLE_AREA,
+    SLIGHT_BLUR,
+)
 from restoration.blind.evidence.blur_map import CERTAIN, LIKELY, BlurMap, map_blur
 from restoration.blind.evidence.document import text_layer
 from restoration.blind.evidence.grey import GreyImage, encoded_grey, known_pixels, linear_grey, luma
@@ -28,8 +36,6 @@ from restoration.steps.base import AppliedSteps, Step
 from restoration.steps.frame import Reduced
 from restoration.steps.overlay import find_overlay
 
-# If a picture's 99.9th percentile is below this, it is rescaled for the networks, which saw few such pictures.
-DARK = 0.25  # Fraction of white. A night scene whose median is below it counts as dark.
 _SMALLEST_SUBJECT = 0.01  # Fraction of the detail. Nine in ten generated portraits have more that is surely sharp.
 _WIDE_DEFOCUS = 18  # Pixels across. Wider defocus leaves nothing but noise in the finest octave.
 

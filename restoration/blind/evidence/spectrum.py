@@ -17,6 +17,7 @@ from restoration.blind.constants import MAX_ITERATIONS
 from restoration.psf.shapes import Array
 
 LEAKAGE = 0.03  # Fraction of the power. The window and an imperfect kernel fill the blur's zeros by this much.
+OUTLIER = 5  # Ratio. A frequency with more power than this over the model belongs to a pattern, and counts less.
 _MAX_FREQUENCY = 0.35  # Cycles per pixel. Higher frequencies hold only noise and the camera's processing.
 _DAMPING = 0.1  # Added to the Fisher information, so that terms which the data do not constrain stay put.
 _TOLERANCE = 1e-4  # Nats per frequency. A fit ends when a step gains less, which is far below any decision's margin.

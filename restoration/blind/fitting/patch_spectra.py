@@ -15,17 +15,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from restoration.blind.budget import SPECTRUM_SIDE as SIDE
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
+from restoration.blind.evidence.spectrum import OUTLIER
 from restoration.blind.fitting.geometry import shifts_per_radian
 from restoration.psf.shapes import Array
 
-SIDE = 64  # Pixels. A larger patch would hold several kernels, and a smaller one could not resolve their zeros.
 _PATCHES = 100  # Count, at most. They hold far more frequencies than a path has unknowns.
 _HARMONICS = 6  # Count. Straight edges make a scene's power vary with direction, in about this many lobes.
 _LEAKS = np.array([0.8, 0.1, 0], np.float32)  # The shares of its power that the taper moves 0, 1 and more bins.
-_OUTLIER = 5  # Ratio. A frequency with more power than this over the model belongs to a pattern, and counts less.
 
 
 class Patches(NamedTuple):
@@ -118,7 +118,7 @@ class _Model(NamedTuple):
 class PathCost:
     """Whittle's negative log-likelihood of the patches under each of a batch of paths, in nats per frequency.
 
-    The cost is the mean over patches and frequencies of log M + P / M, where the ratio counts less beyond `_OUTLIER`.
+    The cost is the mean over patches and frequencies of log M + P / M, where the ratio counts less beyond `OUTLIER`.
     P is the observed power and M = S B + 1 is the expected one, both in units of the noise's power. S is the scene's
     power. B is the power |H|² of the path's transfer function, mixed between neighbouring frequencies by the taper.
 
@@ -156,7 +156,7 @@ class PathCost:
         down, right = _waves(np.concatenate([no_blur, paths]), self._tangents, self._cycles)
         expected = self._fitted(down @ right.mT, leakage, None).expected
         ratios = self._observed / expected
-        misfits = np.minimum(ratios, _OUTLIER) + _OUTLIER * np.log(np.maximum(ratios / _OUTLIER, 1))
+        misfits = np.minimum(ratios, OUTLIER) + OUTLIER * np.log(np.maximum(ratios / OUTLIER, 1))
         costs = np.average(np.log(expected) + misfits, 2, self._is_used).mean(1)
         return costs[0] - costs[1:]
 
@@ -195,7 +195,7 @@ class PathCost:
         for _ in range(steps):
             scenes = np.exp((envelopes - blur_envelopes) @ self._basis.T + self._log_whitening)
             expected = scenes * blurs + 1
-            by_expected = (1 - np.minimum(self._observed / expected, _OUTLIER)) * self._is_used / expected
+            by_expected = (1 - np.minimum(self._observed / expected, OUTLIER)) * self._is_used / expected
             # In an orthonormal basis the Fisher information is at most 1, so the step needs no scaling.
             envelopes = envelopes - (by_expected * (expected - 1)) @ self._basis
         return _Model(scenes, expected, by_expected, envelopes)

@@ -14,13 +14,13 @@ from restoration.arrays.frequencies import frequencies, gradient_power
 from restoration.blind.constants import TINY
 from restoration.blind.evidence.blur_map import FADE
 from restoration.blind.evidence.grey import GreyImage
+from restoration.blind.evidence.spectrum import OUTLIER
 from restoration.blind.fitting.alternation import gradients_of
 
 _DIRECTIONS = 24  # Count. A patch's scene has a level for each, so that its straight edges are not taken for blur.
 _PATCHES = 55  # Count, roughly. More patches overlap so far that they add only time.
 _MIN_WAVES = 2.5  # Cycles per patch. Lower frequencies are distorted by the patch's taper.
 _SHARED_DECAY = 10.0  # Precision of the prior that draws each patch's decay to the mean. Flat patches need it.
-_OUTLIER = 7.0  # Ratio. A power counts as at most this multiple of its expectation, so a pattern's peaks do not rule.
 
 
 class PowerCost:
@@ -90,7 +90,7 @@ class PowerCost:
     def _update_decay(self, signal: Tensor, prior_precision: Tensor) -> None:
         """Improve the steepness by a step of Fisher scoring. `signal` is the blurred scene's power."""
         expected = signal + self._noise
-        shares, surplus = signal / expected, (self._powers / expected).clamp_(max=_OUTLIER) - 1
+        shares, surplus = signal / expected, (self._powers / expected).clamp_(max=OUTLIER) - 1
         weights = shares.square()
         # Centring the decay terms on their weighted means lets them change without upsetting the levels.
         means = weights @ self._decays.T / (weights.sum(1, keepdim=True) + TINY)

@@ -12,7 +12,7 @@ from restoration import progress
 from restoration.arrays.crops import candidate_windows
 from restoration.arrays.noise import quantiles
 from restoration.arrays.transfers import downloaded, uploaded
-from restoration.blind.budget import TEXTURE_SIDE
+from restoration.blind.budget import SPECTRUM_SIDE, TEXTURE_SIDE
 from restoration.blind.evidence.grey import GreyImage
 from restoration.blind.evidence.noise import floored_sigma
 from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
@@ -29,7 +29,6 @@ _EVALUATIONS = 15  # Evaluations of the cost in one round. More would be wasted 
 _PHASE_WEIGHT = 4.0  # Weight of one pixel's gradient, relative to one frequency's power, which it is less noisy than.
 _PENALTY_WEIGHT = 0.2  # Weight of the kernel's roughness and of its broad drift, neither of which the data show well.
 _MIN_ISLAND = 0.003  # Fraction of the kernel's sum. It is low, as a long shake's faint parts fall into many islands.
-_MIN_PATCH = 64  # Pixels. A smaller patch has too few frequencies for the levels of its scene.
 _FIRST_STEP = 0.01  # Fraction of the kernel's sum. L-BFGS would otherwise move all of the weight in its first step.
 _RESTORED_EDGES = 0.075  # Fraction of the pixels for each orientation. A restoration has many reliable edges.
 
@@ -66,7 +65,7 @@ def fitted_to_texture(start: Array, image: GreyImage, rounds: int = REFINEMENT_R
 
 def patch_side(kernel: Array, room: int) -> int:
     """Return the side of patches whose spectra resolve the kernel's zeros, and that hold an array of side `room`."""
-    return fast_length(max(_MIN_PATCH, 4 * extent(kernel > FAINT * kernel.max()), room))
+    return fast_length(max(SPECTRUM_SIDE, 4 * extent(kernel > FAINT * kernel.max()), room))
 
 
 def most_textured_part(image: GreyImage, kernel_side: int) -> GreyImage:

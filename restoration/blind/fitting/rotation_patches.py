@@ -13,40 +13,39 @@ from torch import Tensor
 from torch.nn import functional
 
 from restoration import progress
+from restoration.blind.budget import CROP_STEP
 from restoration.blind.evidence.grey import GreyImage, luma
-from restoration.blind.fitting.alternation import Alternation, gradients_of, strongest_edges
+from restoration.blind.fitting.alternation import COLD_WEIGHTS, Alternation, gradients_of, strongest_edges
 from restoration.blind.fitting.geometry import CELLS
 from restoration.blind.fitting.poses import Poses
+from restoration.blind.fitting.pyramid import ROUNDS
 from restoration.psf.field import Field
 from restoration.psf.shapes import Array, convolved
 
 _PATCH = 280  # Pixels. A patch of this side holds enough edges for a fit, and has nearly one kernel.
 _FIRST_REACH = 350  # Pixels from the anchor. Rotation changes the kernel little within this distance.
-# The L0 weights of one stage. If they start lower, a path's ends stay put. Only the last stage uses the last two.
-_WEIGHTS = (2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4)
-_STEP = 8  # Pixels between the places that a patch may take. Its exact place does not matter.
 _REACH_GROWTH = 1.7  # Ratio from one ring of patches to the next. The poses so far still roughly predict the next.
 _EDGES = 0.02  # Fraction of a patch's pixels for each orientation. Only its strongest edges are reliable.
 
 
 def _detail(image: Tensor) -> Array:
     """Return, for each position of a patch on a coarse grid, its mean gradient along the axis on which that is less."""
-    small = luma(image[..., ::_STEP, ::_STEP])
-    gradients = functional.avg_pool2d(gradients_of(small).abs(), _PATCH // _STEP, 1)
+    small = luma(image[..., ::CROP_STEP, ::CROP_STEP])
+    gradients = functional.avg_pool2d(gradients_of(small).abs(), _PATCH // CROP_STEP, 1)
     return gradients.amin(0).cpu().numpy()
 
 
 def _corners(detail: Array, anchor: Array, reach: float) -> Array:
     """Return the corners of 3×3 patches spread around the anchor, each moved a little towards more detail."""
     spans = []
-    for middle, size in zip((anchor - _PATCH / 2) / _STEP, detail.shape, strict=True):
-        edges = np.linspace(max(middle - reach / _STEP, 0), min(middle + reach / _STEP, size), 6).astype(int)
+    for middle, size in zip((anchor - _PATCH / 2) / CROP_STEP, detail.shape, strict=True):
+        edges = np.linspace(max(middle - reach / CROP_STEP, 0), min(middle + reach / CROP_STEP, size), 6).astype(int)
         spans.append(edges.reshape(-1, 2))
     corners = []
     for (top, bottom), (left, right) in itertools.product(*spans):
         if (part := detail[top:bottom, left:right]).size:
             corners.append(np.add(np.unravel_index(part.argmax(), part.shape), (top, left)))
-    return _STEP * np.array(corners)
+    return CROP_STEP * np.array(corners)
 
 
 def _refitted(poses: Poses, patches: list[Alternation], places: Array, lam: float) -> Poses:
@@ -77,6 +76,8 @@ def fit_rotation_outwards(
         poses = poses.on_grid(1, np.hypot(*places.T).max())
         crops = (image[..., top : top + _PATCH, left : left + _PATCH] for top, left in corners)
         patches = [Alternation(to_grey(crop), poses.side // 2, backend) for crop in crops]
-        for lam in _WEIGHTS if done == len(reaches) - 1 else _WEIGHTS[:-2]:
+        # If the L0 weight started lower, a path's ends would stay put.
+        weights = np.geomspace(COLD_WEIGHTS[0], COLD_WEIGHTS[2], ROUNDS + 1)
+        for lam in weights if done == len(reaches) - 1 else weights[:-2]:
             poses = _refitted(poses, patches, places, lam)
     return poses.field(shape, 2 * CELLS + 1, anchor) if poses.shows_rotation(shape, anchor) else None

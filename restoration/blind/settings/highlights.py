@@ -10,7 +10,7 @@ from torch.nn import functional
 from restoration.arrays.crops import ANALYSIS_PIXELS, Window, informative_window
 from restoration.arrays.noise import quantiles
 from restoration.arrays.soft_masks import grown
-from restoration.blind.budget import PROBE_SIDE
+from restoration.blind.budget import CROP_STEP, PROBE_SIDE
 from restoration.blind.constants import BRIGHT, MAX_ITERATIONS, NIGHT
 from restoration.blind.evidence.grey import CLIPPED_MARGIN
 from restoration.blind.evidence.noise import SIGNIFICANT
@@ -24,7 +24,6 @@ from restoration.solvers.light_start import light_start
 from restoration.steps.glare import Glare
 from restoration.steps.streaks import Streaks
 
-_STRIDE = 16  # Pixels between the crops that are compared. The crop's exact place does not matter.
 _MAX_MISFIT = 0.035  # Fraction of white, at the 99th percentile. Photos by day have stayed below it.
 
 
@@ -35,9 +34,9 @@ def _busiest_window(screened: Tensor) -> Window:
     bright = (part > BRIGHT).any(0).to(part.dtype)
     rims = bright * grown(1 - bright, CLIPPED_MARGIN)
     sides = [min(PROBE_SIDE, size) for size in rims.shape[1:]]
-    bands = functional.avg_pool2d(rims, (1, sides[1]), (1, _STRIDE))
-    counts = functional.avg_pool2d(bands, (sides[0], 1), (_STRIDE, 1))[0]
-    top, left = (_STRIDE * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
+    bands = functional.avg_pool2d(rims, (1, sides[1]), (1, CROP_STEP))
+    counts = functional.avg_pool2d(bands, (sides[0], 1), (CROP_STEP, 1))[0]
+    top, left = (CROP_STEP * int(index) for index in np.unravel_index(int(counts.argmax()), counts.shape))
     top, left = top + rows.start, left + columns.start
     return planes, slice(top, top + sides[0]), slice(left, left + sides[1])
 
@@ -67,7 +66,7 @@ def with_highlights_checked(screened: Tensor, plan: Plan, request: Request) -> P
         or plan.psf.varies
     ):
         return plan
-    if min(screened.shape[2:]) < _STRIDE or quantiles(screened, 0.5)[0] > NIGHT:
+    if min(screened.shape[2:]) < CROP_STEP or quantiles(screened, 0.5)[0] > NIGHT:
         return plan
     window = _busiest_window(screened)
     crop = screened[:, *window].contiguous()

@@ -16,6 +16,8 @@ from restoration.arrays.missing import any_missing
 from restoration.arrays.noise import quantiles
 from restoration.arrays.periodicity import peakiness, power_spectra
 from restoration.arrays.soft_masks import grown
+from restoration.blind.budget import TEXTURE_SIDE
+from restoration.blind.constants import DARK
 from restoration.choose.plan import Action, Plan
 from restoration.choose.shared.sample import Sample
 from restoration.learned.denoising import USUAL_STRENGTHS, Denoising
@@ -32,8 +34,6 @@ _VISIBLE_CHANGE = 0.006  # Fraction of white, as a root mean square. Removing bl
 # The noise model takes a texture that covers the frame for noise, and the denoiser seldom does. So noise counts only
 # if the denoiser removes at least this share of the model's standard deviation.
 _LEAST_CONFIRMED = 0.5
-_PROBE_PIXELS = 384**2  # The size of the crop on which the denoiser is tried.
-_DIM = 0.25  # Fraction of the range. A photo whose brightest parts are darker is scaled up for the denoiser.
 _MOST_BESIDE_GAPS = 0.2  # Fraction of the known pixels. If more of them touch a gap, the denoiser cannot see the noise.
 # A pixel is much flatter than the noise if its gradient is below this fraction of the noise's. Under Gaussian noise
 # that holds for 9% of the pixels, and in a graphic for at least a quarter, as squares of 2×2 give.
@@ -109,7 +109,7 @@ def _black_and_white(sample: Sample) -> tuple[float, float]:
     (black, white), (darkest, brightest) = sample.bounds, quantiles(sample.observed, 0.001, 0.999)
     if not math.isfinite(white - black):
         return darkest, brightest
-    return black, white if brightest - black > _DIM * (white - black) else brightest
+    return black, white if brightest - black > DARK * (white - black) else brightest
 
 
 def _is_riddled_with_gaps(image: Tensor) -> bool:
@@ -142,7 +142,7 @@ def _removes_the_scene(crop: Tensor, removed: Tensor, is_unclipped: Tensor) -> b
 
 def _faults(image: Tensor, model: NoiseModel, denoising: Denoising, backend: str) -> _Faults:
     """Return the faults that the image's noise model suggests and that a run of the denoiser on a crop confirms."""
-    crop, scale = informative_crop(image, (1, 1, 1), _PROBE_PIXELS), denoising.white - denoising.black
+    crop, scale = informative_crop(image, (1, 1, 1), TEXTURE_SIDE**2), denoising.white - denoising.black
 
     def exceeds(spectrum: Spectrum, limit: float) -> bool:
         return bool(spectrum.level_at(MIDDLE_FREQUENCY) > limit * scale)
