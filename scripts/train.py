@@ -60,7 +60,7 @@ RECIPES = {
     "blur_classifier": Recipe(BlurClassifier, classifier_loss, 18_800),
     "blur_segmenter": Recipe(BlurSegmenter, segmenter_loss, 27_600),
     "fusion_network": Recipe(FusionNetwork, fusion_loss, 99_500, _restorations),
-    "gain_predictor": Recipe(GainPredictor, gain_loss, 1_400, _searches, rate=3.0),
+    "gain_predictor": Recipe(GainPredictor, gain_loss, 2_500, _searches, rate=3.0),
 }
 
 

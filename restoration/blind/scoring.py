@@ -22,6 +22,7 @@ from restoration.psf.kernel import Psf
 from restoration.psf.shapes import Array
 from restoration.steps.halos import DarkHalos
 from restoration.steps.still import Spared
+from restoration.steps.streaks import Streaks
 
 _MAX_DOUBLINGS = 2  # Count. A kernel that needs a still stronger prior restores nothing.
 
@@ -113,36 +114,33 @@ def _tried(evidence: Evidence, hypothesis: Hypothesis, plan: Plan) -> Tuned:
     return Tuned(hypothesis, plan, try_plan(evidence, hypothesis, plan))
 
 
-def _better(evidence: Evidence, tuned: Tuned, other: Plan) -> Tuned:
-    """Return the hypothesis with the other plan if that gains more by the margin, and otherwise as it is."""
-    challenger = _tried(evidence, tuned.hypothesis, other)
-    return challenger if challenger.gain > tuned.gain + MARGIN else tuned
-
-
 def _with_best_transfer(evidence: Evidence, tuned: Tuned) -> Tuned:
     """Try the plan with and without a transfer function.
 
-    `settings.transfer` has made a first choice, by how well each model predicts hidden pixels. A field's own errors
-    swamp that test, so for a field the transfer function is tried here. One that the test chose for a single kernel is
-    dropped if the result is better without it.
+    `settings.transfer` has made a first choice, by how well each model predicts hidden pixels. A PSF's own errors can
+    swamp that test, so the result has the last word.
     """
     plan, transfer = tuned.plan, transfer_to_try(tuned.plan, evidence.request)
-    if transfer is None or tuned.hypothesis.transfer is Transfer.KEEP:
+    if transfer is None or not plan.is_learned or tuned.hypothesis.transfer is Transfer.KEEP:
         return tuned
-    if plan.sensor.gamma is not None and plan.is_learned:
-        return _better(evidence, tuned, replace(plan, psf=tuned.hypothesis.psf).with_sensor(gamma=None))
-    if plan.sensor.gamma is None and plan.psf.varies:
-        return _better(evidence, tuned, plan.with_sensor(gamma=transfer))
-    return tuned
+    if plan.sensor.gamma is not None:
+        other = replace(plan, psf=tuned.hypothesis.psf).with_sensor(gamma=None)
+    elif Streaks() not in plan.steps:  # The steps for highlights work on encoded values.
+        other = plan.with_sensor(gamma=transfer)
+    else:
+        return tuned
+    return max(tuned, _tried(evidence, tuned.hypothesis, other), key=lambda one: one.gain)
 
 
 def _with_best_strength(evidence: Evidence, tuned: Tuned) -> Tuned:
     """Double the learned prior's noise level while that gains. A worse kernel needs more."""
     for _ in range(_MAX_DOUBLINGS if tuned.plan.is_learned and evidence.request.finds_lam else 0):
-        stronger = tuned.plan.with_method(sigma=2 * tuned.plan.method.sigma)
-        if tuned.gain > CONCLUSIVE_GAIN or (better := _better(evidence, tuned, stronger)) is tuned:
+        if tuned.gain > CONCLUSIVE_GAIN:
             break
-        tuned = better
+        challenger = _tried(evidence, tuned.hypothesis, tuned.plan.with_method(sigma=2 * tuned.plan.method.sigma))
+        if challenger.gain <= tuned.gain + MARGIN:
+            break
+        tuned = challenger
     return tuned
 
 

@@ -117,11 +117,12 @@ def may_be_rotation(tuned: Sequence[Tuned]) -> bool:
 
 
 def with_known_transfer(tuned: Sequence[Tuned]) -> Tuned | None:
-    """Return a plan with one kernel that gains so much that its transfer function must be the photo's.
+    """Return a plan with one kernel that fits so well that its transfer function must be the photo's.
 
-    A field proves nothing of the kind, because its own errors are larger than those of a wrong transfer function.
+    A field or a rough kernel proves nothing, as its own errors are larger than those of a wrong transfer function.
     """
-    return next((one for one in tuned if one.gain > CONCLUSIVE_GAIN / 2 and not one.plan.psf.varies), None)
+    kernels = (one for one in tuned if not one.plan.psf.varies and one.hypothesis.support > _CHANCE_SUPPORT)
+    return next((one for one in kernels if one.gain > CONCLUSIVE_GAIN / 2), None)
 
 
 def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:

@@ -13,7 +13,7 @@ from restoration.training.searches import Outcomes
 _GAINS = -4, 15  # dB. Beyond these, the exact figure changes no decision.
 _CAUTIOUS_QUANTILE = 0.1
 _PHOTOS = 128
-_JITTER = 0.35  # Standard deviations of noise on each feature. It keeps the predictor from relying on any one.
+_JITTER = 0.15  # Standard deviations of noise on each feature. It keeps the predictor from relying on any one.
 _SMOOTH_WITHIN = 0.2  # dB.
 
 

@@ -1,6 +1,7 @@
 """The poses of camera rotation, against pictures that SciPy has turned and shifted."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ from scipy import ndimage
 from skimage import data
 
 from restoration import psnr, restore
+from restoration.blind import scoring, selection
 from restoration.blind.evidence.grey import encoded_grey
+from restoration.blind.fitting.kernel_shape import estimated_psf
 from restoration.blind.fitting.poses import poses_of_line
 from restoration.blind.fitting.rotation_whole import fit_rotation
 from restoration.blind.records import Hypothesis, Kind
 from restoration.blind.scoring import with_support
+from restoration.psf.shapes import motion
 from restoration.training.examples import evidence_of
 
 WAY, ROLL = np.array([3.0, 9.0]), 0.035
@@ -82,6 +86,22 @@ def test_a_large_photo_s_curved_shake_is_undone_in_every_corner(roll):
     for corner in itertools.product((slice(30, 400), slice(-400, -30)), repeat=2):
         part = scene[corner]
         assert psnr(aligned(result.image[corner], part), part) > psnr(y[corner] / 255, part) + 4
+
+
+def test_a_kernel_that_fits_only_one_place_loses_its_support_and_its_gain_across_the_frame():
+    scene, line = np.tile(data.gravel() / 255, (2, 2)), motion(13) / 13
+    along, across = (shot(scene, kernel) for kernel in (line, line.T))
+
+    def across_frame(y):
+        evidence = evidence_of(torch.from_numpy(y / np.float32(255))[None, None])
+        uniform = scoring.tune(evidence, with_support(evidence, Hypothesis(estimated_psf(line), Kind.SHAKE, "")), ())
+        supports = scoring.supports_across_frame(evidence, uniform := replace(uniform, gain=9.0))
+        return selection.holds_everywhere(uniform, supports), scoring.averaged_across_frame(evidence, uniform, supports)
+
+    holds, everywhere = across_frame(along)
+    holds_in_half, in_half = across_frame(np.hstack([along[:, :512], across[:, 512:]]))
+    assert holds and not holds_in_half
+    assert in_half.gain < everywhere.gain - 1 and in_half.hypothesis.support < everywhere.hypothesis.support / 2
 
 
 def test_the_true_field_has_more_support_in_the_spectrum_than_its_mirror_image():

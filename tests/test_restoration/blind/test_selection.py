@@ -78,6 +78,13 @@ def test_only_a_lone_conclusive_kernel_for_encoded_values_is_trusted():
     assert biases(tuned(Kind.SHAKE, 3.0)) == biases(tuned(Kind.SHAKE, 7.0, gamma="srgb")) == [False]
 
 
+def test_only_a_single_kernel_settles_the_transfer_function():
+    uniform, field = tuned(Kind.SHAKE, 3, support=0.05), as_field(PsfField(np.array([[ELBOW, ELBOW[::-1]]] * 2)))
+    rotation = replace(tuned(Kind.ROTATION, 9, support=0.2), plan=replace(uniform.plan, psf=field))
+    assert selection.with_known_transfer([rotation, uniform]) is uniform
+    assert selection.with_known_transfer([rotation, replace(uniform, gain=1), tuned(Kind.SHAKE, 3)]) is None
+
+
 def test_a_risky_gain_is_taken_only_in_a_region():
     risky = ExpectedGain(median=1.0, share=0.5, cautious=-0.5, in_all=1.0)
     assert selection.is_worth_it(risky, is_ordered=True) and not selection.is_worth_it(risky, is_ordered=False)
