@@ -7,17 +7,22 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 from scenes import ELBOW, photo, shot
 
 from restoration import psnr, restore
-from restoration.blind import search, selection
+from restoration.blind import scoring, search, selection
+from restoration.blind.comparison import compare
 from restoration.blind.estimators import ESTIMATORS, Round
 from restoration.blind.fitting.kernel_shape import estimated_psf
-from restoration.blind.records import ExpectedGain, Hypothesis, Kind, Screened, Tuned
+from restoration.blind.fusion import assess
+from restoration.blind.records import ExpectedGain, Hypothesis, Kind, Screened, Transfer, Tuned
+from restoration.blind.trials import deconvolve
 from restoration.choose.plan import Method, Plan
 from restoration.choose.sensor import Sensor
 from restoration.psf.field import PsfField, as_field
 from restoration.psf.shapes import disk, motion
+from restoration.training.examples import evidence_of
 
 
 def screened(kernel, full_size=None, half_size=None, kind=Kind.SHAKE, **more):
@@ -113,3 +118,14 @@ def test_an_object_is_never_blended_and_a_field_always_may_be():
     field = as_field(PsfField(np.array([[motion(9, 0), motion(9, 90)]])))
     assert selection.stands_alone(line) and not selection.stands_alone(replace(line, psf=field))
     assert selection.stands_alone(replace(line, psf=field, kind=Kind.OBJECT, support=0.0))
+
+
+def test_a_runner_up_gets_less_weight_and_its_kept_assessment_is_the_one_that_a_new_solve_gives():
+    y = torch.from_numpy(shot(photo()[:160, :160], ELBOW) / np.float32(255)).reshape(160, 160, -1)
+    evidence = evidence_of(y.permute(2, 0, 1)[:, None].contiguous())
+    twins = [scoring.tune(evidence, Hypothesis(estimated_psf(ELBOW), Kind.SHAKE, "", transfer=Transfer.KEEP), ())] * 2
+    best, runner_up = compare(evidence, twins).plans
+    assert (runner_up.hints.assessment.logit < best.hints.assessment.logit).all()
+    restored = deconvolve(evidence.image, runner_up, evidence.request)[0]
+    again = assess(evidence.image, restored, runner_up, evidence.white, "auto")
+    torch.testing.assert_close(tuple(again), tuple(runner_up.hints.assessment))
