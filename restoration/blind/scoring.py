@@ -125,10 +125,10 @@ def _with_best_transfer(evidence: Evidence, tuned: Tuned) -> Tuned:
         return tuned
     if plan.sensor.gamma is not None:
         other = replace(plan, psf=tuned.hypothesis.psf).with_sensor(gamma=None)
-    elif Streaks() not in plan.steps:  # The steps for highlights work on encoded values.
-        other = plan.with_sensor(gamma=transfer)
+    elif Streaks() in plan.steps or tuned.hypothesis.kind is Kind.DEFOCUS:
+        return tuned  # The steps for highlights need encoded values, and defocus has its own kernel for linear ones.
     else:
-        return tuned
+        other = plan.with_sensor(gamma=transfer)
     return max(tuned, _tried(evidence, tuned.hypothesis, other), key=lambda one: one.gain)
 
 
