@@ -153,7 +153,7 @@ def _shown(key: str, value: Any) -> str:
     if key == "motion" and isinstance(value[0], float):
         return f"{value[0]:g} pixels at {value[1]:g}°"
     if key == "expected_gain":
-        return f"{as_text(value, 2)} dB, as predicted"
+        return f"{as_text(value, 2)} dB (predicted)"
     if key in _CHECKS:
         return as_text(value, 3) + " pixels" * key.startswith("resolution")
     if key == "bounds":
