@@ -45,7 +45,7 @@ class _Solved(NamedTuple):
     results: list[Result]
 
     def as_runner_up(self) -> "_Solved":
-        """Return this with less weight in a blend.
+        """Return the plan and its results with lower logits, so that they get less weight in a blend.
 
         The fusion network sees only the pixels. The gain predictor knows more, and has ranked another plan higher.
         """

@@ -14,6 +14,6 @@ BRIGHT = 0.9  # Fraction of white. A brighter pixel may belong to a saturated hi
 MAX_ITERATIONS = 40  # Steps of an inner solver. Its problem is small, or only a rough solution is needed.
 TINY = 1e-9  # In any unit. It keeps a division or a logarithm finite on a blank image.
 COLLAPSED = 0.5  # Fraction of a kernel's length. A refit that leaves less has shrunk the kernel to fit the noise.
-# The networks saw few pictures whose 99.9th percentile is below this, so those are rescaled for them.
+# A picture whose 99.9th percentile is below `DARK` is brightened for the networks, which saw few such pictures.
 DARK = 0.25  # Fraction of white. A night scene whose median is below it counts as dark.
 NIGHT = 0.5  # Fraction of white. Below this median, what is clipped is a light. Above it, it is paper or sky.

@@ -118,7 +118,7 @@ def _with_best_transfer(evidence: Evidence, tuned: Tuned) -> Tuned:
     """Try the plan with and without a transfer function.
 
     `settings.transfer` has made a first choice, by how well each model predicts hidden pixels. A PSF's own errors can
-    swamp that test, so the result has the last word.
+    swamp that test, so the other choice is solved too, and the one with the higher predicted gain is kept.
     """
     plan, transfer = tuned.plan, transfer_to_try(tuned.plan, evidence.request)
     if transfer is None or not plan.is_learned or tuned.hypothesis.transfer is Transfer.KEEP:
@@ -126,7 +126,8 @@ def _with_best_transfer(evidence: Evidence, tuned: Tuned) -> Tuned:
     if plan.sensor.gamma is not None:
         other = replace(plan, psf=tuned.hypothesis.psf).with_sensor(gamma=None)
     elif Streaks() in plan.steps or tuned.hypothesis.kind is Kind.DEFOCUS:
-        return tuned  # The steps for highlights need encoded values, and defocus has its own kernel for linear ones.
+        # The highlight steps work on encoded values. The defocus estimator proposes its own kernel for linear values.
+        return tuned
     else:
         other = plan.with_sensor(gamma=transfer)
     return max(tuned, _tried(evidence, tuned.hypothesis, other), key=lambda one: one.gain)

@@ -42,7 +42,8 @@ def tune_all(evidence: Evidence, scores: Scores) -> Scores:
     if len(evidence.sample.parts) > 1:  # A sample of separate crops cannot show how the blur varies.
         return scores
     if scores.tuned and not evidence.budget.compares_whole:
-        supports = scoring.supports_across_frame(evidence, uniform := scores.tuned[0])
+        (uniform,) = scores.tuned
+        supports = scoring.supports_across_frame(evidence, uniform)
         if selection.holds_everywhere(uniform, supports):
             return scores
         scores = scores._replace(tuned=(scoring.averaged_across_frame(evidence, uniform, supports),))

@@ -134,11 +134,11 @@ def shortlist(tuned: Sequence[Tuned]) -> list[Tuned]:
     kept = _in_the_running(tuned)
     if len(kept) != 1 or (only := kept[0]).plan.psf.varies or only.hypothesis.gamma:
         return kept
-    is_trusted = only.gain > CONCLUSIVE_GAIN or _is_plain_kernel(only.hypothesis)
+    is_trusted = only.gain > CONCLUSIVE_GAIN or _is_convincing_kernel(only.hypothesis)
     return [replace(only, plan=only.plan.with_method(logit_bias=2.0))] if is_trusted else kept
 
 
-def _is_plain_kernel(hypothesis: Hypothesis) -> bool:
+def _is_convincing_kernel(hypothesis: Hypothesis) -> bool:
     """Return whether the hypothesis is one kernel for the whole frame, whose zeros are plain in the spectrum."""
     return hypothesis.support > _CONVINCING_SUPPORT and not hypothesis.psf.varies
 
@@ -150,13 +150,14 @@ def _in_the_running(tuned: Sequence[Tuned]) -> list[Tuned]:
 
 def _supersedes(one: Tuned, other: Tuned) -> bool:
     """Return whether the other plan is a worse fit of the same blur, which would only spoil this one in a blend."""
-    blur, rough = one.hypothesis, other.hypothesis
-    is_clearer = blur.support > max(_CONVINCING_SUPPORT, rough.support)
-    if is_clearer and not blur.psf.varies and rough.kind in (Kind.ROTATION, Kind.MAP):
-        # The spectrum shows one kernel, so a field has fitted more than there is, unless it leads by the margin.
+    own, others = one.hypothesis, other.hypothesis
+    is_clearer = own.support > max(_CONVINCING_SUPPORT, others.support)
+    if is_clearer and not own.psf.varies and others.kind in (Kind.ROTATION, Kind.MAP):
+        # The spectrum shows one kernel everywhere, so a field is kept only if it leads by the margin.
         return other.gain < one.gain + MARGIN
-    only_approximates = is_clearer and blur.kind is Kind.ROTATION and not rough.psf.varies
-    return other.gain < one.gain and (blur.kind is rough.kind or only_approximates)
+    # If the spectrum clearly shows a rotation, a single kernel only approximates it.
+    is_approximation = is_clearer and own.kind is Kind.ROTATION and not others.psf.varies
+    return other.gain < one.gain and (own.kind is others.kind or is_approximation)
 
 
 def stands_alone(best: Hypothesis) -> bool:
@@ -166,7 +167,7 @@ def stands_alone(best: Hypothesis) -> bool:
     uniform kernel that is plain in the spectrum. The fusion network can hardly tell fur or gravel from ringing, so
     there it would let a rougher result take over.
     """
-    return best.kind is Kind.OBJECT or _is_plain_kernel(best)
+    return best.kind is Kind.OBJECT or _is_convincing_kernel(best)
 
 
 def prefers_blend(blend: ExpectedGain, without: ExpectedGain, needs_solve: bool) -> bool:

@@ -42,7 +42,8 @@ class Method(NamedTuple):
     outside_credit: float = 0.0  # See `Model`.
     overshoot: float = 0.0  # See `Model`. A job that began without it must end without it, or its tiles would differ.
     accuracy: float = 0.0  # See `Model`. Jobs that were stored without it must finish without it.
-    logit_bias: float = 0.0  # Added to the fusion network's logits. It is negative for a runner-up in a blend.
+    # This is added to the fusion network's logits. It is positive for a trusted PSF, and negative for a runner-up.
+    logit_bias: float = 0.0
     balances_haze: bool = False  # See `Model`.
     # The versions of the networks' weights. A stored plan that names none has the first. See `weights_file`.
     fusion_version: int = 1

@@ -57,7 +57,7 @@ def _statistics(photo: Tensor, restored: Tensor) -> Tensor:
 class FusionNetwork(nn.Module):
     """Assesses a restoration against its photo. docs/model-card.md describes its training."""
 
-    version = 2  # Of the shipped weights. See `weights_file`.
+    version = 2  # New plans use this version of the weights. See `weights_file` for earlier ones.
 
     def __init__(self) -> None:
         super().__init__()

@@ -41,7 +41,7 @@ class Stage(NamedTuple):
 class Prior(Fusable):
     """The denoising step of half-quadratic splitting, for all stages and tasks."""
 
-    version = 2  # Of the shipped weights. See `weights_file`.
+    version = 2  # New plans use this version of the weights. See `weights_file` for earlier ones.
 
     def __init__(self) -> None:
         super().__init__()

@@ -91,10 +91,10 @@ class Unrolled(Solver):
         self.problem, self._model, self.n_iter = problem, problem.model, 0
         self.best, self.best_value, self.start_value = problem.start, math.nan, math.nan
         model, is_blurred = self._model, self._model.psf.is_blur
-        network, version = (
-            (CameraPrior, None) if is_blurred and model.uses_camera_prior else (Prior, model.prior_version)
-        )
-        self._prior = trained(network, self.best.device, model.backend, version)
+        if is_blurred and model.uses_camera_prior:
+            self._prior = trained(CameraPrior, self.best.device, model.backend)
+        else:
+            self._prior = trained(Prior, self.best.device, model.backend, model.prior_version)
         self._stages = (
             DEBLUR_STAGES if is_blurred else INPAINT_STAGES if any_missing(problem.observed) else DENOISE_STAGES
         )

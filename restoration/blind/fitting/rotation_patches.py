@@ -76,7 +76,7 @@ def fit_rotation_outwards(
         poses = poses.on_grid(1, np.hypot(*places.T).max())
         crops = (image[..., top : top + _PATCH, left : left + _PATCH] for top, left in corners)
         patches = [Alternation(to_grey(crop), poses.side // 2, backend) for crop in crops]
-        # If the L0 weight started lower, a path's ends would stay put.
+        # If the L0 weight started lower, a path's ends would stay put. Only the last stage uses the two lowest.
         weights = np.geomspace(COLD_WEIGHTS[0], COLD_WEIGHTS[2], ROUNDS + 1)
         for lam in weights if done == len(reaches) - 1 else weights[:-2]:
             poses = _refitted(poses, patches, places, lam)
